@@ -1,0 +1,1 @@
+"""Checked tagging data and the file readers. Nothing here knows a model."""

@@ -1,0 +1,228 @@
+"""Turn a DataFrame or a file into a Table: find the header, name the columns, skip the decoration."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from tagmove.data import files
+from tagmove.data.files import File, Row
+from tagmove.data.table import Table, plain
+from tagmove.errors import DataError, some, warn
+
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | File
+
+TIME = ("year", "month", "quarter", "step", "period", "yr")
+REGION = ("area", "stratum", "zone", "site")
+COUNT = ("n", "number", "freq", "frequency")
+_TITLE_ROWS = 50
+
+
+def header_key(header: object) -> str:
+    """What two headers share if they differ only by case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", str(plain(header))).casefold()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one kind of table, each with the other headers it goes by."""
+
+    what: str
+    required: Mapping[str, Sequence[str]]
+    optional: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    keep_others: bool = False  # under the user's own headers
+    # Required columns that a table may lack, if it has no unknown column that could be one of them.
+    defaults: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, Sequence[str]]:
+        return {**self.required, **self.optional}
+
+    def candidates(self, headers: Sequence[Any], columns: Mapping[str, str]) -> dict[str, list[int]]:
+        """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
+        keys = [header_key(header) for header in headers]
+        chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
+        found = {}
+        for name, synonyms in self.names.items():
+            tiers = [[columns[name]] if name in columns else [], [name], synonyms]
+            for tier in tiers:
+                wanted = {key for key in map(header_key, tier) if chosen.get(key, name) == name}
+                if matches := [i for i, key in enumerate(keys) if key in wanted]:
+                    found[name] = matches
+                    break
+        return found
+
+    def score(self, headers: Sequence[Any], columns: Mapping[str, str]) -> int:
+        return len(self.required.keys() & self.candidates(headers, columns).keys())
+
+    def match(self, headers: Sequence[Any], columns: Mapping[str, str], name: str) -> dict[str, int]:
+        """The position of each of our columns among ``headers``."""
+        found = self.candidates(headers, columns)
+        complete = sum(map(len, found.values())) == sum(plain(header) is not None for header in headers)
+        for column in self.names:
+            remedy = f"Name the right one with columns={{{column!r}: 'your header'}}."
+            if column in self.required and column not in found and not (complete and column in self.defaults):
+                present = some([repr(h)[:40] for h in headers if plain(h) is not None], 20) or "none"
+                raise DataError(f"{name} has no {column!r} column; its headers are {present}. {remedy}")
+            if len(found.get(column, [])) > 1:
+                rivals = " and ".join(repr(headers[i]) for i in found[column])
+                raise DataError(f"{name}: {rivals} could each be the {column!r} column. {remedy}")
+        positions = {column: matches[0] for column, matches in found.items()}
+        if self.keep_others:
+            for i, header in enumerate(map(plain, headers)):
+                if i not in positions.values() and header is not None:
+                    if str(header) in positions:
+                        raise DataError(f"{name} has two columns for {header!r}. Rename or remove one.")
+                    positions[str(header)] = i
+        return positions
+
+
+def check_columns(columns: Mapping[str, str] | None, *layouts: Layout) -> dict[str, str]:
+    """The user's ``columns=`` as {our name: their header}."""
+    ours = list(dict.fromkeys(name for layout in layouts for name in layout.names))
+    if not isinstance(columns or {}, Mapping):
+        raise DataError(f"columns must be a dict, such as {{{ours[0]!r}: 'your header'}}.")
+    columns = dict(columns or {})
+    if all(name in ours for name in columns):
+        return columns
+    if all(name in ours for name in columns.values()) and len(set(columns.values())) == len(columns):
+        return {name: header for header, name in columns.items()}  # written as for DataFrame.rename
+    unknown = next(name for name in columns if name not in ours)
+    raise DataError(f"columns has the key {unknown!r}. Map our names ({', '.join(ours)}) to your headers.")
+
+
+def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
+    table = _read(source, layout, columns or {})
+    absent = {name: value for name, value in layout.defaults.items() if name not in table}
+    return replace(table, frame=table.frame.assign(**absent), headers={**table.headers, **{n: n for n in absent}})
+
+
+def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
+    if isinstance(source, pd.DataFrame):
+        named_index = [name for name in source.index.names if name is not None and name not in source]
+        frame = source.reset_index(named_index) if named_index else source
+        positions = layout.match(list(frame.columns), columns, layout.what)
+        headers = {name: str(frame.columns[i]) for name, i in positions.items()}
+        return Table(layout.what, frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), headers)
+
+    file = files.as_file(source, layout.what)
+    name = f"{layout.what} ({file})"
+    rows, usual_decimal = _rows_from_header(file, layout, columns)
+    _, header = next(rows, (0, []))
+    positions = layout.match(header, columns, name)
+    body = _body(rows, header, name)
+    table = _as_table(name, body, header, positions, file, usual_decimal)
+    first = 1 if body and _is_units_row(body, name) else 0
+    last = -1 if len(body) > 1 and _is_totals_row(body[-1][1]) else None
+    if not first and last is None:
+        return table
+    trimmed = _as_table(name, body[first:last], header, positions, file, usual_decimal)
+    if last is not None:
+        _check_total(trimmed, _as_table(name, body[last:], header, positions, file, usual_decimal))
+    return trimmed
+
+
+def find_header(rows: Iterable[Row], layout: Layout, columns: Mapping[str, str]) -> tuple[tuple[int, int], int]:
+    """How well the most header-like of the first rows fits, and how many rows stand above it."""
+    scores = [
+        (layout.score(cells, columns), 0 if layout.required else sum(plain(c) is not None for c in cells))
+        if any(plain(cell) is not None for cell in cells)
+        else (-1, 0)
+        for _, cells in islice(rows, _TITLE_ROWS)
+    ] or [(-1, 0)]
+    return max(scores), scores.index(max(scores))
+
+
+def find_delimiter(text: str, file: File, layout: Layout, columns: Mapping[str, str]) -> tuple[str, int]:
+    """The delimiter under which a row looks most like the header, and how many rows stand above it."""
+    head = "\n".join(re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=_TITLE_ROWS)[:_TITLE_ROWS])
+    found = {}
+    for delimiter in files.DELIMITERS:
+        rows: list[Row] = []
+        with suppress(DataError):  # reported by the full reading, if this delimiter wins
+            rows.extend(files.text_rows(head, delimiter, file))
+        found[delimiter] = find_header(rows, layout, columns)
+    best = max(found, key=lambda delimiter: found[delimiter][0])
+    return best, found[best][1]
+
+
+def _rows_from_header(file: File, layout: Layout, columns: Mapping[str, str]) -> tuple[Iterator[Row], str | None]:
+    """The rows from the header on, and the decimal mark that is usual in such a file."""
+    content = files.read_bytes(file)
+    if not files.is_workbook(content, file):
+        text = files.decode(content, file)
+        delimiter, above = find_delimiter(text, file, layout, columns)
+        return islice(files.text_rows(text, delimiter, file), above, None), "." if delimiter == "," else None
+    sheets = files.worksheets(content, file)
+    found = {title: find_header(rows, layout, columns) for title, rows in sheets.items()}
+    top = max(score for (score, _), _ in found.values())
+    best = [title for title, ((score, _), _) in found.items() if score == top]
+    named = [title for title in best if header_key(title) == header_key(layout.what)]
+    if len(best) > 1 and not named and top >= len(layout.required) - len(layout.defaults):
+        raise DataError(
+            f"{file}: the sheets {some([repr(title) for title in best])} could each hold the {layout.what}. "
+            "Choose one with tm.File(path, sheet=...)."
+        )
+    title = (named or best)[0]
+    return iter(sheets[title][found[title][1] :]), None
+
+
+def _body(rows: Iterator[Row], header: list[Any], name: str) -> list[Row]:
+    width = max((i + 1 for i, cell in enumerate(header) if plain(cell) is not None), default=0)
+    body = []
+    for line, cells in rows:
+        if all(plain(cell) is None for cell in cells):
+            continue
+        if any(plain(cell) is not None for cell in cells[width:]):
+            raise DataError(
+                f"{name}, row {line}: more cells than there are headers. A number or label that holds the "
+                "delimiter, such as 1,117, needs quotation marks; an extra column needs a header."
+            )
+        body.append((line, cells[:width] + [None] * (width - len(cells))))
+    return body
+
+
+def _as_table(
+    name: str, body: list[Row], header: list[Any], positions: dict[str, int], file: File, usual: str | None
+) -> Table:
+    frame = pd.DataFrame(
+        {column: [cells[i] for _, cells in body] for column, i in positions.items()},
+        index=[line for line, _ in body],
+        dtype=object,
+    )
+    headers = {column: str(plain(header[i])) for column, i in positions.items()}
+    return Table(name, frame, headers, from_file=True, decimal=file.decimal, usual_decimal=usual)
+
+
+def _is_units_row(body: list[Row], name: str) -> bool:
+    """Whether the first row has words in every column where the second has a number or date."""
+    if len(body) < 2:
+        return False
+    (line, first), (_, second) = body[:2]
+    above = [plain(a) for a, b in zip(first, second, strict=True) if re.match(r"[-+]?\d", str(plain(b)))]
+    if not any(above) or any(re.match(r"[-+.,]?\d", str(cell)) for cell in above):
+        return False
+    below = {plain(cells[i]) for _, cells in body[1:] for i in range(len(first))} - {None}
+    if any(plain(cell) in below or str(plain(cell)).upper() in ("NA", "N/A", "NAN") for cell in first):
+        return False  # a row of data with its numbers missing
+    if not all(re.fullmatch(r"[(\[].*[)\]]", str(cell)) for cell in map(plain, first) if cell is not None):
+        warn(f"{name}, row {line} holds words where numbers belong, and is skipped as a row of units.")
+    return True
+
+
+def _is_totals_row(cells: list[Any]) -> bool:
+    words = [str(cell) for cell in map(plain, cells) if cell is not None]
+    return bool(re.fullmatch(r"(grand )?(totals?|sum):?", words[0], re.IGNORECASE))
+
+
+def _check_total(table: Table, totals: Table) -> None:
+    """A totals row that does not add up means that rows are missing, or that it is data after all."""
+    if "count" not in table or totals.cell(0, "count") is None:
+        warn(f"{totals.place(0)} is skipped as a row of totals.")
+    elif (total := table.numbers("count").sum()) != totals.numbers("count")[0]:
+        totals.fail(0, "count", f"is given as the total, but the rows add up to {total:,.0f}. Correct or remove it.")

@@ -1,0 +1,223 @@
+"""Releases of tagged fish, and the tags that came back."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.reading import COUNT, REGION, TIME, Layout, Source, check_columns, read_table
+from tagmove.data.table import Table, check_labels
+from tagmove.data.times import step_positions, time_steps
+from tagmove.errors import DataError, some
+
+MAX_REGIONS = 100
+MAX_CELLS = 20_000_000
+
+
+def _prefixed(prefixes: Sequence[str], words: Sequence[str]) -> list[str]:
+    return [header for p in prefixes for w in words for header in (f"{p} {w}", f"{w} {p}", f"{w} of {p}")]
+
+
+_RELEASE_TIME = _prefixed(("release", "released", "tag", "tagging", "tagged"), ("time", *TIME))
+_RELEASE_REGION = _prefixed(("release", "released", "tag", "tagging", "tagged"), ("region", *REGION))
+_RECOVERY = ("recovery", "recovered", "recapture", "return")
+_CLASSES = {"length": ("length class",), "age": ("age class",), "group": ()}
+_RELEASES = Layout(
+    "releases",
+    {
+        "time": (*TIME, *_RELEASE_TIME),
+        "region": (*REGION, *_RELEASE_REGION),
+        "count": (*COUNT, "released", "releases", "tagged", "number released", "n released"),
+    },
+    _CLASSES,
+    defaults={"region": "all"},
+)
+_RECOVERIES = Layout(
+    "recoveries",
+    {
+        "release_time": _RELEASE_TIME,
+        "release_region": _RELEASE_REGION,
+        "time": (*TIME, *_prefixed(_RECOVERY, ("time", *TIME))),
+        "region": (*REGION, *_prefixed(_RECOVERY, ("region", *REGION))),
+        "count": (*COUNT, "recovered", "recoveries", "returns", "number recovered", "n recovered"),
+    },
+    _CLASSES,
+    defaults={"release_region": "all", "region": "all"},
+)
+
+
+class TagReturns:
+    """Counts of tagged fish released, and of their tags recovered.
+
+    Repeated rows add up, and cells that are not listed are zero.
+
+    Parameters
+    ----------
+    releases
+        A DataFrame or file with the columns ``time, region, count``. The optional columns
+        ``length``, ``age`` and ``group`` split a release into classes. A study of one region
+        can leave the region columns out.
+    recoveries
+        One with ``release_time, release_region, time, region, count``, and the same classes.
+    columns
+        Your headers for ours, such as ``{"time": "Season"}``.
+    times
+        Every time step, in order. By default, every whole number from the first time in the tables
+        to the last. Give it if the times are names, or if the last steps had no recoveries.
+    regions
+        Every region, in the order that results should have. By default, the regions of
+        ``releases`` as they first appear. Give it if a region has recoveries but no releases.
+    simulated
+        Marks the data, and every result from them, as simulated.
+
+    Attributes
+    ----------
+    times, regions : tuple
+    simulated : bool
+    """
+
+    def __init__(
+        self,
+        releases: Source,
+        recoveries: Source,
+        *,
+        columns: Mapping[str, str] | None = None,
+        times: Sequence[Any] | None = None,
+        regions: Sequence[Any] | None = None,
+        simulated: bool = False,
+    ) -> None:
+        columns = check_columns(columns, _RELEASES, _RECOVERIES)
+        out, back = read_table(releases, _RELEASES, columns), read_table(recoveries, _RECOVERIES, columns)
+        released, recovered = out.counts("count"), back.counts("count")
+        if not released.any():
+            raise DataError(f"{out.name} holds no released fish. Give at least one row with a positive count.")
+        self.simulated = bool(simulated)
+        self.times = time_steps([(out, "time"), (back, "release_time"), (back, "time")], times)
+        self.regions = _regions(out, regions)
+        self._classes = _class_labels(out, back)
+
+        # Both frames hold positions in the label tuples. A cohort is a row of the first.
+        cohorts = self._positions(out, "time", "region").assign(count=released)
+        cohorts = cohorts.groupby(self._cohort_columns, as_index=False)["count"].sum()
+        self._cohorts = cohorts[cohorts["count"] > 0].reset_index(drop=True)
+        cells = len(self._cohorts) * len(self.times) * len(self.regions)
+        if cells > MAX_CELLS:
+            raise DataError(
+                f"{len(self._cohorts):,} cohorts, {len(self.times):,} time steps and {len(self.regions)} regions "
+                f"make {cells:,} cells; the limit is {MAX_CELLS:,}. Pool some of them."
+            )
+        self._cells = self._recovery_cells(back, recovered)
+
+    @property
+    def releases(self) -> pd.DataFrame:
+        """One row for each cohort: ``time, region``, any classes, ``count``."""
+        return self._labelled(self._cohorts)
+
+    @property
+    def recoveries(self) -> pd.DataFrame:
+        """One row for each cell that holds a recovery."""
+        return self._cell_table(self._cells)
+
+    def __repr__(self) -> str:
+        return (
+            f"TagReturns{' (simulated)' if self.simulated else ''}: {self._cohorts['count'].sum():,} released "
+            f"in {len(self._cohorts):,} cohorts, {self._cells['count'].sum():,} recovered\n"
+            f"  times:   {self.times[0]} to {self.times[-1]} ({len(self.times)} steps)\n"
+            f"  regions: {some(self.regions, 12)}"
+            + "".join(f"\n  {name + ':':8} {some(labels, 12)}" for name, labels in self._classes.items())
+        )
+
+    @property
+    def _cohort_columns(self) -> list[str]:
+        return ["time", "region", *self._classes]
+
+    def _positions(self, table: Table, time: str, region: str) -> pd.DataFrame:
+        positions = {"time": step_positions(table, time, self.times), "region": self._region_positions(table, region)}
+        for name, labels in self._classes.items():
+            positions[name] = table.positions(name, labels, "Use the classes of the releases.")
+        return pd.DataFrame(positions)
+
+    def _region_positions(self, table: Table, column: str) -> np.ndarray:
+        remedy = "Correct it or, if it is a region without releases, list every region with regions=[...]."
+        return table.positions(column, self.regions, remedy)
+
+    def _recovery_cells(self, table: Table, counts: np.ndarray) -> pd.DataFrame:
+        origins = self._positions(table, "release_time", "release_region")
+        known = pd.MultiIndex.from_frame(self._cohorts[self._cohort_columns])
+        cells = pd.DataFrame(
+            {
+                "cohort": known.get_indexer(pd.MultiIndex.from_frame(origins)),
+                "time": step_positions(table, "time", self.times),
+                "region": self._region_positions(table, "region"),
+                "count": counts,
+            }
+        )
+        real = counts > 0  # a full grid of cells lists zeros where nothing can happen
+        if (unknown := real & (cells["cohort"] < 0)).any():
+            absent = self._describe(origins.iloc[[unknown.argmax()]])
+            table.refuse(unknown, "release_time", f"names a cohort with no releases ({absent}). Add or correct it.")
+        table.refuse(real & (cells["time"] < origins["time"]), "time", "is before the release. Correct it.")
+        running = cells.groupby("cohort")["count"].cumsum()
+        if (excess := real & (running > self._cohorts["count"].to_numpy()[cells["cohort"]])).any():
+            row = excess.argmax()
+            cohort = self._cohorts.iloc[[cells["cohort"][row]]]
+            table.fail(
+                row,
+                "count",
+                f"brings the recoveries of its cohort ({self._describe(cohort)}) to {running[row]:,}, more than "
+                f"the {cohort['count'].item():,} released. Correct the counts.",
+            )
+        return cells[real].groupby(["cohort", "time", "region"], as_index=False)["count"].sum()
+
+    def _labelled(self, positions: pd.DataFrame) -> pd.DataFrame:
+        labels = {"time": self.times, "region": self.regions, **self._classes}
+        named = {name: pd.Index(labels[name])[positions[name]] for name in labels if name in positions}
+        return positions.assign(**named).reset_index(drop=True)
+
+    def _describe(self, cohort: pd.DataFrame) -> str:
+        row = self._labelled(cohort[self._cohort_columns])
+        return ", ".join(f"{name} {row[name].item()}" for name in row)
+
+    def _cell_table(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Rows of (cohort, time, region, values...) positions, under the user's labels."""
+        cohorts = self._labelled(self._cohorts[self._cohort_columns].iloc[cells["cohort"]])
+        cohorts = cohorts.rename(columns={"time": "release_time", "region": "release_region"})
+        return pd.concat([cohorts, self._labelled(cells.drop(columns="cohort"))], axis=1)
+
+    def _with(self, released: np.ndarray, cells: pd.DataFrame, *, simulated: bool) -> "TagReturns":
+        """The same design with other counts."""
+        return TagReturns(
+            self.releases.assign(count=released),
+            self._cell_table(cells),
+            times=self.times,
+            regions=self.regions,
+            simulated=simulated,
+        )
+
+
+def _regions(releases: Table, regions: Sequence[Any] | None) -> tuple[Any, ...]:
+    limit = f"over the limit of {MAX_REGIONS} regions"
+    if regions is not None:
+        labels = check_labels(regions, "regions")
+        if len(labels) > MAX_REGIONS:
+            raise DataError(f"regions lists {len(labels):,} labels, {limit}. Pool some of them.")
+        return labels
+    positions, labels = releases.labels("region")
+    if len(labels) > MAX_REGIONS:
+        releases.fail(int(np.argmax(positions >= MAX_REGIONS)), "region", f"goes {limit}. Is this a column of IDs?")
+    return labels
+
+
+def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Any, ...]]:
+    classes = {}
+    for name in _CLASSES:
+        if len(recoveries) and (name in releases) != (name in recoveries):
+            having, lacking = (releases, recoveries) if name in releases else (recoveries, releases)
+            raise DataError(
+                f"{having.name} has the column {having.headers[name]!r}, but {lacking.name} has no {name!r} "
+                "column. Give the class at release in both tables, or in neither."
+            )
+        if name in releases and name in recoveries:
+            classes[name] = releases.labels(name)[1]
+    return classes

@@ -1,0 +1,177 @@
+"""A user's table with known columns, whose cells can be checked and blamed by row."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.numbers import decimal_marks, parse_number
+from tagmove.errors import DataError, some
+
+MAX_ANIMALS = 10**9
+
+
+def plain(value: Any) -> Any:
+    """A cell as a built-in value: text trimmed, whole numbers as int, None where empty."""
+    if isinstance(value, np.generic):
+        value = pd.Timestamp(value) if isinstance(value, np.datetime64) else value.item()
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value).strip().strip("\u200b\ufeff") or None
+    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
+        return None
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def label_key(label: object) -> str:
+    """What two labels share if they differ only by type, letter case or spaces."""
+    return " ".join(str(plain(label)).split()).casefold()
+
+
+def check_labels(labels: Any, name: str) -> tuple[Any, ...]:
+    """A user's list of labels, each present and different from the others."""
+    if isinstance(labels, str | set) or not pd.api.types.is_list_like(labels):
+        raise DataError(f"{name} must be a list of labels, not {labels!r}.")
+    cleaned = tuple(plain(label) for label in labels)
+    if not cleaned or None in cleaned:
+        raise DataError(f"{name} is empty or holds an empty label. List every label once.")
+    keys = pd.Index([label_key(label) for label in cleaned])
+    if keys.has_duplicates:
+        raise DataError(f"{name} lists {cleaned[keys.duplicated().argmax()]!r} twice. List every label once.")
+    return uniform_labels(cleaned)
+
+
+def uniform_labels(labels: Sequence[Any]) -> tuple[Any, ...]:
+    """Labels of one type, as coordinates need: all numbers, or else all text."""
+    numeric = all(isinstance(label, int | float) for label in labels)
+    return tuple(label if numeric else str(label) for label in labels)
+
+
+@dataclass(frozen=True)
+class Table:
+    """``frame`` has our column names, and as its index the row numbers that the user sees."""
+
+    name: str
+    frame: pd.DataFrame
+    headers: dict[str, str]  # our column names to the user's
+    from_file: bool = False
+    decimal: str | None = None  # given by the user
+    usual_decimal: str | None = "."  # assumed where nothing in the table settles it
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, frame=self.frame.iloc[rows])
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {self.frame.index[row]}"
+
+    def cell(self, row: int, column: str) -> Any:
+        return plain(self.frame[column].iloc[row])
+
+    def fail(self, row: int, column: str, problem: str, *, others: int = 0) -> NoReturn:
+        value = self.cell(row, column)
+        shown = "the empty cell" if value is None else repr(value)[:60]
+        more = f" ({others:,} more rows have the same fault.)" if others else ""
+        raise DataError(f"{self.place(row)}, column {self.headers[column]!r}: {shown} {problem}{more}")
+
+    def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
+        """Fail at the first row where ``bad`` is true, if there is one."""
+        if np.any(bad):
+            self.fail(int(np.argmax(bad)), column, problem, others=int(np.sum(bad)) - 1)
+
+    def distinct(self, column: str, *, required: bool = True) -> tuple[np.ndarray, list[Any]]:
+        """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
+        try:
+            codes, uniques = pd.factorize(self.frame[column], use_na_sentinel=False)
+        except TypeError:
+            raise DataError(f"{self.name}, column {self.headers[column]!r}: put one value in each cell.") from None
+        cells = [plain(value) for value in uniques]
+        if required and None in cells:
+            empty = np.array([cell is None for cell in cells])
+            self.refuse(empty[codes], column, "needs a value. Fill it in, or remove the row.")
+        return codes, cells
+
+    def labels(self, column: str) -> tuple[np.ndarray, tuple[Any, ...]]:
+        """Each row's position in the column's labels, and those labels in order of first appearance.
+
+        Spellings that differ by case or spaces are refused: they may be one label or two.
+        """
+        codes, cells = self.distinct(column)
+        if self.from_file and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(cell)) for cell in cells):
+            cells = [int(cell) for cell in cells]
+        found: dict[str, tuple[int, Any]] = {}
+        positions = np.empty(len(cells), int)
+        for i, cell in enumerate(cells):
+            positions[i], first = found.setdefault(label_key(cell), (len(found), cell))
+            if str(first) != str(cell):
+                self.refuse(codes == i, column, f"differs from {first!r} only by case or spaces. Use one spelling.")
+        return positions[codes], uniform_labels([label for _, label in found.values()])
+
+    def positions(self, column: str, labels: Sequence[Any], remedy: str) -> np.ndarray:
+        """Each row's position in ``labels``, matched whatever the case and spaces."""
+        codes, cells = self.distinct(column)
+        known = {label_key(label): i for i, label in enumerate(labels)}
+        found = np.array([known.get(label_key(cell), -1) for cell in cells], int)[codes]
+        self.refuse(found < 0, column, f"is not one of {some([repr(label) for label in labels])}. {remedy}")
+        return found
+
+    def numbers(self, column: str, *, low: float = -np.inf, high: float = np.inf, required: bool = True) -> np.ndarray:
+        """The column as finite floats; NaN for an empty cell where those are allowed."""
+        codes, cells = self.distinct(column, required=required)
+        parsed = np.array([self._number(cell, codes, i, column) for i, cell in enumerate(cells)], float)
+        values = parsed[codes]
+        self.refuse(np.isinf(values), column, "is not a finite number. Correct it.")
+        self.refuse(values < low, column, f"is {'negative' if low == 0 else f'below {low:g}'}. Correct it.")
+        self.refuse(values > high, column, f"is above {high:,.10g}. Correct it.")
+        return values
+
+    def is_numeric(self, column: str) -> bool:
+        _, cells = self.distinct(column, required=False)
+        return all(cell is None or _looks_numeric(cell) for cell in cells)
+
+    def counts(self, column: str, *, low: int = 0) -> np.ndarray:
+        values = self.numbers(column, low=low, high=MAX_ANIMALS)
+        self.refuse(values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
+        if np.abs(values).sum() > MAX_ANIMALS:
+            raise DataError(f"{self.name} counts more than the limit of {MAX_ANIMALS:,} animals.")
+        return values.astype(np.int64)
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        if self.decimal:
+            return self.decimal
+        proved = set().union(*(decimal_marks(pd.unique(self.frame[c].astype(str))) for c in self.frame))
+        return proved.pop() if len(proved) == 1 else None if proved else self.usual_decimal
+
+    def _number(self, cell: Any, codes: np.ndarray, code: int, column: str) -> float:
+        if cell is None:
+            return np.nan
+        readings = set()
+        if isinstance(cell, str):
+            readings = {parse_number(cell, mark) for mark in self.decimal or ".,"} - {None}
+            if len(readings) == 2 and self._decimal:
+                readings = {parse_number(cell, self._decimal)}
+        elif _looks_numeric(cell):
+            readings = {float(cell)}
+        if len(readings) != 1:
+            ambiguous = (
+                "may have a decimal mark or a thousands separator. "
+                "Say which is the decimal mark with tm.File(path, decimal='.') or decimal=','."
+            )
+            self.refuse(codes == code, column, ambiguous if readings else "is not a number. Correct it.")
+        return readings.pop()  # type: ignore[return-value]
+
+
+def _looks_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(parse_number(cell, mark) is not None for mark in ".,")
+    return pd.api.types.is_number(cell) and not isinstance(cell, bool | complex)

@@ -1,0 +1,40 @@
+"""The errors and warnings that callers may want to catch."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+
+class DataError(ValueError):
+    """Input that cannot be used. The message gives the place, the value and the remedy."""
+
+
+class EngineError(RuntimeError):
+    """Stan could not be found, built or run. The message says what to do."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler or optimiser did not settle, so the estimates may be wrong."""
+
+
+class IdentifiabilityWarning(UserWarning):
+    """The data cannot determine some of the reported quantities."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "tagmove":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def some(items: Sequence[object], most: int = 8, separator: str = ", ") -> str:
+    """List the first few items for a message, and count the rest."""
+    text = separator.join(str(item) for item in items[:most])
+    return text if len(items) <= most else f"{text}{separator}and {len(items) - most:,} more"
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise DataError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}.")
