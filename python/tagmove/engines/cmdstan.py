@@ -1,0 +1,135 @@
+"""The CmdStan engine, through cmdstanpy."""
+
+import inspect
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import cmdstanpy
+import numpy as np
+
+from tagmove.engines import toolchain
+from tagmove.engines.children import run_in_scratch
+from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.errors import EngineError
+
+T = TypeVar("T")
+_DIGITS = 17  # enough to write a double exactly
+
+
+class CmdStan:
+    engine = "cmdstan"
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.version = toolchain.usable_version()
+        self._data = problem.data_json()
+        self._executable = toolchain.build(problem.source)
+        self._model = self._run("start", lambda *_: cmdstanpy.CmdStanModel(exe_file=str(self._executable)))
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        header = [f"{name}.{i + 1}" for name, size in self.problem.parameters.items() for i in range(size)]
+
+        def evaluate(scratch: Path, data: str) -> np.ndarray:
+            if not header:
+                return self._model.log_prob({}, data, sig_figs=_DIGITS).to_numpy().repeat(len(points), 0)
+            path = scratch / "points.csv"
+            np.savetxt(path, points, delimiter=",", header=",".join(header), comments="")
+            return self._model.log_prob(str(path), data, sig_figs=_DIGITS).to_numpy(float)
+
+        try:
+            table = self._run("evaluate the model", evaluate)
+        except EngineError:  # one rejected point fails the whole call
+            if len(points) == 1:
+                return np.array([-np.inf]), np.full(points.shape, np.nan)
+            values, gradients = zip(*map(self.gradient, np.array_split(points, 2)), strict=True)
+            return np.concatenate(values), np.concatenate(gradients)
+        return np.where(np.isnan(table[:, 0]), -np.inf, table[:, 0]), table[:, 1:]
+
+    def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        draws = self._draw("evaluate the model", points, fixed_param=True, adapt_engaged=False, iter_sampling=1)
+        return {name: values[:, 0] for name, values in draws.variables.items()}
+
+    def climb(self, start: np.ndarray) -> np.ndarray:
+        def optimize(scratch: Path, data: str) -> np.ndarray:
+            fit = self._model.optimize(
+                data,
+                inits=self._write_starts(scratch, start[None])[0],
+                seed=1,
+                output_dir=scratch,
+                sig_figs=_DIGITS,
+                require_converged=False,
+            )
+            row = fit.optimized_params_dict
+            return np.array([value for name, value in row.items() if not name.endswith("__")][: len(start)])
+
+        try:
+            return self._run("optimise", optimize)
+        except EngineError:
+            return start
+
+    def sample(self, run: Sampling) -> Draws:
+        metric: dict[str, Any] = {"metric": {"inv_metric": run.inverse_metric}}
+        if "inv_metric" in inspect.signature(self._model.sample).parameters:  # from cmdstanpy 1.3
+            metric = {
+                "metric": "dense_e" if run.inverse_metric.ndim == 2 else "diag_e",
+                "inv_metric": run.inverse_metric,
+            }
+        return self._draw(
+            "sample",
+            run.starts,
+            progress=run.progress,
+            seed=run.seed,
+            iter_warmup=run.warmup,
+            iter_sampling=run.draws,
+            adapt_delta=run.target_accept,
+            max_treedepth=MAX_TREE_DEPTH,
+            **metric,
+        )
+
+    def _draw(self, action: str, starts: np.ndarray, *, progress: bool = False, **options: Any) -> Draws:
+        def sample(scratch: Path, data: str) -> Draws:
+            files = self._write_starts(scratch, starts)
+            fit = self._model.sample(
+                data,
+                chains=len(starts),
+                parallel_chains=min(len(starts), os.cpu_count() or 1),
+                force_one_process_per_chain=True,
+                inits=files if len(files) > 1 else files[0],
+                output_dir=scratch,
+                sig_figs=_DIGITS,
+                show_progress=progress,
+                **options,
+            )
+            sampler = fit.method_variables()
+            return Draws(
+                {
+                    name: values.reshape(len(starts), -1, *values.shape[1:])
+                    for name, values in fit.stan_variables().items()
+                    if values.size
+                },
+                {ours: sampler[theirs].T for theirs, ours in SAMPLER_STATISTICS.items() if theirs in sampler},
+            )
+
+        return self._run(action, sample)
+
+    def _write_starts(self, scratch: Path, starts: np.ndarray) -> list[str]:
+        paths = [scratch / f"start-{i}.json" for i in range(len(starts))]
+        for path, start in zip(paths, starts, strict=True):
+            path.write_text(json.dumps({name: part.tolist() for name, part in self.problem.split(start)}))
+        return [str(path) for path in paths]
+
+    def _run(self, action: str, work: Callable[[Path, str], T]) -> T:
+        def with_data(scratch: Path) -> T:
+            (scratch / "data.json").write_text(self._data)
+            return work(scratch, str(scratch / "data.json"))
+
+        try:
+            return run_in_scratch(with_data)
+        except (RuntimeError, ValueError, OSError) as error:
+            raise EngineError(
+                f"CmdStan could not {action}. If CmdStan or the compiler has changed, delete "
+                f"{self._executable} to rebuild it. It said:\n{str(error)[-2000:]}"
+            ) from error

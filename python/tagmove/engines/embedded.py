@@ -1,0 +1,130 @@
+"""The embedded engine: Stan's compiler, maths library and sampler in the stanli wheel."""
+
+import io
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import lru_cache
+
+import numpy as np
+import stanli
+from tqdm.auto import tqdm
+
+from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.errors import EngineError
+
+_POINTS_PER_CALL = 32  # stanli gives each chain its own copy of the working memory
+_STDOUT_LOCK = threading.Lock()
+
+
+@lru_cache(maxsize=16)
+def _translate(source: str) -> str:
+    return stanli.stan_to_mir(source)
+
+
+class Embedded:
+    engine = "embedded"
+    version = stanli.__version__
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        with _explained("load the model"):
+            self._model = stanli.Model(mir=_translate(problem.source), data=problem.data_json())
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        for i, point in enumerate(points):
+            try:
+                values[i], gradients[i] = self._model.log_prob_grad(point)
+            except RuntimeError:
+                continue
+        return np.where(np.isnan(values), -np.inf, values), gradients
+
+    def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        # stanli has no fixed-parameter sampler. A step too small to change a double does the same.
+        parts = []
+        for first in range(0, len(points), _POINTS_PER_CALL):
+            starts = points[first : first + _POINTS_PER_CALL]
+            with _explained("evaluate the model"):
+                fit = self._model.sample(
+                    chains=len(starts),
+                    parallel_chains=1,
+                    inits=starts,
+                    warmup=0,
+                    samples=1,
+                    adapt_engaged=False,
+                    step_size=1e-300,
+                    max_depth=1,
+                    refresh=0,
+                )
+            parts.append({name: fit.draws(name)[:, 0] for name in fit.variables})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def climb(self, start: np.ndarray) -> np.ndarray:
+        try:
+            return self._model.optimize(init=start).unconstrained
+        except RuntimeError:
+            return start
+
+    def sample(self, run: Sampling) -> Draws:
+        with _progress_bar(run) as refresh, _explained("sample"):
+            fit = self._model.sample(
+                chains=len(run.starts),
+                inits=run.starts,
+                seed=run.seed,
+                warmup=run.warmup,
+                samples=run.draws,
+                delta=run.target_accept,
+                max_depth=MAX_TREE_DEPTH,
+                metric="dense_e" if run.inverse_metric.ndim == 2 else "diag_e",
+                inv_metric=run.inverse_metric,
+                refresh=refresh,
+            )
+        return Draws(
+            {name: fit.draws(name) for name in fit.variables},
+            {
+                ours: fit.sampler_stats[:, :, stanli.SAMPLER_COLUMNS.index(theirs)]
+                for theirs, ours in SAMPLER_STATISTICS.items()
+            },
+        )
+
+
+@contextmanager
+def _explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise EngineError(f"The embedded Stan could not {action}: {error}") from error
+
+
+class _ProgressReader(io.TextIOBase):
+    """Turns stanli's printed progress into a bar, and passes on what other threads print."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar, self._done = bar, dict[str, int]()
+        self._stdout, self._thread = sys.stdout, threading.current_thread()
+
+    def write(self, text: str) -> int:
+        if match := re.match(r"Chain \[(\d+)\] Iteration:\s*(\d+)", text):
+            self._done[match[1]] = int(match[2])
+            self._bar.update(sum(self._done.values()) - self._bar.n)
+        elif threading.current_thread() is not self._thread:
+            self._stdout.write(text)
+        return len(text)
+
+
+@contextmanager
+def _progress_bar(run: Sampling) -> Iterator[int]:
+    """Show a bar while sampling, and yield the iterations between stanli's reports."""
+    # Standard output belongs to the whole process, so only one thread at a time can have a bar.
+    if not run.progress or not _STDOUT_LOCK.acquire(blocking=False):
+        yield 0
+        return
+    try:
+        total = len(run.starts) * (run.warmup + run.draws)
+        with tqdm(total=total, desc="Sampling", unit="draw") as bar, redirect_stdout(_ProgressReader(bar)):
+            yield 20
+    finally:
+        _STDOUT_LOCK.release()

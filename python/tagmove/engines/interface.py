@@ -1,0 +1,103 @@
+"""What an engine takes and returns."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from tagmove._files import bundled
+
+MAX_TREE_DEPTH = 10
+
+# Stan's sampler columns under ArviZ's names.
+SAMPLER_STATISTICS = {
+    "lp__": "lp",
+    "accept_stat__": "acceptance_rate",
+    "stepsize__": "step_size",
+    "treedepth__": "tree_depth",
+    "n_leapfrog__": "n_steps",
+    "divergent__": "diverging",
+    "energy__": "energy",
+}
+
+
+@cache
+def read_program(name: str) -> str:
+    """The text of a bundled Stan program, with its includes pasted in."""
+    folder = bundled("stan")
+
+    def paste(match: re.Match[str]) -> str:
+        lines = (folder / match[1]).read_text(encoding="utf-8").rstrip().splitlines()
+        return "\n".join(f"  {line}".rstrip() for line in lines)
+
+    text = (folder / f"{name}.stan").read_text(encoding="utf-8")
+    return re.sub(r"^[ \t]*#include[ \t]+(\S+)[ \t]*$", paste, text, flags=re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A self-contained Stan program with its data.
+
+    Every parameter is an unconstrained vector. ``parameters`` gives their lengths in the order of
+    declaration, and a *point* is those vectors end to end, which means the same on every engine.
+    """
+
+    source: str
+    data: Mapping[str, Any]
+    parameters: Mapping[str, int]
+
+    @property
+    def size(self) -> int:
+        return sum(self.parameters.values())
+
+    def data_json(self) -> str:
+        return json.dumps({name: np.asarray(value).tolist() for name, value in self.data.items()})
+
+    def split(self, point: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        ends = np.cumsum(list(self.parameters.values()))
+        return zip(self.parameters, np.split(point, ends[:-1]), strict=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """One run of NUTS, with a chain for each row of ``starts``."""
+
+    starts: np.ndarray
+    inverse_metric: np.ndarray  # a vector for a diagonal metric, a matrix for a dense one
+    draws: int
+    warmup: int
+    target_accept: float
+    seed: int
+    progress: bool
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays by name, each with the leading axes (chain, draw). Empty variables are absent."""
+
+    variables: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+
+
+class Density(Protocol):
+    """A program that an engine has made ready to run on its data."""
+
+    problem: Problem
+    engine: str
+    version: str
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log density and its gradient at each row; minus infinity where Stan rejects it."""
+
+    def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Every variable that the program writes, at each row."""
+
+    def climb(self, start: np.ndarray) -> np.ndarray:
+        """Where Stan's L-BFGS ends from ``start``; ``start`` itself if it fails."""
+
+    def sample(self, run: Sampling) -> Draws:
+        """Run the chains in parallel."""
