@@ -1,0 +1,1 @@
+"""Labelled results, summaries, criteria and storage. Nothing here knows an engine."""

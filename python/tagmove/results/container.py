@@ -1,0 +1,122 @@
+"""ArviZ's container and estimators, the same on ArviZ 0.23 and 1.x."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from tagmove.errors import DataError
+
+Fit: TypeAlias = Any  # arviz.InferenceData on ArviZ 0.23, xarray.DataTree on 1.x
+SAMPLE_DIMS = ("chain", "draw")
+
+
+@cache
+def arviz() -> ModuleType:
+    """ArviZ, imported on first use because that takes seconds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0
+        import arviz
+
+    return arviz
+
+
+def _is_legacy() -> bool:
+    return arviz().__version__.startswith("0.")
+
+
+def assemble(datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
+    if not _is_legacy():
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+        return arviz().InferenceData(attrs=dict(attrs or {}), **datasets)
+
+
+def groups(fit: Fit) -> dict[str, xr.Dataset]:
+    if isinstance(fit, xr.DataTree):
+        return {node.relative_to(fit): node.to_dataset() for node in fit.descendants}
+    if type(fit).__name__ == "InferenceData":
+        return {name: fit[name] for name in fit.groups()}
+    raise DataError(f"Expected the result of model.fit() or tm.load(), not {type(fit).__name__}.")
+
+
+def group(fit: Fit, name: str) -> xr.Dataset:
+    found = groups(fit)
+    if name not in found:
+        raise DataError(f"The result has no {name!r} group. Pass the whole result of model.fit() or tm.load().")
+    return found[name]
+
+
+def recorded(fit: Fit, name: str) -> Any:
+    """Something that ``fit`` wrote into the posterior's attributes as JSON; None if it is absent."""
+    return json.loads(group(fit, "posterior").attrs.get(name, "null"))
+
+
+def diagnostic(draws: np.ndarray, kind: str) -> float:
+    """``"r_hat"``, or the effective sample size of kind bulk, tail or mean, of a (chain, draw) array."""
+    if draws.shape[1] < 4 or (kind == "r_hat" and len(draws) < 2):
+        return np.nan
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if kind == "r_hat":
+            return float(arviz().rhat(draws))
+        return float(arviz().ess(draws, method=kind, prob=(0.05, 0.95) if kind == "tail" else None))
+
+
+def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised PSIS log weights for leaving out each row of an (outcome, sample) array, and Pareto k."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _is_legacy():
+            return arviz().psislw(-log_likelihood, efficiency)
+        from arviz_stats.base import array_stats
+
+        weights, shapes = np.empty_like(log_likelihood), np.empty(len(log_likelihood))
+        for i, row in enumerate(log_likelihood):
+            try:
+                weights[i], shapes[i] = array_stats.psislw(row, r_eff=efficiency)  # negates the row itself
+            except ValueError:  # a tail too short or flat to fit: raw weights, flagged as 0.23 flags them
+                weights[i], shapes[i] = -row - np.logaddexp.reduce(-row), np.inf
+        return weights, shapes
+
+
+def elpd_data(
+    *,
+    elpd: float,
+    se: float,
+    p: float,
+    n_samples: int,
+    n_data_points: int,
+    warning: bool,
+    good_k: float,
+    elpd_i: xr.DataArray | None,
+    pareto_k: xr.DataArray | None,
+) -> Any:
+    """What ``az.loo`` returns, readable under the names of either ArviZ."""
+    shared = {"n_samples": n_samples, "n_data_points": n_data_points, "warning": warning}
+    if _is_legacy():
+        pointwise = {} if elpd_i is None else {"loo_i": elpd_i, "pareto_k": pareto_k}
+        fields = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared, **pointwise, "scale": "log", "good_k": good_k}
+        values = np.empty(len(fields), object)
+        for i, value in enumerate(fields.values()):
+            values[i] = value
+        result = arviz().ELPDData(data=values, index=list(fields))
+        aliases = {"elpd": elpd, "p": p, "elpd_i": elpd_i}
+    else:
+        # ArviZ 1.0 to 1.2 have one class, with the kind as a field.
+        kind = {} if hasattr(arviz(), "ELPDDataLOO") else {"kind": "loo"}
+        from arviz_stats import utils
+
+        result = getattr(utils, "ELPDData" if kind else "ELPDDataLOO")(
+            **kind, elpd=elpd, se=se, p=p, **shared, scale="log", good_k=good_k, elpd_i=elpd_i, pareto_k=pareto_k
+        )
+        aliases = {"elpd_loo": elpd, "p_loo": p, "loo_i": elpd_i}
+    for name, value in aliases.items():
+        object.__setattr__(result, name, value)
+    return result

@@ -1,0 +1,226 @@
+"""DIC, WAIC and LOO for pooled animals: each distinct outcome is scored once, then weighted by its count."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+
+from tagmove.errors import DataError, warn
+from tagmove.results import container, outcomes
+from tagmove.results.container import SAMPLE_DIMS, Fit
+
+_WAIC_VARIANCE_LIMIT = 0.4
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """An information criterion.
+
+    Attributes
+    ----------
+    name
+        ``"dic"`` or ``"waic"``.
+    value
+        On the deviance scale: lower is better.
+    se
+        Its standard error, from the spread between observations.
+    p
+        The effective number of parameters.
+    warning
+        Why the value is unreliable; empty if it is not.
+    """
+
+    name: str
+    value: float
+    se: float
+    p: float
+    warning: str = ""
+
+    @property
+    def elpd(self) -> float:
+        """The value on ArviZ's log scale: higher is better."""
+        return -self.value / 2
+
+    def __float__(self) -> float:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Scores:
+    """For one observation of each distinct outcome."""
+
+    counts: np.ndarray
+    density: np.ndarray  # log of the posterior mean likelihood
+    elpd: dict[str, np.ndarray]
+    pareto_k: np.ndarray
+    samples: int
+
+    @property
+    def good_k(self) -> float:
+        return min(1 - 1 / np.log10(max(self.samples, 2)), 0.7)
+
+    def se(self, values: np.ndarray) -> float:
+        """The standard error of a sum over observations."""
+        return float(np.sqrt(self.counts @ (values - np.average(values, weights=self.counts)) ** 2))
+
+    def criterion(self, name: str) -> Criterion:
+        elpd, penalty = self.elpd[name], self.density - self.elpd[name]
+        warning = ""
+        if name == "waic" and (n := self.counts[penalty > _WAIC_VARIANCE_LIMIT].sum()):
+            warning = f"WAIC is unreliable: the log-likelihood's variance is above 0.4 for {n:,} observations."
+        if name == "loo" and (n := self.counts[self.pareto_k > self.good_k].sum()):
+            warning = f"LOO is unreliable: Pareto k is above {self.good_k:.2f} for {n:,} observations."
+        return Criterion(name, float(-2 * self.counts @ elpd), 2 * self.se(elpd), float(self.counts @ penalty), warning)
+
+
+def score(fit: Fit, *, smooth: bool) -> Scores:
+    """Score every outcome. Pareto smoothing, which only LOO needs, is the slow part."""
+    efficiency = _relative_efficiency(container.group(fit, "posterior")) if smooth else 1.0
+    parts = []
+    for block in outcomes.log_likelihood_blocks(fit):
+        samples = block.shape[1]
+        density = logsumexp(block, axis=1) - np.log(samples)
+        left_out, pareto_k = density.copy(), np.zeros(len(block))
+        varies = np.ptp(block, axis=1) > 1e-12  # a certain outcome has no tail to smooth
+        if smooth and varies.any():
+            weights, pareto_k[varies] = container.smoothed_weights(block[varies], efficiency)
+            left_out[varies] = logsumexp(weights + block[varies], axis=1)
+        parts.append([density, 2 * block.mean(axis=1) - density, density - block.var(axis=1), left_out, pareto_k])
+    density, *elpd, pareto_k = np.concatenate(parts, axis=1)
+    named = dict(zip(("dic", "waic", "loo") if smooth else ("dic", "waic"), elpd, strict=False))
+    return Scores(outcomes.counts(fit), density, named, pareto_k, samples)
+
+
+def dic(fit: Fit) -> Criterion:
+    """The deviance information criterion.
+
+    The plug-in deviance is taken at the posterior mean of each outcome's probability, so it does not
+    depend on how the model is parameterised and ``p`` is never negative.
+    """
+    return score(fit, smooth=False).criterion("dic")
+
+
+def waic(fit: Fit) -> Criterion:
+    """The widely applicable information criterion, with one animal as the observation."""
+    return _announced(score(fit, smooth=False).criterion("waic"))
+
+
+def loo(fit: Fit, *, pointwise: bool = True) -> Any:
+    """Leave-one-animal-out cross-validation by Pareto-smoothed importance sampling.
+
+    Parameters
+    ----------
+    fit
+        From ``fit`` or ``load``.
+    pointwise
+        Include ``elpd_i`` and ``pareto_k`` for each animal (12 bytes each), as ``az.compare`` needs.
+
+    Returns
+    -------
+    arviz.ELPDData
+        On the log scale, with ``elpd``, ``se`` and ``p`` under those names on every ArviZ version.
+    """
+    scores = score(fit, smooth=True)
+    result = _announced(scores.criterion("loo"))
+    unit = container.group(fit, "observed_data").attrs["unit"]
+
+    def expand(values: np.ndarray, name: str) -> xr.DataArray | None:
+        return xr.DataArray(np.repeat(values, scores.counts), dims=unit, name=name) if pointwise else None
+
+    return container.elpd_data(
+        elpd=result.elpd,
+        se=result.se / 2,
+        p=result.p,
+        n_samples=scores.samples,
+        n_data_points=int(scores.counts.sum()),
+        warning=bool(result.warning),
+        good_k=scores.good_k,
+        elpd_i=expand(scores.elpd["loo"], "elpd_i"),
+        pareto_k=expand(scores.pareto_k.astype(np.float32), "pareto_k"),
+    )
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Compare fits to the same data, best first by LOO.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit. ``dic, waic, loo`` are on the deviance scale; ``delta_dic, delta_waic,
+        delta_loo`` are their distances from the lowest; ``p_dic, p_waic, p_loo`` are effective
+        numbers of parameters. ``se`` is the standard error of ``loo`` and ``delta_se`` that of
+        ``delta_loo``. ``weight`` is the stacking weight. ``warnings`` says why not to trust a row.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise DataError("compare takes a dict of named fits, such as {'full': a, 'constant': b}.")
+    _check_same_data(fits)
+    scores = [score(fit, smooth=True) for fit in fits.values()]
+    results = {name: [each.criterion(name) for each in scores] for name in ("dic", "waic", "loo")}
+    table = pd.DataFrame({name: [r.value for r in row] for name, row in results.items()}, index=list(fits))
+    table = table.join((table - table.min()).add_prefix("delta_"))
+    for name, row in results.items():
+        table[f"p_{name}"] = [result.p for result in row]
+    best = scores[table["loo"].argmin()]
+    table["se"] = [result.se for result in results["loo"]]
+    table["delta_se"] = [2 * best.se(each.elpd["loo"] - best.elpd["loo"]) for each in scores]
+    table["weight"] = _stacking_weights(np.array([each.elpd["loo"] for each in scores]), best.counts)
+    table["warnings"] = [
+        " ".join(filter(None, [*container.recorded(fit, "convergence"), *(row[i].warning for row in results.values())]))
+        for i, fit in enumerate(fits.values())
+    ]
+    if any(container.group(fit, "posterior").attrs["data"] == "simulated" for fit in fits.values()):
+        table.columns.name = "simulated data"
+    return table.rename_axis("model").sort_values("loo", kind="stable")
+
+
+def _check_same_data(fits: Mapping[str, Fit]) -> None:
+    (first, reference), *others = [(name, container.group(fit, "observed_data")) for name, fit in fits.items()]
+    for name, observed in others:
+        if observed.attrs["fingerprint"] != reference.attrs["fingerprint"]:
+            sizes = [f"{int(data['count'].sum()):,} {data.attrs['unit']}s" for data in (reference, observed)]
+            raise DataError(
+                f"{first!r} and {name!r} were fitted to different data ({sizes[0]} and {sizes[1]}), so their "
+                "criteria cannot be compared. Fit every model to the same observations."
+            )
+
+
+def _announced(result: Criterion) -> Criterion:
+    if result.warning:
+        warn(result.warning)
+    return result
+
+
+def _relative_efficiency(posterior: xr.Dataset) -> float:
+    """The mean effective sample size per draw, which sets the tail length as in ``az.loo``."""
+    chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
+    if chains == 1 or draws < 4:
+        return 1.0
+    cells = [
+        cell
+        for array in posterior.values()
+        for cell in array.transpose(..., *SAMPLE_DIMS).values.reshape(-1, chains, draws)
+    ]
+    spaced = cells[:: len(cells) // 500 + 1]  # a mean needs no more
+    return float(np.nanmean([container.diagnostic(cell, "mean") for cell in spaced]) / (chains * draws))
+
+
+def _stacking_weights(elpd: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The mixture of the (model, outcome) predictions that predicts left-out animals best."""
+    density = np.exp(elpd - elpd.max(axis=0))
+    scale = max(np.abs(elpd - elpd.max(axis=0)).max(axis=0) @ counts, 1.0)
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixed = np.maximum(weights @ density, 1e-300)
+        # The term in sum(weights) makes the optimum sum to 1, which leaves only simple bounds.
+        value = counts @ (weights.sum() - 1 - np.log(mixed))
+        return value / scale, (1 - density / mixed) @ counts / scale
+
+    size = len(elpd)
+    options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 5000}
+    found = minimize(loss, np.full(size, 1 / size), jac=True, bounds=[(1e-12, None)] * size, options=options).x
+    return found / found.sum()

@@ -1,0 +1,86 @@
+"""The pooled log-likelihood: each distinct outcome once, with the number of animals that had it."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from tagmove.results.container import SAMPLE_DIMS, Fit, group
+
+_BLOCK = 4_000_000  # numbers held at once
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What a model's likelihood is a product of.
+
+    The Stan program writes ``log_probability``, a vector of terms. An outcome's log-likelihood is
+    the sum that its row of ``terms`` picks out, or simply its own term where ``terms`` is None.
+    """
+
+    table: pd.DataFrame  # a row for each outcome: its labels, and ``count``; the order ignores the model
+    unit: str = "animal"  # what one observation is
+    terms: sparse.csr_array | None = None
+    design: str = ""  # where and when animals could be observed, which gives "never seen" its meaning
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two models only if they are fitted to the same observations."""
+        text = self.unit + self.design + self.table.to_csv(index=False, lineterminator="\n")
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def total(self, log_probability: np.ndarray) -> float:
+        counts = self.table["count"].to_numpy(float)
+        return float(log_probability @ (counts if self.terms is None else self.terms.T @ counts))
+
+    def groups(self, log_probability: np.ndarray) -> dict[str, xr.Dataset]:
+        """The groups of a result that hold these outcomes."""
+        observed = xr.Dataset(
+            {name: ("outcome", _storable(column)) for name, column in self.table.items()},
+            attrs={"unit": self.unit, "fingerprint": self.fingerprint},
+        )
+        pooled = xr.Dataset({"log_probability": ((*SAMPLE_DIMS, "term"), log_probability)})
+        if self.terms is not None:
+            links = self.terms.tocoo()
+            pooled = pooled.assign(
+                link_outcome=("link", links.row), link_term=("link", links.col), link_times=("link", links.data)
+            )
+        return {"observed_data": observed, "pooled": pooled}
+
+
+def _storable(column: pd.Series) -> np.ndarray:
+    return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else column.to_numpy(str)
+
+
+def counts(fit: Fit) -> np.ndarray:
+    return group(fit, "observed_data")["count"].values
+
+
+def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
+    """The (outcome, sample) log-likelihood of one observation, some outcomes at a time."""
+    pooled = group(fit, "pooled")
+    terms = pooled["log_probability"].transpose("term", *SAMPLE_DIMS).values
+    terms = np.ascontiguousarray(terms).reshape(len(terms), -1)
+    size, step = len(counts(fit)), max(_BLOCK // terms.shape[1], 1)
+    links = sparse.eye_array(size, format="csr")
+    if "link_term" in pooled:
+        places = pooled["link_outcome"].values, pooled["link_term"].values
+        links = sparse.csr_array((pooled["link_times"].values, places), shape=(size, len(terms)))
+    for first in range(0, size, step):
+        yield links[first : first + step] @ terms
+
+
+def per_observation(fit: Fit) -> xr.Dataset:
+    """ArviZ's ``log_likelihood`` group, with one column for each animal (or cell)."""
+    observed, posterior = group(fit, "observed_data"), group(fit, "posterior")
+    values = np.repeat(np.concatenate(list(log_likelihood_blocks(fit))).T, counts(fit), axis=1)
+    shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
+    return xr.Dataset(
+        {"outcome": ((*SAMPLE_DIMS, observed.attrs["unit"]), values.reshape(*shape, -1))},
+        coords={dim: posterior[dim] for dim in SAMPLE_DIMS},
+    )

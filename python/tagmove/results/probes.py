@@ -1,0 +1,74 @@
+"""The delta method and identifiability, for any function of a model's rates.
+
+A model is evaluated at a few well-chosen points. Any quantity computed from the rates at those
+points, along the dim ``sample``, can then be differentiated by taking differences.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+STEP = 1e-5
+_NEGLIGIBLE = 1e-3  # as a share of a quantity's usual size
+
+
+def around(centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The centre, then a step along each row of ``directions``, then a step against each."""
+    return np.concatenate([centre[None], centre + STEP * directions, centre - STEP * directions])
+
+
+def slopes(values: np.ndarray) -> np.ndarray:
+    """Derivatives along each direction, from the values at the points of `around`."""
+    forward, backward = np.split(values[1:], 2)
+    return (forward - backward) / (2 * STEP)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A quantity's behaviour at an ordinary point of the parameter space."""
+
+    size: np.ndarray
+    fixed: np.ndarray  # no parameter moves it
+    unidentifiable: np.ndarray  # it moves while the probability of every outcome stays the same
+
+    POINTS = 7  # `around` one arbitrary direction and two that leave all outcomes alone
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Structure":
+        size, slope = np.abs(values[0]), np.abs(slopes(values))
+        fixed = ~(slope[0] > 1e-10 * size)
+        return cls(size, fixed, ~fixed & (slope[1:].max(axis=0) > 1e-6 * size + 1e-4 * slope[0]))
+
+
+def unidentifiable(probes: xr.Dataset) -> xr.Dataset:
+    """Which quantities no amount of such data could determine, from the points of `Structure`."""
+    return probes.map(lambda a: a.isel(sample=0).copy(data=Structure.of(a.values).unidentifiable))
+
+
+def assess(values: np.ndarray, curvature: np.ndarray) -> dict[str, np.ndarray]:
+    """Estimates, standard errors and flags.
+
+    ``values`` holds the points of `Structure`, then those `around` the maximum along the axes of
+    the information matrix, whose eigenvalues are ``curvature``. The likelihood is flat along some
+    axes, for two reasons: on a ridge the estimates move freely, and towards a boundary they move
+    only in proportion to their tiny distance from it.
+    """
+    structure, local = Structure.of(values[: Structure.POINTS]), values[Structure.POINTS :]
+    estimate, slope = local[0], slopes(local)
+    firm = curvature > 1e-4 + 1e-10 * curvature.max(initial=0)
+    se = np.sqrt(np.tensordot(1 / curvature[firm], slope[firm] ** 2, axes=1))
+    slack = np.sqrt((slope[~firm] ** 2).sum(axis=0))
+    distance = np.minimum(np.abs(estimate), np.abs(1 - estimate))
+    free = ~structure.fixed & ~structure.unidentifiable
+    near = distance < _NEGLIGIBLE * structure.size
+    boundary = free & near & ((slack > 0.1 * distance) | (distance < 1e-10 * structure.size))
+    loose = structure.unidentifiable | (free & (slack > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate))))
+    boundary &= ~loose
+    return {
+        "estimate": estimate,
+        "se": np.where(boundary | loose, np.nan, np.where(structure.fixed, 0 * estimate, se)),
+        "fixed": structure.fixed,
+        "boundary": boundary,
+        "unidentifiable": loose,
+    }

@@ -1,0 +1,105 @@
+"""Tables of estimates, and whether the sampler can be trusted for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tagmove.errors import DataError, check_choice, some
+from tagmove.results import container
+from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.names import cell_names
+
+R_HAT_LIMIT = 1.01
+ESS_PER_CHAIN = 100
+_DIAGNOSTICS = {"ess_bulk": "bulk", "ess_tail": "tail", "r_hat": "r_hat"}
+
+
+def summary(
+    result: Fit | MaximumLikelihood | xr.Dataset, names: str | Sequence[str] | None = None, *, interval: float = 0.95
+) -> pd.DataFrame:
+    """Tabulate estimates, with a row for each, named like ``transition[1946, S, N]``.
+
+    Parameters
+    ----------
+    result
+        From ``fit``, ``load`` or ``maximize``, or a Dataset of derived draws.
+    names
+        The variables to show; all by default.
+    interval
+        The probability inside the equal-tailed credible interval.
+
+    Returns
+    -------
+    DataFrame
+        For draws: ``mean, sd, lower, median, upper, ess_bulk, ess_tail, r_hat, note``.
+        For maximum likelihood: ``estimate, se, note``.
+        The note is ``fixed``, ``boundary``, ``not identifiable`` or empty.
+    """
+    if not 0 < interval < 1:
+        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    if isinstance(result, MaximumLikelihood):
+        return result._table(_chosen(result.estimates, names))
+    draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
+    unidentifiable = set(() if draws is result else container.recorded(result, "unidentifiable") or ())
+    tables = [_rows(name, draws[name], interval) for name in _chosen(draws, names)]
+    table = pd.concat(tables).rename_axis("parameter")
+    notes = np.where(table.index.isin(unidentifiable), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
+    table = table.assign(note=notes)
+    if draws.attrs.get("data") == "simulated":
+        table.columns.name = "simulated data"
+    return table
+
+
+def convergence_problems(fit: Fit) -> list[str]:
+    """A sentence for each sign that the draws do not represent the posterior."""
+    table, statistics = summary(fit), container.group(fit, "sample_stats")
+    chains, problems = statistics.sizes["chain"], []
+    if divergent := int(statistics["diverging"].sum()):
+        problems.append(
+            f"{divergent:,} of {statistics['diverging'].size:,} draws diverged, so the estimates may be biased. "
+            "Refit with a higher target_accept, such as 0.99, or simplify the model."
+        )
+    if chains < 2:
+        problems.append("One chain cannot be checked with R-hat. Refit with four chains.")
+    elif (table["sd"] > 0).any() and table["r_hat"].isna().all():
+        problems.append("There are too few draws to check convergence. Refit with more draws.")
+    r_hat = table["r_hat"][table["r_hat"] > R_HAT_LIMIT].sort_values(ascending=False)
+    if len(r_hat):
+        worst = some([f"{name} ({value:.3f})" for name, value in r_hat.items()], 4)
+        problems.append(
+            f"The chains disagree: R-hat is above {R_HAT_LIMIT} for {worst}. Refit with more warmup and draws."
+        )
+    ess = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
+    if len(ess := ess[ess < ESS_PER_CHAIN * chains]):
+        worst = some([f"{name} ({value:.0f})" for name, value in ess.items()], 4)
+        problems.append(
+            f"The effective sample size is below {ESS_PER_CHAIN * chains} for {worst}. Refit with more draws."
+        )
+    return problems
+
+
+def _chosen(dataset: xr.Dataset, names: str | Sequence[str] | None) -> list[str]:
+    known = [str(name) for name in dataset.data_vars]
+    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    for name in chosen or [""]:
+        check_choice("names", name, known)
+    return chosen
+
+
+def _rows(name: str, array: xr.DataArray, interval: float) -> pd.DataFrame:
+    if not set(SAMPLE_DIMS) <= set(array.dims):
+        raise DataError(f"{name} holds no draws: it needs the dims chain and draw.")
+    array = array.transpose(..., *SAMPLE_DIMS)
+    cells = array.values.reshape(-1, *array.shape[-2:])
+    flat = cells.reshape(len(cells), -1)
+    varies = np.ptp(flat, axis=1) > 1e-14 * np.abs(flat).max(axis=1)  # more than rounding
+    lower, median, upper = np.quantile(flat, [(1 - interval) / 2, 0.5, (1 + interval) / 2], axis=1)
+    sd = np.where(varies | np.isnan(median), flat.std(axis=1, ddof=min(flat.shape[1] - 1, 1)), 0)
+    columns = {"mean": flat.mean(axis=1), "sd": sd, "lower": lower, "median": median, "upper": upper}
+    for column, kind in _DIAGNOSTICS.items():
+        columns[column] = np.full(len(cells), np.nan)
+        columns[column][varies] = [container.diagnostic(cell, kind) for cell in cells[varies]]
+    return pd.DataFrame(columns, index=cell_names(name, array, SAMPLE_DIMS))
