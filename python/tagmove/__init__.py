@@ -1,0 +1,50 @@
+"""Movement and mortality of tagged fish, estimated with Stan.
+
+The public interface is the names in ``__all__``. Module paths below the package may change.
+"""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from tagmove import datasets
+from tagmove._version import __version__
+from tagmove.data.files import File
+from tagmove.data.returns import TagReturns
+from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
+from tagmove.models.matrix_recovery import MatrixRecovery
+from tagmove.results.criteria import compare, dic, loo, waic
+from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
+from tagmove.results.storage import load, save
+from tagmove.results.summary import summary
+
+if TYPE_CHECKING:
+    from tagmove import plot
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "EngineError",
+    "File",
+    "IdentifiabilityWarning",
+    "MatrixRecovery",
+    "MaximumLikelihood",
+    "TagReturns",
+    "__version__",
+    "compare",
+    "datasets",
+    "dic",
+    "likelihood_ratio",
+    "load",
+    "loo",
+    "plot",
+    "save",
+    "summary",
+    "waic",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # matplotlib is slow to import
+        return import_module("tagmove.plot")
+    raise AttributeError(f"module 'tagmove' has no attribute {name!r}")

@@ -1,0 +1,64 @@
+"""The command line: ``python -m tagmove demo``."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import tagmove as tm
+
+_MODELS = {
+    "full": {},
+    "constant emigration": {"transition": "constant_emigration"},
+    "constant transition": {"transition": "constant"},
+    "constant emigration, mixed recovery": {"transition": "constant_emigration", "recovery": "origin_independent"},
+}
+
+
+def demo(figure: Path, engine: str | None) -> None:
+    """Fit competing models to the herring tag returns, compare them, and draw the movement."""
+    returns = tm.datasets.wcvi_herring()
+    print("Herring off the west coast of Vancouver Island (Schwarz, Schweigert & Arnason 1993)")
+    print(returns)
+    fits = {}
+    for name, options in _MODELS.items():
+        print(f"\nFitting: {name}", flush=True)
+        fits[name] = tm.MatrixRecovery(returns, **options).fit(seed=1, engine=engine, progress=sys.stderr.isatty())
+
+    print("\nThe full model, by the year in which each interval starts, with 95% intervals")
+    print("survival[year, origin]; movement[year, origin, destination] of the survivors")
+    estimates = tm.summary(fits["full"], ["survival", "movement"])
+    print(estimates[["mean", "lower", "upper", "r_hat"]].to_string(float_format="{:.3f}".format))
+
+    table = tm.compare(fits)
+    print("\nModels compared, best first (deviance scale: lower is better)")
+    print(table[["dic", "waic", "loo", "p_loo", "delta_loo", "delta_se", "weight"]].round(2).to_string())
+    for model, text in table["warnings"].items():
+        if text:
+            print(f"{model}: {text}")
+
+    tm.plot.movement(fits["full"]).flat[0].figure.savefig(figure, dpi=150)
+    print(f"\nSaved the movement figure to {figure}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m tagmove", description="Movement and mortality of tagged fish.")
+    parser.add_argument("--version", action="version", version=tm.__version__)
+    command = parser.add_subparsers(dest="command", required=True).add_parser("demo", help=demo.__doc__)
+    command.add_argument("--figure", type=Path, default=Path("herring_movement.png"), help="where to save the figure")
+    command.add_argument("--engine", choices=["auto", "cmdstan", "embedded"])
+    arguments = parser.parse_args()
+    if not arguments.figure.parent.is_dir() or arguments.figure.suffix not in (".png", ".pdf", ".svg"):
+        parser.error("--figure must be a .png, .pdf or .svg file in a folder that exists")
+    import matplotlib
+
+    matplotlib.use("Agg")  # the figure is saved, so no screen is needed
+    try:
+        demo(arguments.figure, arguments.engine)
+    except (tm.DataError, tm.EngineError) as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

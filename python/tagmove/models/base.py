@@ -1,0 +1,289 @@
+"""What every model does: fit, maximise and export."""
+
+import json
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tagmove import engines
+from tagmove._files import replacing
+from tagmove.engines import mode
+from tagmove.engines.interface import Density, Problem, Sampling
+from tagmove.engines.launch import launch
+from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, check_choice, some, warn
+from tagmove.models import checks, identifiability
+from tagmove.results import posterior, probes
+from tagmove.results.container import SAMPLE_DIMS, Fit, group
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.names import flagged
+from tagmove.results.outcomes import Outcomes
+from tagmove.results.summary import convergence_problems
+
+MAX_PARAMETERS = 50_000
+MAX_PARAMETERS_FOR_CURVATURE = 3000
+MAX_STORED_NUMBERS = 1_000_000_000
+
+
+class Model(ABC):
+    """A Stan program, the data it is fitted to, and the labels of its results.
+
+    The program declares only unconstrained vectors as parameters, takes the data switch
+    ``use_prior``, and writes ``log_probability`` (see `Outcomes`).
+
+    Attributes
+    ----------
+    left_out : DataFrame
+        Observations that the model cannot produce, left out at the user's request.
+    """
+
+    _program: ClassVar[str]
+    left_out: pd.DataFrame
+    _simulated: bool
+    _outcomes: Outcomes
+
+    @abstractmethod
+    def _problem(self, *, unobserved: bool = False) -> Problem:
+        """The Stan data. With ``unobserved``, outcomes that no animal had are listed too."""
+
+    @abstractmethod
+    def _label(self, outputs: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """The reported quantities, from Stan's variables. Both have the leading axis ``sample``."""
+
+    @abstractmethod
+    def _labels(self) -> dict[str, Any]:
+        """What the positions in the Stan data stand for."""
+
+    @abstractmethod
+    def _description(self) -> str:
+        """The model and its options, on one line."""
+
+    @abstractmethod
+    def _is_special_case_of(self, other: Any) -> bool: ...
+
+    @abstractmethod
+    def _saturated(self) -> tuple[float, int]: ...
+
+    @abstractmethod
+    def simulate(self, rates: Any, *, seed: int | None = None) -> Any:
+        """New data with the same design."""
+
+    def _guess(self, problem: Problem) -> np.ndarray:
+        """A plausible point, around which the search for the mode starts."""
+        return np.zeros(problem.size)
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 1000,
+        target_accept: float = 0.9,
+        engine: str | None = None,
+        progress: bool = True,
+        pointwise: bool | None = None,
+    ) -> Fit:
+        """Sample the posterior with Stan's NUTS.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same draws on the same engine and machine. One is chosen, and
+            recorded in the result, if none is given.
+        chains, draws, warmup
+            Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning.
+        target_accept
+            Raise it towards 1 if draws diverge.
+        engine
+            ``"cmdstan"``, ``"embedded"`` or ``"auto"``; by default ``TAGMOVE_ENGINE``, or else auto.
+        progress
+            Show a progress bar.
+        pointwise
+            Fill ArviZ's ``log_likelihood`` group, with a column for each animal. By default it is
+            filled if it takes at most 100 MB. ``tm.loo`` and ``tm.compare`` do not need it.
+
+        Returns
+        -------
+        arviz.InferenceData on ArviZ 0.23, xarray.DataTree on ArviZ 1.x
+
+        Warns
+        -----
+        ConvergenceWarning
+            On divergences, R-hat above 1.01, or under 100 effective draws a chain.
+        IdentifiabilityWarning
+            If some quantities rest on the prior however much data there is.
+        """
+        seed = checks.settled_seed(seed)
+        chains = checks.whole("chains", chains, 1, 256)
+        draws, warmup = checks.whole("draws", draws, 1, 10**7), checks.whole("warmup", warmup, 1, 10**7)
+        if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
+            raise DataError(f"target_accept={target_accept!r} must lie between 0 and 1.")
+        check_choice("pointwise", pointwise, (None, True, False))
+        pointwise = posterior.wants_pointwise(pointwise, self._outcomes, chains * draws)
+        problem = self._problem()
+        _check_size(problem, MAX_PARAMETERS, "fit")
+        if chains * draws * (2 * problem.size + len(self._outcomes.table)) > MAX_STORED_NUMBERS:
+            raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
+
+        density, rng = engines.start(problem, engine), np.random.default_rng(seed)
+        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng)
+        settings = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": float(target_accept)}
+        sampled = density.sample(
+            Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)  # type: ignore[arg-type]
+        )
+        flat = {name: values.reshape(chains * draws, *values.shape[2:]) for name, values in sampled.variables.items()}
+        estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
+
+        unidentifiable = None
+        if problem.size <= MAX_PARAMETERS_FOR_CURVATURE:
+            typical = np.concatenate([np.median(flat[name], axis=0) for name, n in problem.parameters.items() if n])
+            _, points = self._identifiability(density, typical)
+            unidentifiable = flagged(probes.unidentifiable(self._label(density.outputs(points))))
+        fit = posterior.build(
+            estimates,
+            sampled.statistics,
+            self._outcomes,
+            sampled.variables["log_probability"],
+            attrs={**self._attrs(density), **settings, "unidentifiable": unidentifiable},
+            extra={},
+            pointwise=pointwise,
+        )
+        problems = convergence_problems(fit)
+        fit["posterior"].attrs["convergence"] = json.dumps(problems)
+        for sentence in problems:
+            warn(sentence, ConvergenceWarning)
+        if unidentifiable:
+            warn(
+                f"The data cannot separate {some(unidentifiable)}. Their posteriors rest on the prior; "
+                "tm.summary marks them.",
+                IdentifiabilityWarning,
+            )
+        return fit
+
+    def maximize(self, *, engine: str | None = None, starts: int = 8, seed: int = 0) -> MaximumLikelihood:
+        """Find the maximum-likelihood estimates. Priors play no part in them.
+
+        Parameters
+        ----------
+        engine
+            As in `fit`.
+        starts, seed
+            How many starting points to try against local maxima, and the seed that scatters them.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search did not end at a maximum.
+        IdentifiabilityWarning
+            If the data cannot determine some quantities.
+        """
+        starts, rng = checks.whole("starts", starts, 1, 10_000), checks.generator(seed)
+        problem = self._problem()
+        _check_size(problem, MAX_PARAMETERS_FOR_CURVATURE, "maximize")
+        guesses = self._guesses(problem, starts, rng)
+        # The posterior mode lies inside the parameter space, which makes it the safest start.
+        guesses[0] = engines.start(problem, engine).climb(guesses[0])
+        density = engines.start(replace(problem, data={**problem.data, "use_prior": 0}), engine)
+        top = mode.find_mode(density, guesses)
+        rank, points = self._identifiability(density, top.point)
+        outputs = density.outputs(np.concatenate([points, probes.around(top.point, top.axes.T)]))
+        result = MaximumLikelihood(
+            log_likelihood=self._outcomes.total(outputs["log_probability"][len(points)]),
+            n_parameters=rank,
+            n_unidentifiable=problem.size - rank,
+            converged=top.converged,
+            attrs=self._attrs(density),
+            _model=self,
+            _fingerprint=self._outcomes.fingerprint,
+            _probes=self._label(outputs),
+            _curvature=top.curvature,
+        )
+        if not result.converged:
+            warn("The search did not end at a maximum. Try more starts, or a simpler model.", ConvergenceWarning)
+        if names := result.unidentifiable:
+            warn(
+                f"The data cannot determine {some(names)}. Their values are arbitrary and have no standard errors.",
+                IdentifiabilityWarning,
+            )
+        return result
+
+    def export(self, folder: str | os.PathLike[str]) -> Path:
+        """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder."""
+        problem, folder = self._problem(), Path(folder).expanduser()
+        labels = {
+            "model": self._description(),
+            "data": self._data_kind,
+            "parameters": dict(problem.parameters),
+            **self._labels(),
+            "left_out": self._left_out_records(),
+        }
+        texts = {
+            f"{self._program}.stan": problem.source,
+            "data.json": problem.data_json(),
+            "labels.json": json.dumps(labels, indent=1, ensure_ascii=False, default=str),
+        }
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, text in texts.items():
+            with replacing(folder / name) as scratch:
+                scratch.write_text(text, encoding="utf-8")
+        return folder
+
+    def __repr__(self) -> str:
+        lines = [
+            self._description(),
+            f"  {self._problem().size:,} parameters; {self._outcomes.table['count'].sum():,} "
+            f"{self._data_kind} {self._outcomes.unit}s",
+            *([f"  {self.left_out['count'].sum():,} animals left out"] if len(self.left_out) else []),
+        ]
+        return "\n".join(lines)
+
+    @property
+    def _data_kind(self) -> str:
+        return "simulated" if self._simulated else "observed"
+
+    def _left_out_records(self) -> list[dict[str, Any]]:
+        return json.loads(self.left_out.to_json(orient="records", date_format="iso"))
+
+    def _attrs(self, density: Density) -> dict[str, Any]:
+        return {
+            "model": self._description(),
+            "program": self._program,
+            "data": self._data_kind,
+            "left_out": self._left_out_records(),
+            "engine": density.engine,
+            "engine_version": density.version,
+        }
+
+    def _checked_result(self, result: Any) -> Any:
+        """``result``, if it comes from this model."""
+        if isinstance(result, MaximumLikelihood):
+            found = result.attrs["model"], result._fingerprint
+        else:
+            found = (group(result, "posterior").attrs["model"], group(result, "observed_data").attrs["fingerprint"])
+        if found != (self._description(), self._outcomes.fingerprint):
+            raise DataError(f"The result, of {found[0]}, is not of this model and data. Call the model that made it.")
+        return result
+
+    def _guesses(self, problem: Problem, number: int, rng: np.random.Generator) -> np.ndarray:
+        return self._guess(problem) + rng.uniform(-1, 1, (number, problem.size))
+
+    def _identifiability(self, density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
+        return identifiability.analyse(engines.start(self._problem(unobserved=True), density.engine), near)
+
+
+def _check_size(problem: Problem, limit: int, method: str) -> None:
+    if problem.size == 0:
+        raise DataError("Every rate is fixed, so there is nothing to estimate. Use log_likelihood or simulate.")
+    if problem.size > limit:
+        raise DataError(
+            f"The model has {problem.size:,} parameters, and {method} takes at most {limit:,}. "
+            "Hold some rates constant, or pool regions or time steps."
+        )

@@ -1,0 +1,59 @@
+"""Checks of the options that every model takes."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tagmove.errors import DataError, check_choice, warn
+from tagmove.results.maximum import MaximumLikelihood
+
+MAX_SEED = 2**32 - 1
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
+    return int(value)
+
+
+def settled_seed(seed: int | None) -> int:
+    return secrets.randbelow(2**31) if seed is None else whole("seed", seed, 0, MAX_SEED)
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(settled_seed(seed))
+
+
+def named_rates(rates: Any, needed: Sequence[str], derived: Sequence[str] = ()) -> dict[str, Any]:
+    """The needed rates. The model's other result names are let through, so that estimates can be passed whole."""
+    if isinstance(rates, MaximumLikelihood):
+        rates = rates.estimates
+    if not isinstance(rates, Mapping | xr.Dataset):
+        raise DataError(f"Give the rates as a dict with the keys {', '.join(needed)}, not {type(rates).__name__}.")
+    unknown = [name for name in rates if name not in (*needed, *derived)]
+    missing = [name for name in needed if name not in rates]
+    if unknown or missing:
+        fault = f"{unknown[0]!r} is not a rate of this model" if unknown else f"{missing[0]!r} is missing"
+        raise DataError(f"{fault}. Give {', '.join(needed)}.")
+    return {name: rates[name] for name in needed}
+
+
+def settle_impossible(observations: pd.DataFrame, choice: str, reason: str) -> None:
+    """Refuse observations that a model cannot produce, unless the user asked to leave them out."""
+    check_choice("impossible", choice, ("error", "drop"))
+    if observations.empty:
+        return
+    total = f"{observations['count'].sum():,} animals"
+    if choice == "drop":
+        warn(f"Left out {total} that the model gives probability zero; model.left_out lists them.")
+        return
+    more = f"\n... and {len(observations) - 20:,} more rows" if len(observations) > 20 else ""
+    raise DataError(
+        f"The model gives probability zero to {total}: {reason}. Correct the data, change the model, "
+        f'or leave them out with impossible="drop".\n{observations.head(20).to_string(index=False)}{more}'
+    )

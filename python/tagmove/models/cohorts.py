@@ -1,0 +1,116 @@
+"""The multinomial fates of release cohorts, shared by the tag-return models."""
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.returns import TagReturns
+from tagmove.data.table import label_key
+from tagmove.errors import DataError
+from tagmove.models.checks import settle_impossible
+from tagmove.results.outcomes import Outcomes
+
+NEVER = -1  # the time and region of a tag that did not come back
+
+
+def check_returns(returns: object) -> TagReturns:
+    if not isinstance(returns, TagReturns):
+        raise DataError(f"The model takes tm.TagReturns(releases, recoveries), not {type(returns).__name__}.")
+    return returns
+
+
+def at_cells(cells: pd.DataFrame, array: np.ndarray) -> np.ndarray:
+    """The values of a (cohort, time, region) array at each row of ``cells``."""
+    return array[cells["cohort"], cells["time"], cells["region"]]
+
+
+def cell_rows(counts: np.ndarray, listed: np.ndarray, column: str = "count") -> pd.DataFrame:
+    """The listed cells of a (cohort, time, region) array as rows."""
+    cohort, time, region = np.nonzero(listed)
+    return pd.DataFrame({"cohort": cohort, "time": time, "region": region, column: counts[listed]})
+
+
+def recovery_array(returns: TagReturns) -> np.ndarray:
+    counts = np.zeros((len(returns._cohorts), len(returns.times), len(returns.regions)), int)
+    cells = returns._cells
+    counts[cells["cohort"], cells["time"], cells["region"]] = cells["count"]
+    return counts
+
+
+def without_impossible(
+    returns: TagReturns, possible: np.ndarray, choice: str, reason: str
+) -> tuple[TagReturns, pd.DataFrame]:
+    """The data less the fish recovered where the model cannot have them, and a table of those fish."""
+    allowed = at_cells(returns._cells, possible)
+    dropped = returns._cells[~allowed]
+    listed = returns._cell_table(dropped)
+    settle_impossible(listed, choice, reason)
+    if dropped.empty:
+        return returns, listed
+    released = returns._cohorts["count"] - _by_cohort(returns, dropped)
+    return returns._with(released, returns._cells[allowed], simulated=returns.simulated), listed
+
+
+def fates(returns: TagReturns, also: np.ndarray | None = None) -> pd.DataFrame:
+    """Each fate that some fish had, or that ``also`` marks: positions and ``count``.
+
+    The order follows the labels, so it is the same however the user ordered rows and regions.
+    """
+    cells = returns._cells if also is None else cell_rows(recovery_array(returns), also)
+    unseen = returns._cohorts["count"].to_numpy() - _by_cohort(returns, returns._cells)
+    never = pd.DataFrame({"cohort": np.arange(len(unseen)), "time": NEVER, "region": NEVER, "count": unseen})
+    table = pd.concat([cells, never[unseen > 0] if also is None else never], ignore_index=True)
+    return in_label_order(returns, table)
+
+
+def in_label_order(returns: TagReturns, cells: pd.DataFrame) -> pd.DataFrame:
+    def ranks(labels: tuple[object, ...]) -> np.ndarray:
+        return np.argsort(np.argsort([label_key(label) for label in labels]))
+
+    cohorts, regions = returns._cohorts.iloc[cells["cohort"]], ranks(returns.regions)
+    keys = [
+        cohorts["time"],
+        regions[cohorts["region"]],
+        *(ranks(labels)[cohorts[name]] for name, labels in returns._classes.items()),
+        cells["time"],
+        regions[cells["region"]],
+    ]
+    return cells.iloc[np.lexsort(keys[::-1])].reset_index(drop=True)
+
+
+def fate_outcomes(returns: TagReturns, table: pd.DataFrame) -> Outcomes:
+    """The fates under the user's labels, with an empty time and region for tags never recovered."""
+    labelled, never = returns._cell_table(table), table["time"] == NEVER
+    for column in ("time", "region"):
+        labelled[column] = labelled[column].astype(str).mask(never, "")
+    design = repr([list(map(str, returns.times)), sorted(map(str, returns.regions))])
+    return Outcomes(labelled, design=design)
+
+
+def fate_data(returns: TagReturns, table: pd.DataFrame) -> dict[str, object]:
+    """The Stan data that describe cohorts and their fates."""
+    return {
+        "n_regions": len(returns.regions),
+        "n_times": len(returns.times),
+        "n_cohorts": len(returns._cohorts),
+        "release_time": returns._cohorts["time"] + 1,
+        "release_region": returns._cohorts["region"] + 1,
+        "n_outcomes": len(table),
+        "cohort": table["cohort"] + 1,
+        "recovery_time": table["time"] + 1,
+        "recovery_region": table["region"] + 1,
+        "n_fish": table["count"].astype(float),
+    }
+
+
+def records(returns: TagReturns) -> list[dict[str, object]]:
+    return returns.releases.to_dict("records")
+
+
+def saturated(returns: TagReturns, possible: np.ndarray) -> tuple[float, int]:
+    table = fates(returns)
+    shares = table["count"] / returns._cohorts["count"].to_numpy()[table["cohort"]]
+    return float(table["count"] @ np.log(shares)), int(possible.sum())
+
+
+def _by_cohort(returns: TagReturns, cells: pd.DataFrame) -> np.ndarray:
+    return np.bincount(cells["cohort"], cells["count"], len(returns._cohorts)).astype(np.int64)

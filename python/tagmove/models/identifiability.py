@@ -1,0 +1,40 @@
+"""Which parameters a design can estimate: the rank of d(outcome probabilities) / d(parameters).
+
+The method is that of Catchpole & Morgan (1997, Biometrika 84:187-196), done numerically at an
+arbitrary point. Unlike the rank of the Hessian at the maximum, it counts estimates on a boundary.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from tagmove.engines.interface import Density
+from tagmove.results import probes
+
+_BATCH = 64
+
+
+def analyse(density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of estimable quantities, and the points that `probes.Structure` needs."""
+    rng, size = np.random.default_rng(0), len(near)
+    centre = np.clip(near, -3, 3) + rng.normal(0, 0.2, size)
+    rank, directions = 0, np.zeros((3, size))
+    if size:
+        _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
+        rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
+        directions = np.vstack([rng.normal(size=size), rng.normal(size=(2, size - rank)) @ axes[rank:]])
+    return rank, probes.around(centre, directions)
+
+
+def _jacobian(density: Density, centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The derivatives of the outcomes. Many outcomes are mixed at random into fewer, which keeps the rank."""
+    parts, mixer, most = [], None, 2 * len(centre) + 50
+    for directions in np.array_split(np.eye(len(centre)), -(-len(centre) // _BATCH)):
+        part = probes.slopes(density.outputs(probes.around(centre, directions))["log_probability"])
+        part = np.nan_to_num(part, nan=0, posinf=0, neginf=0)
+        if (terms := part.shape[1]) > most:
+            if mixer is None:
+                places = np.repeat(np.arange(terms), 8), rng.integers(most, size=8 * terms)
+                mixer = sparse.csr_array((rng.normal(size=8 * terms), places), shape=(terms, most))
+            part = part @ mixer
+        parts.append(part)
+    return np.concatenate(parts).T

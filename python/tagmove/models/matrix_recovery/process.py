@@ -1,0 +1,38 @@
+"""What happens to the fish, in NumPy: independent of the Stan program."""
+
+import numpy as np
+
+from tagmove.data.returns import TagReturns
+
+
+def cell_probabilities(returns: TagReturns, transition: np.ndarray, recovery: np.ndarray) -> np.ndarray:
+    """The chance that a fish of each cohort is recovered at each time and region.
+
+    Boolean rates give which cells are possible.
+    """
+    cohorts = returns._cohorts
+    alive = np.zeros((len(cohorts), len(returns.regions)), recovery.dtype)
+    found = []
+    for time in range(len(returns.times)):
+        new = cohorts[cohorts["time"] == time]
+        alive[new.index, new["region"]] = 1
+        found.append(alive @ recovery[time])
+        if time < len(transition):
+            alive = alive @ transition[time]
+    return np.stack(found, axis=1)
+
+
+def simulate(returns: TagReturns, transition: np.ndarray, recovery: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Recoveries by cohort, time and region, from following the living fish step by step."""
+    cohorts, regions = returns._cohorts, len(returns.regions)
+    onward = np.concatenate([transition, np.zeros((1, regions, regions))])
+    alive, found = np.zeros((len(cohorts), regions), int), []
+    for time in range(len(returns.times)):
+        new = cohorts[cohorts["time"] == time]
+        alive[new.index, new["region"]] = new["count"]
+        chances = np.hstack([recovery[time], onward[time]])
+        chances = np.hstack([chances, np.maximum(1 - chances.sum(axis=1, keepdims=True), 0)])
+        fates = rng.multinomial(alive, chances / chances.sum(axis=1, keepdims=True)).sum(axis=1)
+        found.append(fates[:, :regions])
+        alive = fates[:, regions:-1]
+    return np.stack(found, axis=1)

@@ -1,0 +1,32 @@
+"""Estimates with intervals, from any kind of result."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit, logit, ndtri
+
+from tagmove.errors import DataError, check_choice
+from tagmove.results import container
+from tagmove.results.container import SAMPLE_DIMS
+from tagmove.results.maximum import MaximumLikelihood
+
+
+def intervals(result: Any, name: str, interval: float, *, probability: bool = True) -> xr.Dataset:
+    """``centre``, ``lower`` and ``upper``: posterior quantiles, or Wald limits on the logit or log scale."""
+    if not 0 < interval < 1:
+        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    if isinstance(result, MaximumLikelihood):
+        check_choice("name", name, list(result.estimates))
+        centre = result.estimates[name].where(~result._part("unidentifiable")[name])
+        link, inverse = (logit, expit) if probability else (np.log, np.exp)
+        with np.errstate(all="ignore"):
+            half = ndtri((1 + interval) / 2) * result.se[name] / (centre * (1 - centre) if probability else centre)
+            limits = {"lower": inverse(link(centre) - half), "upper": inverse(link(centre) + half)}
+        return xr.Dataset({"centre": centre, **limits}, attrs=result.attrs)
+    draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
+    check_choice("name", name, list(draws))
+    quantiles = draws[name].quantile([0.5, (1 - interval) / 2, (1 + interval) / 2], SAMPLE_DIMS, skipna=False)
+    return (
+        quantiles.assign_coords(quantile=["centre", "lower", "upper"]).to_dataset("quantile").assign_attrs(draws.attrs)
+    )

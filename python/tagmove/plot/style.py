@@ -1,0 +1,60 @@
+"""What all figures share: colours, panels, and labels kept as plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+
+from tagmove.errors import DataError
+
+# Okabe & Ito's palette, which is safe for colour-blind readers. Markers tell later series apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^v"
+
+
+def series_style(i: int) -> dict[str, Any]:
+    return {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)]}
+
+
+def text(label: object) -> str:
+    """A label that matplotlib will show as typed, and not as maths."""
+    return str(label).replace("$", r"\$")
+
+
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> np.ndarray:
+    """The user's axes as a (rows, columns) array, or new ones with each panel of ``size`` inches."""
+    if ax is None:
+        figsize = max(size[0] * columns + 1, 5), max(size[1] * rows + 0.8, 3.2)
+        return plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **sharing)[1]
+    given = np.array(ax, object).ravel()
+    if given.size != rows * columns or not all(isinstance(item, Axes) for item in given):
+        raise DataError(f"This figure needs {rows} by {columns} matplotlib axes, and ax holds {given.size}.")
+    return given.reshape(rows, columns)
+
+
+def label_ticks(ax: Axes, labels: Sequence[Any], most: int = 8) -> None:
+    """Name the positions 0, 1, ... of the x axis, thinned and turned so that they stay legible."""
+    shown = range(0, len(labels), -(-len(labels) // most))
+    names = [text(labels[i]) for i in shown]
+    turned: dict[str, Any] = (
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, names)) > 3.5 * most else {}
+    )
+    ax.set_xticks(list(shown), names, **turned)
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+
+
+def finish(axes: np.ndarray, title: str, attrs: Any) -> Any:
+    """Tidy the panels, say if the data are simulated, and return the axes as matplotlib would."""
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    title = text(title) + (" (simulated data)" if attrs.get("data") == "simulated" else "")
+    figure = axes.flat[0].figure
+    if axes.size == 1:
+        axes.flat[0].set_title(title)
+    elif set(figure.axes) <= set(axes.flat):
+        figure.suptitle(title)
+    else:  # the figure has other panels, so its title is not ours to set
+        axes.flat[0].set_title(f"{title}\n{axes.flat[0].get_title()}")
+    return axes.item() if axes.size == 1 else axes
