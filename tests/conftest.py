@@ -1,0 +1,68 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import tagmove as tm
+from tagmove.engines import toolchain
+
+matplotlib.use("Agg")
+os.environ["TAGMOVE_ENGINE"] = "embedded"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cmdstan") and toolchain.locate() is None:
+        pytest.skip("no CmdStan is installed")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def outside():
+    """Other people's data files, which are not part of the repository."""
+    folder = Path(os.environ.get("TAGMOVE_REFERENCE_DATA") or Path(__file__).parents[2] / "shared" / "outside")
+    if not folder.is_dir():
+        pytest.skip("no reference data: set TAGMOVE_REFERENCE_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def herring():
+    return tm.MatrixRecovery(tm.datasets.wcvi_herring())
+
+
+@pytest.fixture(scope="session")
+def herring_mle(herring):
+    return herring.maximize()
+
+
+@pytest.fixture(scope="session")
+def herring_fit(herring):
+    return herring.fit(seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def small_returns():
+    from tests.designs import TABLE_3, design
+
+    return tm.MatrixRecovery(design([[150, 120]] * 3, 3)).simulate(
+        {"transition": TABLE_3["transition"][0], "recovery": [[0.12, 0.03], [0.02, 0.15]]}, seed=4
+    )
+
+
+@pytest.fixture(scope="session")
+def small_fits(small_returns):
+    return {
+        name: tm.MatrixRecovery(small_returns, **options).fit(seed=2, progress=False)
+        for name, options in {"full": {}, "alike": {"transition": "constant", "recovery": "origin_independent"}}.items()
+    }

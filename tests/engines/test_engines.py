@@ -1,0 +1,162 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import cmdstanpy
+import numpy as np
+import psutil
+import pytest
+
+import tagmove as tm
+from tagmove import engines
+from tagmove.engines import mode, toolchain
+from tagmove.engines.interface import Problem
+
+ENGINES = ["embedded", pytest.param("cmdstan", marks=pytest.mark.cmdstan)]
+NORMAL = Problem(
+    """
+    data { vector[2] centre; }
+    parameters { vector[2] x; vector[0] none; }
+    transformed parameters { matrix[2, 3] table = x * [1, 2, 3]; }
+    model { if (x[1] > 50) reject("too far"); target += -0.5 * dot_self((x - centre) .* [1, 2]'); }
+    """,
+    {"centre": [1.0, -2.0]},
+    {"x": 2, "none": 0},
+)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_interface_on_a_normal_density(engine):
+    density = engines.start(NORMAL, engine)
+    points = np.array([[0.0, 0.0], [99.0, 0.0], [1 / 3, -1.0]])
+    values, gradients = density.gradient(points)
+    np.testing.assert_allclose(values, [-8.5, -np.inf, -2 - 2 / 9])
+    np.testing.assert_allclose(gradients[0], [1, -8])
+    np.testing.assert_allclose(density.outputs(points[::2])["table"][1], np.outer(points[2], [1, 2, 3]), rtol=1e-15)
+    top = mode.find_mode(density, points[:1])
+    np.testing.assert_allclose([top.point, top.curvature], [[1, -2], [1, 4]], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
+@pytest.mark.parametrize("engine", ENGINES)
+def test_one_seed_gives_the_same_draws_and_a_bar_changes_nothing(engine, small_returns, capfd):
+    model, short = tm.MatrixRecovery(small_returns), {"engine": engine, "warmup": 150, "draws": 50}
+    first = model.fit(progress=False, **short)
+    assert "%|" not in capfd.readouterr().err
+    seed = first.posterior.attrs["seed"]
+    assert model.fit(seed=seed, **short).posterior.equals(first.posterior)
+    printed = capfd.readouterr()
+    assert "100%|" in printed.err and not printed.out.strip()
+    assert not model.fit(seed=seed + 1, progress=False, **short).posterior.equals(first.posterior)
+    assert len(np.unique(first.posterior["survival"][:, 0, 0, 0])) == 4
+    assert first.posterior.attrs["engine"] == engine and first.posterior.attrs["engine_version"][0].isdigit()
+
+
+def python(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+
+
+def interrupt(process):
+    """Send Ctrl-C to Python alone, as a notebook may, and check that nothing outlives it."""
+    children = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(signal.SIGINT)
+    try:
+        assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    _, alive = psutil.wait_procs(children, timeout=2)
+    assert not [child for child in alive if child.status() != psutil.STATUS_ZOMBIE]
+    return children
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.parametrize("engine", ENGINES)
+def test_ctrl_c_leaves_no_process(engine):
+    process = python(
+        "import tagmove as tm\n"
+        f"tm.MatrixRecovery(tm.datasets.wcvi_herring()).fit(engine={engine!r}, chains=8, warmup=10**7)"
+    )
+    shown = ""
+    while "%|" not in shown:
+        shown += (character := process.stderr.read(1))
+        assert character, shown
+    time.sleep(1)
+    assert bool(interrupt(process)) == (engine == "cmdstan")
+
+
+BUILD = """
+from tagmove.engines import toolchain
+print(toolchain.build("parameters { real x; } model { x ~ normal(0, 1); }"))
+"""
+
+
+@pytest.mark.cmdstan
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+def test_two_processes_compile_at_once_after_an_interrupted_build(tmp_path):
+    stopped = python(BUILD, TAGMOVE_CACHE=str(tmp_path))
+    assert "Compiling" in stopped.stderr.readline()
+    time.sleep(2)
+    assert interrupt(stopped)
+    pair = [python(BUILD, TAGMOVE_CACHE=str(tmp_path)) for _ in range(2)]
+    (first, said), (second, also_said) = (process.communicate() for process in pair)
+    assert [process.returncode for process in pair] == [0, 0], said + also_said
+    assert first == second and (said + also_said).count("Compiling") == 1
+    assert subprocess.run([first.strip(), "info"], capture_output=True).returncode == 0
+
+
+@pytest.fixture
+def mock_cmdstan(tmp_path, monkeypatch):
+    """A folder that looks like CmdStan, whose makefile fails as if there were no compiler."""
+
+    def make(version):
+        (tmp_path / "bin").mkdir()
+        (tmp_path / "bin" / "stanc").write_text("#!/bin/sh\necho {}\n")
+        (tmp_path / "bin" / "stanc").chmod(0o755)
+        (tmp_path / "makefile").write_text(f"CMDSTAN_VERSION := {version}\n$(error g++: command not found)\n")
+        monkeypatch.setenv("CMDSTAN", str(tmp_path))
+        monkeypatch.setenv("TAGMOVE_CACHE", str(tmp_path / "cache"))
+
+    return make
+
+
+def test_a_missing_cmdstan_says_what_to_do(tmp_path, monkeypatch):
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "absent"))
+    with pytest.raises(tm.EngineError, match='No CmdStan was found.*install_cmdstan.*engine="embedded"'):
+        engines.start(NORMAL, "cmdstan")
+    assert engines.start(NORMAL, "auto").engine == "embedded"
+
+
+@pytest.mark.parametrize(
+    ("version", "wrapper", "message"),
+    [("2.34.1", "1.3.0", "2.35 or later"), ("2.36.0", "2.0.0", 'too old for cmdstanpy 2.0.0.*"cmdstanpy<2"')],
+)
+def test_an_old_cmdstan_says_what_to_do(mock_cmdstan, monkeypatch, version, wrapper, message):
+    mock_cmdstan(version)
+    monkeypatch.setattr(cmdstanpy, "__version__", wrapper)
+    with pytest.raises(tm.EngineError, match=message):
+        toolchain.usable_version()
+
+
+def test_a_cmdstan_that_cannot_compile_says_what_to_do(mock_cmdstan):
+    mock_cmdstan("2.37.0")
+    with pytest.raises(tm.EngineError, match="could not compile.*C\\+\\+ compiler"):
+        engines.start(NORMAL, "cmdstan")
+    with pytest.warns(UserWarning, match="Using the embedded engine"):
+        assert engines.start(NORMAL, "auto").engine == "embedded"
+
+
+def test_the_environment_sets_the_default_engine(monkeypatch):
+    monkeypatch.setenv("TAGMOVE_ENGINE", "jags")
+    with pytest.raises(tm.DataError, match="TAGMOVE_ENGINE='jags'"):
+        engines.start(NORMAL, None)
+    assert engines.start(NORMAL, "embedded").engine == "embedded"

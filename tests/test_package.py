@@ -1,0 +1,57 @@
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import tagmove as tm
+
+PACKAGE = Path(tm.__file__).parent
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "data": set(),
+    "engines": set(),
+    "results": set(),
+    "models": {"data", "engines", "results"},
+    "plot": {"data", "results"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_go_one_way(layer):
+    names = {name for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)}
+    used = {name.split(".")[1] for name in names if name.startswith("tagmove.")}
+    assert used & MAY_IMPORT.keys() <= MAY_IMPORT[layer] | {layer}
+    assert layer == "engines" or not {name.split(".")[0] for name in names} & {"stanli", "cmdstanpy"}
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run([sys.executable, "-m", "tagmove", "demo"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert "159,777" in done.stdout and "movement[1947, S, N]" in done.stdout
+    assert re.search(r"dic +waic +loo.*\nmodel *\nconstant emigration", done.stdout)
+    assert (tmp_path / "herring_movement.png").read_bytes().startswith(b"\x89PNG")
+
+
+PAGES = [
+    path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in path.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), scope)
+    assert "tm" in scope
