@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING
 from tagmove import datasets
 from tagmove._version import __version__
 from tagmove.data.files import File
+from tagmove.data.histories import Histories
+from tagmove.data.history_files import read_histories
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
+from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
@@ -22,13 +25,16 @@ if TYPE_CHECKING:
     from tagmove import plot
 
 __all__ = [
+    "ArnasonSchwarz",
     "ConvergenceWarning",
     "DataError",
     "EngineError",
     "File",
+    "Histories",
     "IdentifiabilityWarning",
     "MatrixRecovery",
     "MaximumLikelihood",
+    "Rate",
     "TagReturns",
     "__version__",
     "compare",
@@ -38,6 +44,7 @@ __all__ = [
     "load",
     "loo",
     "plot",
+    "read_histories",
     "save",
     "summary",
     "waic",

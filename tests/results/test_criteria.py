@@ -75,7 +75,8 @@ def test_compare_agrees_with_arviz(small_fits):
     )
     assert list(ours.index) == list(theirs.index)
     np.testing.assert_allclose(ours["delta_loo"], 2 * abs(theirs["elpd_diff"]), atol=1e-6)
-    np.testing.assert_allclose(ours[["se", "delta_se"]], 2 * theirs[["se", "dse"]], atol=1e-6)
+    np.testing.assert_allclose(ours["delta_se"], 2 * theirs["dse"], atol=1e-6)
+    np.testing.assert_allclose(ours["se"], 2 * theirs["se"] * (1 if LEGACY else np.sqrt(809 / 810)), atol=1e-6)
     np.testing.assert_allclose(ours["weight"], theirs["weight"], atol=2e-3)
     assert ours.loc["full", "dic"] == tm.dic(small_fits["full"]).value
     assert ours.columns.name == "simulated data"

@@ -41,6 +41,8 @@ class File:
         The code page of a text file that is neither UTF-8 nor UTF-16, such as ``"cp1250"``.
     decimal
         ``"."`` or ``","``: which of the two marks the decimals. The other separates thousands.
+    day_first
+        Whether ``03/04/2018`` is the third of April.
     sheet
         The worksheet of an Excel file.
     """
@@ -49,10 +51,12 @@ class File:
     _: KW_ONLY
     encoding: str | None = None
     decimal: str | None = None
+    day_first: bool | None = None
     sheet: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
+        check_choice("day_first", self.day_first, (None, True, False))
         try:
             b"\0\0\0\0".decode(self.encoding or "utf-8")
         except LookupError:
@@ -100,7 +104,7 @@ def is_workbook(content: bytes, file: File) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def find_encoding(content: bytes, file: File) -> str:
+def find_encoding(content: bytes, file: File, *, announce: bool = True) -> str:
     """The encoding that the start of a file marks, or else that the user gave."""
     for mark, name in _MARKS:
         if content.startswith(mark):
@@ -113,16 +117,17 @@ def find_encoding(content: bytes, file: File) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(content)
     except UnicodeDecodeError as error:
         sample = content[max(error.start - 10, 0) : error.start + 10].decode("cp1252", "replace")
-        warn(
-            f"{file} is not UTF-8, so it is read in the Western European code page: {sample!r}. If that "
-            "looks wrong, name the right one, as in tm.File(path, encoding='cp1250')."
-        )
+        if announce:
+            warn(
+                f"{file} is not UTF-8, so it is read in the Western European code page: {sample!r}. If that "
+                "looks wrong, name the right one, as in tm.File(path, encoding='cp1250')."
+            )
         return "cp1252"
     return "utf-8"
 
 
-def decode(content: bytes, file: File) -> str:
-    encoding = find_encoding(content, file)
+def decode(content: bytes, file: File, *, announce: bool = True) -> str:
+    encoding = find_encoding(content, file, announce=announce)
     try:
         text = content.decode(encoding)
     except UnicodeError as error:

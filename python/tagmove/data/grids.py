@@ -21,6 +21,12 @@ def labelled(values: Any, axes: Axes) -> xr.DataArray:
     return xr.DataArray(values, dims=list(axes), coords={dim: list(labels) for dim, labels in axes.items()})
 
 
+def sampled(values: np.ndarray, axes: Axes) -> xr.DataArray:
+    """Values with a leading ``sample`` axis, reshaped to ``axes``."""
+    values = values.reshape(len(values), *map(len, axes.values()))
+    return xr.DataArray(values, dims=["sample", *axes], coords={dim: list(labels) for dim, labels in axes.items()})
+
+
 def spread(array: xr.DataArray, axes: Axes) -> np.ndarray:
     """An array that has some of the axes, already in their order of labels, repeated along the rest."""
     missing = {dim: len(labels) for dim, labels in axes.items() if dim not in array.dims}

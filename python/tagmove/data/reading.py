@@ -102,6 +102,15 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     return replace(table, frame=table.frame.assign(**absent), headers={**table.headers, **{n: n for n in absent}})
 
 
+def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -> list[list[str]]:
+    """For each layout, the row that would be taken for the header."""
+    if isinstance(source, pd.DataFrame):
+        return [[str(name) for name in (*source.index.names, *source.columns) if name is not None]] * len(layouts)
+    file = files.as_file(source, layouts[0].what)
+    rows = [_rows_from_header(file, layout, columns, announce=False)[0] for layout in layouts]
+    return [[str(cell) for cell in map(plain, next(row, (0, []))[1]) if cell is not None] for row in rows]
+
+
 def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
     if isinstance(source, pd.DataFrame):
         named_index = [name for name in source.index.names if name is not None and name not in source]
@@ -151,11 +160,13 @@ def find_delimiter(text: str, file: File, layout: Layout, columns: Mapping[str, 
     return best, found[best][1]
 
 
-def _rows_from_header(file: File, layout: Layout, columns: Mapping[str, str]) -> tuple[Iterator[Row], str | None]:
+def _rows_from_header(
+    file: File, layout: Layout, columns: Mapping[str, str], *, announce: bool = True
+) -> tuple[Iterator[Row], str | None]:
     """The rows from the header on, and the decimal mark that is usual in such a file."""
     content = files.read_bytes(file)
     if not files.is_workbook(content, file):
-        text = files.decode(content, file)
+        text = files.decode(content, file, announce=announce)
         delimiter, above = find_delimiter(text, file, layout, columns)
         return islice(files.text_rows(text, delimiter, file), above, None), "." if delimiter == "," else None
     sheets = files.worksheets(content, file)
@@ -196,7 +207,9 @@ def _as_table(
         dtype=object,
     )
     headers = {column: str(plain(header[i])) for column, i in positions.items()}
-    return Table(name, frame, headers, from_file=True, decimal=file.decimal, usual_decimal=usual)
+    return Table(
+        name, frame, headers, from_file=True, decimal=file.decimal, day_first=file.day_first, usual_decimal=usual
+    )
 
 
 def _is_units_row(body: list[Row], name: str) -> bool:

@@ -60,6 +60,7 @@ class Table:
     headers: dict[str, str]  # our column names to the user's
     from_file: bool = False
     decimal: str | None = None  # given by the user
+    day_first: bool | None = None  # likewise
     usual_decimal: str | None = "."  # assumed where nothing in the table settles it
 
     def __len__(self) -> int:

@@ -28,13 +28,14 @@ SAMPLER_STATISTICS = {
 @cache
 def read_program(name: str) -> str:
     """The text of a bundled Stan program, with its includes pasted in."""
-    folder = bundled("stan")
+    return with_includes((bundled("stan") / f"{name}.stan").read_text(encoding="utf-8"))
 
+
+def with_includes(text: str) -> str:
     def paste(match: re.Match[str]) -> str:
-        lines = (folder / match[1]).read_text(encoding="utf-8").rstrip().splitlines()
+        lines = (bundled("stan") / match[1]).read_text(encoding="utf-8").rstrip().splitlines()
         return "\n".join(f"  {line}".rstrip() for line in lines)
 
-    text = (folder / f"{name}.stan").read_text(encoding="utf-8")
     return re.sub(r"^[ \t]*#include[ \t]+(\S+)[ \t]*$", paste, text, flags=re.MULTILINE)
 
 

@@ -29,6 +29,11 @@ def generator(seed: int | None) -> np.random.Generator:
     return np.random.default_rng(settled_seed(seed))
 
 
+def are_rates(result: Any) -> bool:
+    """Whether this is one set of rates, rather than a fit or a maximum."""
+    return isinstance(result, dict) or (isinstance(result, xr.Dataset) and "draw" not in result.dims)
+
+
 def named_rates(rates: Any, needed: Sequence[str], derived: Sequence[str] = ()) -> dict[str, Any]:
     """The needed rates. The model's other result names are let through, so that estimates can be passed whole."""
     if isinstance(rates, MaximumLikelihood):

@@ -109,7 +109,8 @@ def elpd_data(
         result = arviz().ELPDData(data=values, index=list(fields))
         aliases = {"elpd": elpd, "p": p, "elpd_i": elpd_i}
     else:
-        # ArviZ 1.0 to 1.2 have one class, with the kind as a field.
+        se *= np.sqrt(n_data_points / max(n_data_points - 1, 1))  # 1.x divides the variance by n - 1
+        # Early 1.x releases have one class, with the kind as a field.
         kind = {} if hasattr(arviz(), "ELPDDataLOO") else {"kind": "loo"}
         from arviz_stats import utils
 

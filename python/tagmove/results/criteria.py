@@ -91,7 +91,7 @@ def score(fit: Fit, *, smooth: bool) -> Scores:
             weights, pareto_k[varies] = container.smoothed_weights(block[varies], efficiency)
             left_out[varies] = logsumexp(weights + block[varies], axis=1)
         parts.append([density, 2 * block.mean(axis=1) - density, density - block.var(axis=1), left_out, pareto_k])
-    density, *elpd, pareto_k = np.concatenate(parts, axis=1)
+    density, *elpd, pareto_k = np.concatenate(parts, axis=1)[:, outcomes.kinds(fit)]
     named = dict(zip(("dic", "waic", "loo") if smooth else ("dic", "waic"), elpd, strict=False))
     return Scores(outcomes.counts(fit), density, named, pareto_k, samples)
 

@@ -26,6 +26,7 @@ class Outcomes:
     table: pd.DataFrame  # a row for each outcome: its labels, and ``count``; the order ignores the model
     unit: str = "animal"  # what one observation is
     terms: sparse.csr_array | None = None
+    kind: np.ndarray | None = None  # each outcome's row of ``terms``; outcomes that the model treats alike share one
     design: str = ""  # where and when animals could be observed, which gives "never seen" its meaning
 
     @cached_property
@@ -36,7 +37,9 @@ class Outcomes:
 
     def total(self, log_probability: np.ndarray) -> float:
         counts = self.table["count"].to_numpy(float)
-        return float(log_probability @ (counts if self.terms is None else self.terms.T @ counts))
+        if self.terms is not None:
+            counts = self.terms.T @ np.bincount(np.asarray(self.kind), counts)
+        return float(log_probability @ counts)
 
     def groups(self, log_probability: np.ndarray) -> dict[str, xr.Dataset]:
         """The groups of a result that hold these outcomes."""
@@ -48,7 +51,10 @@ class Outcomes:
         if self.terms is not None:
             links = self.terms.tocoo()
             pooled = pooled.assign(
-                link_outcome=("link", links.row), link_term=("link", links.col), link_times=("link", links.data)
+                kind=("outcome", self.kind),
+                link_kind=("link", links.row),
+                link_term=("link", links.col),
+                link_times=("link", links.data),
             )
         return {"observed_data": observed, "pooled": pooled}
 
@@ -61,15 +67,21 @@ def counts(fit: Fit) -> np.ndarray:
     return group(fit, "observed_data")["count"].values
 
 
+def kinds(fit: Fit) -> np.ndarray:
+    """Each outcome's row in `log_likelihood_blocks`."""
+    pooled = group(fit, "pooled")
+    return pooled["kind"].values if "kind" in pooled else np.arange(pooled.sizes["term"])
+
+
 def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
-    """The (outcome, sample) log-likelihood of one observation, some outcomes at a time."""
+    """The (kind, sample) log-likelihood of one observation, some kinds of outcome at a time."""
     pooled = group(fit, "pooled")
     terms = pooled["log_probability"].transpose("term", *SAMPLE_DIMS).values
     terms = np.ascontiguousarray(terms).reshape(len(terms), -1)
-    size, step = len(counts(fit)), max(_BLOCK // terms.shape[1], 1)
+    size, step = kinds(fit).max() + 1, max(_BLOCK // terms.shape[1], 1)
     links = sparse.eye_array(size, format="csr")
     if "link_term" in pooled:
-        places = pooled["link_outcome"].values, pooled["link_term"].values
+        places = pooled["link_kind"].values, pooled["link_term"].values
         links = sparse.csr_array((pooled["link_times"].values, places), shape=(size, len(terms)))
     for first in range(0, size, step):
         yield links[first : first + step] @ terms
@@ -78,7 +90,7 @@ def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
 def per_observation(fit: Fit) -> xr.Dataset:
     """ArviZ's ``log_likelihood`` group, with one column for each animal (or cell)."""
     observed, posterior = group(fit, "observed_data"), group(fit, "posterior")
-    values = np.repeat(np.concatenate(list(log_likelihood_blocks(fit))).T, counts(fit), axis=1)
+    values = np.concatenate(list(log_likelihood_blocks(fit))).T[:, np.repeat(kinds(fit), counts(fit))]
     shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
     return xr.Dataset(
         {"outcome": ((*SAMPLE_DIMS, observed.attrs["unit"]), values.reshape(*shape, -1))},

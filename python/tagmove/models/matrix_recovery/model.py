@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove import engines
-from tagmove.data.grids import labelled, rate_array, refuse_cell
+from tagmove.data.grids import labelled, rate_array, refuse_cell, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, IdentifiabilityWarning, check_choice, some, warn
@@ -185,7 +185,7 @@ class MatrixRecovery(Model):
 
     def _own(self, result: Any) -> Any:
         """A result that is checked to be of this model's data, or rates as a Dataset."""
-        if isinstance(result, dict) or (isinstance(result, xr.Dataset) and "draw" not in result.dims):
+        if checks.are_rates(result):
             return self.derived_rates(result)
         return self._checked_result(result)
 
@@ -260,7 +260,7 @@ class MatrixRecovery(Model):
     def _quantities(self, transition: np.ndarray, recovery: np.ndarray) -> xr.Dataset:
         def array(values: np.ndarray, times: Mapping[str, Any]) -> xr.DataArray:
             axes = dict(list({**times, **self._matrix}.items())[: values.ndim - 1])
-            return labelled(values, {"sample": range(len(values)), **axes}).drop_vars("sample")
+            return sampled(values, axes)
 
         if not transition.size:
             return xr.Dataset({"recovery": array(recovery, self._times)})

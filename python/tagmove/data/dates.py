@@ -1,0 +1,118 @@
+"""Dates and times as people write them."""
+
+import re
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.table import Table
+from tagmove.errors import DataError
+
+_DAY_AND_MONTH = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?![\d:])"
+_YEAR_FIRST = r"^(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?!\d)"
+_EARLIEST, _LATEST = pd.Timestamp("1800-01-01"), pd.Timestamp("2200-01-01")
+
+
+def check_timezone(timezone: Any) -> Any:
+    if not isinstance(timezone, str):
+        return timezone
+    try:
+        return ZoneInfo(timezone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise DataError(
+            f"timezone={timezone!r} is not known. Use a name such as 'UTC' or 'America/Anchorage'."
+        ) from None
+
+
+def duration(value: Any, name: str) -> pd.Timedelta:
+    """A positive length of time. A bare number is refused, since it has no unit."""
+    try:
+        if pd.api.types.is_number(value) and not isinstance(value, np.timedelta64):
+            raise ValueError
+        length = pd.Timedelta(re.sub(r"(?<=\d)d$", "D", value) if isinstance(value, str) else value)
+        if not length > pd.Timedelta(0) or (isinstance(value, str) and not re.search("[a-zA-Z:]", value)):
+            raise ValueError
+    except (ValueError, TypeError):
+        raise DataError(f"{name}={value!r} must be a length of time with its unit, such as '24h' or '7D'.") from None
+    return length
+
+
+def read_dates(table: Table, column: str, *, required: bool = True) -> pd.DatetimeIndex:
+    """Calendar dates and clock times as written, without a zone."""
+    clock, _ = _parse(table, column, required)
+    return clock
+
+
+def read_instants(table: Table, column: str, timezone: Any, *, required: bool = True) -> pd.DatetimeIndex:
+    """Times in UTC. Those that state no zone are taken to be in ``timezone``, which must then be given."""
+    clock, offset = _parse(table, column, required)
+    bare = clock.notna() & offset.isna()
+    instants = (clock - offset).to_numpy().copy()
+    if bare.any():
+        if timezone is None:
+            table.refuse(bare, column, "has no time zone. Give one, as in timezone='UTC' or 'America/Anchorage'.")
+        local = clock[bare].tz_localize(check_timezone(timezone), ambiguous="NaT", nonexistent="NaT")
+        instants[bare] = local.tz_convert(None).to_numpy()
+        table.refuse(
+            bare & np.isnat(instants),
+            column,
+            f"is skipped or repeated when the clocks change in {timezone}. If the clock never changed, give its "
+            "fixed zone (UTC+1 is 'Etc/GMT-1'); otherwise write the offset after the time.",
+        )
+    return pd.DatetimeIndex(instants).tz_localize("UTC")
+
+
+def _parse(table: Table, column: str, required: bool) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
+    """Each row's clock time, and its offset from UTC where it states one."""
+    series = table.frame[column]
+    if pd.api.types.is_datetime64_any_dtype(series):
+        stamps = pd.DatetimeIndex(series).as_unit("us")
+        clock = stamps.tz_localize(None)
+        offset = clock - (pd.NaT if stamps.tz is None else stamps.tz_convert(None))
+        table.refuse(clock.isna() & required, column, "needs a value. Fill it in, or remove the row.")
+    else:
+        codes, cells = table.distinct(column, required=required)
+        text = pd.Series(["" if cell is None else str(cell) for cell in cells], dtype=object)
+        text = text.mask(text.isin(["NA", "N/A", "NaT"]) & (not required), "")
+        clock, offset = (values[codes] for values in _from_text(_as_iso(text, codes, table, column)))
+        problem = "is not a date. Write it as 2018-04-25 or 2018-04-25 13:30:00, or format the cell as a date."
+        table.refuse(clock.isna() & (text != "").to_numpy()[codes], column, problem)
+    table.refuse((clock < _EARLIEST) | (clock > _LATEST), column, "is not a plausible date. Check its year.")
+    return clock, offset
+
+
+def _as_iso(text: pd.Series, codes: np.ndarray, table: Table, column: str) -> pd.Series:
+    """Rewrite dates whose day and month are both numbers with the year first."""
+    text = text.str.replace(_YEAR_FIRST, lambda m: f"{m[1]}-{m[2]:0>2}-{m[3]:0>2}", regex=True)
+    parts = text.str.extract(_DAY_AND_MONTH).astype(float)
+    first, second, year = (parts[i] for i in range(3))
+    table.refuse((year < 100).to_numpy()[codes], column, "has a two-digit year. Write the year in full.")
+    day_first = table.day_first
+    if day_first is None:
+        day_first = bool((first > 12).any())
+        if day_first == (second > 12).any():
+            problem = "may have the day or the month first. Say which with tm.File(path, day_first=True) or False."
+            table.refuse((first.notna() & (first != second)).to_numpy()[codes], column, problem)
+    month, day = (2, 1) if day_first else (1, 2)
+    return text.str.replace(_DAY_AND_MONTH, lambda m: f"{m[3]}-{m[month]:0>2}-{m[day]:0>2}", regex=True)
+
+
+def _from_text(text: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
+    clock = np.full(len(text), np.datetime64("NaT"), "datetime64[us]")
+    offset = np.full(len(text), np.timedelta64("NaT"), "timedelta64[us]")
+    zone = text.str.extract(r"(?i)^(.*\d:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?)$")
+    zoned = zone[1].notna().to_numpy()
+    minutes = (60 * zone[3].astype(float).fillna(0) + zone[4].astype(float).fillna(0)) * np.where(zone[2] == "-", -1, 1)
+    offset[zoned] = minutes[zoned].to_numpy(int).astype("timedelta64[m]")
+    text = text.mask(zoned, zone[0])
+    # Only whole dates: pandas would read a bare year, or a month, as its first day.
+    time = r"(?:(?:[ T]|, | at ) *\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?)?"
+    iso = text.str.fullmatch(rf"(?:\d{{4}}-\d\d-\d\d|(?:19|20)\d{{6}}){time}").to_numpy(bool)
+    name, day = r"[A-Za-z]{3,9}\.?", r"\d{1,2}(?:st|nd|rd|th)?"
+    worded = rf"(?:{name},? )?(?:{day}[-. /]*{name}|{name}[- /]{day})[-, /]*\d{{4}}{time}"
+    for style, chosen in (("ISO8601", iso), ("mixed", iso | text.str.fullmatch(worded).to_numpy(bool))):
+        if (chosen := chosen & np.isnat(clock)).any():
+            clock[chosen] = pd.to_datetime(text[chosen], format=style, errors="coerce").to_numpy("datetime64[us]")
+    return pd.DatetimeIndex(clock), pd.TimedeltaIndex(offset)

@@ -1,0 +1,77 @@
+"""The occasions of a capture-recapture study: their labels, dates, seasons and spacing."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.covariates import read_covariates
+from tagmove.data.dates import duration, read_dates
+from tagmove.data.grids import is_table
+from tagmove.data.reading import Layout, read_table
+from tagmove.data.table import check_labels
+from tagmove.data.times import MAX_STEPS
+from tagmove.errors import DataError
+
+_OCCASIONS = Layout("occasions", {}, {"time": ("occasion",), "date": (), "season": ()}, keep_others=True)
+
+
+def date_labels(dates: pd.DatetimeIndex) -> list[str]:
+    return list(dates.strftime("%Y-%m-%d" if (dates == dates.normalize()).all() else "%Y-%m-%d %H:%M:%S"))
+
+
+def read_occasions(occasions: Any) -> pd.DataFrame:
+    """A row for each occasion: ``time`` (its label), then any ``date``, ``season`` and covariates."""
+    if not is_table(occasions):
+        if not pd.api.types.is_list_like(occasions):
+            raise DataError(f"occasions must be a list of labels or dates, or a table, not {occasions!r}.")
+        first = next(iter(occasions), None)
+        dated = isinstance(first, datetime.date | np.datetime64)
+        occasions = pd.DataFrame({"date" if dated else "time": list(occasions)})
+    table = read_table(occasions, _OCCASIONS)
+    if len(table) > MAX_STEPS:
+        raise DataError(f"There are {len(table):,} occasions; the limit is {MAX_STEPS:,}. Use longer ones.")
+    frame = read_covariates(table, [name for name in table.frame if name not in ("time", "date")])
+    labels: Any = range(1, len(table) + 1)
+    if "date" in table:
+        dates = read_dates(table, "date")
+        table.refuse(np.append(False, dates[1:] <= dates[:-1]), "date", "is not after the one before. Sort the rows.")
+        frame.insert(0, "date", dates)
+        labels = date_labels(dates)
+    if "time" in table:
+        positions, distinct = table.labels("time")
+        labels = [distinct[i] for i in positions]
+    labels = check_labels(labels, "occasions")
+    if not isinstance(labels[0], str) and list(labels) != sorted(labels):
+        raise DataError("occasions must be in increasing order.")
+    frame.insert(0, "time", list(labels))
+    return frame
+
+
+def interval_lengths(occasions: pd.DataFrame, intervals: Any) -> np.ndarray:
+    """The time between occasions, in the unit that survival is expressed in."""
+    steps = len(occasions) - 1
+    spacing = None
+    if "date" in occasions:
+        spacing = (occasions["date"].diff() / pd.Timedelta("1D")).to_numpy()[1:]
+    elif pd.api.types.is_numeric_dtype(occasions["time"]):
+        spacing = np.diff(occasions["time"])
+    if intervals is None:
+        if spacing is not None and spacing.max() > 1.11 * spacing.min():  # months count as equal
+            raise DataError(
+                f"The occasions are unevenly spaced, by {spacing.min():g} to {spacing.max():g}. Give the "
+                "length of each interval with intervals=[...] or, for dates, survival's unit: intervals='365.25D'."
+            )
+        return np.ones(steps)
+    if isinstance(intervals, str | datetime.timedelta):
+        if spacing is None or "date" not in occasions:
+            raise DataError(f"intervals={intervals!r} is a unit of time, which needs occasions with dates.")
+        return spacing / (duration(intervals, "intervals") / pd.Timedelta("1D"))
+    try:
+        lengths = np.broadcast_to(np.array(intervals, float), steps if np.ndim(intervals) == 0 else len(intervals))
+    except (TypeError, ValueError):
+        lengths = np.zeros(0)
+    if len(lengths) != steps or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise DataError(f"intervals must be {steps} positive numbers, one between each two occasions.")
+    return lengths

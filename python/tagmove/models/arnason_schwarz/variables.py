@@ -1,0 +1,132 @@
+"""What rates can depend on, laid out over profiles (kinds of animal) and steps."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.histories import NOT_SOUGHT, Histories
+from tagmove.data.table import plain
+from tagmove.errors import DataError
+
+MAX_PROFILE_STEPS = 20_000_000
+MAX_LEVELS = 200
+_BUILT_IN = ("state", "time", "elapsed", "since_release")
+_RESULT_NAMES = re.compile(
+    r"interval|origin|destination|chain|draw|sample|(survival|detection|movement)(_effect|_term)?"
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Both arrays broadcast to (profile, step)."""
+
+    codes: np.ndarray  # positions in labels
+    labels: tuple[Any, ...]
+    numbers: np.ndarray | None = None  # its values in a formula, unless it is a class
+    reference: float = 0.0  # the number at which baseline rates apply
+
+
+def combine(columns: Iterable[np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations of some arrays, and give the flat position of the first of each."""
+    key = np.zeros(int(np.prod(shape)), np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(np.broadcast_to(column, shape).ravel(), use_na_sentinel=False)
+        key = pd.factorize(key * len(distinct) + codes)[0]
+    return key.reshape(shape), np.unique(key, return_index=True)[1]
+
+
+class Variables:
+    """Animals with the same values of everything that the model uses share a profile."""
+
+    def __init__(self, histories: Histories, used: Collection[str], release_classes: Sequence[int] | None) -> None:
+        self._histories, self._classes = histories, _checked_classes(release_classes)
+        self.individual = [name for name in histories._covariates if name in used]
+        for name in used:
+            _check_name(histories, name)
+        rows, steps = histories._rows, len(histories.times) - 1
+        occasion = np.arange(1, steps + 1)
+        at_risk = (occasion > rows["first"].to_numpy()[:, None]) & (occasion <= rows["end"].to_numpy()[:, None])
+        skipped = histories._codes[:, 1:] == NOT_SOUGHT
+        # Occasions on which nobody was looked for are common to all, and need no profiles of their own.
+        self.unsampled = skipped.any(axis=0) & ~(at_risk & ~skipped).any(axis=0)
+        skipped = (skipped & (occasion > rows["first"].to_numpy()[:, None])) | self.unsampled
+        columns = [histories._covariates[name].to_numpy() for name in self.individual]
+        columns += [rows["first"].to_numpy()] if "since_release" in used else []
+        columns += list(skipped[:, np.ptp(skipped.view(np.int8), axis=0) > 0].T)
+        self.profile, self._example = combine(columns, (len(rows),))
+        self.shape = (len(self._example), steps)
+        if np.prod(self.shape) > MAX_PROFILE_STEPS:
+            raise DataError(
+                f"{self.shape[0]:,} kinds of animal over {steps:,} steps are above the limit of "
+                f"{MAX_PROFILE_STEPS:,}. Round the covariates, or use longer occasions."
+            )
+        self.skipped = skipped[self._example]
+
+    def get(self, name: str, *, at_end: bool) -> Variable:
+        """A variable for each step. Occasions are those that start the steps, or those that end them."""
+        histories, steps = self._histories, np.arange(self.shape[1])[None]
+        occasions = slice(1, None) if at_end else slice(-1)
+        if name == "time":
+            return Variable(steps, histories.times[occasions])
+        if name == "since_release":
+            since = np.maximum(steps - histories._rows["first"].to_numpy()[self._example, None], 0)
+            if self._classes is None:
+                return Variable(since, tuple(range(since.max() + 1)), since)
+            spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(self._classes)]
+            codes = np.searchsorted(self._classes, since, side="right") - 1
+            return Variable(codes, (*spans, f"{self._classes[-1]}+"), since)
+        if name in histories._covariates:
+            column, rows = histories._covariates[name], histories._rows
+            _check_complete(column, name, "animal", rows["animal"])
+            return _variable(column, rows["count"].to_numpy(), self._example[:, None])
+        column = (
+            pd.Series(np.append(0, np.cumsum(histories._intervals)))
+            if name == "elapsed"
+            else histories._occasions[name]
+        )
+        _check_complete(column[occasions], name, "occasion", histories._occasions["time"])
+        return _variable(column[occasions], None, steps)
+
+
+def known_names(histories: Histories) -> list[str]:
+    return [*_BUILT_IN, *histories._covariates, *histories._occasions.columns.drop(["time", "date"], errors="ignore")]
+
+
+def _variable(column: pd.Series, weights: np.ndarray | None, places: np.ndarray) -> Variable:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        classes = column.cat.remove_unused_categories().cat
+        return Variable(classes.codes.to_numpy(int)[places], tuple(map(plain, classes.categories)))
+    values = column.to_numpy(float)
+    levels, codes = np.unique(values, return_inverse=True)
+    reference = 0.0 if set(levels) <= {0, 1} else float(np.average(values, weights=weights))
+    return Variable(codes[places], tuple(map(plain, levels)), values[places], reference)
+
+
+def _check_name(histories: Histories, name: str) -> None:
+    known = known_names(histories)
+    if name not in known:
+        raise DataError(f"A rate depends on {name!r}, which these histories lack. Choose from: {', '.join(known)}.")
+    if known.count(name) > 1 or _RESULT_NAMES.fullmatch(name):
+        raise DataError(f"The name {name!r} has two meanings here. Rename the covariate.")
+
+
+def _check_complete(column: pd.Series, name: str, kind: str, labels: pd.Series) -> None:
+    if (missing := column.isna()).any():
+        raise DataError(
+            f"{name} is missing for {kind} {plain(labels[missing.idxmax()])!r} and {missing.sum() - 1:,} more. "
+            "Fill it in, or leave the covariate out of the model."
+        )
+
+
+def _checked_classes(classes: Sequence[int] | None) -> list[int] | None:
+    if classes is None:
+        return None
+    starts = list(map(plain, classes)) if pd.api.types.is_list_like(classes) else []
+    if not starts or not all(isinstance(n, int) for n in starts) or starts[0] != 0 or starts != sorted(set(starts)):
+        raise DataError(f"since_release={classes!r} must list the step at which each class starts, from 0: [0, 1, 4].")
+    return starts
