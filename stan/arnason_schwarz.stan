@@ -103,71 +103,88 @@ data {
   int<lower=0> n_pieces;
   array[n_long] int<lower=1> long_entry;
   array[n_pieces * n_long] int<lower=1> long_stretch; // first pieces first
-  matrix<lower=0, upper=1>[n_hidden, n_pieces * n_long] long_mask;
+  vector<lower=0, upper=1>[n_pieces * n_long * n_hidden] long_mask;
   array[n_long] int<lower=1> long_exit;
   
   vector<lower=0>[n_short + n_gaps + n_long] gap_count; // times each gap was seen
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {
-  int n_entries = n_regimes * n_states;
-  int n_exits = n_regimes * (n_states + 1);
-  int n_stretches = 1 + n_regimes + n_products;
-  int area = n_hidden * n_hidden;
+  int S = n_states;
+  int H = n_hidden;
+  int area = H * H;
+  int n_entries = n_regimes * S;
+  int n_exits = n_regimes * (S + 1);
+  int n_given = (1 + n_regimes) * area; // elements of the stretches that are not products
+  int n_moves = n_movement_contexts;
   
   vector[n_survival_contexts] survival_free = fmin(to_vector(survival_slots) - 1, 1);
   vector[n_survival_contexts] survival_pinned = survival_fixed .^ interval_length;
   vector[n_detection_contexts] detection_free = fmin(to_vector(detection_slots) - 1, 1);
-  vector[n_movement_contexts] movement_room = fmax(1 - movement_fixed * rep_vector(1, n_states), 0);
-  // Keeps a row with no free move from dividing 0 by 0.
-  vector[n_movement_contexts] no_free_move = 1
-                                             - fmin((to_matrix(movement_slots, n_movement_contexts,
-                                                               n_states)
-                                                     - 1)
-                                                    * rep_vector(1, n_states), 1);
+  vector[S] ones = rep_vector(1, S);
+  vector[n_moves] room = fmax(1 - movement_fixed * ones, 0); // what the free moves share
+  // 1 in a row with no free move, which keeps it from dividing 0 by 0.
+  vector[n_moves] unfree = 1 - fmin((to_matrix(movement_slots, n_moves, S) - 1) * ones, 1);
   
-  // Positions in the table of steps: its rows are the entries and then the dead,
-  // and its columns missed[ , 1 : n_states + 1], seen[ , 1 : n_states], not seen.
-  int height = n_entries + 1;
-  array[n_entries * n_states] int detection_at;
-  array[n_regimes * n_hidden] int hidden_rows;
-  array[n_exits * n_hidden] int exit_cells;
-  array[n_short] int short_cells;
+  // Where things stand in the steps: missed (with death), seen, not seen; then 0 and 1.
+  int zero = n_entries * (2 * S + 2) + 1;
+  array[n_entries * S] int detection_at;
+  array[n_entries * H] int entry_at;
+  array[n_exits * H] int exit_at;
+  array[n_given] int stretch_at = rep_array(zero, n_given);
+  array[n_short] int short_at;
+  for (k in 1 : H) {
+    stretch_at[(k - 1) * H + k] = zero + 1;
+  }
   for (r in 0 : (n_regimes - 1)) {
-    for (t in 1 : n_states) {
-      for (s in 1 : n_states) {
-        detection_at[(t - 1) * n_entries + r * n_states + s] = detection_context[r * n_states + t];
+    for (s in 1 : S) {
+      for (t in 1 : S) {
+        detection_at[(t - 1) * n_entries + r * S + s] = detection_context[r * S + t];
+      }
+      for (k in 1 : H) {
+        entry_at[(r * S + s - 1) * H + k] = (hidden[k] - 1) * n_entries + r * S + s;
       }
     }
-    for (k in 1 : n_hidden) {
-      int i = k == n_hidden ? height : r * n_states + hidden[k];
-      hidden_rows[r * n_hidden + k] = i;
-      for (t in 1 : (n_states + 1)) {
-        exit_cells[(r * (n_states + 1) + t - 1) * n_hidden + k] = (n_states + t) * height + i;
+    for (k in 1 : (H - 1)) {
+      int entry = r * S + hidden[k];
+      for (j in 1 : H) {
+        stretch_at[(r + 1) * area + (k - 1) * H + j] = entry_at[(entry - 1) * H + j];
       }
+      for (t in 1 : (S + 1)) {
+        exit_at[(r * (S + 1) + t - 1) * H + k] = (S + t) * n_entries + entry;
+      }
+    }
+    // The dead stay dead, and are not seen.
+    stretch_at[(r + 2) * area] = zero + 1;
+    for (t in 1 : (S + 1)) {
+      exit_at[(r * (S + 1) + t) * H] = zero + (t > S);
     }
   }
   for (n in 1 : n_short) {
-    short_cells[n] = (n_states + short_to[n]) * height + short_entry[n];
+    short_at[n] = (S + short_to[n]) * n_entries + short_entry[n];
   }
-  row_vector[2 * n_states + 2] dead = rep_row_vector(0, 2 * n_states + 2);
-  dead[n_states + 1] = 1;
-  dead[2 * n_states + 2] = 1;
   
-  array[n_stretches * area] int transposed = transposing_order(n_stretches, n_hidden);
-  array[n_products * area] int left_rows = repeat_each(block_columns(
-                                                       left_stretch, n_hidden), n_hidden);
-  array[n_products * area] int right_columns = block_columns(repeat_each(
-                                                             right_stretch, n_hidden), n_hidden);
-  array[n_heads * n_hidden] int head_entries = repeat_each(head_entry, n_hidden);
-  array[n_heads * n_hidden] int head_columns = block_columns(head_stretch, n_hidden);
-  array[n_tails * n_hidden] int tail_rows = block_columns(tail_stretch, n_hidden);
-  array[n_tails * n_hidden] int tail_exits = repeat_each(tail_exit, n_hidden);
-  array[n_long * n_hidden] int long_rows;
-  array[n_pieces * n_long * n_hidden] int long_columns = block_columns(long_stretch, n_hidden);
-  for (n in 1 : (n_long * n_hidden)) {
-    long_rows[n] = (n - 1) %/% n_hidden + 1;
+  // The elements that each product reads, on its left and on its right.
+  array[area * H] int by_row = pattern(H, H, 0, 1);
+  array[area * H] int by_column = pattern(H, 0, 1, H);
+  array[area] int again = by_row[1 : area]; // one vector, H times
+  array[area] int in_order = linspaced_int_array(area, 1, area);
+  array[n_products * area * H] int product_l = positions(left_stretch, area, by_row);
+  array[n_products * area * H] int product_r = positions(right_stretch, area, by_column);
+  array[n_heads * area] int head_l = positions(head_entry, H, again);
+  array[n_heads * area] int head_r = positions(head_stretch, area, by_column[1 : area]);
+  array[n_tails * area] int tail_l = positions(tail_stretch, area, in_order);
+  array[n_tails * area] int tail_r = positions(tail_exit, H, again);
+  array[n_gaps * H] int gap_l = positions(gap_head, H, again[1 : H]);
+  array[n_gaps * H] int gap_r = positions(gap_tail, H, again[1 : H]);
+  array[n_long] int each_long;
+  for (n in 1 : n_long) {
+    each_long[n] = n;
   }
+  array[n_long * area] int long_l = positions(each_long, H, again);
+  array[n_pieces * n_long * area] int long_r = positions(long_stretch, area, by_column[1 : area]);
+  array[n_long * H] int long_first = positions(long_entry, H, again[1 : H]);
+  array[n_long * H] int long_last = positions(long_exit, H, again[1 : H]);
 }
 parameters {
   vector[n_survival] survival_logit;
@@ -178,41 +195,28 @@ parameters {
   vector[n_movement_effects] movement_effect;
 }
 transformed parameters {
-  matrix[n_reported, n_states] movement;
+  matrix[n_reported, S] movement;
   vector[n_short + n_gaps + n_long] log_probability; // of each gap
-  real log_prior = beta_logits(survival_logit, survival_prior)
-                   + beta_logits(detection_logit, detection_prior)
-                   - 0.5
-                     * (dot_self(survival_effect / effect_sd[1])
-                        + dot_self(detection_effect / effect_sd[2])
-                        + dot_self(movement_effect / effect_sd[3]));
+  real log_prior = beta_logits(survival_logit, survival_prior);
+  log_prior += beta_logits(detection_logit, detection_prior);
+  log_prior += normal_effects(survival_effect, effect_sd[1]);
+  log_prior += normal_effects(detection_effect, effect_sd[2]);
+  log_prior += normal_effects(movement_effect, effect_sd[3]);
   {
     // The rates in every context.
-    vector[n_survival_contexts] survives = survival_pinned
-                                           + survival_free
-                                             .* exp(interval_length
-                                                    .* log_inv_logit(
-                                                    log_odds(survival_logit, survival_slots,
-                                                             survival_design, survival_effect)));
-    vector[n_detection_contexts] detected = detection_fixed
-                                            + detection_free
-                                              .* inv_logit(log_odds(detection_logit,
-                                                                    detection_slots,
-                                                                    detection_design,
-                                                                    detection_effect));
-    matrix[n_movement_contexts, n_states] moves = to_matrix(append_row(
-                                                            [0, 1]', exp(
-                                                            movement_logit))[movement_slots],
-                                                            n_movement_contexts, n_states);
+    vector[n_survival_contexts] survives;
+    survives = log_odds(survival_logit, survival_slots, survival_design, survival_effect);
+    survives = survival_pinned + survival_free .* exp(interval_length .* log_inv_logit(survives));
+    vector[n_detection_contexts] detected;
+    detected = log_odds(detection_logit, detection_slots, detection_design, detection_effect);
+    detected = detection_fixed + detection_free .* inv_logit(detected);
+    vector[n_moves * S] odds = append_row([0, 1]', exp(movement_logit))[movement_slots];
+    matrix[n_moves, S] moves = to_matrix(odds, n_moves, S);
     if (n_movement_terms > 0) {
-      moves = moves
-              .* exp(movement_design
-                     * to_matrix(append_row(0, movement_effect)[effect_slots], n_movement_terms,
-                                 n_states));
+      vector[n_movement_terms * S] effects = append_row(0, movement_effect)[effect_slots];
+      moves = moves .* exp(movement_design * to_matrix(effects, n_movement_terms, S));
     }
-    moves = movement_fixed
-            + diag_pre_multiply(movement_room ./ (moves * rep_vector(1, n_states) + no_free_move),
-                                moves);
+    moves = movement_fixed + rep_matrix(room ./ (moves * ones + unfree), S) .* moves;
     movement = moves[1 : n_reported];
     if (n_prior_cells > 0) {
       log_prior += dot_product(movement_prior, log(to_vector(moves)[prior_cell]));
@@ -220,81 +224,55 @@ transformed parameters {
     
     // One step of every regime.
     vector[n_entries] alive = survives[survival_context];
-    matrix[n_entries, n_states] arrives = diag_pre_multiply(alive, moves[movement_context]);
-    matrix[n_entries, n_states] seen = arrives
-                                       .* to_matrix(detected[detection_at], n_entries, n_states);
-    matrix[n_entries, n_states + 1] missed = append_col(arrives - seen, 1 - alive);
-    matrix[height, 2 * n_states + 2] steps = append_row(append_col(append_col(
-                                                                   missed, seen),
-                                                                   missed
-                                                                   * rep_vector(
-                                                                   1, n_states + 1)),
-                                                        dead);
-    vector[height * (2 * n_states + 2)] cells = to_vector(steps);
-    matrix[n_hidden, height] entries = steps[ : , hidden]';
-    matrix[n_hidden, n_exits] exits = to_matrix(cells[exit_cells], n_hidden, n_exits);
+    matrix[n_entries, S] arrives = rep_matrix(alive, S) .* moves[movement_context];
+    vector[n_entries * S] seen = to_vector(arrives) .* detected[detection_at];
+    vector[n_entries * (S + 1)] missed = append_row(to_vector(arrives) - seen, 1 - alive);
+    vector[n_entries] unseen = to_matrix(missed, n_entries, S + 1) * rep_vector(1, S + 1);
+    vector[zero + 1] steps = append_row(append_row(missed, seen), append_row(unseen, [0, 1]'));
+    vector[n_entries * H] entries = steps[entry_at];
+    vector[n_exits * H] exits = steps[exit_at];
     
-    // The stretches, each stored row by row.
-    row_vector[n_stretches * area] stretches = rep_row_vector(0, n_stretches * area);
-    stretches[1 : (1 + n_regimes) * area] = to_row_vector(append_col(
-                                                          identity_matrix(
-                                                          n_hidden), entries[ : , hidden_rows]));
+    vector[n_given + n_products * area] stretches = rep_vector(0, n_given + n_products * area);
+    stretches[1 : n_given] = steps[stretch_at];
     for (k in 1 : n_rounds) {
-      int first = round_end[k] * area + 1;
-      int last = round_end[k + 1] * area;
-      int known = (1 + n_regimes + round_end[k]) * n_hidden;
-      stretches[known * n_hidden + 1 : (1 + n_regimes) * area + last] = paired_dots(to_matrix(
-                                                                    stretches[1 : 
-                                                                    known * n_hidden], n_hidden,
-                                                                    known),
-                                                                    left_rows[first : last],
-                                                                    to_matrix(stretches[transposed[1 : 
-                                                                    known * n_hidden]], n_hidden,
-                                                                    known),
-                                                                    right_columns[first : last]);
+      int a = round_end[k] * area;
+      int b = round_end[k + 1] * area;
+      vector[b - a] found;
+      found = dots(stretches, product_l[a * H + 1 : b * H], stretches,
+                   product_r[a * H + 1 : b * H], H);
+      stretches[n_given + a + 1 : n_given + b] = found;
     }
-    matrix[n_hidden, n_stretches * n_hidden] by_row = to_matrix(stretches, n_hidden,
-                                                                n_stretches * n_hidden);
-    matrix[n_hidden, n_stretches * n_hidden] by_column = to_matrix(stretches[transposed], n_hidden,
-                                                                   n_stretches * n_hidden);
     
-    // The gaps.
     if (n_short > 0) {
-      log_probability[1 : n_short] = log(cells[short_cells]);
+      log_probability[1 : n_short] = log(steps[short_at]);
     }
     if (n_gaps > 0) {
-      matrix[n_hidden, n_entries + n_heads] heads;
-      matrix[n_hidden, n_exits + n_tails] tails;
-      heads[ : , 1 : n_entries] = entries[ : , 1 : n_entries];
-      tails[ : , 1 : n_exits] = exits;
+      vector[n_heads * H] heads;
+      vector[n_tails * H] tails;
       if (n_heads > 0) {
-        heads[ : , n_entries + 1 : ] = to_matrix(paired_dots(entries, head_entries, by_column,
-                                                             head_columns),
-                                                 n_hidden, n_heads);
+        heads = dots(entries, head_l, stretches, head_r, H);
       }
       if (n_tails > 0) {
-        tails[ : , n_exits + 1 : ] = to_matrix(paired_dots(by_row, tail_rows, exits, tail_exits),
-                                               n_hidden, n_tails);
+        tails = dots(stretches, tail_l, exits, tail_r, H);
       }
-      log_probability[n_short + 1 : n_short + n_gaps] = log(paired_dots(
-                                                            heads, gap_head, tails, gap_tail))';
+      vector[n_gaps] gaps;
+      gaps = dots(append_row(entries, heads), gap_l, append_row(exits, tails), gap_r, H);
+      log_probability[n_short + 1 : n_short + n_gaps] = log(gaps);
     }
     if (n_long > 0) {
-      matrix[n_hidden, n_long] forward = entries[ : , long_entry];
+      int n = n_long * H;
+      vector[n] forward = entries[long_first];
       row_vector[n_long] log_scale = rep_row_vector(0, n_long);
       for (k in 0 : (n_pieces - 1)) {
-        forward = to_matrix(paired_dots(forward, long_rows, by_column,
-                                        long_columns[k * n_long * n_hidden + 1 : 
-                                        (k + 1) * n_long * n_hidden]),
-                            n_hidden, n_long)
-                  .* long_mask[ : , k * n_long + 1 : (k + 1) * n_long];
-        row_vector[n_long] scale = rep_row_vector(1, n_hidden) * forward;
-        forward = diag_post_multiply(forward, inv(scale));
+        forward = dots(forward, long_l, stretches, long_r[k * n * H + 1 : (k + 1) * n * H], H);
+        forward = forward .* long_mask[k * n + 1 : (k + 1) * n];
+        row_vector[n_long] scale = rep_row_vector(1, H) * to_matrix(forward, H, n_long);
+        forward = forward ./ to_vector(rep_matrix(scale, H));
         log_scale += log(scale);
       }
-      log_probability[n_short + n_gaps + 1 : ] = (log_scale
-                                                  + log(columns_dot_product(
-                                                        forward, exits[ : , long_exit])))';
+      forward = forward .* exits[long_last];
+      log_scale += log(rep_row_vector(1, H) * to_matrix(forward, H, n_long));
+      log_probability[n_short + n_gaps + 1 : ] = log_scale';
     }
   }
 }

@@ -60,9 +60,8 @@ transformed data {
   array[n_recovery + n_site_logits] int site_cells = possible_cells(site_slots);
   
   // One fish of each cohort, where and when it is released.
-  array[n_times] matrix[n_cohorts, n_regions] released = rep_array(rep_matrix(
-                                                                   0, n_cohorts, n_regions),
-                                                                   n_times);
+  array[n_times] matrix[n_cohorts, n_regions] released;
+  released = rep_array(rep_matrix(0, n_cohorts, n_regions), n_times);
   for (c in 1 : n_cohorts) {
     released[release_time[c], c, release_region[c]] = 1;
   }
@@ -101,10 +100,10 @@ transformed parameters {
       } else {
         survival = survival * (1 - max(recovered[1 : n_steps]));
       }
-      transition = diag_pre_multiply(survival, movement[movement_index]);
+      transition = rep_matrix(survival, n_regions) .* movement[movement_index];
       log_prior += logistic_lpdf(survival_logit | 0, 1) + flat_rows(movement, movement_cells);
     }
-    recovery = diag_pre_multiply(recovered, site[recovery_index]);
+    recovery = rep_matrix(recovered, n_regions) .* site[recovery_index];
     
     matrix[n_cohorts, n_cells] found;
     matrix[n_cohorts, n_regions] alive = released[1];

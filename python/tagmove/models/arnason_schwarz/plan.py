@@ -11,7 +11,7 @@ from tagmove.errors import DataError
 
 # A product over this many steps stays above 1e-300 while each step keeps half a percent of it.
 SAFE_STEPS = 128
-MAX_WORK = 200_000_000
+MAX_WORK = 50_000_000  # multiplications in one evaluation
 _IDENTITY = 0
 
 
@@ -148,7 +148,7 @@ def _masks(
 ) -> np.ndarray:
     """After each piece of each long gap, the hidden states from which the rest of it is possible."""
     if not len(exits):
-        return np.zeros((len(hidden), 0))
+        return np.zeros(0)
     possible = [np.eye(len(hidden), dtype=bool), *missed[:, hidden][:, :, hidden]]
     for left, right in stretches.factors.columns(2).T:
         possible.append(possible[left] @ possible[right])
@@ -156,4 +156,4 @@ def _masks(
     table, masks = np.array(possible), [ways_out.swapaxes(1, 2).reshape(-1, len(hidden))[exits]]
     for stretch in pieces[:0:-1]:
         masks.append((table[stretch] & masks[-1][:, None]).any(axis=2))
-    return np.concatenate(masks[::-1]).T.astype(float)
+    return np.ravel(masks[::-1]).astype(float)
