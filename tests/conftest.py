@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -66,3 +67,20 @@ def small_fits(small_returns):
         name: tm.MatrixRecovery(small_returns, **options).fit(seed=2, progress=False)
         for name, options in {"full": {}, "alike": {"transition": "constant", "recovery": "origin_independent"}}.items()
     }
+
+
+@pytest.fixture(scope="session")
+def pws():
+    return tm.datasets.simulated_pws_herring()
+
+
+@pytest.fixture(scope="session")
+def pws_study(pws):
+    return tm.telemetry.prepare(pws.data, **pws.options)
+
+
+@pytest.fixture(scope="session")
+def pws_fit(pws_study):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tm.IdentifiabilityWarning)
+        return tm.ArnasonSchwarz.from_telemetry(pws_study).fit(seed=1, progress=False)

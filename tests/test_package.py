@@ -14,8 +14,9 @@ MAY_IMPORT = {
     "data": set(),
     "engines": set(),
     "results": set(),
-    "models": {"data", "engines", "results"},
-    "plot": {"data", "results"},
+    "telemetry": {"data", "results"},
+    "models": {"data", "telemetry", "engines", "results"},
+    "plot": {"data", "telemetry", "results"},
 }
 
 

@@ -7,8 +7,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tagmove import datasets
+from tagmove import datasets, telemetry
 from tagmove._version import __version__
+from tagmove.data.detections import read_detections
 from tagmove.data.files import File
 from tagmove.data.histories import Histories
 from tagmove.data.history_files import read_histories
@@ -44,9 +45,11 @@ __all__ = [
     "load",
     "loo",
     "plot",
+    "read_detections",
     "read_histories",
     "save",
     "summary",
+    "telemetry",
     "waic",
 ]
 

@@ -1,11 +1,43 @@
-"""Published data sets that ship with the package. ``data/README.md`` gives their sources."""
+"""Data sets that ship with the package. ``data/README.md`` gives their sources."""
 
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 import pandas as pd
+import xarray as xr
 
+from tagmove import telemetry
 from tagmove._files import bundled
 from tagmove.data.returns import TagReturns
 
-__all__ = ["wcvi_herring", "wcvi_herring_stock_size"]
+__all__ = ["Example", "simulated_pws_herring", "wcvi_herring", "wcvi_herring_stock_size"]
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """A simulated study.
+
+    Attributes
+    ----------
+    data
+        The simulated observations.
+    options : dict
+        The rest of the study's design, as keyword arguments.
+    truth : dict
+        The rates that the data were simulated at.
+    """
+
+    data: Any
+    options: dict[str, Any]
+    truth: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"Example (simulated), with options {', '.join(self.options)} and true {', '.join(self.truth)}"
+
+
+def _table(folder: str, name: str) -> pd.DataFrame:
+    return pd.read_csv(bundled("data") / folder / f"{name}.csv")
 
 
 def wcvi_herring() -> TagReturns:
@@ -13,10 +45,53 @@ def wcvi_herring() -> TagReturns:
 
     Table 4 of Schwarz, Schweigert & Arnason (1993), Biometrics 49:177-193.
     """
-    folder = bundled("data") / "wcvi_herring"
-    return TagReturns(folder / "releases.csv", folder / "recoveries.csv")
+    return TagReturns(_table("wcvi_herring", "releases"), _table("wcvi_herring", "recoveries"))
 
 
 def wcvi_herring_stock_size() -> pd.DataFrame:
     """The same herring stocks' sizes, as ``time, region, tonnes, se``: Table 6 of the paper."""
-    return pd.read_csv(bundled("data") / "wcvi_herring" / "stock_size.csv")
+    return _table("wcvi_herring", "stock_size")
+
+
+def simulated_pws_herring(*, seed: int = 1) -> Example:
+    """Simulated detections of 326 herring in Prince William Sound, after Bishop & Bernard (2021).
+
+    Use ``tm.telemetry.prepare(example.data, **example.options)``. Weight and sex are invented, and
+    have no effect on the rates.
+    """
+    rng, fish = np.random.default_rng(2017), np.arange(326)
+    tags = pd.DataFrame(
+        {
+            "animal": [f"sim-{i + 1:03}" for i in fish],
+            "release": pd.to_datetime(np.where(fish < 124, "2017-04-09", "2018-04-10"), utc=True),
+            "battery_days": np.where(fish < 60, 246, 755),
+            "weight": rng.normal(115, 20, len(fish)).round(1),
+            "sex": rng.choice(["female", "male"], len(fish)),
+        }
+    )
+    gates = dict.fromkeys(["Hinchinbrook", "Strait", "Passages"], ("Sound", "Gulf"))
+    options = {
+        "stations": _table("pws_herring", "stations"),
+        "tags": tags,
+        "areas": {"Spawning": "Sound", "Interior": "Sound", **gates},
+        "release_site": "Spawning",
+        "start": "2017-04-01",
+        "end": "2019-04-01",
+        "seasons": {
+            f"{name} {year}": f"{year}-{day}"
+            for year in (2017, 2018)
+            for name, day in (("summer", "04-01"), ("winter", "09-01"))
+        },
+    }
+    design = telemetry.prepare(None, **options)
+    seasons, states = list(options["seasons"]), [*design.arrays, *design.areas]
+
+    def rates(name: str, **axes: Any) -> xr.DataArray:
+        return _table("pws_herring", name).set_index(list(axes))[name].to_xarray().reindex(axes).fillna(0)
+
+    moves = rates("movement", season=seasons, origin=states, destination=states)
+    truth = {
+        "survival": 1 - rates("mortality", season=seasons, state=states),
+        "movement": moves + (1 - moves.sum("destination")) * (moves["origin"] == moves["destination"]),
+    }
+    return Example(design.simulate(truth, seed=seed), options, truth)

@@ -53,6 +53,8 @@ def read_instants(table: Table, column: str, timezone: Any, *, required: bool = 
     if bare.any():
         if timezone is None:
             table.refuse(bare, column, "has no time zone. Give one, as in timezone='UTC' or 'America/Anchorage'.")
+        if timezone == "UTC":
+            return pd.DatetimeIndex(np.where(bare, clock, instants)).tz_localize("UTC")
         local = clock[bare].tz_localize(check_timezone(timezone), ambiguous="NaT", nonexistent="NaT")
         instants[bare] = local.tz_convert(None).to_numpy()
         table.refuse(
@@ -72,6 +74,8 @@ def _parse(table: Table, column: str, required: bool) -> tuple[pd.DatetimeIndex,
         clock = stamps.tz_localize(None)
         offset = clock - (pd.NaT if stamps.tz is None else stamps.tz_convert(None))
         table.refuse(clock.isna() & required, column, "needs a value. Fill it in, or remove the row.")
+    elif (quick := _uniform_iso(series)) is not None:
+        clock, offset = quick
     else:
         codes, cells = table.distinct(column, required=required)
         text = pd.Series(["" if cell is None else str(cell) for cell in cells], dtype=object)
@@ -81,6 +85,30 @@ def _parse(table: Table, column: str, required: bool) -> tuple[pd.DatetimeIndex,
         table.refuse(clock.isna() & (text != "").to_numpy()[codes], column, problem)
     table.refuse((clock < _EARLIEST) | (clock > _LATEST), column, "is not a plausible date. Check its year.")
     return clock, offset
+
+
+def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex] | None:
+    """The times, if all are spelled in one ISO form as instruments write them. This is many times quicker."""
+    first = series.iloc[0] if len(series) else None
+    match = isinstance(first, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d:\d\d(\.\d+)?(Z?)", first)
+    if not match:
+        return None
+    spelling = f"%Y-%m-%d{match[1]}%H:%M:%S{'.%f' if match[2] else ''}{'%z' if match[3] else ''}"
+    try:
+        clock = pd.to_datetime(series.to_numpy(object), format=spelling, utc=True, cache=False)
+    except (ValueError, TypeError):
+        return None
+    offset = np.full(len(clock), np.timedelta64(0 if match[3] else "NaT", "us"))
+    return None if clock.hasnans else (clock.tz_localize(None).as_unit("us"), pd.TimedeltaIndex(offset))
+
+
+def moment(value: Any, name: str, timezone: Any) -> pd.Timestamp:
+    """One date or time that the user gave as an option, in UTC."""
+    table = Table(name, pd.DataFrame({"date": [value]}, dtype=object), {"date": name})
+    try:
+        return read_instants(table, "date", timezone or "UTC")[0]
+    except DataError:
+        raise DataError(f"{name} has {value!r}, which is not a clear date. Write it as 2018-04-25.") from None
 
 
 def _as_iso(text: pd.Series, codes: np.ndarray, table: Table, column: str) -> pd.Series:

@@ -17,7 +17,6 @@ MISSED, NOT_SOUGHT = -1, -2  # other codes are positions in the states
 MAX_STATES = 60
 MAX_CELLS = 200_000_000
 OWN_COLUMNS = ("animal", "count", "last", "lost")
-_YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f", "none")
 
 
 class Histories:
@@ -129,7 +128,7 @@ class Histories:
         )
         rows["first"], final = seen.argmax(axis=1), size - 1 - seen[:, ::-1].argmax(axis=1)
         rows["last"] = self._last_occasions(table, final)
-        rows["lost"] = _flags(table, "lost")
+        rows["lost"] = table.flags("lost")
         rows["end"] = np.where(rows["lost"], final, rows["last"])
         for time in check_labels(unsampled, "unsampled") if len(unsampled) else ():
             column = self._time_position(time)
@@ -307,15 +306,6 @@ def _identifiers(table: Table) -> list[Any]:
     positions, labels = table.labels("animal")
     table.refuse(pd.Index(positions).duplicated(), "animal", "has two rows. Give each animal one.")
     return list(labels)
-
-
-def _flags(table: Table, column: str) -> np.ndarray:
-    if column not in table:
-        return np.zeros(len(table), bool)
-    codes, cells = table.distinct(column, required=False)
-    keys = np.array([label_key(cell) for cell in cells])[codes]
-    table.refuse(~np.isin(keys, _YES + _NO), column, "is not true or false. Write 1 or 0.")
-    return np.isin(keys, _YES)
 
 
 def _refuse(table: Table, bad: Any, problem: str) -> None:

@@ -14,6 +14,7 @@ from tagmove.data.numbers import decimal_marks, parse_number
 from tagmove.errors import DataError, some
 
 MAX_ANIMALS = 10**9
+_YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")
 
 
 def plain(value: Any) -> Any:
@@ -134,6 +135,15 @@ class Table:
         self.refuse(values < low, column, f"is {'negative' if low == 0 else f'below {low:g}'}. Correct it.")
         self.refuse(values > high, column, f"is above {high:,.10g}. Correct it.")
         return values
+
+    def flags(self, column: str, *, default: bool = False) -> np.ndarray:
+        """A yes-or-no column; ``default`` where it is empty or absent."""
+        if column not in self:
+            return np.full(len(self), default)
+        codes, cells = self.distinct(column, required=False)
+        keys = [label_key(default if cell is None else cell) for cell in cells]
+        self.refuse(~np.isin(keys, _YES + _NO)[codes], column, "is not true or false. Write 1 or 0.")
+        return np.isin(keys, _YES)[codes]
 
     def is_numeric(self, column: str) -> bool:
         _, cells = self.distinct(column, required=False)

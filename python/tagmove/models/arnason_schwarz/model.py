@@ -23,6 +23,7 @@ from tagmove.models.base import Model
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.telemetry.study import Study
 
 _AT_ONCE = 5_000_000  # numbers in a working array
 _MAX_STATE_PROBABILITIES = 500_000_000
@@ -89,6 +90,39 @@ class ArnasonSchwarz(Model):
         self._blocks = structure.parameters()
         positions, self._data = structure.stan_data(structure.gaps)
         self._outcomes = structure.outcomes(positions)
+
+    @classmethod
+    def from_telemetry(
+        cls, study: Study, *, by: str | None = None, directional: bool = True, **options: Any
+    ) -> "ArnasonSchwarz":
+        """The model of Bishop & Bernard (2021) for a prepared telemetry study.
+
+        A fish at an array is always detected and does not die there. Rates vary by season. Survival
+        has a Beta(2, 2) prior, and movement the priors of ``study.movement_priors``.
+
+        Parameters
+        ----------
+        study
+            From ``tm.telemetry.prepare``.
+        by
+            A covariate whose classes have their own rates. A measurement is split at its median.
+        directional
+            Whether passages inform the priors at gates.
+        options
+            Any option of the model, to use in place of the paper's.
+        """
+        if not isinstance(study, Study):
+            raise DataError(f"from_telemetry takes the result of tm.telemetry.prepare, not {type(study).__name__}.")
+        dims = ["season", *([] if by is None else [by]), "state"]
+        certain = pd.DataFrame({"state": study.arrays, "value": 1})
+        paper: dict[str, Any] = {
+            "survival": Rate(by=dims, fixed=certain, prior=(2, 2)),
+            "detection": Rate(fixed=1),
+            "movement": Rate(by=dims, prior=study.movement_priors(by=by, directional=directional)),
+            "unobservable": study.areas,
+            "moves": study.moves,
+        }
+        return cls(study._classified(by), **paper | options)
 
     def log_likelihood(self, *, engine: str | None = None, **rates: Any) -> float:
         """The log-likelihood at ``survival``, ``detection``, ``movement`` and any ``*_effect``.

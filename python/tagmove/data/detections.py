@@ -1,0 +1,266 @@
+"""Receiver exports: which animal was heard, when and where."""
+
+import csv
+import glob
+import io
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from tagmove.data import files, large
+from tagmove.data.dates import check_timezone, read_instants
+from tagmove.data.files import File
+from tagmove.data.reading import Layout, Source, check_columns, header_key, read_headers, read_table
+from tagmove.data.table import Table
+from tagmove.errors import DataError, some, warn
+
+MAX_DETECTIONS = 200_000_000
+LABELS = ("animal", "station", "tag", "receiver")
+
+# The headers of each export, which its time and any one other column identify. True: its times are UTC.
+_EXPORTS: dict[str, tuple[bool, dict[str, str]]] = {
+    "VUE": (
+        True,
+        {"time": "Date and Time (UTC)", "tag": "Transmitter", "receiver": "Receiver", "station": "Station Name"},
+    ),
+    "Fathom": (
+        True,
+        {
+            "time": "Device Time (UTC)",
+            "tag": "Full ID",
+            "receiver": "Serial Number",
+            "station": "Station Name",
+            "model": "Model",
+        },
+    ),
+    "GLATOS": (
+        True,
+        {
+            "time": "detection_timestamp_utc",
+            "animal": "animal_id",
+            "tag": "transmitter_id",
+            "code_space": "transmitter_codespace",
+            "receiver": "receiver_sn",
+        },
+    ),
+    "OTN": (True, {"time": "dateCollectedUTC", "animal": "catalogNumber", "tag": "tagName"}),
+    "older OTN": (True, {"time": "datecollected", "animal": "catalognumber", "tag": "tagname"}),
+    "ETN": (
+        True,
+        {
+            "time": "date_time",
+            "tag": "acoustic_tag_id",
+            "animal": "animal_id",
+            "receiver": "receiver_id",
+            "station": "station_name",
+        },
+    ),
+    # actel reads this layout in UTC but writes it in local time, so the user must say which it is.
+    "actel": (False, {"time": "Timestamp", "animal": "Signal", "code_space": "CodeSpace"}),
+}
+_TIMES = ("timestamp", "date time", "date and time", "detection time", "detected")
+_LAYOUT = Layout(
+    "detections",
+    {"time": (*_TIMES, *(f"{name} utc" for name in ("time", *_TIMES)), *(h["time"] for _, h in _EXPORTS.values()))},
+    {
+        "animal": ("animal id", "fish", "fish id", "individual"),
+        "station": ("station name", "station id", "site"),
+        "tag": ("id", "tag id", "transmitter", "transmitter id", "fieldnumber"),
+        "receiver": ("receiver id", "receiver sn", "receiver serial", "collectornumber"),
+        **dict.fromkeys(("date", "timezone", "code_space", "model", "simulated"), ()),
+    },
+)
+
+
+def read_detections(
+    sources: Source | Sequence[Source], *, timezone: str | None = None, columns: Mapping[str, str] | None = None
+) -> pd.DataFrame:
+    """Read acoustic detections from VUE, Fathom, GLATOS, OTN, ETN or actel exports, or any table.
+
+    Parameters
+    ----------
+    sources
+        A file, a pattern such as ``"downloads/*.csv"``, a DataFrame, or a list of them. A plain
+        table needs ``time``, ``animal`` or ``tag``, and ``station`` or ``receiver``.
+    timezone
+        The zone of times that state none, in formats that define none.
+    columns
+        Your headers for ours, such as ``{"animal": "Code"}``.
+
+    Returns
+    -------
+    DataFrame
+        ``animal, time, station, tag, receiver``, sorted by animal and time. Times are UTC and labels
+        are text. The tag stands in for a missing animal, and the receiver for a missing station.
+        Rows that repeat an animal, time, station and receiver appear once, and
+        ``attrs["duplicates"]`` counts the others.
+    """
+    columns = check_columns(columns, _LAYOUT)
+    check_timezone(timezone)
+    parts, total, earlier, simulated = [], 0, 0, False
+    for source in _expanded(sources):
+        earlier += source.attrs.get("duplicates", 0) if isinstance(source, pd.DataFrame) else 0
+        is_utc, headers = _recognise(source, columns)
+        for table in _tables(source, headers):
+            if (total := total + len(table)) > MAX_DETECTIONS:
+                raise DataError(f"{table.name} takes the detections past the limit of {MAX_DETECTIONS:,}.")
+            simulated |= bool(table.flags("simulated").any())
+            parts.append(_convert(table, "UTC" if is_utc or "utc" in header_key(table.headers["time"]) else timezone))
+    labels = {name: union_categoricals([part.pop(name) for part in parts], sort_categories=True) for name in LABELS}
+    time = np.concatenate([part["time"] for part in parts])
+    keep = _ordered_once(time, labels)
+    frame = pd.DataFrame({name: values[keep] for name, values in labels.items()}, copy=False)
+    frame.insert(1, "time", pd.DatetimeIndex(time[keep]).tz_localize("UTC"))
+    if simulated:
+        frame["simulated"] = True
+    frame.attrs["duplicates"] = earlier + total - len(frame)
+    return frame
+
+
+def _expanded(sources: Any) -> Iterator[pd.DataFrame | File]:
+    if isinstance(sources, pd.DataFrame | str | os.PathLike | File) or not pd.api.types.is_list_like(sources):
+        sources = [sources]
+    if not (sources := list(sources)):
+        raise DataError("No detections were given. Name at least one file.")
+    for source in sources:
+        if isinstance(source, pd.DataFrame):
+            yield source
+            continue
+        file = files.as_file(source, "detections")
+        path = Path(file.path).expanduser()
+        matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+        yield from [replace(file, path=match) for match in matches] or [file]
+
+
+def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple[bool, dict[str, str]]:
+    """Whether the format defines its times as UTC, and its headers, with the user's on top."""
+    head = large.read_head(source, announce=False)[0] if isinstance(source, File) else ""
+    present = _fathom_header(head)
+    if head and not present:
+        present = large.find_header(head, files.as_file(source, "detections"), _LAYOUT, columns)[2]
+    elif not present:
+        (present,) = read_headers(source, _LAYOUT, columns=columns)
+    keys = set(map(header_key, present))
+    for is_utc, headers in _EXPORTS.values():
+        time, other = map(header_key, list(headers.values())[:2])
+        if time in keys and other in keys:
+            return is_utc and header_key(columns.get("time", time)) == time, headers | dict(columns)
+    return False, dict(columns)
+
+
+def _fathom_header(head: str) -> list[str]:
+    match = re.search(r'^"?DET_DESC"?,.*', head, re.MULTILINE)
+    return next(csv.reader([match[0].rstrip()])) if match else []
+
+
+def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator[Table]:
+    if isinstance(source, File):
+        head, encoding, is_large = large.read_head(source)
+        if header := _fathom_header(head):
+            yield _fathom(source, encoding, header, headers)
+            return
+        if is_large:
+            yield from large.read_blocks(source, head, encoding, _LAYOUT, headers)
+            return
+    yield read_table(source, _LAYOUT, headers)
+
+
+def _fathom(file: File, encoding: str, header: list[str], headers: Mapping[str, str]) -> Table:
+    """The DET records. The file's other records are receiver logs, or the same detections with sensor values."""
+    name = f"detections ({file})"
+    positions = _LAYOUT.match(header, headers, name)
+    rows = {}
+    with files.open_bytes(file) as raw:
+        for number, line in enumerate(io.TextIOWrapper(raw, encoding, "replace"), 1):
+            if line.startswith(("DET,", '"DET",')):
+                cells = next(csv.reader([line.rstrip("\n")]))
+                rows[number] = [cells[i] if i < len(cells) else "" for i in positions.values()]
+    frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
+    return Table(name, frame, {column: header[i] for column, i in positions.items()}, day_first=file.day_first)
+
+
+def _convert(table: Table, timezone: str | None) -> dict[str, Any]:
+    if "date" in table and len(table) and re.match(r"\d{1,2}:", str(table.cell(0, "time"))):
+        days = table.frame["date"].astype(str).str.removesuffix(" 00:00:00")
+        table = replace(table, frame=table.frame.assign(time=days + " " + table.frame["time"].astype(str)))
+    if "timezone" in table:
+        zones = _text(table, "timezone")
+        if timezone is None and set(zones.categories) == {"UTC"} and not zones.isna().any():
+            timezone = "UTC"
+        elif timezone == "UTC":
+            table.refuse(
+                ~zones.isin(["UTC", "GMT"]) & ~zones.isna(), "timezone", "is not UTC. Convert those times first."
+            )
+    labels = {name: _text(table, name) for name in LABELS}
+    if "code_space" in table:
+        is_actel = "tag" not in table
+        labels["tag"] = _joined(_text(table, "code_space"), labels["animal" if is_actel else "tag"])
+        signals = pd.Index([tag.rpartition("-")[2] for tag in labels["tag"].categories])
+        if is_actel and signals.has_duplicates:
+            warn(
+                f"{table.name}: the signals {some(signals[signals.duplicated()])} occur in several code spaces. "
+                "To keep them apart, give the tags table a tag column such as 'R64K-4529'."
+            )
+    if "model" in table and header_key(table.headers.get("receiver")) == "serialnumber":
+        labels["receiver"] = _joined(_text(table, "model"), labels["receiver"])
+    for name, fallback in (("animal", "tag"), ("station", "receiver")):
+        if name not in table and fallback not in table:
+            raise DataError(
+                f"{table.name} has no {name} or {fallback} column. Name one with columns={{{name!r}: 'your header'}}."
+            )
+        if (absent := labels[name].isna()).any():
+            both = union_categoricals([labels[name], labels[fallback]])
+            labels[name] = both[np.arange(len(table)) + len(table) * absent].remove_unused_categories()
+            table.refuse(
+                labels[name].isna(),
+                name if name in table else fallback,
+                "needs a value. Fill it in, or remove the row.",
+            )
+    return {"time": read_instants(table, "time", timezone).tz_convert(None).to_numpy(), **labels}
+
+
+def _categories(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Categorical:
+    merged, distinct = pd.factorize(np.array([*labels, None], object))
+    return pd.Categorical.from_codes(merged.astype(np.int32)[codes], pd.Index(distinct, dtype=object), validate=False)
+
+
+def _text(table: Table, column: str) -> pd.Categorical:
+    """A column as text. R writes NA for an animal that it could not match to a tag, so there that is missing."""
+    if column not in table:
+        return _categories(np.zeros(len(table), np.int8), [None])
+    codes, cells = table.distinct(column, required=False)
+    missing = (None, "NA") if column == "animal" and "tag" in table else (None,)
+    return _categories(codes, [None if cell in missing else str(cell) for cell in cells])
+
+
+def _joined(prefix: pd.Categorical, label: pd.Categorical) -> pd.Categorical:
+    width = len(label.categories) + 1
+    codes, pairs = pd.factorize((prefix.codes.astype(np.int64) + 1) * width + label.codes + 1)
+    starts, ends = ["", *(f"{text}-" for text in prefix.categories)], [None, *label.categories]
+    return _categories(
+        codes, [starts[a] + ends[b] if b else None for a, b in zip(*np.divmod(pairs, width), strict=True)]
+    )
+
+
+def _ordered_once(time: np.ndarray, labels: Mapping[str, pd.Categorical]) -> np.ndarray:
+    """The rows in order of animal and time, less repeats."""
+    ticks, animal = time.view(np.int64), labels["animal"].codes
+    order = np.arange(len(ticks))
+    step = np.diff(animal)
+    if not ((step > 0) | ((step == 0) & (ticks[1:] >= ticks[:-1]))).all():
+        order = np.argsort(ticks, kind="stable")
+        order = order[np.argsort(animal[order], kind="stable")]
+    tied = (np.diff(ticks[order]) == 0) & (np.diff(animal[order]) == 0)
+    suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(order)]
+    rows = order[suspects]
+    keys = pd.DataFrame(
+        {"time": ticks[rows], **{name: labels[name].codes[rows] for name in ("animal", "station", "receiver")}}
+    )
+    return np.delete(order, suspects[keys.duplicated()])

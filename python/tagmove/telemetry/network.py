@@ -1,0 +1,142 @@
+"""Stations, the arrays they belong to, and the unwatched areas between arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.dates import read_instants
+from tagmove.data.histories import MAX_STATES
+from tagmove.data.reading import Layout, Source, read_table
+from tagmove.data.table import Table, check_labels, label_key
+from tagmove.errors import DataError, some
+
+INNER, OUTER, UNPAIRED = 1, 2, 4  # bits, so that several detections can be combined
+STATIONS = Layout(
+    "stations",
+    {"station": ("station name", "receiver", "site"), "array": ("glatos array",)},
+    {"line": (), "paired": ()},
+)
+DEPLOYMENTS = Layout(
+    "deployments",
+    {
+        "receiver": ("receiver id", "ins serial no"),
+        "station": ("station name",),
+        "start": ("deploy date time", "deploy date", "deployed"),
+        "stop": ("end", "recover date time", "recovery date", "recovered"),
+    },
+)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The states are the arrays and then the areas."""
+
+    stations: tuple[str, ...]
+    array: np.ndarray  # of each station
+    line: np.ndarray  # of each station
+    arrays: tuple[str, ...]
+    areas: tuple[str, ...]
+    sides: tuple[tuple[int, ...], ...]  # each array's area, or a gate's inner and outer areas
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.arrays + self.areas
+
+    @property
+    def gates(self) -> list[int]:
+        return [i for i, sides in enumerate(self.sides) if len(sides) == 2]
+
+    def allowed(self) -> np.ndarray:
+        """A fish stays, or moves between an array and an area beside it."""
+        allowed = np.eye(len(self.states), dtype=bool)
+        for array, sides in enumerate(self.sides):
+            allowed[array, list(sides)] = allowed[list(sides), array] = True
+        return allowed
+
+
+def read_network(source: Source, areas: Mapping[Any, Any] | None, columns: Mapping[str, str]) -> Network:
+    table = read_table(source, STATIONS, columns)
+    if not len(table):
+        raise DataError(f"{table.name} lists no stations.")
+    (station, stations), (array, arrays) = table.labels("station"), table.labels("array")
+    if len(arrays) >= MAX_STATES:
+        table.refuse(array >= MAX_STATES - 1, "array", f"goes over the limit of {MAX_STATES} states. Pool some arrays.")
+    line = _lines(table)
+    first = np.unique(station, return_index=True)[1]
+    again = (array != array[first][station]) | (line != line[first][station])
+    table.refuse(again, "station", "is listed earlier in another array or line. Give each station one.")
+    has_lines = [{INNER, OUTER} <= set(line[array == i]) for i in range(len(arrays))]
+    if areas is None:
+        areas = {
+            name: ("inside", "outside") if gate else "inside" for name, gate in zip(arrays, has_lines, strict=True)
+        }
+    if not isinstance(areas, Mapping):
+        raise DataError("areas must be a dict such as {'Reef': 'Bay', 'Mouth': ('Bay', 'Sea')}.")
+    given = {label_key(name): value for name, value in areas.items()}
+    if odd := given.keys() ^ {label_key(name) for name in arrays}:
+        raise DataError(
+            f"areas must have one entry for each array ({some(arrays, 20)}), and differs in {some(sorted(odd))}."
+        )
+    beside = []
+    for name, gate in zip(arrays, has_lines, strict=True):
+        value = given[label_key(name)]
+        beside.append(
+            [str(area) for area in check_labels(value if pd.api.types.is_list_like(value) else [value], "areas")]
+        )
+        if len(beside[-1]) > 2 or (gate and len(beside[-1]) == 1):
+            raise DataError(
+                f"areas[{name!r}] must be one area or, for a gate with two lines, (inner area, outer area)."
+            )
+    names = tuple(dict.fromkeys(area for pair in beside for area in pair))
+    states = check_labels([*map(str, arrays), *names], "The list of arrays and areas")
+    sides = tuple(tuple(states.index(area) for area in pair) for pair in beside)
+    return Network(tuple(map(str, stations)), array[first], line[first], states[: len(arrays)], names, sides)
+
+
+def _lines(table: Table) -> np.ndarray:
+    line = np.full(len(table), UNPAIRED, np.int8)
+    if "line" in table:
+        codes, cells = table.distinct("line", required=False)
+        given = np.array([cell not in (None, "NA") for cell in cells])[codes]
+        line[given] = table.take(given).positions("line", ["inner", "outer"], "Leave it empty away from gates.") + 1
+    return np.where(table.flags("paired", default=True), line, UNPAIRED).astype(np.int8)
+
+
+def lookup(labels: pd.Series, known: Any) -> np.ndarray:
+    """Each categorical label's position in ``known``, whatever the case and spaces; -1 if it is not there."""
+    places = {label_key(label): i for i, label in enumerate(known)}
+    return np.array([*(places.get(label_key(label), -1) for label in labels.cat.categories), -1], np.int32)[
+        labels.cat.codes
+    ]
+
+
+def deployed_stations(
+    detections: pd.DataFrame, source: Source, network: Network, timezone: Any, columns: Mapping[str, str]
+) -> np.ndarray:
+    """The station at which each detection's receiver stood at the time; -1 if there is none."""
+    table = read_table(source, DEPLOYMENTS, columns)
+    receiver, receivers = table.labels("receiver")
+    codes, names = table.distinct("station")
+    station = lookup(pd.Series(pd.Categorical([str(name) for name in names])), network.stations)[codes]
+    start = read_instants(table, "start", timezone).tz_convert(None)
+    stop = read_instants(table, "stop", timezone, required=False).tz_convert(None).fillna(pd.Timestamp("2200-01-01"))
+    table.refuse(stop < start, "stop", "is before the start. Correct it.")
+
+    # VUE writes VR2W-109924 for the receiver that a deployment sheet may call 109924.
+    heard = detections["receiver"]
+    unit = lookup(heard, receivers)
+    serials = pd.Series([name.rpartition("-")[2] for name in heard.cat.categories], dtype="category")
+    unit = np.where(unit < 0, np.append(lookup(serials, receivers), -1)[heard.cat.codes], unit)
+    time, found = detections["time"].dt.tz_convert(None).to_numpy(), np.full(len(detections), -1, np.int32)
+    for i, rows in pd.Series(unit).groupby(unit).indices.items():
+        own = np.flatnonzero(receiver == i)
+        own = own[np.argsort(start[own])]
+        for j in own.tolist():
+            inside = rows[(time[rows] >= start[j]) & (time[rows] <= stop[j])]
+            if ((found[inside] >= 0) & (found[inside] != station[j]) & (time[inside] > start[j])).any():
+                table.fail(j, "start", "overlaps the receiver's deployment at another station. Correct one of them.")
+            found[inside] = station[j]
+    return found

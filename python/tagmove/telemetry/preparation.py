@@ -1,0 +1,264 @@
+"""Screen detections and bin them into encounter histories, keeping an account of each one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.dates import duration
+from tagmove.data.detections import read_detections
+from tagmove.data.histories import MISSED, Histories, check_cells
+from tagmove.data.reading import Source, check_columns
+from tagmove.data.table import Table
+from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.telemetry import visits
+from tagmove.telemetry.calendar import Calendar, make_calendar
+from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Network, deployed_stations, lookup, read_network
+from tagmove.telemetry.study import REASONS, Study
+from tagmove.telemetry.tags import TAGS, Tags, read_tags
+
+_CODE = {reason: np.int8(i) for i, reason in enumerate(REASONS)}
+
+
+def prepare(
+    detections: Source | Sequence[Source] | None,
+    stations: Source,
+    tags: Source,
+    *,
+    areas: Mapping[Any, Any] | None = None,
+    occasion: Any = "7D",
+    start: Any = None,
+    end: Any = None,
+    seasons: Mapping[Any, Any] | None = None,
+    timezone: str | None = None,
+    release_site: Any = None,
+    deployments: Source | None = None,
+    presence_window: Any = "24h",
+    presence_detections: int = 2,
+    visit_gap: Any = "24h",
+    coincidence: Any = None,
+    jumps: str = "error",
+    columns: Mapping[str, str] | None = None,
+) -> Study:
+    """Turn detections into visits, passages and encounter histories.
+
+    Parameters
+    ----------
+    detections
+        Anything that `read_detections` takes or returns; None for a design to simulate from.
+    stations
+        ``station, array`` and, at gates, ``line`` (inner or outer). A station with an empty line, or
+        with ``paired`` false, has no partner line.
+    tags
+        ``animal, release`` and optionally ``tag``, ``release_site``, ``battery_days`` or
+        ``battery_end``. Other columns are covariates.
+    areas
+        The unwatched area around each array, or (inner area, outer area) for a gate. By default
+        they are ``"inside"`` and ``"outside"``.
+    occasion
+        The length of an occasion, such as ``"7D"``, ``"12h"`` or ``"month"``.
+    start, end
+        By default, the day of the first release and the end of the last occasion with a detection.
+        Only whole occasions before ``end`` are used.
+    seasons
+        Names and first days: ``"04-01"`` for every year, or ``"2017-04-01"`` for one period.
+    timezone
+        The zone of every time that states none, and of the calendar.
+    release_site
+        The station, array or area where all fish were released, in place of the column.
+    deployments
+        ``receiver, station, start, stop``, for detections that name only the receiver.
+    presence_window, presence_detections
+        A fish is present at an array when it is heard there this often within the window.
+    visit_gap
+        A longer silence at an array ends a visit.
+    coincidence
+        Detections this close to a visit's first or last count as simultaneous with it. By default
+        only equal times do.
+    jumps
+        For a sighting that the fish could not have reached through the areas in time: ``"error"``
+        lists them, ``"skip"`` leaves that sighting out, ``"allow"`` adds the move to the graph.
+    columns
+        Your headers for ours in the stations, tags and deployments.
+    """
+    check_choice("jumps", jumps, ("error", "skip", "allow"))
+    if type(presence_detections) is not int or not 1 <= presence_detections <= 1000:
+        raise DataError(f"presence_detections={presence_detections!r} must be a whole number from 1 to 1,000.")
+    window, silence = (
+        duration(*pair).to_timedelta64() for pair in ((presence_window, "presence_window"), (visit_gap, "visit_gap"))
+    )
+    together = np.timedelta64(0, "s") if coincidence is None else duration(coincidence, "coincidence").to_timedelta64()
+    columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
+    network = read_network(stations, areas, columns)
+    fish = read_tags(tags, network, release_site, timezone, columns)
+    heard = read_detections(
+        pd.DataFrame(columns=["animal", "time", "station"]) if detections is None else detections, timezone=timezone
+    )
+
+    animal, time = fish.match(heard), heard["time"].dt.tz_convert(None).to_numpy()
+    if deployments is None:
+        station = lookup(heard["station"], network.stations)
+    else:
+        station = deployed_stations(heard, deployments, network, timezone, columns)
+    faults = [animal < 0, station < 0, time < fish.release[animal], time >= fish.expiry[animal]]
+    fate = np.select(
+        faults,
+        [_CODE[r] for r in ("unknown tag", "unknown station", "before release", "after battery life")],
+        np.int8(0),
+    )
+    _check_matches(heard, fate)
+    calendar = make_calendar(
+        occasion, start, end, seasons, timezone, (fish.release.min(), time[fate == 0].max(initial=fish.release.max()))
+    )
+    first, last = _spans(fish, calendar)
+    fate[(fate == 0) & (time >= calendar.edges[-1])] = _CODE["after the study"]
+
+    rows, pair = _by_array_fish_and_time(np.flatnonzero(fate == 0), animal, station, time, network, len(first))
+    present = visits.is_present(pair, time[rows], window, presence_detections)
+    fate[rows[~present]] = _CODE["lone detection"]
+    rows, pair = rows[present], pair[present]
+    time = time[rows]
+    visit_table = _visit_table(pair, time, network.line[station[rows]], network, fish, calendar, silence, together)
+
+    sightings, sizes = _sightings(pair, time, calendar, len(first))
+    codes, allowed = _bin(sightings, first, last, fish, network, calendar, jumps)
+    fate[rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
+    own = pd.DataFrame({"animal": fish.animals, "last": np.array(calendar.labels)[last]}).join(fish.covariates)
+    table = Table("tags", own, {name: name for name in own})
+    histories = Histories.__new__(Histories)._build(
+        table, codes + 1, ["0", *network.states], network.states, calendar.table(), simulated="simulated" in heard
+    )
+    return Study(histories, visit_table, heard, fate, network, calendar, fish, allowed)
+
+
+def _check_matches(heard: pd.DataFrame, fate: np.ndarray) -> None:
+    """Foreign tags are normal. But when nothing matches, or a station of ours is missing, the tables are at fault."""
+    if len(fate) and (fate == _CODE["unknown tag"]).all():
+        raise DataError(
+            f"No detection is of a listed fish. They name {some(heard['animal'].unique(), 4)}: "
+            "add a tag column to the tags."
+        )
+    if (strange := fate == _CODE["unknown station"]).any():
+        names = some(heard["station"][strange].unique(), 6)
+        if not (fate == 0).any():
+            raise DataError(
+                f"No detection is at a listed station. They name {names}. For receivers, give deployments=."
+            )
+        warn(f"{strange.sum():,} detections of listed fish are left out, because their station is not listed: {names}.")
+
+
+def _spans(fish: Tags, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
+    """The occasion of release, and the last that the battery covers in full."""
+    first = calendar.occasion(fish.release)
+    fish.table.refuse(
+        (first < 0) | (first >= len(calendar)),
+        "release",
+        "is outside the study. Change start= or end=, or remove the fish.",
+    )
+    check_cells(len(first), len(calendar))
+    return first, np.maximum(calendar.occasion(fish.expiry) - 1, first)
+
+
+def _by_array_fish_and_time(
+    rows: np.ndarray, animal: np.ndarray, station: np.ndarray, time: np.ndarray, network: Network, n_fish: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in that order, and a number for each one's array and fish."""
+    pair = network.array.astype(np.int32)[station[rows]] * n_fish + animal[rows]
+    order = np.argsort(pair.astype(np.min_scalar_type(len(network.arrays) * n_fish)), kind="stable")
+    rows, pair = rows[order], pair[order]
+    if ((np.diff(pair) == 0) & (np.diff(time[rows]) < np.timedelta64(0))).any():  # a fish heard under two names
+        rows = rows[np.lexsort((time[rows], pair))]
+    return rows, pair
+
+
+def _visit_table(
+    pair: np.ndarray,
+    time: np.ndarray,
+    line: np.ndarray,
+    network: Network,
+    fish: Tags,
+    calendar: Calendar,
+    silence: np.timedelta64,
+    together: np.timedelta64,
+) -> pd.DataFrame:
+    starts = visits.split_visits(pair, time, silence)
+    sizes = np.diff(starts, append=len(time))
+    array, animal = np.divmod(pair[starts], len(fish.animals))
+    direction, reason = visits.directions(starts, time, line, np.isin(array, network.gates), together)
+    table = pd.DataFrame(
+        {
+            "animal": pd.Categorical.from_codes(animal, fish.animals),
+            "array": pd.Categorical.from_codes(array, network.arrays),
+            "start": pd.DatetimeIndex(time[starts], tz="UTC"),
+            "end": pd.DatetimeIndex(time[starts + sizes - 1], tz="UTC"),
+            "detections": sizes,
+            "direction": direction,
+            "reason": reason,
+            "occasion": calendar.occasion(time[starts + sizes - 1]),
+        }
+    )
+    return table.sort_values(["animal", "start"], ignore_index=True)
+
+
+def _sightings(pair: np.ndarray, time: np.ndarray, calendar: Calendar, n_fish: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each array, fish and occasion with detections, and how many each has."""
+    occasion = calendar.occasion(time)
+    starts = np.flatnonzero(np.append(True, (np.diff(pair) != 0) | (np.diff(occasion) != 0))[: len(time)])
+    sizes = np.diff(starts, append=len(time))
+    array, animal = np.divmod(pair[starts], n_fish)
+    columns = {
+        "animal": animal,
+        "occasion": occasion[starts],
+        "latest": time[starts + sizes - 1],
+        "size": sizes,
+        "array": array,
+    }
+    return pd.DataFrame(columns), sizes
+
+
+def _bin(
+    sightings: pd.DataFrame,
+    first: np.ndarray,
+    last: np.ndarray,
+    fish: Tags,
+    network: Network,
+    calendar: Calendar,
+    jumps: str,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each fish's state on each occasion, and the allowed moves. Adds each sighting's ``fate``."""
+    ranked = sightings.sort_values(["latest", "size"], kind="stable")
+    overruled = ranked.duplicated(["animal", "occasion"], keep="last").sort_index().to_numpy()
+    animal, occasion, array = (sightings[name].to_numpy() for name in ("animal", "occasion", "array"))
+    fate = np.select(
+        [occasion > last[animal], overruled],
+        [_CODE["occasion cut short by the battery"], _CODE["heard later at another array"]],
+        np.int8(0),
+    )
+    codes = np.full((len(first), len(calendar)), MISSED, np.int8)
+    codes[np.arange(len(first)), first] = fish.site
+    codes[animal[fate == 0], occasion[fate == 0]] = array[fate == 0]
+
+    allowed, states = network.allowed(), np.arange(len(network.states))
+    beside, reachable, found = allowed.copy(), np.zeros((len(first), len(states)), bool), []
+    for step, code in enumerate(codes.T):
+        recorded = np.where(code[:, None] == MISSED, states >= len(network.arrays), states == code[:, None])
+        onward = reachable @ beside
+        stuck = np.flatnonzero((first < step) & (step <= last) & ~(onward & recorded).any(axis=1))
+        found += [(fish.animals[i], calendar.labels[step], network.states[code[i]]) for i in stuck]
+        if jumps == "allow":
+            for i in stuck:
+                allowed[reachable[i], code[i]] = True
+            onward[stuck] = True
+        else:
+            code[stuck], recorded[stuck] = MISSED, states >= len(network.arrays)
+        reachable = recorded & (onward | (first == step)[:, None])
+    if found and jumps == "error":
+        listing = pd.DataFrame(found[:20], columns=["animal", "occasion", "array"]).to_string(index=False)
+        raise DataError(
+            f"{len(found):,} sightings are at an array that the fish had no time to reach, since it must spend an "
+            'occasion in each area on the way. Use shorter occasions, leave those sightings out with jumps="skip", '
+            f'or add the moves with jumps="allow". The first are:\n{listing}'
+        )
+    sightings["fate"] = np.where((fate == 0) & (codes[animal, occasion] == MISSED), _CODE["forbidden jump"], fate)
+    return codes, allowed

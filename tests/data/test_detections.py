@@ -1,0 +1,115 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+import tagmove as tm
+from tagmove.data import large
+
+NOON = "2020-06-01 12:00:00"
+EXPORTS = {
+    "VUE": (
+        f"\ufeffDate and Time (UTC),Receiver,Transmitter,Transmitter Name,Station Name,Latitude\r\n"
+        f"{NOON},VR2W-7,A69-1-2,,\r\n",
+        ["A69-1-2", "VR2W-7"],
+    ),
+    "Fathom": (
+        "VEMCO DATA LOG,2.0.0,x\nRECORD TYPE,FIELD\nTEMP_DESC,Device Time (UTC),Time,Ambient\n"
+        "DET_DESC,Device Time (UTC),Time,Model,Serial Number,Full ID,ID,Station Name\n"
+        f"TEMP,{NOON},{NOON},9\n"
+        f"DET,{NOON}.000,2020-06-01 08:00:00,VR2AR,7,A69-1-2,2,\nDET_SENS,{NOON},,VR2AR,7,A69-1-2,2,\n",
+        ["A69-1-2", "VR2AR-7"],
+    ),
+    "GLATOS": (
+        "animal_id,detection_timestamp_utc,transmitter_codespace,transmitter_id,receiver_sn,station\n"
+        f"NA,{NOON},A69-1,2,7,T-1\n",
+        ["A69-1-2", "T-1"],
+    ),
+    "OTN": (f"catalogNumber,station,receiver,tagName,dateCollectedUTC\nX-1,H1,7,A69-1-2,{NOON}\n", ["X-1", "H1"]),
+    "older OTN": (f"catalognumber,station,tagname,datecollected,timezone\nX-1,H1,A69-1-2,{NOON},UTC\n", ["X-1", "H1"]),
+    "ETN": (
+        f"date_time,acoustic_tag_id,animal_id,receiver_id,station_name\n{NOON},A69-1-2,304,V-7,de-1\n",
+        ["304", "de-1"],
+    ),
+    "plain": ("Fish ID;Site;Timestamp\n007;NA;2020-06-01T14:00:00+02:00\n", ["007", "NA"]),
+    "plain in UTC": ("tag,receiver,Date,Time (UTC)\n1,2,1 June 2020,12:00\n", ["1", "2"]),
+}
+
+
+@pytest.fixture(params=["whole", "in blocks"])
+def read(request, tmp_path, monkeypatch):
+    """Both routes through the reader: for small files, and for large ones."""
+
+    def read(text, **options):
+        if request.param == "in blocks":
+            monkeypatch.setattr(large, "HEAD_BYTES", len(text.encode()))
+            monkeypatch.setattr(large, "_BLOCK_ROWS", 2)
+        (tmp_path / "export.csv").write_bytes(text.encode())
+        return tm.read_detections(tmp_path / "export.csv", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_each_export_is_recognised(read, name):
+    text, labels = EXPORTS[name]
+    found = read(text, timezone="Asia/Tokyo")  # a zone that the format defines wins
+    assert found[["animal", "station", "time"]].values.tolist() == [[*labels, pd.Timestamp(NOON, tz="UTC")]]
+
+
+def test_a_time_without_a_zone_needs_one(read):
+    text = f'"Timestamp","Receiver","CodeSpace","Signal"\n{NOON},7,"R64K",45\n'
+    with pytest.raises(tm.DataError, match="row 2, column 'Timestamp'.*timezone="):
+        read(text)
+    found = read(text, timezone="Europe/Copenhagen").iloc[0]
+    assert (found["animal"], found["tag"], found["time"].hour) == ("45", "R64K-45", 10)
+
+
+@pytest.mark.parametrize(
+    ("time", "message"),
+    [
+        ("2020-10-25 02:30:00", "clocks change"),
+        ("2020-02-30 12:00:00", "not a date"),
+        ("2020", "not a date"),
+        ("03/04/2020 12:00", "day_first"),
+        ("", "needs a value"),
+        ("0020-06-01 12:00:00", "plausible"),
+    ],
+)
+def test_a_bad_time_is_named(read, time, message):
+    with pytest.raises(tm.DataError, match=f"row 6, column 'time'.*{message}"):
+        read(f"Downloaded in June\nanimal,time,station\na,{NOON},s\n\nb,{NOON},s\na,{time},s\n", timezone="Europe/Oslo")
+
+
+def test_overlapping_downloads_count_once(tmp_path):
+    rows = [f"a,2020-06-01T12:00:0{i}Z,{station}\n" for i, station in [(1, "s"), (2, "s"), (2, "t"), (3, "s")]]
+    (tmp_path / "1.csv").write_text("animal,time,station\n" + "".join(rows[:3]))
+    (tmp_path / "2.csv.gz").write_bytes(gzip.compress(("animal,time,station\n" + "".join(rows[:0:-1])).encode()))
+    found = tm.read_detections(tmp_path / "*.csv*")
+    assert list(found["time"].dt.second) == [1, 2, 2, 3] and found.attrs["duplicates"] == 2
+    assert tm.read_detections(found).attrs["duplicates"] == 2
+
+
+def test_a_stray_quote_in_a_large_file_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(large, "HEAD_BYTES", 40)
+    (tmp_path / "big.csv").write_text(
+        "animal,time,station,note\n" + "".join(f"a{i},{NOON},s,{note}\n" for i, note in enumerate(["", '"x', "", 'y"']))
+    )
+    with pytest.warns(UserWarning, match="2 lines lie inside quotation marks"):
+        tm.read_detections(tmp_path / "big.csv", timezone="UTC")
+
+
+@pytest.mark.parametrize(
+    ("path", "rows", "animals", "first"),
+    [
+        ("vue_export/VR2W_109924_20110718_1.csv", 12_941, None, "2011-04-11 20:17:49"),
+        ("glatos_exports/walleye_detections.csv", 7180, 3, "2012-04-29 01:48:37"),
+        ("otn_exports/blue_shark_detections.csv", 3000, 15, "2014-08-29 06:11:09"),
+        ("etn_demer/detections.csv.gz", 235_809, 14, "2014-04-18 16:02:26"),
+    ],
+)
+def test_real_exports(outside, path, rows, animals, first):
+    found = tm.read_detections(outside / path)
+    assert len(found) + found.attrs["duplicates"] == rows
+    assert animals in (None, found["animal"].nunique())
+    assert (found["time"] == pd.Timestamp(first, tz="UTC")).any()
