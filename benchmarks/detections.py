@@ -38,7 +38,11 @@ def with_pandas(path: Path) -> int:
 def with_tagmove(path: Path) -> int:
     number = np.arange(STATIONS)
     stations = pd.DataFrame(
-        {"station": [f"S{i}" for i in number], "array": number // 10, "line": ["inner", "outer"] * 30}
+        {
+            "station": [f"S{i}" for i in number],
+            "array": [f"A{i // 10}" for i in number],
+            "line": ["inner", "outer"] * 30,
+        }
     )
     tags = pd.DataFrame({"animal": [f"A69-9001-{i}" for i in range(FISH)], "release": "2017-04-01"})
     return int(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import tagmove as tm
+from tagmove import engines
 
 RECOVERY_COLUMNS = ["release_time", "release_region", "time", "region", "count"]
 
@@ -37,3 +38,12 @@ def assert_same_posterior(first, second, errors=5):
     error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
     assert (abs(a["mean"] - b["mean"]) < errors * error).all()
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.25)
+
+
+def at_random_point(model, seed, engine="embedded"):
+    """The labelled rates at some parameters, and the log-likelihood that the fitted program has there."""
+    density = engines.start(model._problem(), engine)
+    point = model._guess(density.problem) + np.random.default_rng(seed).normal(size=(1, density.problem.size))
+    assert np.isfinite(density.gradient(point)[1]).all()
+    outputs = density.outputs(point)
+    return model._label(outputs).isel(sample=0), model._outcomes.total(outputs["log_probability"][0])

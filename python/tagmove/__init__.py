@@ -17,6 +17,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
 from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
 from tagmove.models.matrix_recovery import MatrixRecovery
+from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
 from tagmove.results.storage import load, save
@@ -36,14 +37,17 @@ __all__ = [
     "MatrixRecovery",
     "MaximumLikelihood",
     "Rate",
+    "SpatialBrownie",
     "TagReturns",
     "__version__",
     "compare",
     "datasets",
     "dic",
+    "diffusion_prior",
     "likelihood_ratio",
     "load",
     "loo",
+    "magnet_efficiency",
     "plot",
     "read_detections",
     "read_histories",

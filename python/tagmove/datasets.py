@@ -1,6 +1,7 @@
 """Data sets that ship with the package. ``data/README.md`` gives their sources."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import xarray as xr
 from tagmove import telemetry
 from tagmove._files import bundled
 from tagmove.data.returns import TagReturns
+from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
 
-__all__ = ["Example", "simulated_pws_herring", "wcvi_herring", "wcvi_herring_stock_size"]
+__all__ = ["Example", "simulated_menhaden", "simulated_pws_herring", "wcvi_herring", "wcvi_herring_stock_size"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,52 @@ def wcvi_herring() -> TagReturns:
 def wcvi_herring_stock_size() -> pd.DataFrame:
     """The same herring stocks' sizes, as ``time, region, tonnes, se``: Table 6 of the paper."""
     return _table("wcvi_herring", "stock_size")
+
+
+def simulated_menhaden(*, seed: int = 1) -> Example:
+    """Simulated recoveries of the million Atlantic menhaden tagged in 1966-69, after Liljestrand's thesis.
+
+    Use ``tm.SpatialBrownie(example.data, **example.options)``. The thesis prints effort only by year,
+    so monthly effort is a reconstruction: each year's total is spread over the months that were fished,
+    with November to April at a quarter of the weight. Catchability is constant in each region, at
+    the value that gives the thesis's mean yearly F. Fish are followed one by one, so the counts
+    are multinomial.
+    """
+    regions = _table("menhaden", "regions").set_index("region")
+    nothing = pd.DataFrame(columns=["release_time", "release_region", "time", "region", "count"])
+    design = TagReturns(_table("menhaden", "releases"), nothing)
+    cells = pd.DataFrame(product(design.times, design.regions), columns=["time", "region"])
+    year, month = (cells["time"].str[part].astype(int) for part in (slice(4), slice(5, 7)))
+    fished = [
+        str(m) in regions["fished_months"][region].split() for m, region in zip(month, cells["region"], strict=True)
+    ]
+    weight = pd.Series(fished) * np.where(month.between(5, 10), 1, 0.25)
+    yearly = _table("menhaden", "yearly_effort").set_index(["year", "region"])["effort"]
+    totals = yearly[list(zip(year, cells["region"], strict=True))].to_numpy()
+    efficiency = regions["magnet_efficiency"][cells["region"]].to_numpy()
+    schedule = {5: "May", 6: "June", 7: "July", 8: "August", 9: "September", 10: "winter"}
+    spread = {period: np.inf if period == "winter" else 0.11997 for period in schedule.values()}
+    options = {
+        "effort": cells.assign(effort=totals * weight / weight.groupby([year, cells["region"]]).transform("sum")),
+        "reporting": cells.assign(reporting=efficiency * ((year > 1966) | (cells["region"] == 3))),
+        "tag_survival": regions["tag_survival"].to_dict(),
+        "schedule": schedule,
+        "movement_prior": diffusion_prior(regions["relative_length"].to_dict(), spread),
+    }
+    printed = (
+        _table("menhaden", "movement").replace({"after_month": schedule}).rename(columns={"after_month": "period"})
+    )
+    movement = (
+        printed.set_index(["period", "origin", "destination"])["probability"].to_xarray().sel(period=list(spread))
+    )
+    truth = {
+        "natural_mortality": 0.1,
+        "catchability": (regions["mean_yearly_f"] / yearly.groupby("region").mean()).to_xarray(),
+        "movement": movement / movement.sum("destination"),
+    }
+    return Example(
+        SpatialBrownie(design, likelihood="multinomial", **options).simulate(truth, seed=seed), options, truth
+    )
 
 
 def simulated_pws_herring(*, seed: int = 1) -> Example:

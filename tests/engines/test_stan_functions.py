@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 import stanli
 from numpy.testing import assert_allclose
 
 from tagmove._files import bundled
+from tagmove.models.movement import logit_roots
 
 
 def function(name, topic):
@@ -17,3 +19,16 @@ def test_probability_rows():
 
 def test_possible_cells():
     assert function("possible_cells", "movement")(slots=[2, 1, 3, 1]).tolist() == [1, 3]
+
+
+def test_root_logits_have_an_inverse_and_the_stated_jacobian():
+    roots, logits = np.array([-2.0, 0.05, 1, 5]), function("root_logits", "movement")
+    assert logits(roots=roots)[-1] == pytest.approx(0, abs=1e-12)
+    assert_allclose(logit_roots(logits(roots=roots)), roots)
+    slopes = (logits(roots=roots + 1e-6) - logits(roots=roots - 1e-6)) / 2e-6
+    stated = function("root_jacobian", "movement")(roots=roots, logits=logits(roots=roots))
+    assert stated + 4 * np.log(0.8) == pytest.approx(np.log(slopes).sum())
+
+
+def test_caught_share():
+    assert_allclose(function("caught_share", "mortality")(fishing=[np.log(2), 0], total=[np.log(4), 1]), [0.375, 0])

@@ -276,7 +276,7 @@ def test_impossible_histories_are_named_by_animal_and_occasion():
         ({"survival": 0.9}, "must be a tm.Rate"),
         ({"movement": Rate(fixed={("A", "A"): 0.6, ("A", "B"): 0.6})}, "origin A sums to 1.2"),
         ({"movement": Rate(fixed={("B", "A"): 0.5}), "moves": {"A": ["B"]}}, "moves forbids it"),
-        ({"moves": {"A": ["X"]}}, "moves has the state 'X'"),
+        ({"moves": {"A": ["X"]}}, "moves has 'X'"),
         ({"states": ["A"]}, "histories has the state 'B'"),
         ({"unobservable": ["dead"]}, "built into the model"),
         ({"since_release": [1, 2]}, "from 0"),

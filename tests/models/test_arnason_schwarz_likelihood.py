@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 
 import tagmove as tm
 from tagmove import engines
+from tests.designs import at_random_point
 
 
 def paths(history, end, rates_at, states):
@@ -87,15 +88,6 @@ def test_equal_to_path_enumeration(seed):
     assert model.log_likelihood(**rates) == pytest.approx(
         brute_force(histories, rates_for, states), rel=1e-10, abs=1e-10
     )
-
-
-def at_random_point(model, seed, engine="embedded"):
-    """The labelled rates at some parameters, and the log-likelihood that the fitted program has there."""
-    density = engines.start(model._problem(), engine)
-    point = np.random.default_rng(seed).normal(size=(1, density.problem.size))
-    assert np.isfinite(density.gradient(point)[1]).all()
-    outputs = density.outputs(point)
-    return model._label(outputs).isel(sample=0), model._outcomes.total(outputs["log_probability"][0])
 
 
 @given(st.integers(0, 10_000))

@@ -11,6 +11,7 @@ import xarray as xr
 from tagmove.data.files import File
 from tagmove.data.reading import REGION, TIME, Layout, read_table
 from tagmove.data.table import Table, label_key
+from tagmove.data.times import with_period_labels
 from tagmove.errors import DataError, some
 
 Axes: TypeAlias = Mapping[str, Sequence[Any]]
@@ -64,6 +65,13 @@ def refuse_cell(bad: np.ndarray, name: str, axes: Axes, problem: str, values: np
         raise DataError(f"{name}{f' at {place}' if place else ''} {problem}")
 
 
+def unit_rows(values: np.ndarray, name: str, axes: Axes) -> np.ndarray:
+    """Shares whose last axis sums to 1, give or take the rounding of a printed table."""
+    totals = values.sum(axis=-1)
+    refuse_cell(np.abs(totals - 1) > 2e-3, name, axes, "sums to {:.4g}. Each row must sum to 1.", totals)
+    return values / totals[..., None]
+
+
 def is_table(value: object) -> bool:
     return isinstance(value, pd.DataFrame | str | os.PathLike | File)
 
@@ -77,6 +85,7 @@ def read_grid(
     low: float = 0,
     high: float = np.inf,
     with_se: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """An input given as a number, a dict by region, an array or a tidy table.
 
@@ -95,13 +104,14 @@ def read_grid(
     optional = {dim: _AXIS_SYNONYMS.get(dim, ()) for dim in axes}
     if with_se:
         optional["se"] = ("sd", "standard error", "std error")
-    table = read_table(source, Layout(name, {name: (*synonyms, "value")}, optional))
+    table = read_table(source, Layout(name, {name: (*synonyms, "value")}, optional), columns)
     return grid_from_table(table, name, axes, low=low, high=high)
 
 
 def grid_from_table(table: Table, name: str, axes: Axes, *, low: float, high: float) -> xr.Dataset:
     used = {dim: labels for dim, labels in axes.items() if dim in table}
     if "time" in used:
+        table = with_period_labels(table, "time", used["time"])
         codes, times = table.distinct("time")
         known = {label_key(label) for label in used["time"]}
         table = table.take(np.array([label_key(cell) in known for cell in times], bool)[codes])

@@ -47,13 +47,14 @@ class Layout:
         """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
         keys = [header_key(header) for header in headers]
         chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
-        found = {}
+        found, words = {}, [header_key(theirs) for theirs in columns.values()]
         for name, synonyms in self.names.items():
             tiers = [[columns[name]] if name in columns else [], [name], synonyms]
             for tier in tiers:
                 wanted = {key for key in map(header_key, tier) if chosen.get(key, name) == name}
                 if matches := [i for i, key in enumerate(keys) if key in wanted]:
-                    found[name] = matches
+                    # A user who chose "month" over "step" means "release_month" over "release_step" too.
+                    found[name] = [i for i in matches if any(word in keys[i] for word in words)] or matches
                     break
         return found
 

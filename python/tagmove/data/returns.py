@@ -40,7 +40,7 @@ _RECOVERIES = Layout(
         "release_region": _RELEASE_REGION,
         "time": (*TIME, *_prefixed(_RECOVERY, ("time", *TIME))),
         "region": (*REGION, *_prefixed(_RECOVERY, ("region", *REGION))),
-        "count": (*COUNT, "recovered", "recoveries", "returns", "number recovered", "n recovered"),
+        "count": (*COUNT, "recovered", "recoveries", "returns", "harvested", "number recovered", "n recovered"),
     },
     _CLASSES,
     defaults={"release_region": "all", "region": "all"},
@@ -63,8 +63,9 @@ class TagReturns:
     columns
         Your headers for ours, such as ``{"time": "Season"}``.
     times
-        Every time step, in order. By default, every whole number from the first time in the tables
-        to the last. Give it if the times are names, or if the last steps had no recoveries.
+        Every time step, in order. By default, every whole number, month (``1966-07``) or
+        quarter (``1966Q3``) from the first in the tables to the last.
+        Give it if the times are names, or if the last steps had no recoveries.
     regions
         Every region, in the order that results should have. By default, the regions of
         ``releases`` as they first appear. Give it if a region has recoveries but no releases.

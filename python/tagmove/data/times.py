@@ -1,20 +1,24 @@
 """The time steps of a study, from the labels in its tables."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tagmove.data.table import Table, check_labels
 from tagmove.errors import DataError
 
 MAX_STEPS = 5000
 _LONGEST_GAP = 50
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _LIST_THEM = "list every time step in order with times=[...]"
 
 
 def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None) -> tuple[Any, ...]:
-    """The user's ``times``, or else every whole number from the first time in ``columns`` to the last."""
+    """The user's ``times``, or else every whole number, month or quarter that ``columns`` span."""
     if times is not None:
         if hasattr(times, "__len__") and len(times) > MAX_STEPS:
             raise DataError(f"times lists {len(times):,} steps; the limit is {MAX_STEPS:,}. Use longer steps.")
@@ -23,7 +27,9 @@ def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None
             raise DataError("times must be in increasing order.")
         return steps
 
-    values = [_whole_numbers(table, column) for table, column in columns]
+    period = as_period(columns[0][0].cell(0, columns[0][1]))
+    frequency = None if period is None else period.freqstr
+    values = [_ordinals(table, column, frequency) for table, column in columns]
     used = np.unique(np.concatenate(values))
     # A mistyped year stands far from the rest. Blame the side of the widest gap that has fewer rows.
     gaps = np.diff(used, append=used[-1])
@@ -34,23 +40,60 @@ def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None
             f"leaves a gap of {gaps.max():,} time steps in a study of {used[-1] - used[0] + 1:,} (the limits "
             f"are {_LONGEST_GAP} and {MAX_STEPS:,}). Correct it, or {_LIST_THEM}."
         )
-        for (table, column), numbers in zip(columns, values, strict=True):
-            table.refuse((numbers > edge) == late, column, problem)
-    return tuple(range(used[0], used[-1] + 1))
+        for (table, column), ordinals in zip(columns, values, strict=True):
+            table.refuse((ordinals > edge) == late, column, problem)
+    numbers = range(used[0], used[-1] + 1)
+    return tuple(str(pd.Period(ordinal=n, freq=frequency)) for n in numbers) if frequency else tuple(numbers)
 
 
 def step_positions(table: Table, column: str, times: Sequence[Any]) -> np.ndarray:
     """Each row's position in ``times``."""
     remedy = f"Correct it, or {_LIST_THEM}."
     if isinstance(times[0], str):
-        return table.positions(column, times, remedy)
+        return with_period_labels(table, column, times).positions(column, times, remedy)
     values = table.numbers(column)
     found = np.searchsorted(times, values).clip(max=len(times) - 1)
     table.refuse(np.asarray(times)[found] != values, column, f"is not a step of {times[0]} to {times[-1]}. {remedy}")
     return found
 
 
-def _whole_numbers(table: Table, column: str) -> np.ndarray:
+def as_period(label: Any) -> pd.Period | None:
+    """The month or quarter that a label names. Spreadsheets turn 1966-07 into its first day."""
+    text = str(label)
+    if match := re.fullmatch(r"(\d{4})[- ]?[Qq]([1-4])", text):
+        return pd.Period(year=max(int(match[1]), 1), quarter=int(match[2]), freq="Q")
+    if match := re.fullmatch(r"(\d{4})[-/M](0?[1-9]|1[0-2])(?:[-/]01(?:[ T]00:00:00)?)?", text):
+        return pd.Period(year=max(int(match[1]), 1), month=int(match[2]), freq="M")
+    if (match := re.fullmatch(r"([A-Za-z]{3,9})[-. ]+(\d{4})", text)) and match[1][:3].lower() in _MONTHS:
+        return pd.Period(year=max(int(match[2]), 1), month=_MONTHS.index(match[1][:3].lower()) + 1, freq="M")
+    return None
+
+
+def with_period_labels(table: Table, column: str, times: Sequence[Any]) -> Table:
+    """The table with its months or quarters spelled as ``times`` spells them."""
+    if as_period(times[0]) is None:
+        return table
+    ours = {as_period(time): time for time in times}
+    codes, cells = table.distinct(column)
+    labels = np.array(
+        [cell if (period := as_period(cell)) is None else ours.get(period, cell) for cell in cells], object
+    )
+    return replace(table, frame=table.frame.assign(**{column: labels[codes]}))
+
+
+def _ordinals(table: Table, column: str, frequency: str | None) -> np.ndarray:
+    if frequency:
+        codes, cells = table.distinct(column)
+        periods = [as_period(cell) for cell in cells]
+        odd = np.array([period is None or period.freqstr != frequency for period in periods], bool)
+        table.refuse(
+            odd[codes], column, f"is not a month or quarter like the first row's. Correct it, or {_LIST_THEM}."
+        )
+        ordinals = np.array([period.ordinal for period in periods if period is not None], np.int64)
+        dated = all(len(str(cell)) >= 10 and str(cell)[:4].isdigit() for cell in cells)
+        if dated and len(set(ordinals)) > 1 and not np.any((ordinals - ordinals[0]) % 3):
+            table.fail(0, column, "may stand for a month, a quarter or a year. Write 1966-07, 1966Q3 or 1966.")
+        return ordinals[codes]
     try:
         values = table.numbers(column, low=-1e9, high=1e9)
     except DataError as error:

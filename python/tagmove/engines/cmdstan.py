@@ -77,6 +77,8 @@ class CmdStan:
                 "metric": "dense_e" if run.inverse_metric.ndim == 2 else "diag_e",
                 "inv_metric": run.inverse_metric,
             }
+        if run.inverse_metric.ndim == 2:  # the whole warmup tunes the step size, and none the metric
+            metric |= {"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": run.warmup}
         return self._draw(
             "sample",
             run.starts,

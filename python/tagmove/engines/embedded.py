@@ -16,6 +16,7 @@ from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws,
 from tagmove.errors import EngineError
 
 _POINTS_PER_CALL = 32  # stanli gives each chain its own copy of the working memory
+_LONGEST_KEEPING_WARMUP = 149
 _STDOUT_LOCK = threading.Lock()
 
 
@@ -69,13 +70,15 @@ class Embedded:
             return start
 
     def sample(self, run: Sampling) -> Draws:
+        # stanli keeps a metric only through a short warmup, so the rest of a long one is run as draws.
+        burn_in = max(run.warmup - _LONGEST_KEEPING_WARMUP, 0) if run.inverse_metric.ndim == 2 else 0
         with _progress_bar(run) as refresh, _explained("sample"):
             fit = self._model.sample(
                 chains=len(run.starts),
                 inits=run.starts,
                 seed=run.seed,
-                warmup=run.warmup,
-                samples=run.draws,
+                warmup=run.warmup - burn_in,
+                samples=run.draws + burn_in,
                 delta=run.target_accept,
                 max_depth=MAX_TREE_DEPTH,
                 metric="dense_e" if run.inverse_metric.ndim == 2 else "diag_e",
@@ -83,9 +86,9 @@ class Embedded:
                 refresh=refresh,
             )
         return Draws(
-            {name: fit.draws(name) for name in fit.variables},
+            {name: fit.draws(name)[:, burn_in:] for name in fit.variables},
             {
-                ours: fit.sampler_stats[:, :, stanli.SAMPLER_COLUMNS.index(theirs)]
+                ours: fit.sampler_stats[:, burn_in:, stanli.SAMPLER_COLUMNS.index(theirs)]
                 for theirs, ours in SAMPLER_STATISTICS.items()
             },
         )

@@ -68,7 +68,7 @@ class Sampling:
     """One run of NUTS, with a chain for each row of ``starts``."""
 
     starts: np.ndarray
-    inverse_metric: np.ndarray  # a vector for a diagonal metric, a matrix for a dense one
+    inverse_metric: np.ndarray  # a vector is a diagonal metric to adapt; a matrix is a dense one to keep
     draws: int
     warmup: int
     target_accept: float

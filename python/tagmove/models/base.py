@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ from tagmove.results.summary import convergence_problems
 MAX_PARAMETERS = 50_000
 MAX_PARAMETERS_FOR_CURVATURE = 3000
 MAX_STORED_NUMBERS = 1_000_000_000
+_TARGETS = (0.9, 0.99)
 
 
 class Model(ABC):
@@ -45,6 +46,7 @@ class Model(ABC):
     """
 
     _program: ClassVar[str]
+    _dense_metric = False  # worth it where the posterior is close to normal and strongly correlated
     left_out: pd.DataFrame
     _simulated: bool
     _outcomes: Outcomes
@@ -85,8 +87,8 @@ class Model(ABC):
         seed: int | None = None,
         chains: int = 4,
         draws: int = 1000,
-        warmup: int = 1000,
-        target_accept: float = 0.9,
+        warmup: int | None = None,
+        target_accept: float | None = None,
         engine: str | None = None,
         progress: bool = True,
         pointwise: bool | None = None,
@@ -99,9 +101,11 @@ class Model(ABC):
             The same seed gives the same draws on the same engine and machine. One is chosen, and
             recorded in the result, if none is given.
         chains, draws, warmup
-            Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning.
+            Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning. The
+            default is 1,000, or 150 where the metric comes from the mode and needs no tuning.
         target_accept
-            Raise it towards 1 if draws diverge.
+            Nearer 1 means smaller steps. By default 0.9, and if any draw diverges the chains are run
+            again at 0.99.
         engine
             ``"cmdstan"``, ``"embedded"`` or ``"auto"``; by default ``TAGMOVE_ENGINE``, or else auto.
         progress
@@ -123,8 +127,9 @@ class Model(ABC):
         """
         seed = checks.settled_seed(seed)
         chains = checks.whole("chains", chains, 1, 256)
-        draws, warmup = checks.whole("draws", draws, 1, 10**7), checks.whole("warmup", warmup, 1, 10**7)
-        if not isinstance(target_accept, Real) or not 0 < float(target_accept) < 1:
+        draws = checks.whole("draws", draws, 1, 10**7)
+        warmup = None if warmup is None else checks.whole("warmup", warmup, 1, 10**7)
+        if target_accept is not None and not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
             raise DataError(f"target_accept={target_accept!r} must lie between 0 and 1.")
         check_choice("pointwise", pointwise, (None, True, False))
         pointwise = posterior.wants_pointwise(pointwise, self._outcomes, chains * draws)
@@ -134,11 +139,15 @@ class Model(ABC):
             raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
 
         density, rng = engines.start(problem, engine), np.random.default_rng(seed)
-        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng)
-        settings = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": float(target_accept)}
-        sampled = density.sample(
-            Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)  # type: ignore[arg-type]
-        )
+        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng, dense=self._dense_metric)
+        warmup = warmup or (150 if inverse_metric.ndim == 2 else 1000)
+        for target in _TARGETS if target_accept is None else [float(target_accept)]:
+            settings: dict[str, Any] = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": target}
+            sampled = density.sample(
+                Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)
+            )
+            if not sampled.statistics["diverging"].any():
+                break
         flat = {name: values.reshape(chains * draws, *values.shape[2:]) for name, values in sampled.variables.items()}
         estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
 
@@ -191,7 +200,7 @@ class Model(ABC):
         guesses = self._guesses(problem, starts, rng)
         # The posterior mode lies inside the parameter space, which makes it the safest start.
         guesses[0] = engines.start(problem, engine).climb(guesses[0])
-        density = engines.start(replace(problem, data={**problem.data, "use_prior": 0}), engine)
+        density = engines.start(_switched(problem, 0), engine)
         top = mode.find_mode(density, guesses)
         rank, points = self._identifiability(density, top.point)
         outputs = density.outputs(np.concatenate([points, probes.around(top.point, top.axes.T)]))
@@ -262,6 +271,28 @@ class Model(ABC):
             "engine_version": density.version,
         }
 
+    def _remember(self, data: Any, arguments: Mapping[str, Any]) -> None:
+        """Keep the constructor's data and keyword options, for `_rebuilt`."""
+        names = type(self).__init__.__kwdefaults__ or {}
+        self._given, self._options = data, {name: arguments[name] for name in names}
+
+    def _rebuilt(self, data: Any = None, /, **changes: Any) -> Self:
+        """The same model with other data or options."""
+        for name in changes:
+            check_choice("option", name, list(self._options))
+        return type(self)(self._given if data is None else data, **self._options | changes)  # type: ignore[call-arg]
+
+    def _rate_sets(self, result: Any, most: int = 200) -> list[Any]:
+        """Rates, the estimates of a maximum, or evenly spaced draws of a fit."""
+        if checks.are_rates(result):
+            return [result]
+        if isinstance(self._checked_result(result), MaximumLikelihood):
+            return [result.estimates]
+        draws = group(result, "posterior")
+        size = draws.sizes["chain"] * draws.sizes["draw"]
+        chosen = np.divmod(np.linspace(0, size - 1, min(most, size)).astype(int), draws.sizes["draw"])
+        return [draws.isel(chain=chain, draw=draw, drop=True) for chain, draw in zip(*chosen, strict=True)]
+
     def _checked_result(self, result: Any) -> Any:
         """``result``, if it comes from this model."""
         if isinstance(result, MaximumLikelihood):
@@ -276,7 +307,12 @@ class Model(ABC):
         return self._guess(problem) + rng.uniform(-1, 1, (number, problem.size))
 
     def _identifiability(self, density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
-        return identifiability.analyse(engines.start(self._problem(unobserved=True), density.engine), near)
+        problem = _switched(self._problem(unobserved=True), density.problem.data["use_prior"])
+        return identifiability.analyse(engines.start(problem, density.engine), near)
+
+
+def _switched(problem: Problem, use_prior: int) -> Problem:
+    return replace(problem, data={**problem.data, "use_prior": use_prior})
 
 
 def _check_size(problem: Problem, limit: int, method: str) -> None:

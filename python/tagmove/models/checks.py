@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,31 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
+def number(name: str, value: Any, *, zero: bool = False) -> float:
+    """A finite positive number, or also 0."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not (0 < float(value) < np.inf or (zero and value == 0))
+    ):
+        raise DataError(f"{name}={value!r} must be a positive number{' or 0' if zero else ''}.")
+    return float(value)
+
+
+def pair(name: str, value: Any, *, zero: bool = False) -> tuple[float, float]:
+    if not pd.api.types.is_list_like(value) or len(value) != 2:
+        raise DataError(f"{name}={value!r} must be two numbers.")
+    first, second = value
+    return number(name, first, zero=zero), number(name, second)
+
+
+def bounds(name: str, value: Any, *, zero: bool = False) -> tuple[float, float]:
+    low, high = pair(name, value, zero=zero)
+    if low >= high:
+        raise DataError(f"{name}={value!r} must be a lower and then a higher bound.")
+    return low, high
+
+
 def settled_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else whole("seed", seed, 0, MAX_SEED)
 
@@ -35,7 +60,7 @@ def are_rates(result: Any) -> bool:
 
 
 def named_rates(rates: Any, needed: Sequence[str], derived: Sequence[str] = ()) -> dict[str, Any]:
-    """The needed rates. The model's other result names are let through, so that estimates can be passed whole."""
+    """The rates by name. The model's other result names are let through, so that estimates can be passed whole."""
     if isinstance(rates, MaximumLikelihood):
         rates = rates.estimates
     if not isinstance(rates, Mapping | xr.Dataset):
@@ -45,7 +70,7 @@ def named_rates(rates: Any, needed: Sequence[str], derived: Sequence[str] = ()) 
     if unknown or missing:
         fault = f"{unknown[0]!r} is not a rate of this model" if unknown else f"{missing[0]!r} is missing"
         raise DataError(f"{fault}. Give {', '.join(needed)}.")
-    return {name: rates[name] for name in needed}
+    return {str(name): rates[name] for name in rates}
 
 
 def settle_impossible(observations: pd.DataFrame, choice: str, reason: str) -> None:

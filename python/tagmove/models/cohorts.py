@@ -37,7 +37,7 @@ def recovery_array(returns: TagReturns) -> np.ndarray:
 
 
 def without_impossible(
-    returns: TagReturns, possible: np.ndarray, choice: str, reason: str
+    returns: TagReturns, possible: np.ndarray, choice: str, reason: str, *, keep_releases: bool = False
 ) -> tuple[TagReturns, pd.DataFrame]:
     """The data less the fish recovered where the model cannot have them, and a table of those fish."""
     allowed = at_cells(returns._cells, possible)
@@ -46,44 +46,46 @@ def without_impossible(
     settle_impossible(listed, choice, reason)
     if dropped.empty:
         return returns, listed
-    released = returns._cohorts["count"] - _by_cohort(returns, dropped)
+    released = returns._cohorts["count"] - (0 if keep_releases else by_cohort(returns, dropped))
     return returns._with(released, returns._cells[allowed], simulated=returns.simulated), listed
 
 
 def fates(returns: TagReturns, also: np.ndarray | None = None) -> pd.DataFrame:
+    return fate_rows(returns, recovery_array(returns), returns._cohorts["count"].to_numpy(), also)
+
+
+def fate_rows(returns: TagReturns, counts: np.ndarray, released: np.ndarray, also: np.ndarray | None) -> pd.DataFrame:
     """Each fate that some fish had, or that ``also`` marks: positions and ``count``.
 
     The order follows the labels, so it is the same however the user ordered rows and regions.
     """
-    cells = returns._cells if also is None else cell_rows(recovery_array(returns), also)
-    unseen = returns._cohorts["count"].to_numpy() - _by_cohort(returns, returns._cells)
+    unseen = released - counts.sum(axis=(1, 2))
     never = pd.DataFrame({"cohort": np.arange(len(unseen)), "time": NEVER, "region": NEVER, "count": unseen})
-    table = pd.concat([cells, never[unseen > 0] if also is None else never], ignore_index=True)
-    return in_label_order(returns, table)
+    parts = [cell_rows(counts, counts > 0), never[unseen > 0]] if also is None else [cell_rows(counts, also), never]
+    return in_label_order(returns, pd.concat(parts, ignore_index=True))
 
 
 def in_label_order(returns: TagReturns, cells: pd.DataFrame) -> pd.DataFrame:
-    def ranks(labels: tuple[object, ...]) -> np.ndarray:
-        return np.argsort(np.argsort([label_key(label) for label in labels]))
+    def ranks(names: tuple[object, ...]) -> np.ndarray:
+        return np.argsort(np.argsort([label_key(label) for label in names]))
 
     cohorts, regions = returns._cohorts.iloc[cells["cohort"]], ranks(returns.regions)
     keys = [
         cohorts["time"],
         regions[cohorts["region"]],
-        *(ranks(labels)[cohorts[name]] for name, labels in returns._classes.items()),
+        *(ranks(names)[cohorts[name]] for name, names in returns._classes.items()),
         cells["time"],
         regions[cells["region"]],
     ]
     return cells.iloc[np.lexsort(keys[::-1])].reset_index(drop=True)
 
 
-def fate_outcomes(returns: TagReturns, table: pd.DataFrame) -> Outcomes:
+def fate_outcomes(returns: TagReturns, table: pd.DataFrame, window: str = "") -> Outcomes:
     """The fates under the user's labels, with an empty time and region for tags never recovered."""
     labelled, never = returns._cell_table(table), table["time"] == NEVER
     for column in ("time", "region"):
         labelled[column] = labelled[column].astype(str).mask(never, "")
-    design = repr([list(map(str, returns.times)), sorted(map(str, returns.regions))])
-    return Outcomes(labelled, design=design)
+    return Outcomes(labelled, design=design(returns) + window)
 
 
 def fate_data(returns: TagReturns, table: pd.DataFrame) -> dict[str, object]:
@@ -102,15 +104,24 @@ def fate_data(returns: TagReturns, table: pd.DataFrame) -> dict[str, object]:
     }
 
 
-def records(returns: TagReturns) -> list[dict[str, object]]:
-    return returns.releases.to_dict("records")
+def design(returns: TagReturns) -> str:
+    return repr([list(map(str, returns.times)), sorted(map(str, returns.regions))])
 
 
-def saturated(returns: TagReturns, possible: np.ndarray) -> tuple[float, int]:
-    table = fates(returns)
-    shares = table["count"] / returns._cohorts["count"].to_numpy()[table["cohort"]]
+def labels(returns: TagReturns) -> dict[str, object]:
+    return {"times": returns.times, "regions": returns.regions, "cohorts": returns.releases.to_dict("records")}
+
+
+def expected_table(returns: TagReturns, expected: np.ndarray, listed: np.ndarray) -> pd.DataFrame:
+    cells = cell_rows(recovery_array(returns), listed)
+    return returns._cell_table(cells.assign(expected=at_cells(cells, expected)))
+
+
+def saturated(table: pd.DataFrame, possible: np.ndarray) -> tuple[float, int]:
+    """The log-likelihood and parameter count when each of these fates has its own probability."""
+    shares = table["count"] / table.groupby("cohort")["count"].transform("sum")
     return float(table["count"] @ np.log(shares)), int(possible.sum())
 
 
-def _by_cohort(returns: TagReturns, cells: pd.DataFrame) -> np.ndarray:
+def by_cohort(returns: TagReturns, cells: pd.DataFrame) -> np.ndarray:
     return np.bincount(cells["cohort"], cells["count"], len(returns._cohorts)).astype(np.int64)

@@ -60,7 +60,7 @@ def convergence_problems(fit: Fit) -> list[str]:
     if divergent := int(statistics["diverging"].sum()):
         problems.append(
             f"{divergent:,} of {statistics['diverging'].size:,} draws diverged, so the estimates may be biased. "
-            "Refit with a higher target_accept, such as 0.99, or simplify the model."
+            "Refit with a higher target_accept, such as 0.999, or simplify the model."
         )
     if chains < 2:
         problems.append("One chain cannot be checked with R-hat. Refit with four chains.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.detections import read_detections
-from tagmove.data.grids import rate_array, refuse_cell
+from tagmove.data.grids import rate_array, refuse_cell, unit_rows
 from tagmove.errors import DataError
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.network import INNER, OUTER, UNPAIRED, Network
@@ -29,11 +29,9 @@ def read_rates(
     survival[:, : len(network.arrays)] = 1
     movement = rate_array(rates["movement"], "movement", axes)
     refuse_cell((movement > 0) & ~allowed, "movement", axes, "is {:g}, but that move is not allowed.", movement)
-    totals = movement.sum(axis=2)
-    refuse_cell(np.abs(totals - 1) > 2e-3, "movement", axes, "sums to {:.4g}. Each row must sum to 1.", totals)
     # One more step shows which way the fish at a gate on the last occasion leave it.
     steps = np.append(seasons.codes, seasons.codes[-1])
-    return survival[steps], (movement / totals[..., None])[steps]
+    return survival[steps], unit_rows(movement, "movement", axes)[steps]
 
 
 def simulate(

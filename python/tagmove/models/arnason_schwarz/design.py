@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.data.grids import Axes, labelled, rate_array, refuse_cell, spread
+from tagmove.data.grids import Axes, labelled, rate_array, refuse_cell, spread, unit_rows
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import formula
 from tagmove.models.arnason_schwarz.rate import Rate, Selection, named_cells
@@ -155,10 +155,7 @@ class RateDesign:
             problem = "is {:g}, but the model fixes or forbids it. Give the model's value there."
             refuse_cell(clash.reshape(shape), self.name, self.axes, problem, base.reshape(shape))
         if self.is_movement:
-            totals = base.sum(axis=1).reshape(shape[:-1])
-            refuse_cell(
-                np.abs(totals - 1) > 2e-3, "movement", self.grid, "sums to {:.4g}. Each row must sum to 1.", totals
-            )
+            unit_rows(base.reshape(shape), "movement", self.grid)
         return np.where(free, base, self.pinned), effects
 
     def values(self, base: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -71,6 +71,7 @@ class ArnasonSchwarz(Model):
         since_release: Sequence[int] | None = None,
         impossible: str = "error",
     ) -> None:
+        self._remember(histories, locals())
         if not isinstance(histories, Histories):
             raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(histories).__name__}.")
         rates = {}

@@ -1,15 +1,15 @@
 """The states of a model, and the graph of moves between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tagmove.data.histories import MAX_STATES
 from tagmove.data.table import check_labels, label_key
 from tagmove.errors import DataError, some
+from tagmove.models.movement import allowed_moves
 
 DEAD = "dead"
 
@@ -44,21 +44,6 @@ class States:
                 )
             return keys.index(label_key(label))
 
-        allowed = np.eye(len(labels), dtype=bool) | (moves is None)
-        for origin, destination in _pairs(moves):
-            allowed[position(origin, "moves"), position(destination, "moves")] = True
+        allowed = allowed_moves(moves, labels)
         unseen = np.isin(np.arange(len(labels)), [position(label, "unobservable") for label in hidden])
         return cls(labels, unseen, ~allowed, np.array([position(label, "histories") for label in recorded]))
-
-
-def _pairs(moves: Any) -> list[tuple[Any, Any]]:
-    if moves is None:
-        return []
-    if isinstance(moves, Mapping):
-        listed = {origin: ends if pd.api.types.is_list_like(ends) else [ends] for origin, ends in moves.items()}
-        return [(origin, end) for origin, ends in listed.items() for end in (origin, *ends)]
-    if isinstance(moves, list | tuple | set) and all(isinstance(pair, tuple) and len(pair) == 2 for pair in moves):
-        return list(moves)
-    raise DataError(
-        "moves must be a dict such as {'A': ['B'], 'B': ['A', 'C']}, or a list of (origin, destination) tuples."
-    )

@@ -53,6 +53,7 @@ class MatrixRecovery(Model):
     def __init__(
         self, returns: TagReturns, *, transition: str = "full", recovery: str = "full", impossible: str = "error"
     ) -> None:
+        self._remember(returns, locals())
         check_choice("transition", transition, _TRANSITIONS)
         check_choice("recovery", recovery, _RECOVERIES)
         self._transition, self._recovery = transition, recovery
@@ -94,13 +95,17 @@ class MatrixRecovery(Model):
         found = process.simulate(self._returns, *self._rates(rates), checks.generator(seed))
         return self._returns._with(self._returns._cohorts["count"], cohorts.cell_rows(found, found > 0), simulated=True)
 
-    def expected_recoveries(self, rates: Any) -> pd.DataFrame:
-        """A row for each possible cell, with its observed ``count`` and the number ``expected`` at ``rates``."""
+    def expected_recoveries(self, result: Any) -> pd.DataFrame:
+        """A row for each possible cell, with its observed ``count`` and the number ``expected``.
+
+        ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
+        """
         returns = self._returns
-        expected = process.cell_probabilities(returns, *self._rates(rates))
-        expected *= returns._cohorts["count"].to_numpy()[:, None, None]
-        cells = cohorts.cell_rows(cohorts.recovery_array(returns), self._possible(returns) | (expected > 0))
-        return returns._cell_table(cells.assign(expected=cohorts.at_cells(cells, expected)))
+        chances = np.mean(
+            [process.cell_probabilities(returns, *self._rates(r)) for r in self._rate_sets(result)], axis=0
+        )
+        expected = chances * returns._cohorts["count"].to_numpy()[:, None, None]
+        return cohorts.expected_table(returns, expected, self._possible(returns) | (expected > 0))
 
     def moment_estimates(self) -> xr.Dataset:
         """The paper's closed-form estimates of the full model. They can fall outside 0 to 1."""
@@ -280,11 +285,7 @@ class MatrixRecovery(Model):
         return xr.Dataset(rates)
 
     def _labels(self) -> dict[str, Any]:
-        return {
-            "times": self._returns.times,
-            "regions": self._returns.regions,
-            "cohorts": cohorts.records(self._returns),
-        }
+        return cohorts.labels(self._returns)
 
     def _description(self) -> str:
         return f"MatrixRecovery(transition={self._transition!r}, recovery={self._recovery!r})"
@@ -297,4 +298,4 @@ class MatrixRecovery(Model):
         )
 
     def _saturated(self) -> tuple[float, int]:
-        return cohorts.saturated(self._returns, self._possible(self._returns))
+        return cohorts.saturated(cohorts.fates(self._returns), self._possible(self._returns))

@@ -22,14 +22,23 @@ def cell_probabilities(returns: TagReturns, transition: np.ndarray, recovery: np
     return np.stack(found, axis=1)
 
 
-def simulate(returns: TagReturns, transition: np.ndarray, recovery: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Recoveries by cohort, time and region, from following the living fish step by step."""
+def simulate(
+    returns: TagReturns,
+    transition: np.ndarray,
+    recovery: np.ndarray,
+    rng: np.random.Generator,
+    tagged: np.ndarray | None = None,
+) -> np.ndarray:
+    """Recoveries by cohort, time and region, from following the living fish step by step.
+
+    ``tagged`` is how many of each cohort start out, if not all that were released.
+    """
     cohorts, regions = returns._cohorts, len(returns.regions)
     onward = np.concatenate([transition, np.zeros((1, regions, regions))])
     alive, found = np.zeros((len(cohorts), regions), int), []
     for time in range(len(returns.times)):
         new = cohorts[cohorts["time"] == time]
-        alive[new.index, new["region"]] = new["count"]
+        alive[new.index, new["region"]] = new["count"] if tagged is None else tagged[new.index]
         chances = np.hstack([recovery[time], onward[time]])
         chances = np.hstack([chances, np.maximum(1 - chances.sum(axis=1, keepdims=True), 0)])
         fates = rng.multinomial(alive, chances / chances.sum(axis=1, keepdims=True)).sum(axis=1)

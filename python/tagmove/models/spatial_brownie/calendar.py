@@ -1,0 +1,63 @@
+"""Where the time steps fall in the year, and which of them are followed by movement."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.table import plain, uniform_labels
+from tagmove.data.times import as_period
+from tagmove.errors import DataError
+from tagmove.models.checks import whole
+
+
+@dataclass(frozen=True)
+class Calendar:
+    steps_per_year: int
+    year: np.ndarray
+    season: np.ndarray  # from 0
+
+    @classmethod
+    def of(cls, times: tuple[Any, ...], steps_per_year: int | None, first_season: int) -> "Calendar":
+        periods, steps = [as_period(time) for time in times], np.arange(len(times))
+        if periods[0] is not None:
+            each = 12 if periods[0].freqstr == "M" else 4
+            if periods != [periods[0] + int(step) for step in steps] or steps_per_year not in (None, each):
+                raise DataError(
+                    f"The times are months or quarters, so they must be consecutive, with {each} steps a year."
+                )
+            position = periods[0].ordinal + steps
+            return cls(each, 1970 + position // each, position % each)
+        numbered = not isinstance(times[0], str)
+        if numbered and (np.diff(times) != 1).any():
+            raise DataError("The model needs equal time steps. List every one in times=[...].")
+        are_years = numbered and times[0] >= 1800 and times[-1] <= 2200
+        if steps_per_year is None and not are_years:
+            raise DataError(f"Say how long a step such as {times[0]!r} is: steps_per_year=1, 4 or 12.")
+        each = whole("steps_per_year", steps_per_year or 1, 1, 366)
+        position = whole("first_season", first_season, 1, each) - 1 + steps
+        return cls(each, (times[0] if numbered and each == 1 else 1) + position // each, position % each)
+
+    @property
+    def unit(self) -> str:
+        return {1: "per year", 4: "per quarter", 12: "per month"}.get(self.steps_per_year, "per step")
+
+    def periods(self, schedule: Any) -> tuple[tuple[Any, ...], np.ndarray]:
+        """The names of the movement matrices, and the one that follows each step; -1 for none."""
+        if schedule is None:
+            return ("all",), np.zeros(len(self.season), int)
+        if isinstance(schedule, Mapping):
+            for season in schedule:
+                whole("A season of the schedule", season, 1, self.steps_per_year)
+            named, order = [schedule.get(season + 1) for season in self.season.tolist()], list(schedule.values())
+        elif pd.api.types.is_list_like(schedule) and len(schedule) in (len(self.season) - 1, len(self.season)):
+            named = order = [*schedule, None][: len(self.season)]
+        else:
+            raise DataError(
+                "schedule must be a dict from seasons to the name of the matrix that follows them, such as "
+                f"{{5: 'May', 10: 'winter'}}, or a list of {len(self.season)} such names, with None for no movement."
+            )
+        names = [name for name in dict.fromkeys(map(plain, order)) if name is not None]
+        return uniform_labels(names), np.array([-1 if plain(n) is None else names.index(plain(n)) for n in named])

@@ -1,0 +1,378 @@
+"""Options, Stan data and labels for ``stan/spatial_brownie.stan``."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit, gammaln, xlogy
+
+from tagmove import engines
+from tagmove.data.grids import sampled
+from tagmove.data.returns import TagReturns
+from tagmove.data.table import label_key
+from tagmove.engines.interface import Problem, read_program
+from tagmove.errors import DataError, some
+from tagmove.models import checks, cohorts
+from tagmove.models.base import Model
+from tagmove.models.matrix_recovery import process as matrix_process
+from tagmove.models.movement import logit_roots, row_logits
+from tagmove.models.spatial_brownie import process
+from tagmove.models.spatial_brownie.setup import Setup, yearly
+from tagmove.results.container import SAMPLE_DIMS, group, recorded
+from tagmove.results.derive import derive
+from tagmove.results.outcomes import Outcomes
+
+
+class SpatialBrownie(Model):
+    """The spatial Brownie model with instantaneous rates (Liljestrand, Wilberg & Schueller 2019).
+
+    In each step fish are caught or die, and then the survivors move. All rates are per time step.
+    Inputs that vary take a number, a dict by region, or a table with ``time`` and ``region`` columns.
+
+    Parameters
+    ----------
+    returns
+        The tagging data. All classes of fish share the same rates.
+    effort
+        F is catchability, by region and season, times effort. Without it, F is free by time and region.
+    reporting, reporting_prior
+        The share of caught tags that is reported. Give it, or else the shapes ``(alpha, beta)`` of a
+        Beta prior under which to estimate it; a dict of shapes estimates it by region.
+    tag_survival
+        The share of fish alive and still tagged just after release.
+    shedding
+        The instantaneous rate of later tag loss.
+    natural_mortality
+        ``"shared"``, ``"region"``, or fixed values per step.
+    schedule
+        Which steps are followed by movement, and the name of each one's matrix: a dict by season
+        (month or quarter), or a list by step with None for no movement. By default one matrix follows
+        every step.
+    moves
+        The allowed moves, as ``{"A": ["B"]}``; all by default. Staying is always allowed.
+    movement_prior, concentration_floor
+        Dirichlet concentrations, such as those of `diffusion_prior`, and the least that any may be.
+    likelihood
+        ``"negative_binomial"``, ``"poisson"`` or ``"multinomial"``.
+    dispersion
+        k in the negative binomial's variance ``mu + mu**2 / k``, or ``"estimate"``.
+    mixing
+        How many steps, counting that of release, have their recoveries removed but not fitted.
+    max_liberty
+        How many steps, counting that of release, each cohort is observed for.
+    catchability_sd, reference_month
+        Each season's effect on log catchability is normal with this standard deviation, and is 0 in
+        the season that holds the reference month. None gives every season an effect.
+    fishing_prior
+        The median, per year, and log-scale standard deviation of the log-normal prior on a free F, or on
+        F at a region's mean effort.
+    natural_mortality_bounds
+        Those of the log-uniform prior, per step.
+    steps_per_year, first_season
+        Needed if the times are not years, months (``1966-07``) or quarters (``1966Q3``).
+    columns
+        Your headers for ``time`` and ``region`` in the tables of effort and reporting.
+    impossible
+        ``"error"`` refuses recoveries that the model cannot produce, and ``"drop"`` leaves them out.
+        ``left_out`` lists them, with those in the mixing period or past ``max_liberty``.
+    """
+
+    _program = "spatial_brownie"
+    _dense_metric = True
+
+    def __init__(
+        self,
+        returns: TagReturns,
+        *,
+        effort: Any = None,
+        reporting: Any = None,
+        reporting_prior: Any = None,
+        tag_survival: Any = 1.0,
+        shedding: float = 0.0,
+        natural_mortality: Any = "shared",
+        schedule: Mapping[int, Any] | Sequence[Any] | None = None,
+        moves: Mapping[Any, Sequence[Any]] | None = None,
+        movement_prior: Any = 1.0,
+        concentration_floor: float = 1.0,
+        likelihood: str = "negative_binomial",
+        dispersion: float | str = 2.5,
+        mixing: int = 0,
+        max_liberty: int | None = None,
+        catchability_sd: float = 1.0,
+        reference_month: int | None = 7,
+        fishing_prior: tuple[float, float] = (0.2, 2.0),
+        natural_mortality_bounds: tuple[float, float] = (np.exp(-5), np.exp(5)),
+        steps_per_year: int | None = None,
+        first_season: int = 1,
+        columns: Mapping[str, str] | None = None,
+        impossible: str = "error",
+    ) -> None:
+        self._remember(returns, locals())
+        self._setup = setup = Setup(cohorts.check_returns(returns), self._options)
+        lag = self._lags(returns)
+        window = (lag >= setup.mixing) & (lag < setup.max_liberty)
+        reason = "they fall where there is no effort or reporting, or where no fish of their cohort can be yet"
+        possible = self._possible(returns) | ~window
+        counted = setup.family != "multinomial"
+        returns, dropped = cohorts.without_impossible(returns, possible, impossible, reason, keep_releases=counted)
+
+        cells = returns._cells
+        lag = cells["time"].to_numpy() - returns._cohorts["time"].to_numpy()[cells["cohort"]]
+        early, late = cells[lag < setup.mixing], cells[lag >= setup.max_liberty]
+        unfitted = {
+            "impossible": dropped,
+            "mixing period": returns._cell_table(early),
+            "past max_liberty": returns._cell_table(late),
+        }
+        self.left_out = pd.concat([table.assign(reason=why) for why, table in unfitted.items()], ignore_index=True)
+        self._returns, self._simulated = returns, returns.simulated
+        self._at_large = returns._cohorts["count"].to_numpy() - cohorts.by_cohort(returns, early)
+        lag = self._lags(returns)
+        self._fitted = (
+            self._possible(returns)
+            & (lag >= setup.mixing)
+            & (lag < setup.max_liberty)
+            & (self._at_large > 0)[:, None, None]
+        )
+        if not self._fitted.any():
+            raise DataError("No cell can hold a fitted recovery. Check effort, reporting, tag_survival and mixing.")
+        limits = repr([setup.mixing, setup.max_liberty]) if setup.mixing or setup.max_liberty < setup.shape[0] else ""
+        if counted:
+            table = returns._cell_table(self._rows()).rename(columns={"count": "recovered"})
+            self._outcomes = Outcomes(
+                table.assign(count=1), unit="cell", design=limits + repr(sorted(self._at_large.tolist()))
+            )
+        else:
+            self._outcomes = cohorts.fate_outcomes(returns, self._rows(), limits)
+
+    def log_likelihood(self, *, engine: str | None = None, **rates: Any) -> float:
+        """The log-likelihood at the rates that this model estimates, under their names in its results.
+
+        Counts keep their constants; the multinomial has no coefficients.
+        """
+        setup, given = self._setup, self._setup.read(rates)
+        rows, problem = self._rows(), self._problem()
+        matrices = process.step_matrices(given, setup.period, setup.shedding)
+        possible = matrix_process.cell_probabilities(self._returns, *(matrix > 0 for matrix in matrices))
+        if not cohorts.at_cells(rows[(rows["count"] > 0) & (rows["time"] != cohorts.NEVER)], possible).all():
+            return -np.inf
+        none = np.ones(given.fishing.size, int)
+        fixed = {
+            **dict.fromkeys(("n_mortalities", "n_levels", "n_effects", "n_reporting", "n_dispersions"), 0),
+            **dict.fromkeys(("level_index", "effect_index", "reporting_index"), none),
+            "mortality_index": none[: len(given.natural)],
+            "level_mean": [],
+            "reporting_prior": [],
+            "effort": given.fishing.ravel(),
+            "fixed_mortality": given.natural,
+            "fixed_reporting": given.reporting.ravel(),
+            "fixed_dispersion": min(given.dispersion, 1e300),
+        }
+        point = logit_roots(row_logits(given.movement.reshape(setup.slots.shape), setup.slots))
+        parameters = dict.fromkeys(problem.parameters, 0) | {"movement_root": len(point)}
+        density = engines.start(Problem(problem.source, {**problem.data, **fixed}, parameters), engine)
+        return self._outcomes.total(density.outputs(point[None])["log_probability"][0])
+
+    def simulate(self, rates: Any, *, seed: int | None = None) -> TagReturns:
+        """Simulated recoveries of the same releases, with this model's likelihood.
+
+        The multinomial follows the fish step by step. Poisson and negative binomial counts are drawn
+        again for a cohort if they exceed its releases.
+        """
+        setup, returns, rng = self._setup, self._returns, checks.generator(seed)
+        given, released, lag = setup.read(rates), returns._cohorts["count"].to_numpy(), self._lags(returns)
+        matrices = process.step_matrices(given, setup.period, setup.shedding)
+        found = matrix_process.simulate(returns, *matrices, rng, rng.binomial(released, self._tag_survival(returns)))
+        if setup.family != "multinomial":
+            found *= lag < setup.mixing
+            expected = self._expected(given, found) * (lag >= setup.mixing) * (lag < setup.max_liberty)
+            found += process.draw_counts(expected, given.dispersion, released - found.sum(axis=(1, 2)), rng)
+        return returns._with(
+            released, cohorts.cell_rows(found, (found > 0) & (lag < setup.max_liberty)), simulated=True
+        )
+
+    def expected_recoveries(self, result: Any) -> pd.DataFrame:
+        """A row for each fitted cell, with its observed ``count`` and the number ``expected``.
+
+        ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
+        """
+        found = cohorts.recovery_array(self._returns)
+        expected = np.mean(
+            [self._expected(self._setup.read(rates), found) for rates in self._rate_sets(result)], axis=0
+        )
+        return cohorts.expected_table(self._returns, expected, self._fitted)
+
+    def net_movement(self, result: Any, start: Any, steps: int) -> Any:
+        """Where fish would be after ``steps`` steps from the start of time ``start``, if none died.
+
+        Returns ``net_movement(origin, destination)``: a Dataset of draws for a fit, a
+        `MaximumLikelihood` for a maximum, a Dataset for a dict of rates.
+        """
+        setup, keys = self._setup, [label_key(time) for time in self._returns.times]
+        if not setup.n_periods:
+            raise DataError("This model has no movement.")
+        if label_key(start) not in keys:
+            raise DataError(f"start={start!r} is not one of the times: {some(self._returns.times)}.")
+        first = keys.index(label_key(start))
+        periods = setup.period[first : first + checks.whole("steps", steps, 0, len(keys) - first)]
+
+        def product(rates: xr.Dataset) -> xr.Dataset:
+            movement = rates["movement"] if "period" in rates.dims else rates["movement"].expand_dims("period")
+            movement = movement.transpose("period", ..., "origin", "destination")
+            identity = np.broadcast_to(np.eye(setup.shape[1]), movement.shape[1:])
+            values = reduce(np.matmul, (movement.values[i] for i in periods if i >= 0), identity)
+            return xr.Dataset({"net_movement": movement.isel(period=0, drop=True).copy(data=values)})
+
+        if checks.are_rates(result):
+            rates = checks.named_rates(result, ["movement"], list(result))
+            return product(
+                xr.Dataset({"movement": sampled(setup.movement(rates["movement"])[None], setup.movement_axes)[0]})
+            )
+        return derive(self._checked_result(result), product)
+
+    def sensitivity(self, changes: Mapping[str, Mapping[str, Any]], **settings: Any) -> pd.DataFrame:
+        """Refit under each named change of options, and tabulate the headline estimates.
+
+        Parameters
+        ----------
+        changes
+            For example ``{"k = 1": {"dispersion": 1}, "fixed M": {"natural_mortality": 0.82 / 12}}``.
+        settings
+            Passed to `fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for this model (``"base"``) and each change. Posterior means of M per year, of
+            catchability and of yearly F, each averaged over its cells, with percent changes; the
+            largest change in any movement probability; and convergence ``warnings``.
+        """
+        if not isinstance(changes, Mapping) or "base" in changes:
+            raise DataError("changes must be a dict of named dicts of options, and none can be called 'base'.")
+        models = {"base": self} | {name: self._rebuilt(**change) for name, change in changes.items()}
+        rows, movements = {}, {}
+        for name, model in models.items():
+            fit = model.fit(**settings)
+            means = group(fit, "posterior").mean(SAMPLE_DIMS)
+            catchability = means.get("catchability", xr.DataArray(np.nan)).values
+            rows[name] = {
+                "natural_mortality": float(means["natural_mortality"].mean()) * model._setup.calendar.steps_per_year,
+                "catchability": float(catchability[catchability != 0].mean()),
+                "fishing_mortality": float(means.get("yearly_fishing_mortality", means["fishing_mortality"]).mean()),
+                "warnings": " ".join(recorded(fit, "convergence")),
+            }
+            movements[name] = means.get("movement", xr.DataArray(0.0))
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        estimates = table.drop(columns="warnings").rename(
+            columns={n: f"yearly_{n}" for n in table if n.endswith("mortality")}
+        )
+        result = estimates.join((100 * (estimates / estimates.loc["base"] - 1)).add_suffix("_change"))
+        result = result[[name + suffix for name in estimates for suffix in ("", "_change")]]
+        gaps = [abs(each - movements["base"]) for each in movements.values()]
+        result["movement_change"] = [float(gap.max()) if gap.size else np.nan for gap in gaps]
+        return result.assign(warnings=table["warnings"]).rename_axis(
+            columns="simulated data" if self._simulated else None
+        )
+
+    def _lags(self, returns: TagReturns) -> np.ndarray:
+        """Steps since release, as (cohort, time, 1)."""
+        return (np.arange(len(returns.times)) - returns._cohorts["time"].to_numpy()[:, None])[:, :, None]
+
+    def _tag_survival(self, returns: TagReturns) -> np.ndarray:
+        return self._setup.tag_survival[returns._cohorts["time"], returns._cohorts["region"]]
+
+    def _possible(self, returns: TagReturns) -> np.ndarray:
+        matrices = process.step_matrices(self._setup.interior(), self._setup.period, 0)
+        reached = matrix_process.cell_probabilities(returns, *(matrix > 0 for matrix in matrices))
+        return reached & (self._tag_survival(returns) > 0)[:, None, None]
+
+    def _expected(self, given: process.Rates, found: np.ndarray) -> np.ndarray:
+        setup, returns = self._setup, self._returns
+        chances = process.cell_probabilities(
+            returns, process.step_matrices(given, setup.period, setup.shedding), self._tag_survival(returns)
+        )
+        return process.after_mixing(
+            chances, found, returns._cohorts["count"].to_numpy(), self._lags(returns) < setup.mixing
+        )
+
+    def _rows(self, *, unobserved: bool = False) -> pd.DataFrame:
+        counts = cohorts.recovery_array(self._returns) * self._fitted
+        if self._setup.family != "multinomial":
+            return cohorts.in_label_order(self._returns, cohorts.cell_rows(counts, self._fitted))
+        return cohorts.fate_rows(self._returns, counts, self._at_large, self._fitted if unobserved else None)
+
+    def _problem(self, *, unobserved: bool = False) -> Problem:
+        data = {
+            **cohorts.fate_data(self._returns, self._rows(unobserved=unobserved)),
+            **self._setup.stan_data(),
+            "at_large": self._at_large.astype(float),
+            "tag_survival": self._tag_survival(self._returns),
+        }
+        return Problem(read_program(self._program), data, self._setup.parameters)
+
+    def _guess(self, problem: Problem) -> np.ndarray:
+        setup = self._setup
+        low, high = np.log(setup.mortality_bounds)
+        share = np.clip((np.log(0.4 / setup.calendar.steps_per_year) - low) / (high - low), 0.1, 0.9)
+        guess = np.repeat([np.log(share / (1 - share)), 0, 0, 2.5, 0, 1], list(problem.parameters.values()))
+        dict(problem.split(guess))["level"][:] = setup.level_mean
+        return guess
+
+    def _label(self, outputs: Mapping[str, np.ndarray]) -> xr.Dataset:
+        setup, size = self._setup, len(outputs["natural_mortality"])
+
+        def padded(name: str, index: np.ndarray) -> np.ndarray:
+            return np.column_stack([outputs.get(name, np.zeros((size, 0))), np.zeros(size)])[:, index]
+
+        natural = outputs["natural_mortality"]
+        rates = {"natural_mortality": sampled(natural if setup.mortality_axes else natural[:, 0], setup.mortality_axes)}
+        if setup.has_effort:
+            logs = padded("level", setup.level_index)[:, None] + padded("season_effect", setup.effect_index)
+            rates["catchability"] = sampled(np.exp(logs) * setup.fished, {**setup.season_axes, **setup.regions})
+        rates["fishing_mortality"] = sampled(outputs["fishing_mortality"], setup.cells)
+        if setup.n_periods:
+            rates["movement"] = sampled(outputs["movement"], setup.movement_axes)
+        if "reporting_logit" in outputs:
+            rates["reporting"] = sampled(expit(outputs["reporting_logit"]), setup.reporting_axes)
+        if "log_dispersion" in outputs:
+            rates["dispersion"] = sampled(np.exp(outputs["log_dispersion"]), {})
+        return xr.Dataset(yearly(setup, rates))
+
+    def _labels(self) -> dict[str, Any]:
+        return {
+            **cohorts.labels(self._returns),
+            "periods": self._setup.movement_axes.get("period"),
+            "rates": self._setup.calendar.unit,
+        }
+
+    def _description(self) -> str:
+        setup, natural = self._setup, self._options["natural_mortality"]
+        parts = [
+            setup.family.replace("_", " "),
+            "F from effort" if setup.has_effort else "free F",
+            {"shared": "one M", "region": "M by region"}[natural] if isinstance(natural, str) else "fixed M",
+            f"{setup.n_periods} movement {'matrix' if setup.n_periods == 1 else 'matrices'}",
+            f"rates {setup.calendar.unit}",
+        ]
+        return f"SpatialBrownie({', '.join(parts)})"
+
+    def _is_special_case_of(self, other: Any) -> bool:
+        return isinstance(other, SpatialBrownie) and self._setup.is_within(other._setup)
+
+    def _saturated(self) -> tuple[float, int]:
+        counts, k = self._rows()["count"].to_numpy(), self._setup.dispersion
+        if self._setup.family == "multinomial":
+            return cohorts.saturated(self._rows(), self._fitted)
+        if self._setup.estimates_dispersion:
+            raise DataError(
+                "An estimated dispersion absorbs lack of fit, so it cannot be tested against the saturated model."
+            )
+        rest = (
+            -counts
+            if np.isinf(k)
+            else gammaln(counts + k) - gammaln(k) + k * np.log(k) - (counts + k) * np.log(counts + k)
+        )
+        return float((xlogy(counts, counts) - gammaln(counts + 1) + rest).sum()), len(counts)

@@ -1,0 +1,244 @@
+// Spatial Brownie model with instantaneous rates.
+// Liljestrand, Wilberg & Schueller (2019), Fisheries Research 210:204-213, after
+// Hoenig, Barrowman, Hearn & Pollock (1998), CJFAS 55:1466-1476.
+//
+// A cohort starts as released * tag_survival. In each step and region
+//   F = effort * catchability,   Z = F + M + shedding,
+//   expected recoveries = N * F / Z * (1 - exp(-Z)) * reporting,
+// N * exp(-Z) survive, and then they move. Counts are negative binomial with
+// variance mu + mu^2 / dispersion, or Poisson; or each cohort is multinomial.
+// The likelihood is conditional on the recoveries of the mixing period.
+//
+// Rates are per step. Vectors by time and region have the region changing
+// fastest. An index is 1 for "none", or 1 + k for the k-th parameter.
+functions {
+  #include functions/movement.stanfunctions
+  #include functions/mortality.stanfunctions
+  
+  #include functions/rates.stanfunctions
+}
+data {
+  int<lower=1> n_regions;
+  int<lower=1> n_times;
+  
+  int<lower=1> n_cohorts; // in order of release
+  array[n_cohorts] int<lower=1, upper=n_times> release_time;
+  array[n_cohorts] int<lower=1, upper=n_regions> release_region;
+  vector<lower=0>[n_cohorts] at_large; // released, less those recovered while mixing
+  vector<lower=0, upper=1>[n_cohorts] tag_survival; // alive and tagged just after release
+  int<lower=0> mixing; // steps from release whose recoveries are not fitted
+  int<lower=1> max_liberty; // steps from release in which recoveries are observed
+  
+  // Counts: every cell that can hold a recovery. Multinomial: each fate once.
+  int<lower=1, upper=3> family; // 1 multinomial, 2 Poisson, 3 negative binomial
+  int<lower=1> n_outcomes;
+  array[n_outcomes] int<lower=1, upper=n_cohorts> cohort;
+  array[n_outcomes] int<lower=0, upper=n_times> recovery_time; // 0: never
+  array[n_outcomes] int<lower=0, upper=n_regions> recovery_region; // 0: never
+  vector<lower=0>[n_outcomes] n_fish;
+  
+  // F = effort * exp(level + season effect).
+  vector<lower=0>[n_times * n_regions] effort; // in any unit; 1 for a free F
+  int<lower=0> n_levels;
+  array[n_times * n_regions] int<lower=1, upper=n_levels + 1> level_index;
+  vector[n_levels] level_mean; // of the normal prior on log catchability
+  real<lower=0> level_sd;
+  int<lower=0> n_effects;
+  array[n_times * n_regions] int<lower=1, upper=n_effects + 1> effect_index;
+  real<lower=0> effect_sd;
+  
+  int<lower=0> n_mortalities;
+  array[n_regions] int<lower=1, upper=n_mortalities + 1> mortality_index;
+  vector<lower=0>[n_regions] fixed_mortality; // 0 where estimated
+  vector<lower=0>[2] mortality_bounds; // of the log-uniform prior
+  real<lower=0> shedding;
+  
+  int<lower=0> n_reporting;
+  array[n_times * n_regions] int<lower=1, upper=n_reporting + 1> reporting_index;
+  vector<lower=0, upper=1>[n_times * n_regions] fixed_reporting; // 0 where estimated
+  matrix<lower=0>[n_reporting, 2] reporting_prior; // Beta shapes
+  
+  int<lower=0> n_periods; // distinct movement matrices
+  array[n_times] int<lower=0, upper=n_periods> period; // after each step; 0: no movement
+  // Row by row: 1 forbidden, 2 reference, 2 + k the k-th logit.
+  array[n_periods * n_regions * n_regions] int<lower=1> movement_slots;
+  int<lower=0> n_movement;
+  vector<lower=0>[n_periods * n_regions + n_movement] concentration; // of each allowed move
+  
+  int<lower=0, upper=1> n_dispersions; // 1: estimated, with log(dispersion) ~ normal(1, 2)
+  real<lower=0> fixed_dispersion;
+  int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood, and M has no bounds
+}
+transformed data {
+  int R = n_regions;
+  array[n_periods * R + n_movement] int movement_cells = possible_cells(movement_slots);
+  array[n_times * R] int region_at;
+  array[n_times * R] int origin_row; // among the identity and the movement matrices
+  
+  // The table of fish alive has a block of columns for each step, with a column for
+  // each cohort under observation: from oldest[t] to newest[t].
+  array[n_times] int oldest = rep_array(1, n_times);
+  array[n_times] int newest = rep_array(0, n_times);
+  array[n_times] int shift; // cohort c is in column shift[t] + c
+  int n_columns = 0;
+  for (t in 1 : n_times) {
+    if (t > 1) {
+      oldest[t] = oldest[t - 1];
+      newest[t] = newest[t - 1];
+    }
+    while (newest[t] < n_cohorts && release_time[min(newest[t] + 1, n_cohorts)] == t) {
+      newest[t] += 1;
+    }
+    while (oldest[t] <= newest[t] && release_time[min(oldest[t], n_cohorts)] + max_liberty <= t) {
+      oldest[t] += 1;
+    }
+    shift[t] = n_columns + 1 - oldest[t];
+    n_columns += newest[t] + 1 - oldest[t];
+    for (r in 1 : R) {
+      region_at[(t - 1) * R + r] = r;
+      origin_row[(t - 1) * R + r] = period[t] * R + r;
+    }
+  }
+  matrix[R, n_columns] released = rep_matrix(0, R, n_columns);
+  for (c in 1 : n_cohorts) {
+    released[release_region[c], shift[release_time[c]] + c] = tag_survival[c];
+  }
+  
+  // Where each outcome stands in that table, and among the rates.
+  array[n_outcomes] int alive_at = rep_array(1, n_outcomes);
+  array[n_outcomes] int rate_at = rep_array(n_times * R + 1, n_outcomes);
+  array[n_outcomes] int filled = rep_array(1, n_outcomes); // 1, or 1 + its place among the non-zero
+  array[n_outcomes] int non_zero = rep_array(1, n_outcomes);
+  int n_filled = 0;
+  for (k in 1 : n_outcomes) {
+    if (recovery_time[k] > 0) {
+      alive_at[k] = (shift[recovery_time[k]] + cohort[k] - 1) * R + recovery_region[k];
+      rate_at[k] = (recovery_time[k] - 1) * R + recovery_region[k];
+    }
+    if (n_fish[k] > 0) {
+      n_filled += 1;
+      non_zero[n_filled] = k;
+      filled[k] = n_filled + 1;
+    }
+  }
+  vector[n_outcomes] never = 1 - fmin(to_vector(recovery_time), 1);
+  vector[n_outcomes] size_of_cohort = at_large[cohort];
+  vector[n_outcomes] constant = -lgamma(n_fish + 1);
+  if (family == 3 && n_dispersions == 0) {
+    constant += lgamma(n_fish + fixed_dispersion) - lgamma(fixed_dispersion);
+  }
+  
+  // Each cohort's column at each step from release, as far as totals are needed.
+  int n_lags = family == 1 ? max_liberty : mixing;
+  array[n_cohorts * n_lags] int lag_column = rep_array(1, n_cohorts * n_lags);
+  for (c in 1 : n_cohorts) {
+    for (lag in 1 : min(n_lags, n_times + 1 - release_time[c])) {
+      lag_column[(lag - 1) * n_cohorts + c] = 1 + shift[release_time[c] + lag - 1] + c;
+    }
+  }
+  array[n_lags > 0 ? n_columns : 0] int column_time;
+  for (t in 1 : (n_lags > 0 ? n_times : 0)) {
+    for (c in oldest[t] : newest[t]) {
+      column_time[shift[t] + c] = t;
+    }
+  }
+}
+parameters {
+  vector[n_mortalities] mortality_logit; // where log M lies between its bounds
+  vector[n_levels] level; // log catchability by region, or log F
+  vector[n_effects] season_effect; // on log catchability
+  vector[n_movement] movement_root; // see root_logits
+  vector[n_reporting] reporting_logit;
+  vector[n_dispersions] log_dispersion;
+}
+transformed parameters {
+  vector[R] natural_mortality = fixed_mortality;
+  vector[n_times * R] fishing_mortality;
+  matrix[n_periods * R, R] movement; // row (period - 1) * R + origin
+  vector[n_outcomes] log_probability; // of each cell's count, or of one fish having each fate
+  real log_prior = normal_effects(level - level_mean, level_sd);
+  log_prior += normal_effects(season_effect, effect_sd);
+  log_prior += normal_effects(log_dispersion - 1, 2);
+  log_prior += beta_logits(reporting_logit, reporting_prior);
+  if (n_mortalities > 0) {
+    // Without the prior, the tangent of the logistic curve takes its place.
+    vector[n_mortalities] share = use_prior ? inv_logit(mortality_logit)
+                                  : 0.5 + mortality_logit / 4;
+    real span = log(mortality_bounds[2] / mortality_bounds[1]);
+    natural_mortality += append_row(0, mortality_bounds[1] * exp(span * share))[mortality_index];
+    log_prior += logistic_lpdf(mortality_logit | 0, 1);
+  }
+  if (n_periods > 0) {
+    vector[n_movement] logits = root_logits(movement_root);
+    log_prior += root_jacobian(movement_root, logits);
+    movement = probability_rows(logits, movement_slots, R);
+    log_prior += dot_product(concentration, log(to_vector(movement')[movement_cells]));
+  }
+  fishing_mortality = append_row(0, level)[level_index]
+                      + append_row(0, season_effect)[effect_index];
+  fishing_mortality = effort .* exp(fishing_mortality);
+  {
+    // The floor keeps 0 / 0 out of a step in which nothing dies.
+    vector[n_times * R] total = fishing_mortality + natural_mortality[region_at] + shedding + 1e-30;
+    vector[n_times * R] reported = append_row(0, inv_logit(reporting_logit))[reporting_index];
+    reported = (reported + fixed_reporting) .* caught_share(fishing_mortality, total);
+    matrix[n_times * R, R] moves = append_row(identity_matrix(R), movement)[origin_row];
+    matrix[R, n_times * R] onward = (rep_matrix(exp(-total), R) .* moves)';
+    
+    matrix[R, n_columns] alive = released;
+    for (t in 2 : n_times) {
+      if (oldest[t] <= newest[t - 1]) {
+        int a = oldest[t];
+        int b = newest[t - 1];
+        matrix[R, b - a + 1] before = alive[ : , shift[t - 1] + a : shift[t - 1] + b];
+        alive[ : , shift[t] + a : shift[t] + b] = onward[ : , (t - 2) * R + 1 : 
+                                                  (t - 1) * R] * before;
+      }
+    }
+    vector[n_outcomes] chance = to_vector(alive)[alive_at] .* append_row(reported, 0)[rate_at];
+    
+    if (n_lags > 0) {
+      row_vector[n_columns] anywhere;
+      anywhere = columns_dot_product(alive, to_matrix(reported, R, n_times)[ : , column_time]);
+      matrix[n_cohorts, n_lags] by_lag = to_matrix(append_col(0, anywhere)[lag_column], n_cohorts,
+                                                   n_lags);
+      if (family == 1) {
+        chance += never .* (1 - by_lag * rep_vector(1, n_lags))[cohort];
+      }
+      if (mixing > 0) {
+        chance = chance ./ (1 - by_lag[ : , 1 : mixing] * rep_vector(1, mixing))[cohort];
+      }
+    }
+    
+    if (family == 1) {
+      log_probability = log(chance);
+    } else {
+      // Written out, since Stan's own functions return only the sum over cells.
+      vector[n_outcomes] mu = size_of_cohort .* chance;
+      log_probability = constant;
+      if (n_filled > 0) {
+        log_probability += n_fish .* append_row(0, log(mu[non_zero[1 : n_filled]]))[filled];
+      }
+      if (family == 2) {
+        log_probability -= mu;
+      } else if (n_dispersions == 0) {
+        real k = fixed_dispersion;
+        log_probability += k * log(k) - (n_fish + k) .* log(mu + k);
+      } else {
+        real k = exp(log_dispersion[1]);
+        log_probability -= k * log1p(mu / k) + n_fish .* log(mu + k);
+        if (n_filled > 0) {
+          vector[n_filled] counts = n_fish[non_zero[1 : n_filled]];
+          log_probability += append_row(0, lgamma(counts + k) - lgamma(k))[filled];
+        }
+      }
+    }
+  }
+}
+model {
+  target += family == 1 ? dot_product(n_fish, log_probability) : sum(log_probability);
+  if (use_prior) {
+    target += log_prior;
+  }
+}
+
