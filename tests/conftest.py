@@ -84,3 +84,13 @@ def pws_fit(pws_study):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tm.IdentifiabilityWarning)
         return tm.ArnasonSchwarz.from_telemetry(pws_study).fit(seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def perch_fit():
+    """The real perch, with an assumed age mix. Few draws are enough for the tests that use it."""
+    mix, reporting = {1: 0, 2: 16, 3: 8, 4: 4, 5: 2, 6: 1}, tm.datasets.erie_perch_reporting()
+    model = tm.AgeStructured(tm.datasets.erie_perch(), age_length_key=mix, reporting=reporting)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return model.fit(seed=1, warmup=300, draws=400, target_accept=0.9, progress=False)

@@ -13,8 +13,10 @@ from tagmove.data.detections import read_detections
 from tagmove.data.files import File
 from tagmove.data.histories import Histories
 from tagmove.data.history_files import read_histories
+from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
+from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from tagmove import plot
 
 __all__ = [
+    "AgeLengthKey",
+    "AgeStructured",
     "ArnasonSchwarz",
     "ConvergenceWarning",
     "DataError",

@@ -7,13 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import expit, ndtr
 
 from tagmove import telemetry
 from tagmove._files import bundled
+from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
+from tagmove.models.age_structured import AgeStructured
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
 
-__all__ = ["Example", "simulated_menhaden", "simulated_pws_herring", "wcvi_herring", "wcvi_herring_stock_size"]
+__all__ = [
+    "Example",
+    "erie_perch",
+    "erie_perch_reporting",
+    "simulated_menhaden",
+    "simulated_perch",
+    "simulated_pws_herring",
+    "wcvi_herring",
+    "wcvi_herring_stock_size",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +65,51 @@ def wcvi_herring() -> TagReturns:
 def wcvi_herring_stock_size() -> pd.DataFrame:
     """The same herring stocks' sizes, as ``time, region, tonnes, se``: Table 6 of the paper."""
     return _table("wcvi_herring", "stock_size")
+
+
+def erie_perch() -> TagReturns:
+    """Yellow perch tagged in Lake Erie in 2009-15, pooled over lengths: Table 1 of Bi, Zhou & Jiao (2020).
+
+    The paper prints neither lengths nor ages, so an age-structured fit needs an assumed age mix, and its
+    estimate of natural mortality depends on that assumption.
+    """
+    return TagReturns(
+        _table("erie_perch", "releases"), _table("erie_perch", "recoveries"), regions=["MU1", "MU2", "MU3"]
+    )
+
+
+def erie_perch_reporting() -> pd.DataFrame:
+    """The share of the catch that was scanned for tags, as ``time, region, reporting``: Table 2 of the paper."""
+    return _table("erie_perch", "reporting")
+
+
+def simulated_perch(*, seed: int = 1, aged: int = 100) -> Example:
+    """A simulated perch study with the Lake Erie releases, six length classes, and ``aged`` aged fish in each.
+
+    Use ``tm.AgeStructured(example.data, **example.options)``. Growth, selectivity and F are invented.
+    """
+    ages, edges = np.arange(1, 7), np.array([100, 140, 170, 200, 230, 260])
+    mean_length = 290 * (1 - np.exp(-0.45 * ages))
+    by_age = np.diff(ndtr((np.append(-np.inf, np.append(edges[1:], np.inf))[:, None] - mean_length) / 22), axis=0)
+    joint = by_age * np.array([0.1, 0.3, 0.27, 0.17, 0.09, 0.07]) + 1e-4
+    real, rng = erie_perch(), np.random.default_rng(2009)
+    releases = real.releases.merge(pd.DataFrame({"length": edges}), how="cross")
+    releases["count"] = rng.multinomial(real.releases["count"], joint.sum(axis=1) / joint.sum()).ravel()
+    design = TagReturns(releases, real.recoveries[:0].assign(length=0), times=real.times, regions=real.regions)
+    blank = AgeLengthKey(
+        pd.DataFrame(product(edges, ages), columns=["length", "age"]).assign(count=np.tile(aged * (ages == 1), 6))
+    )
+    curve = expit(2 * (ages - 3.2)) * expit(1.0 * (5.5 - ages))
+    truth = {
+        "natural_mortality": 1.2,
+        "fishing_mortality": rng.uniform(0.1, 0.5, (7, 3)).round(2),
+        "selectivity": curve / curve.max(),
+        "movement": np.array([[0.85, 0.12, 0.03], [0.05, 0.45, 0.5], [0.1, 0.3, 0.6]]),
+        "age_composition": joint / joint.sum(axis=1, keepdims=True),
+    }
+    options = {"age_length_key": blank, "reporting": erie_perch_reporting()}
+    returns, changes = AgeStructured(design, **options)._replicate(truth, seed)
+    return Example(returns, options | changes, truth)
 
 
 def simulated_menhaden(*, seed: int = 1) -> Example:

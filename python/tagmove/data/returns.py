@@ -1,6 +1,7 @@
 """Releases of tagged fish, and the tags that came back."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,7 @@ class TagReturns:
     ) -> None:
         columns = check_columns(columns, _RELEASES, _RECOVERIES)
         out, back = read_table(releases, _RELEASES, columns), read_table(recoveries, _RECOVERIES, columns)
+        out, back = _with_numeric_classes(out), _with_numeric_classes(back)
         released, recovered = out.counts("count"), back.counts("count")
         if not released.any():
             raise DataError(f"{out.name} holds no released fish. Give at least one row with a positive count.")
@@ -208,6 +210,12 @@ def _regions(releases: Table, regions: Sequence[Any] | None) -> tuple[Any, ...]:
     if len(labels) > MAX_REGIONS:
         releases.fail(int(np.argmax(positions >= MAX_REGIONS)), "region", f"goes {limit}. Is this a column of IDs?")
     return labels
+
+
+def _with_numeric_classes(table: Table) -> Table:
+    """Lengths and ages as numbers where they are, so that 12.50 and 12,5 are one class."""
+    measured = [name for name in ("length", "age") if name in table and table.is_numeric(name)]
+    return replace(table, frame=table.frame.assign(**{name: table.numbers(name, low=0) for name in measured}))
 
 
 def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Any, ...]]:

@@ -30,7 +30,6 @@ from tagmove.results.summary import convergence_problems
 MAX_PARAMETERS = 50_000
 MAX_PARAMETERS_FOR_CURVATURE = 3000
 MAX_STORED_NUMBERS = 1_000_000_000
-_TARGETS = (0.9, 0.99)
 
 
 class Model(ABC):
@@ -46,7 +45,9 @@ class Model(ABC):
     """
 
     _program: ClassVar[str]
+    _first_target = 0.9
     _dense_metric = False  # worth it where the posterior is close to normal and strongly correlated
+    _has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
     left_out: pd.DataFrame
     _simulated: bool
     _outcomes: Outcomes
@@ -104,7 +105,7 @@ class Model(ABC):
             Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning. The
             default is 1,000, or 150 where the metric comes from the mode and needs no tuning.
         target_accept
-            Nearer 1 means smaller steps. By default 0.9, and if any draw diverges the chains are run
+            Nearer 1 means smaller steps. By default about 0.9, and if any draw diverges the chains are run
             again at 0.99.
         engine
             ``"cmdstan"``, ``"embedded"`` or ``"auto"``; by default ``TAGMOVE_ENGINE``, or else auto.
@@ -141,7 +142,7 @@ class Model(ABC):
         density, rng = engines.start(problem, engine), np.random.default_rng(seed)
         starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng, dense=self._dense_metric)
         warmup = warmup or (150 if inverse_metric.ndim == 2 else 1000)
-        for target in _TARGETS if target_accept is None else [float(target_accept)]:
+        for target in (self._first_target, 0.99) if target_accept is None else [float(target_accept)]:
             settings: dict[str, Any] = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": target}
             sampled = density.sample(
                 Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)
@@ -152,7 +153,7 @@ class Model(ABC):
         estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
 
         unidentifiable = None
-        if problem.size <= MAX_PARAMETERS_FOR_CURVATURE:
+        if problem.size <= MAX_PARAMETERS_FOR_CURVATURE and not self._has_random_effects:
             typical = np.concatenate([np.median(flat[name], axis=0) for name, n in problem.parameters.items() if n])
             _, points = self._identifiability(density, typical)
             unidentifiable = flagged(probes.unidentifiable(self._label(density.outputs(points))))
@@ -194,6 +195,8 @@ class Model(ABC):
         IdentifiabilityWarning
             If the data cannot determine some quantities.
         """
+        if self._has_random_effects:
+            raise DataError(f"{self._description()} has random effects, so it has no maximum likelihood. Use fit.")
         starts, rng = checks.whole("starts", starts, 1, 10_000), checks.generator(seed)
         problem = self._problem()
         _check_size(problem, MAX_PARAMETERS_FOR_CURVATURE, "maximize")
@@ -205,7 +208,7 @@ class Model(ABC):
         rank, points = self._identifiability(density, top.point)
         outputs = density.outputs(np.concatenate([points, probes.around(top.point, top.axes.T)]))
         result = MaximumLikelihood(
-            log_likelihood=self._outcomes.total(outputs["log_probability"][len(points)]),
+            log_likelihood=top.value,
             n_parameters=rank,
             n_unidentifiable=problem.size - rank,
             converged=top.converged,
@@ -281,6 +284,10 @@ class Model(ABC):
         for name in changes:
             check_choice("option", name, list(self._options))
         return type(self)(self._given if data is None else data, **self._options | changes)  # type: ignore[call-arg]
+
+    def _replicate(self, rates: Any, seed: int) -> tuple[Any, dict[str, Any]]:
+        """Simulated data, and any options that are data too."""
+        return self.simulate(rates, seed=seed), {}
 
     def _rate_sets(self, result: Any, most: int = 200) -> list[Any]:
         """Rates, the estimates of a maximum, or evenly spaced draws of a fit."""

@@ -67,7 +67,7 @@ class MaximumLikelihood:
 
     @property
     def boundary(self) -> tuple[str, ...]:
-        """The names of the estimates at 0 or 1, where standard errors do not apply."""
+        """The names of the estimates at 0, 1 or a bound of the model, where standard errors do not apply."""
         return flagged(self._part("boundary"))
 
     @property
@@ -89,7 +89,10 @@ class MaximumLikelihood:
 
     @cached_property
     def _assessed(self) -> dict[str, dict[str, np.ndarray]]:
-        assessed = {str(name): probes.assess(array.values, self._curvature) for name, array in self._probes.items()}
+        assessed = {
+            str(name): probes.assess(array.values, self._curvature, array.attrs.get("prior_bounds", ()))
+            for name, array in self._probes.items()
+        }
         for name, variance in self._outside_variance.items():
             assessed[name]["se"] = np.sqrt(assessed[name]["se"] ** 2 + variance)
         return assessed

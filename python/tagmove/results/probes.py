@@ -4,6 +4,7 @@ A model is evaluated at a few well-chosen points. Any quantity computed from the
 points, along the dim ``sample``, can then be differentiated by taking differences.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,7 @@ def unidentifiable(probes: xr.Dataset) -> xr.Dataset:
     return probes.map(lambda a: a.isel(sample=0).copy(data=Structure.of(a.values).unidentifiable))
 
 
-def assess(values: np.ndarray, curvature: np.ndarray) -> dict[str, np.ndarray]:
+def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = ()) -> dict[str, np.ndarray]:
     """Estimates, standard errors and flags.
 
     ``values`` holds the points of `Structure`, then those `around` the maximum along the axes of
@@ -59,7 +60,7 @@ def assess(values: np.ndarray, curvature: np.ndarray) -> dict[str, np.ndarray]:
     firm = curvature > 1e-4 + 1e-10 * curvature.max(initial=0)
     se = np.sqrt(np.tensordot(1 / curvature[firm], slope[firm] ** 2, axes=1))
     slack = np.sqrt((slope[~firm] ** 2).sum(axis=0))
-    distance = np.minimum(np.abs(estimate), np.abs(1 - estimate))
+    distance = np.min([np.abs(estimate - limit) for limit in (0, 1, *bounds)], axis=0)
     free = ~structure.fixed & ~structure.unidentifiable
     near = distance < _NEGLIGIBLE * structure.size
     boundary = free & near & ((slack > 0.1 * distance) | (distance < 1e-10 * structure.size))

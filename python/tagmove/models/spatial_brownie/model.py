@@ -329,6 +329,8 @@ class SpatialBrownie(Model):
 
         natural = outputs["natural_mortality"]
         rates = {"natural_mortality": sampled(natural if setup.mortality_axes else natural[:, 0], setup.mortality_axes)}
+        if setup.mortality_index.max() >= 0:
+            rates["natural_mortality"].attrs["prior_bounds"] = list(setup.mortality_bounds)
         if setup.has_effort:
             logs = padded("level", setup.level_index)[:, None] + padded("season_effect", setup.effect_index)
             rates["catchability"] = sampled(np.exp(logs) * setup.fished, {**setup.season_axes, **setup.regions})

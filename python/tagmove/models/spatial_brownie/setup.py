@@ -247,7 +247,7 @@ def yearly(setup: Setup, rates: dict[str, xr.DataArray]) -> dict[str, xr.DataArr
     if calendar.steps_per_year == 1:
         return rates
     per_year = {
-        "yearly_natural_mortality": rates["natural_mortality"] * calendar.steps_per_year,
+        "yearly_natural_mortality": rates["natural_mortality"].drop_attrs() * calendar.steps_per_year,
         "yearly_fishing_mortality": by_year,
     }
     return rates | {name: array.assign_attrs(units="per year") for name, array in per_year.items()}

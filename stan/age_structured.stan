@@ -1,0 +1,283 @@
+// Age-structured spatial tag-return model, with an uncertain age-length key.
+// Bi, Zhou & Jiao (2020), PLoS ONE, doi:10.1371/journal.pone.0243423.
+//
+// Each year a fish of age a first moves, and then in its new region
+//   Z = selectivity[a] * F[year, region] + M,
+//   is recovered with probability selectivity[a] * F / Z * (1 - exp(-Z)) * reporting,
+// or survives with probability exp(-Z) and ages by a year, up to the plus group.
+// A fish's fate is a mixture over the age composition of its length class, which
+// is also informed by multinomial samples of aged fish. Each cohort is multinomial.
+//
+// Rows of movement are normalised weights: gamma(1, 1) centres, times log-normal
+// effects at up to two levels. Only contrasts within a row matter, so the centres
+// are flat Dirichlet and each row's effects take one dimension fewer.
+//
+// F, M, the inflections, the slopes, the variances and the ratio are uniform.
+// Vectors by year, age and region have the region changing fastest, then the age.
+functions {
+  #include functions/movement.stanfunctions
+  #include functions/mortality.stanfunctions
+  
+  #include functions/rates.stanfunctions
+  
+  #include functions/products.stanfunctions
+  
+  #include functions/selectivity.stanfunctions
+}
+data {
+  int<lower=1> n_regions;
+  int<lower=1> n_times; // years
+  int<lower=1> n_ages;
+  vector[n_ages] ages; // consecutive; the last is a plus group
+  
+  int<lower=1> n_cohorts; // in order of release
+  array[n_cohorts] int<lower=1, upper=n_times> release_time;
+  array[n_cohorts] int<lower=1, upper=n_regions> release_region;
+  vector<lower=0, upper=1>[n_cohorts] tag_survival; // alive and tagged just after release
+  vector<lower=0, upper=1>[n_times * n_regions] reporting;
+  
+  // Each distinct fate once. Fates that no fish had can be left out.
+  int<lower=1> n_outcomes;
+  array[n_outcomes] int<lower=1, upper=n_cohorts> cohort;
+  array[n_outcomes] int<lower=0, upper=n_times> recovery_time; // 0: never
+  array[n_outcomes] int<lower=0, upper=n_regions> recovery_region; // 0: never
+  vector<lower=0>[n_outcomes] n_fish;
+  
+  int<lower=1> n_classes; // of length
+  array[n_cohorts] int<lower=1, upper=n_classes> length_class;
+  int<lower=0, upper=1> estimate_key;
+  matrix<lower=0>[n_classes, n_ages] key; // aged fish if estimated; otherwise exact shares
+  real<lower=0> key_prior; // Dirichlet concentration for each age
+  array[estimate_key * n_classes * n_ages] int<lower=1> key_slots; // see probability_rows
+  
+  int<lower=0, upper=2> n_limbs; // 0 fixed selectivity, 1 logistic, 2 dome-shaped
+  vector<lower=0>[n_ages] fixed_selectivity;
+  // These two change the sampler's coordinates, and not the posterior. See unshear.
+  int<lower=0, upper=1> reshape; // 0: plain logits
+  simplex[n_ages] exposure; // roughly, the share of tagged fish at each age; all positive
+  
+  int<lower=1> n_matrices; // distinct movement matrices
+  array[n_times * n_ages] int<lower=1, upper=n_matrices> matrix_index;
+  int<lower=1> n_centres; // 1, or n_matrices for fixed effects
+  int<lower=0, upper=2> n_levels; // of random effects; the last has one for each matrix
+  int<lower=0, upper=1> n_ratios; // 1: moves in the year of release are scaled by a ratio
+  
+  vector[2] fishing_bounds; // per year
+  vector[2] mortality_bounds; // per year
+  vector[2] inflection_bounds; // years of age
+  vector[2] slope_bounds; // per year of age
+  vector[2] variance_bounds;
+  int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood, within the bounds
+}
+transformed data {
+  int R = n_regions;
+  int A = n_ages;
+  int n_cells = n_times * A * R;
+  int n_rows = n_matrices * R;
+  int n_outer = n_levels == 2 ? A * R : 0; // rows of effects by age, above those by year
+  int n_inner = n_levels > 0 ? n_rows : 0;
+  
+  // Orthonormal contrasts within a row (Helmert's).
+  matrix[R - 1, R] contrasts = rep_matrix(0, R - 1, R);
+  for (k in 1 : (R - 1)) {
+    for (j in 1 : k) {
+      contrasts[k, j] = inv_sqrt(k * (k + 1.0));
+    }
+    contrasts[k, k + 1] = -k * inv_sqrt(k * (k + 1.0));
+  }
+  // The reference cell of each centre's row is staying.
+  array[n_centres * R * R] int centre_slots;
+  array[n_rows] int centre_row;
+  array[n_rows] int outer_row;
+  for (i in 0 : (n_centres * R - 1)) {
+    for (j in 0 : (R - 1)) {
+      centre_slots[i * R + j + 1] = j == i % R ? 2 : 3 + i * (R - 1) + j - (j > i % R);
+    }
+  }
+  for (i in 1 : n_rows) {
+    centre_row[i] = (i - 1) % (n_centres * R) + 1;
+    outer_row[i] = (i - 1) % (A * R) + 1;
+  }
+  array[n_cells] int age_at;
+  array[n_cells] int fishery_at;
+  for (i in 0 : (n_cells - 1)) {
+    age_at[i + 1] = (i %/% R) % A + 1;
+    fishery_at[i + 1] = (i %/% (A * R)) * R + i % R + 1;
+  }
+  
+  // A track is the fish of one age released at one time and place. The table of
+  // fish present has a block for each year, with R numbers for each track so far.
+  array[n_cohorts] int release; // its distinct time and place
+  array[n_cohorts] int example; // a cohort of each release
+  array[n_times] int n_tracks = rep_array(0, n_times);
+  int n_releases = 0;
+  for (c in 1 : n_cohorts) {
+    int previous = max(c - 1, 1);
+    if (c == 1 || release_time[c] != release_time[previous]
+        || release_region[c] != release_region[previous]) {
+      n_releases += 1;
+      example[n_releases] = c;
+      for (t in release_time[c] : n_times) {
+        n_tracks[t] += A;
+      }
+    }
+    release[c] = n_releases;
+  }
+  array[n_times + 1] int before = rep_array(0, n_times + 1); // tracks in earlier blocks
+  for (t in 1 : n_times) {
+    before[t + 1] = before[t] + n_tracks[t];
+  }
+  int n_present = before[n_times + 1] * R;
+  int n_starts = n_releases * A * R;
+  array[n_present] int cell_at; // its year, age and region
+  array[n_present * R] int from_at = rep_array(1, n_present * R); // the track's regions last year
+  array[n_present * R] int move_at = rep_array(1, n_present * R); // the moves from them
+  array[n_starts] int start_at; // each track's first year in the table
+  array[n_starts] int first_move_at;
+  vector[n_starts] at_home;
+  array[n_starts * n_times] int track_at = rep_array(n_present + 1, n_starts * n_times);
+  for (t in 1 : n_times) {
+    for (track in 0 : (n_tracks[t] - 1)) {
+      int c = example[track %/% A + 1];
+      int age = min(track % A + 1 + t - release_time[c], A);
+      int first_row = (matrix_index[(t - 1) * A + age] - 1) * R;
+      for (r in 1 : R) {
+        int i = (before[t] + track) * R + r;
+        cell_at[i] = ((t - 1) * A + age - 1) * R + r;
+        track_at[(track * n_times + t - 1) * R + r] = i;
+        if (t == release_time[c]) {
+          start_at[track * R + r] = i;
+          first_move_at[track * R + r] = (r - 1) * n_rows + first_row + release_region[c];
+          at_home[track * R + r] = r == release_region[c];
+        } else {
+          for (s in 1 : R) {
+            from_at[(i - 1) * R + s] = track * R + s;
+            move_at[(i - 1) * R + s] = (r - 1) * n_rows + first_row + s;
+          }
+        }
+      }
+    }
+  }
+  
+  // Each outcome at each age of release: among the recoveries, then the tracks' totals.
+  array[n_outcomes * A] int fate_at;
+  array[n_outcomes * A] int share_at;
+  for (k in 1 : n_outcomes) {
+    for (a in 1 : A) {
+      int track = (release[cohort[k]] - 1) * A + a;
+      int i = (before[max(recovery_time[k], 1)] + track - 1) * R + recovery_region[k];
+      fate_at[(k - 1) * A + a] = recovery_time[k] == 0 ? n_present + track : i;
+      share_at[(k - 1) * A + a] = (a - 1) * n_classes + length_class[cohort[k]];
+    }
+  }
+  vector[n_outcomes] never = 1 - fmin(to_vector(recovery_time), 1);
+  vector[n_outcomes] sign = (1 - 2 * never) .* tag_survival[cohort];
+  vector[n_limbs] sides = head([0.5, -0.5]', n_limbs);
+  vector[4] box = append_row(inflection_bounds, slope_bounds);
+  int n_aged = estimate_key * n_classes * A;
+}
+parameters {
+  vector[1] mortality_logit;
+  vector[n_times * R] fishing_logit;
+  vector[n_limbs] inflection_logit;
+  vector[n_limbs] slope_logit;
+  vector[n_centres * R * (R - 1)] centre_logit;
+  vector[n_levels] variance_logit;
+  vector[(n_outer + n_inner) * (R - 1)] movement_effect; // standard normal
+  vector[n_ratios] ratio_logit;
+  vector[estimate_key * n_classes * (A - 1)] key_logit;
+}
+transformed parameters {
+  real natural_mortality = between(mortality_logit, mortality_bounds)[1];
+  vector[n_times * R] fishing_mortality;
+  vector[n_limbs] inflection;
+  vector[n_limbs] slope;
+  vector[A] selectivity = fixed_selectivity;
+  vector[n_levels] movement_variance;
+  matrix[n_rows, R] movement; // row (matrix - 1) * R + origin
+  matrix[n_classes, A] age_composition = key;
+  vector[n_outcomes + n_aged] log_probability; // of each fate, then of each cell of the key
+  real log_prior = logistic_lpdf(mortality_logit | 0, 1);
+  if (n_limbs > 0) {
+    vector[2] shear = [0, 0]';
+    if (reshape) {
+      shear = unshear(inflection_logit, slope_logit, ages, box, exposure);
+    }
+    vector[n_limbs] x = inflection_logit - shear[1];
+    vector[n_limbs] y = slope_logit - shear[1] * sides;
+    inflection = between(x, inflection_bounds);
+    slope = between(y, slope_bounds);
+    selectivity = selectivity_curve(ages, inflection, slope);
+    log_prior += logistic_lpdf(append_row(x, y) | 0, 1) + shear[2];
+  }
+  {
+    // Data fix F times mean selectivity, so the sampler works on roughly that product.
+    vector[n_times * R] logits = fishing_logit
+                                 - 1.2 * reshape * log(dot_product(exposure, selectivity));
+    fishing_mortality = between(logits, fishing_bounds);
+    log_prior += logistic_lpdf(logits | 0, 1);
+  }
+  if (estimate_key) {
+    age_composition = probability_rows(key_logit, key_slots, A);
+    log_probability[n_outcomes + 1 : ] = log(to_vector(age_composition));
+    log_prior += key_prior * sum(log_probability[n_outcomes + 1 : ]);
+  }
+  {
+    matrix[n_centres * R, R] centres = probability_rows(centre_logit, centre_slots, R);
+    log_prior += sum(log(centres));
+    movement = centres[centre_row];
+    if (n_levels > 0) {
+      matrix[n_outer + n_inner, R - 1] standard = to_matrix(movement_effect, 
+                                                            n_outer + n_inner, 
+                                                            R - 1);
+      movement_variance = between(variance_logit, variance_bounds);
+      matrix[n_rows, R - 1] effects = sqrt(movement_variance[n_levels]) * standard[n_outer + 1 : ];
+      if (n_levels == 2) {
+        effects += sqrt(movement_variance[1]) * standard[outer_row];
+      }
+      movement = movement .* exp(effects * contrasts);
+      movement = movement ./ rep_matrix(movement * rep_vector(1, R), R);
+      log_prior += logistic_lpdf(variance_logit | 0, 1) + normal_effects(movement_effect, 1);
+    }
+    
+    vector[n_cells] fishing = selectivity[age_at] .* fishing_mortality[fishery_at];
+    vector[n_cells] total = fishing + natural_mortality;
+    vector[n_present] survives = exp(-total)[cell_at];
+    vector[n_rows * R] moves = to_vector(movement);
+    vector[n_starts] first_moves = moves[first_move_at];
+    if (n_ratios > 0) {
+      first_moves = at_home + inv_logit(ratio_logit[1]) * (first_moves - at_home);
+      log_prior += logistic_lpdf(ratio_logit | 0, 1);
+    }
+    
+    vector[n_present] present = rep_vector(0, n_present); // after moving
+    present[start_at] = first_moves;
+    for (t in 2 : n_times) {
+      int n = n_tracks[t - 1] * R;
+      int a = before[t - 1] * R;
+      int b = before[t] * R;
+      if (n > 0) {
+        vector[n] alive = present[a + 1 : b] .* survives[a + 1 : b];
+        vector[n] moved;
+        moved = dots(alive, from_at[b * R + 1 : (b + n) * R], moves,
+                     move_at[b * R + 1 : (b + n) * R], R);
+        present[b + 1 : b + n] = moved;
+      }
+    }
+    vector[n_present] found = (caught_share(fishing, total) .* reporting[fishery_at])[cell_at]
+                              .* present;
+    matrix[n_times * R, n_releases * A] by_track;
+    by_track = to_matrix(append_row(found, 0)[track_at], n_times * R, n_releases * A);
+    vector[n_releases * A] ever = (rep_row_vector(1, n_times * R) * by_track)';
+    vector[n_outcomes] mixed = dots(append_row(found, ever), fate_at, to_vector(
+                                    age_composition), share_at, A);
+    log_probability[1 : n_outcomes] = log(never + sign .* mixed);
+  }
+}
+model {
+  target += dot_product(append_row(n_fish, to_vector(key)[1 : n_aged]), log_probability);
+  if (use_prior) {
+    target += log_prior;
+  }
+}
+
