@@ -15,7 +15,7 @@ from tagmove.models.cohorts import recovery_array
 
 ASSUMED_MIX = {1: 0, 2: 16, 3: 8, 4: 4, 5: 2, 6: 1}
 SHARED = ["natural_mortality", "selectivity_inflection", "selectivity_slope", "fishing_mortality", "movement"]
-CHAINS, BURN_IN, DRAWS = 2, 2000, 30_000  # a chain for each core
+CHAINS, BURN_IN, DRAWS = 2, 1000, 11_000  # a chain for each core
 
 
 def perch() -> tm.AgeStructured:
@@ -41,7 +41,8 @@ def jags(folder: Path) -> xr.Dataset:
         monitors = "".join(f"monitor {name}\n" for name in ("M", "inflection", "slope", "F", "movement"))
         (folder / f"run{chain}").write_text(
             f'model in "{Path(__file__).resolve().with_name("perch.jags")}"\ndata in data.R\ncompile\n'
-            f"parameters in seed{chain}.R\ninitialize\nupdate {BURN_IN}\n{monitors}update {DRAWS}\ncoda *, stem(c{chain})\n"
+            f"parameters in seed{chain}.R\ninitialize\nupdate {BURN_IN}\n{monitors}update {DRAWS}\n"
+f"coda *, stem(c{chain})\n"
         )
         runs.append(subprocess.Popen(["jags", f"run{chain}"], cwd=folder, stdout=subprocess.DEVNULL))
     assert not any(run.wait() for run in runs)
