@@ -42,7 +42,7 @@ def jags(folder: Path) -> xr.Dataset:
         (folder / f"run{chain}").write_text(
             f'model in "{Path(__file__).resolve().with_name("perch.jags")}"\ndata in data.R\ncompile\n'
             f"parameters in seed{chain}.R\ninitialize\nupdate {BURN_IN}\n{monitors}update {DRAWS}\n"
-f"coda *, stem(c{chain})\n"
+            f"coda *, stem(c{chain})\n"
         )
         runs.append(subprocess.Popen(["jags", f"run{chain}"], cwd=folder, stdout=subprocess.DEVNULL))
     assert not any(run.wait() for run in runs)

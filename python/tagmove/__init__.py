@@ -7,7 +7,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tagmove import datasets, telemetry
+from tagmove import datasets, metapopulation, telemetry
 from tagmove._version import __version__
 from tagmove.data.detections import read_detections
 from tagmove.data.files import File
@@ -35,7 +35,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "EngineError",
-    "File",
+    "File", "metapopulation",
     "Histories",
     "IdentifiabilityWarning",
     "MatrixRecovery",

@@ -1,12 +1,14 @@
 """Encounter histories: the state in which each animal was seen on each occasion."""
 
 import copy
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tagmove.data import mark_writing
 from tagmove.data.covariates import read_covariates
 from tagmove.data.occasions import interval_lengths, read_occasions
 from tagmove.data.reading import Layout, read_table
@@ -161,6 +163,14 @@ class Histories:
         result._covariates = self._covariates.assign(**added)
         return result
 
+    def to_inp(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+        """Write a Program MARK input file, and return the options with which `read_histories` reads it back.
+
+        States get one-character codes, ``group`` gets a count column for each class, and other classes
+        become 0/1 covariates. Occasions after a tag's last are written as dots.
+        """
+        return mark_writing.write_histories(self, path)
+
     def m_array(self) -> pd.DataFrame:
         """Where and when the animals of each release, or re-release, were next seen.
 
@@ -271,6 +281,8 @@ def _state_codes(
         if all(len(text) == 1 or text.isdecimal() for text in found):  # bare codes have no order but their own
             found.sort(key=lambda text: (len(text), text))
         keys = names = tuple(found)
+        if 9 < len(found) <= MAX_STATES and all(text.isdecimal() for text in found):
+            raise DataError(f"{table.name} holds {len(found)} different numbers. If they are states, not counts, list them in states=.")
         for i, text in enumerate(texts):
             if text in ("NA", "NaN", "-", "?", "-1") or (len(text) == 1 and text not in special and not text.isalnum()):
                 problem = (

@@ -84,7 +84,7 @@ class AgeLengthKey:
         oldest = int(age.max()) if plus_group is None else plain(plus_group)
         if not isinstance(oldest, int) or not age.min() <= oldest < age.min() + MAX_AGES:
             raise DataError(
-                f"The ages run from {age.min()} to {oldest!r}. Give a whole plus_group that leaves 1 to {MAX_AGES} of them."
+                f"The ages run from {age.min()} to {oldest!r}. Give a whole plus_group, for at most {MAX_AGES}."
             )
         self.ages = tuple(range(age.min(), oldest + 1))
         self._counts = np.zeros((len(self.lengths), len(self.ages)), np.int64)
@@ -120,8 +120,7 @@ class AgeLengthKey:
 
 
 def _aged_only(table: Table) -> Table:
-    codes, cells = table.distinct("age", required=False)
-    aged = np.array([cell not in (None, "NA") for cell in cells])[codes]
+    aged = table.filled("age")
     if not aged.all():
         warn(f"{table.name}: {(~aged).sum():,} rows have no age, and play no part in the key.")
     return table.take(aged)
@@ -130,7 +129,7 @@ def _aged_only(table: Table) -> Table:
 def _from_wide(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     pattern = re.compile(r"(?:a|age|x)?[ _.-]*(\d{1,3})\+?", re.IGNORECASE)
     ages = {name: int(match[1]) for name in table.frame if (match := pattern.fullmatch(name))}
-    if not ages:
+    if len(ages) < 2 or max(ages.values()) - min(ages.values()) >= MAX_AGES:
         raise DataError(f"{table.name} needs an 'age' column, or a column of counts for each age such as A1, A2.")
     filled = table.frame[list(ages)].map(
         lambda cell: 0 if plain(cell) is None else cell

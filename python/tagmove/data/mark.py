@@ -48,7 +48,11 @@ def is_inp(file: File) -> bool:
         return False
     text = files.decode(content, file, announce=False)
     first = text.lstrip()[:100_000].partition("\n")[0].partition("\r")[0].strip()
-    if "/*" in first or re.fullmatch(r"[\w.]+[ \t]+[-+.\d][^;]*;.*", first):
+    if (
+        "/*" in first
+        or first.lower().startswith(tuple(_LAYOUTS))
+        or re.fullmatch(r"[\w.]+[ \t]+[-+.\d][^;]*;.*", first)
+    ):
         return True
     is_header = re.search(r"(?i)\b(ch|history|freq|count|animal|id)\b", first)
     return str(file).lower().removesuffix(".gz").endswith(".inp") and not is_header

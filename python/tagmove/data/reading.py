@@ -112,6 +112,23 @@ def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -
     return [[str(cell) for cell in map(plain, next(row, (0, []))[1]) if cell is not None] for row in rows]
 
 
+def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[Any], Table]:
+    """The header and every cell below it, in numbered columns: for tables whose headers are data."""
+    if isinstance(source, pd.DataFrame):
+        frame = source.reset_index() if any(source.index.names) else source
+        header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
+        return header, Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
+    file = files.as_file(source, layout.what)
+    rows, usual_decimal = _rows_from_header(file, layout, columns)
+    (_, header), *body = [row for row in rows if any(plain(cell) is not None for cell in row[1])] or [(0, [])]
+    width = max(len(cells) for cells in [header, *(cells for _, cells in body)])
+    header, *cells = ([*row, *[None] * (width - len(row))] for row in [header, *(cells for _, cells in body)])
+    frame = pd.DataFrame(cells, [line for line, _ in body], range(width), dtype=object)
+    return list(map(plain, header)), Table(
+        f"{layout.what} ({file})", frame, {}, True, file.decimal, usual_decimal=usual_decimal
+    )
+
+
 def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
     if isinstance(source, pd.DataFrame):
         named_index = [name for name in source.index.names if name is not None and name not in source]

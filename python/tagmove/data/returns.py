@@ -1,5 +1,6 @@
 """Releases of tagged fish, and the tags that came back."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,45 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.reading import COUNT, REGION, TIME, Layout, Source, check_columns, read_table
-from tagmove.data.table import Table, check_labels
+from tagmove.data import mark_returns, mark_writing, return_layouts
+from tagmove.data.reading import Source, check_columns, read_table
+from tagmove.data.return_layouts import CLASSES, RECOVERIES, RELEASES
+from tagmove.data.table import Table, check_labels, plain
 from tagmove.data.times import step_positions, time_steps
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, check_choice, some
 
 MAX_REGIONS = 100
 MAX_CELLS = 20_000_000
-
-
-def _prefixed(prefixes: Sequence[str], words: Sequence[str]) -> list[str]:
-    return [header for p in prefixes for w in words for header in (f"{p} {w}", f"{w} {p}", f"{w} of {p}")]
-
-
-_RELEASE_TIME = _prefixed(("release", "released", "tag", "tagging", "tagged"), ("time", *TIME))
-_RELEASE_REGION = _prefixed(("release", "released", "tag", "tagging", "tagged"), ("region", *REGION))
-_RECOVERY = ("recovery", "recovered", "recapture", "return")
-_CLASSES = {"length": ("length class",), "age": ("age class",), "group": ()}
-_RELEASES = Layout(
-    "releases",
-    {
-        "time": (*TIME, *_RELEASE_TIME),
-        "region": (*REGION, *_RELEASE_REGION),
-        "count": (*COUNT, "released", "releases", "tagged", "number released", "n released"),
-    },
-    _CLASSES,
-    defaults={"region": "all"},
-)
-_RECOVERIES = Layout(
-    "recoveries",
-    {
-        "release_time": _RELEASE_TIME,
-        "release_region": _RELEASE_REGION,
-        "time": (*TIME, *_prefixed(_RECOVERY, ("time", *TIME))),
-        "region": (*REGION, *_prefixed(_RECOVERY, ("region", *REGION))),
-        "count": (*COUNT, "recovered", "recoveries", "returns", "harvested", "number recovered", "n recovered"),
-    },
-    _CLASSES,
-    defaults={"release_region": "all", "region": "all"},
-)
 
 
 class TagReturns:
@@ -89,8 +60,100 @@ class TagReturns:
         regions: Sequence[Any] | None = None,
         simulated: bool = False,
     ) -> None:
-        columns = check_columns(columns, _RELEASES, _RECOVERIES)
-        out, back = read_table(releases, _RELEASES, columns), read_table(recoveries, _RECOVERIES, columns)
+        columns = check_columns(columns, RELEASES, RECOVERIES)
+        self._build(
+            read_table(releases, RELEASES, columns),
+            read_table(recoveries, RECOVERIES, columns),
+            times,
+            regions,
+            simulated,
+        )
+
+    @classmethod
+    def from_fish(
+        cls,
+        fish: Source,
+        *,
+        step: str | None = None,
+        first_month: int = 1,
+        columns: Mapping[str, str] | None = None,
+        times: Sequence[Any] | None = None,
+        regions: Sequence[Any] | None = None,
+        simulated: bool = False,
+    ) -> "TagReturns":
+        """Read one row for each tagged fish.
+
+        Parameters
+        ----------
+        fish
+            ``release_time, release_region``; ``time, region``, empty unless it was recovered; and
+            optionally ``animal``, ``length``, ``age`` and ``group``.
+        step
+            If the times are dates, the step to bin them into: ``"year"``, ``"quarter"`` or ``"month"``.
+        first_month
+            The month in which a year starts. A year is named by the calendar year of its start.
+        columns, times, regions, simulated
+            As in `TagReturns`.
+        """
+        tables = return_layouts.from_fish(fish, step, first_month, columns)
+        return cls.__new__(cls)._build(*tables, times, regions, simulated)
+
+    @classmethod
+    def from_wide(
+        cls,
+        table: Source,
+        *,
+        columns: Mapping[str, str] | None = None,
+        times: Sequence[Any] | None = None,
+        regions: Sequence[Any] | None = None,
+        simulated: bool = False,
+    ) -> "TagReturns":
+        """Read a table laid out as in print: a row for each release, and a column for each recovery time.
+
+        It has ``release_time, release_region, released``. The region of recovery stands in each header
+        (``1946 S``), in a second header row, or in a ``recovery_region`` column. Empty cells and dashes
+        are zeros. Other options are as in `TagReturns`.
+        """
+        return cls.__new__(cls)._build(*return_layouts.from_wide(table, columns), times, regions, simulated)
+
+    @classmethod
+    def from_mark(
+        cls,
+        source: Source,
+        *,
+        groups: Sequence[Any] | None = None,
+        covariates: Sequence[str] | None = None,
+        first_time: int = 1,
+        columns: Mapping[str, str] | None = None,
+        simulated: bool = False,
+    ) -> "TagReturns":
+        """Read Program MARK's dead recoveries in one region: recovery matrices, or LDLD histories.
+
+        Histories can also be a table of ``history, count`` and ``group``. ``groups`` and ``covariates``
+        name an ``.inp`` file's columns, as in `read_histories`; only the covariates ``length`` and ``age``
+        are used. Time steps are numbered from ``first_time``.
+        """
+        out, back, steps = mark_returns.read(source, groups, covariates, first_time, columns)
+        return cls.__new__(cls)._build(out, back, steps, None, simulated)
+
+    def to_inp(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+        """Write a study of one region as MARK's LDLD histories, and return the options that read it back."""
+        return mark_writing.write_returns(self, path)
+
+    def select(self, **classes: Any) -> "TagReturns":
+        """The fish of some classes, as in ``select(group="adult")`` or ``select(age=[2, 3])``."""
+        tables = [self.releases, self.recoveries]
+        for name, wanted in classes.items():
+            check_choice("class", name, list(self._classes))
+            wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+            for label in wanted:
+                check_choice(name, plain(label), self._classes[name])
+            tables = [table[table[name].isin(wanted)] for table in tables]
+        return TagReturns(*tables, times=self.times, regions=self.regions, simulated=self.simulated)
+
+    def _build(
+        self, out: Table, back: Table, times: Sequence[Any] | None, regions: Sequence[Any] | None, simulated: bool
+    ) -> "TagReturns":
         out, back = _with_numeric_classes(out), _with_numeric_classes(back)
         released, recovered = out.counts("count"), back.counts("count")
         if not released.any():
@@ -111,6 +174,7 @@ class TagReturns:
                 f"make {cells:,} cells; the limit is {MAX_CELLS:,}. Pool some of them."
             )
         self._cells = self._recovery_cells(back, recovered)
+        return self
 
     @property
     def releases(self) -> pd.DataFrame:
@@ -220,7 +284,7 @@ def _with_numeric_classes(table: Table) -> Table:
 
 def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Any, ...]]:
     classes = {}
-    for name in _CLASSES:
+    for name in CLASSES:
         if len(recoveries) and (name in releases) != (name in recoveries):
             having, lacking = (releases, recoveries) if name in releases else (recoveries, releases)
             raise DataError(

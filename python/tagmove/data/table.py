@@ -58,7 +58,7 @@ class Table:
 
     name: str
     frame: pd.DataFrame
-    headers: dict[str, str]  # our column names to the user's
+    headers: dict[Any, str]  # our column names to the user's
     from_file: bool = False
     decimal: str | None = None  # given by the user
     day_first: bool | None = None  # likewise
@@ -67,7 +67,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def __contains__(self, column: str) -> bool:
+    def __contains__(self, column: Any) -> bool:
         return column in self.frame
 
     def take(self, rows: np.ndarray) -> "Table":
@@ -76,21 +76,21 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.frame.index[row]}"
 
-    def cell(self, row: int, column: str) -> Any:
+    def cell(self, row: int, column: Any) -> Any:
         return plain(self.frame[column].iloc[row])
 
-    def fail(self, row: int, column: str, problem: str, *, others: int = 0) -> NoReturn:
+    def fail(self, row: int, column: Any, problem: str, *, others: int = 0) -> NoReturn:
         value = self.cell(row, column)
         shown = "the empty cell" if value is None else repr(value)[:60]
         more = f" ({others:,} more rows have the same fault.)" if others else ""
         raise DataError(f"{self.place(row)}, column {self.headers[column]!r}: {shown} {problem}{more}")
 
-    def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
+    def refuse(self, bad: Any, column: Any, problem: str) -> None:
         """Fail at the first row where ``bad`` is true, if there is one."""
         if np.any(bad):
             self.fail(int(np.argmax(bad)), column, problem, others=int(np.sum(bad)) - 1)
 
-    def distinct(self, column: str, *, required: bool = True) -> tuple[np.ndarray, list[Any]]:
+    def distinct(self, column: Any, *, required: bool = True) -> tuple[np.ndarray, list[Any]]:
         """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
         try:
             codes, uniques = pd.factorize(self.frame[column], use_na_sentinel=False)
@@ -102,7 +102,7 @@ class Table:
             self.refuse(empty[codes], column, "needs a value. Fill it in, or remove the row.")
         return codes, cells
 
-    def labels(self, column: str) -> tuple[np.ndarray, tuple[Any, ...]]:
+    def labels(self, column: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
         """Each row's position in the column's labels, and those labels in order of first appearance.
 
         Spellings that differ by case or spaces are refused: they may be one label or two.
@@ -118,7 +118,7 @@ class Table:
                 self.refuse(codes == i, column, f"differs from {first!r} only by case or spaces. Use one spelling.")
         return positions[codes], uniform_labels([label for _, label in found.values()])
 
-    def positions(self, column: str, labels: Sequence[Any], remedy: str) -> np.ndarray:
+    def positions(self, column: Any, labels: Sequence[Any], remedy: str) -> np.ndarray:
         """Each row's position in ``labels``, matched whatever the case and spaces."""
         codes, cells = self.distinct(column)
         known = {label_key(label): i for i, label in enumerate(labels)}
@@ -126,7 +126,7 @@ class Table:
         self.refuse(found < 0, column, f"is not one of {some([repr(label) for label in labels])}. {remedy}")
         return found
 
-    def numbers(self, column: str, *, low: float = -np.inf, high: float = np.inf, required: bool = True) -> np.ndarray:
+    def numbers(self, column: Any, *, low: float = -np.inf, high: float = np.inf, required: bool = True) -> np.ndarray:
         """The column as finite floats; NaN for an empty cell where those are allowed."""
         codes, cells = self.distinct(column, required=required)
         parsed = np.array([self._number(cell, codes, i, column) for i, cell in enumerate(cells)], float)
@@ -136,7 +136,12 @@ class Table:
         self.refuse(values > high, column, f"is above {high:,.10g}. Correct it.")
         return values
 
-    def flags(self, column: str, *, default: bool = False) -> np.ndarray:
+    def filled(self, column: Any) -> np.ndarray:
+        """Which rows have a value. In a column of times or numbers, R's NA is none."""
+        codes, cells = self.distinct(column, required=False)
+        return np.array([cell not in (None, "NA") for cell in cells], bool)[codes]
+
+    def flags(self, column: Any, *, default: bool = False) -> np.ndarray:
         """A yes-or-no column; ``default`` where it is empty or absent."""
         if column not in self:
             return np.full(len(self), default)
@@ -145,11 +150,11 @@ class Table:
         self.refuse(~np.isin(keys, _YES + _NO)[codes], column, "is not true or false. Write 1 or 0.")
         return np.isin(keys, _YES)[codes]
 
-    def is_numeric(self, column: str) -> bool:
+    def is_numeric(self, column: Any) -> bool:
         _, cells = self.distinct(column, required=False)
         return all(cell is None or _looks_numeric(cell) for cell in cells)
 
-    def counts(self, column: str, *, low: int = 0) -> np.ndarray:
+    def counts(self, column: Any, *, low: int = 0) -> np.ndarray:
         values = self.numbers(column, low=low, high=MAX_ANIMALS)
         self.refuse(values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
         if np.abs(values).sum() > MAX_ANIMALS:
@@ -163,7 +168,7 @@ class Table:
         proved = set().union(*(decimal_marks(pd.unique(self.frame[c].astype(str))) for c in self.frame))
         return proved.pop() if len(proved) == 1 else None if proved else self.usual_decimal
 
-    def _number(self, cell: Any, codes: np.ndarray, code: int, column: str) -> float:
+    def _number(self, cell: Any, codes: np.ndarray, code: int, column: Any) -> float:
         if cell is None:
             return np.nan
         readings = set()

@@ -99,8 +99,7 @@ def read_network(source: Source, areas: Mapping[Any, Any] | None, columns: Mappi
 def _lines(table: Table) -> np.ndarray:
     line = np.full(len(table), UNPAIRED, np.int8)
     if "line" in table:
-        codes, cells = table.distinct("line", required=False)
-        given = np.array([cell not in (None, "NA") for cell in cells])[codes]
+        given = table.filled("line")
         line[given] = table.take(given).positions("line", ["inner", "outer"], "Leave it empty away from gates.") + 1
     return np.where(table.flags("paired", default=True), line, UNPAIRED).astype(np.int8)
 

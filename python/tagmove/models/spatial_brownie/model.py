@@ -74,7 +74,7 @@ class SpatialBrownie(Model):
     steps_per_year, first_season
         Needed if the times are not years, months (``1966-07``) or quarters (``1966Q3``).
     columns
-        Your headers for ``time`` and ``region`` in the tables of effort and reporting.
+        Your headers for ``time``, ``region``, ``effort`` and ``reporting`` in the tables of effort and reporting.
     impossible
         ``"error"`` refuses recoveries that the model cannot produce, and ``"drop"`` leaves them out.
         ``left_out`` lists them, with those in the mixing period or past ``max_liberty``.

@@ -1,0 +1,204 @@
+"""The layouts that tag returns come in, each turned into a table of releases and one of recoveries."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.dates import read_dates
+from tagmove.data.reading import (
+    COUNT,
+    REGION,
+    TIME,
+    Layout,
+    Source,
+    check_columns,
+    header_key,
+    read_grid_of_cells,
+    read_table,
+)
+from tagmove.data.table import Table, plain
+from tagmove.data.times import as_period
+from tagmove.errors import DataError, check_choice
+
+ONE_REGION = "all"
+
+
+def _prefixed(prefixes: Sequence[str], words: Sequence[str]) -> list[str]:
+    return [header for p in prefixes for w in words for header in (f"{p} {w}", f"{w} {p}", f"{w} of {p}")]
+
+
+_RELEASE = ("release", "released", "tag", "tagging", "tagged")
+RELEASE_TIME = _prefixed(_RELEASE, ("time", *TIME))
+RELEASE_REGION = _prefixed(_RELEASE, ("region", *REGION))
+RECOVERY = ("recovery", "recovered", "recapture", "return")
+CLASSES = {"length": ("length class",), "age": ("age class",), "group": ()}
+RELEASES = Layout(
+    "releases",
+    {
+        "time": (*TIME, *RELEASE_TIME),
+        "region": (*REGION, *RELEASE_REGION),
+        "count": (*COUNT, "released", "releases", "tagged", "number released", "n released"),
+    },
+    CLASSES,
+    defaults={"region": ONE_REGION},
+)
+RECOVERIES = Layout(
+    "recoveries",
+    {
+        "release_time": RELEASE_TIME,
+        "release_region": RELEASE_REGION,
+        "time": (*TIME, *_prefixed(RECOVERY, ("time", *TIME))),
+        "region": (*REGION, *_prefixed(RECOVERY, ("region", *REGION))),
+        "count": (*COUNT, "recovered", "recoveries", "returns", "harvested", "number recovered", "n recovered"),
+    },
+    CLASSES,
+    defaults={"release_region": ONE_REGION, "region": ONE_REGION},
+)
+
+
+_FISH = Layout(
+    "fish",
+    {
+        "release_time": (*RELEASE_TIME, *_prefixed(_RELEASE, ("date",))),
+        "release_region": RELEASE_REGION,
+        "time": _prefixed(RECOVERY, ("time", "date", *TIME)),
+        "region": _prefixed(RECOVERY, ("region", *REGION)),
+    },
+    {"animal": ("id", "tag", "tag id", "tag number", "fish", "fish id"), "count": RECOVERIES.required["count"], **CLASSES},
+    defaults=RECOVERIES.defaults,
+)
+_WIDE = Layout(
+    "tag returns",
+    {"release_time": (*RELEASE_TIME, "time", *TIME), "released": (*RELEASES.required["count"], "count")},
+    {
+        "release_region": (*RELEASE_REGION, "region", *REGION),
+        "recovery_region": _prefixed(RECOVERY, ("region", *REGION)),
+        "unrecovered": ("not recovered", "never", "never recovered"),
+        **CLASSES,
+    },
+)
+
+
+def releases_of(cohorts: Table, count: Any, header: str = "count") -> Table:
+    """The releases table of rows that have ``release_time``, ``release_region`` and any classes."""
+    names = {"release_time": "time", "release_region": "region", **{name: name for name in CLASSES if name in cohorts}}
+    frame = cohorts.frame[list(names)].rename(columns=names).assign(count=count)
+    return replace(
+        cohorts, frame=frame, headers={ours: cohorts.headers[name] for name, ours in names.items()} | {"count": header}
+    )
+
+
+def from_fish(
+    source: Source, step: str | None, first_month: int, columns: Mapping[str, str] | None
+) -> tuple[Table, Table]:
+    check_choice("step", step, (None, "year", "quarter", "month"))
+    check_choice("first_month", first_month, range(1, 13) if step == "year" else [1])
+    table = read_table(source, _FISH, check_columns(columns, _FISH))
+    if "animal" in table:
+        table.refuse(pd.Index(table.labels("animal")[0]).duplicated(), "animal", "has two rows. Give each fish one.")
+    if "count" in table:
+        problem = "shows that the rows are not single fish. For counts, use tm.TagReturns(releases, recoveries)."
+        table.refuse(table.is_numeric("count") and table.numbers("count", required=False) > 1, "count", problem)
+    recovered = table.filled("time")
+    if table.headers["region"] != "region" or set(table.frame["region"]) != {ONE_REGION}:
+        stray = table.filled("region") & ~recovered & (table.frame["region"] != "NA").to_numpy()
+        table.refuse(
+            stray, "time", "needs a value, since the fish has a region of recovery. Fill it in, or clear both."
+        )
+    if step is None:
+        if len(table) and re.search(r"\d[-/. ]\w+[-/. ,]+\d", str(table.cell(0, "release_time"))):
+            table.fail(0, "release_time", "is a date. Say how to bin dates, with step='year', 'quarter' or 'month'.")
+    else:
+        # Both columns settle together whether days or months come first.
+        stacked = pd.concat([table.frame["release_time"], table.frame["time"][recovered]])
+        both = replace(
+            table,
+            frame=stacked.to_frame("date"),
+            headers={"date": f"{table.headers['release_time']} or {table.headers['time']}"},
+        )
+        dates = read_dates(both, "date")
+        out, back = dates[: len(table)], dates[len(table) :]
+        table.take(recovered).refuse(
+            back.normalize() < out[recovered].normalize(), "time", "is before the release. Correct it."
+        )
+        if step == "year":
+            steps = np.array(dates.year - (dates.month < first_month), object)
+        else:
+            steps = dates.to_period(step[0].upper()).astype(str).to_numpy(object)
+        time = np.full(len(table), None, object)
+        time[recovered] = steps[len(table) :]
+        table = replace(table, frame=table.frame.assign(release_time=steps[: len(table)], time=time))
+    table = replace(table, frame=table.frame.assign(count=1), headers=table.headers | {"count": "count"})
+    return releases_of(table, 1), table.take(recovered)
+
+
+def from_wide(source: Source, columns: Mapping[str, str] | None) -> tuple[Table, Table]:
+    columns = check_columns(columns, _WIDE)
+    header, grid = read_grid_of_cells(source, _WIDE, columns)
+    positions = _WIDE.match(header, columns, grid.name)
+    if len(grid) and grid.cell(0, positions["released"]) is None:  # a second header row holds the regions
+        regions = [plain(cell) for cell in grid.frame.iloc[0]]
+        times = pd.Series([plain(cell) for cell in header], dtype=object).ffill()
+        header = [
+            text if i in positions.values() or region is None else f"{time} {region}"
+            for i, (text, time, region) in enumerate(zip(header, times, regions, strict=True))
+        ]
+        grid = grid.take(np.arange(1, len(grid)))
+    grid = replace(grid, headers={i: str(plain(text)) for i, text in enumerate(header)})
+    totals = np.flatnonzero(grid.frame[positions["release_time"]].astype(str).str.fullmatch(r"(?i)\s*totals?:?\s*"))
+    grid = grid.take(np.arange(totals[0] if len(totals) else len(grid)))
+    grid = replace(
+        grid, frame=grid.frame.map(lambda cell: None if plain(cell) in (None, "-", "\u2013", "\u2014") else cell)
+    )
+
+    # Print leaves a label out where it repeats the one above.
+    labels = {name: grid.frame[i].ffill() for name, i in positions.items() if name not in ("released", "unrecovered")}
+    frame = pd.DataFrame({"release_region": ONE_REGION, **labels}, grid.frame.index)
+    cohorts = replace(grid, frame=frame, headers={name: grid.headers.get(positions.get(name), name) for name in frame})
+    starts = grid.filled(positions["released"]) | ("recovery_region" not in positions)
+    released = grid.take(starts).counts(positions["released"])
+    zeros = replace(grid, frame=grid.frame.map(lambda cell: 0 if plain(cell) is None else cell))
+    cells = []
+    for i, text in grid.headers.items():
+        if (
+            i in positions.values()
+            or header_key(text).startswith("total")
+            or (header[i] is None and not grid.filled(i).any())
+        ):
+            continue
+        time, region = _time_and_region(text, grid.name)
+        if region is None and "recovery_region" not in frame and frame["release_region"].nunique() > 1:
+            raise DataError(
+                f"{grid.name}: the column {text!r} names no region of recovery. Head it like '{text} north'."
+            )
+        where = frame.get("recovery_region", frame["release_region"]) if region is None else region
+        cells.append(frame.assign(time=time, region=where, count=zeros.counts(i)))
+    if not cells:
+        raise DataError(f"{grid.name} has no columns of recoveries. Head each with its time, such as 1946 or '1946 S'.")
+    if "unrecovered" in positions:
+        found = np.bincount(np.cumsum(starts), sum(cell["count"] for cell in cells))[1:]
+        stated = zeros.take(starts).counts(positions["unrecovered"])
+        grid.take(starts).refuse(
+            stated != released - found,
+            positions["unrecovered"],
+            "is not the releases less the recoveries. Correct the row.",
+        )
+    headers = cohorts.headers | {"time": "recovery time", "region": "recovery region", "count": "recovered"}
+    recoveries = replace(cohorts, frame=pd.concat(cells), headers=headers)
+    return releases_of(cohorts.take(starts), released, grid.headers[positions["released"]]), recoveries
+
+
+def _time_and_region(header: str, name: str) -> tuple[str, str | None]:
+    """From a header such as ``1946``, ``X1946``, ``1946 S`` or ``1966-07_north``."""
+    if as_period(header):
+        return header, None
+    match = re.fullmatch(r"[XxYy]?(\d{4}(?:-\d\d(?!\w*[^\W_])|-\d\d(?=_)|Q[1-4])|\d+)(?:[ _:/.-]+(.+))?", header)
+    if match is None:
+        raise DataError(
+            f"{name}: the column {header!r} is not a recovery time such as 1946 or '1946 S'. Rename or remove it."
+        )
+    return match[1], match[2]
