@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "data": set(),
     "engines": set(),
-"metapopulation": set(),
+    "metapopulation": set(),
     "results": set(),
     "telemetry": {"data", "results"},
     "models": {"data", "telemetry", "engines", "results"},

@@ -124,8 +124,8 @@ def test_receiver_tables(outside):
     tags = pd.DataFrame({"animal": sharks["animal"].cat.categories, "release": pd.Timestamp("2013-08-01", tz="UTC")})
     with pytest.warns(UserWarning, match="212 detections.*lost/found"):
         study = tm.telemetry.prepare(
-        sharks, folder / "hfx_deployments.csv", tags, release_site="inside", columns={"array": "collectioncode"}
-    )
+            sharks, folder / "hfx_deployments.csv", tags, release_site="inside", columns={"array": "collectioncode"}
+        )
     assert study.account.sum() == 3000
 
 

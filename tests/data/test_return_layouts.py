@@ -60,7 +60,7 @@ def test_wide_with_regions_in_the_headers(tmp_path):
     )
     wide.insert(0, ("released", ""), HERRING.releases["count"].to_numpy())
     assert_same(tm.TagReturns.from_wide(wide), HERRING)
-    text = '''Table 4
+    text = """Table 4
 Year,Stratum,Number released,1946,,1947,,Total,
 ,,,S,N,S,N,S,N
 1946,S,"1,000",9,2,4,0,13,2
@@ -68,7 +68,7 @@ Year,Stratum,Number released,1946,,1947,,Total,
 1947,S,70,,,5,-,5,0
 Total,S,,9,2,9,0,,
 ,N,,1,3,0,1,,
-'''
+"""
     found = tm.TagReturns.from_wide(saved(tmp_path, text))
     assert found.releases.values.tolist() == [[1946, "S", 1000], [1946, "N", 50], [1947, "S", 70]]
     assert found.recoveries.query("release_region == 'N'").iloc[:, 2:].values.tolist() == [
@@ -79,12 +79,12 @@ Total,S,,9,2,9,0,,
 
 
 def test_wide_with_a_row_for_each_region_of_recovery(tmp_path):
-    text = '''Tag year,Tag region,Released,Recovery region,2009,2010,Not recovered
+    text = """Tag year,Tag region,Released,Recovery region,2009,2010,Not recovered
 2009,A,100,A,4,1,93
 ,,,B,0,2,
 2010,B,50,A,-,0,47
 ,,,B,-,3,
-'''
+"""
     assert tm.TagReturns.from_wide(saved(tmp_path, text)).recoveries.values.tolist() == [
         [2009, "A", 2009, "A", 4],
         [2009, "A", 2010, "A", 1],

@@ -282,7 +282,10 @@ def _state_codes(
             found.sort(key=lambda text: (len(text), text))
         keys = names = tuple(found)
         if 9 < len(found) <= MAX_STATES and all(text.isdecimal() for text in found):
-            raise DataError(f"{table.name} holds {len(found)} different numbers. If they are states, not counts, list them in states=.")
+            raise DataError(
+                f"{table.name} holds {len(found)} different numbers. "
+                "If they are states, not counts, list them in states=."
+            )
         for i, text in enumerate(texts):
             if text in ("NA", "NaN", "-", "?", "-1") or (len(text) == 1 and text not in special and not text.isalnum()):
                 problem = (

@@ -68,7 +68,11 @@ _FISH = Layout(
         "time": _prefixed(RECOVERY, ("time", "date", *TIME)),
         "region": _prefixed(RECOVERY, ("region", *REGION)),
     },
-    {"animal": ("id", "tag", "tag id", "tag number", "fish", "fish id"), "count": RECOVERIES.required["count"], **CLASSES},
+    {
+        "animal": ("id", "tag", "tag id", "tag number", "fish", "fish id"),
+        "count": RECOVERIES.required["count"],
+        **CLASSES,
+    },
     defaults=RECOVERIES.defaults,
 )
 _WIDE = Layout(

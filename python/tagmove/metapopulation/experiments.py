@@ -1,0 +1,267 @@
+"""Trajectories, equilibria, invasions and recoveries."""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import entr
+
+from tagmove.errors import DataError, check_choice, warn
+from tagmove.metapopulation import dynamics
+from tagmove.metapopulation.runs import MAX_SITES, Runs, as_array, whole, within
+
+_STRATEGIES = {"diff": ["diff"], "gwof": ["gwof"], "mixed": ["diff", "gwof"]}
+_MAX_YEARS = 1_000_000
+
+
+def habitats(number: int | None = None, *, sites: int = 50, seed: int | None = None) -> xr.DataArray:
+    """Random habitat qualities: uniform, then rescaled to mean 0 and variance 1/3. One set, or ``number`` of them."""
+    shape = whole("number", 1 if number is None else number, 1, 100_000), whole("sites", sites, 2, MAX_SITES)
+    values = np.random.default_rng(seed).uniform(-1, 1, shape)
+    values = (values - values.mean(axis=1, keepdims=True)) / (values.std(axis=1, keepdims=True) * np.sqrt(3))
+    array = xr.DataArray(values, dims=("habitat", "site"), name="quality")
+    return array[0] if number is None else array
+
+
+def trajectory(
+    strategy: str,
+    *,
+    habitat: Any,
+    years: int = 100,
+    exploitation: Any = 0.0,
+    initial: Any = None,
+    starts: int | None = None,
+    gwof_share: Any = 0.5,
+    noise: float = 0.0,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Biomass and catch at each site, year by year.
+
+    Parameters
+    ----------
+    strategy, habitat, initial, starts, gwof_share, seed, options
+        As in `equilibrium`.
+    years
+        The result has years 0 to ``years``.
+    exploitation
+        A number, an array by year, one by (year, site), or a labelled array.
+    noise
+        The log-scale standard deviation of production, independent by site and year, with mean 1.
+    """
+    years, noise = whole("years", years, 1, _MAX_YEARS), within("noise", noise, 0, 5)
+    dims = ("year",) if not isinstance(exploitation, dict) and np.ndim(exploitation) == 1 else ("year", "site")
+    rates = as_array("exploitation", exploitation, dims, 0, 1)
+    if rates.sizes.get("year", years) not in (years, years + 1):
+        raise DataError(f"exploitation has {rates.sizes['year']} years, and the run has {years}.")
+    runs, parts, rng = _prepare(strategy, habitat, rates, initial, starts, gwof_share, seed, options)
+    runs.check_size(years, (years + 1) * (len(parts) + 2))
+    biomass, catch = (np.empty((runs.count, years + 1, n, len(runs.sites))) for n in (len(parts), 1))
+    root = int(rng.integers(2**62))
+
+    def work(chosen: np.ndarray) -> None:
+        shares, own = runs.take("exploitation", chosen, ("year", "site")), np.random.default_rng([root, chosen[0]])
+
+        def shocks() -> np.ndarray:
+            return own.lognormal(-(noise**2) / 2, noise, (len(runs.sites), len(chosen)))
+
+        steps = dynamics.years(
+            runs.block(chosen),
+            parts,
+            _initial(runs, parts, chosen),
+            lambda year: shares[min(year, len(shares) - 1)],
+            shocks if noise else None,
+        )
+        for year, (now, caught) in enumerate(islice(steps, years + 1)):
+            biomass[chosen, year], catch[chosen, year, 0] = np.moveaxis(np.array(now), -1, 0), np.sum(caught, axis=0).T
+
+    runs.each_block(work)
+    result = _results(runs, strategy, biomass, catch.sum(axis=(-1, -2)), ("year",))
+    return result.assign(site_catch=runs.label(catch[:, :, 0], ("year", "site"))).assign_coords(year=range(years + 1))
+
+
+def equilibrium(
+    strategy: str,
+    *,
+    habitat: Any,
+    exploitation: Any = 0.0,
+    years: int = 700,
+    initial: Any = None,
+    starts: int | None = None,
+    gwof_share: Any = 0.5,
+    tolerance: float = 1e-6,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The state after many years of constant exploitation, for every combination of the inputs.
+
+    Parameters
+    ----------
+    strategy
+        ``"diff"``: recruits diffuse. ``"gwof"``: they go with the older fish. ``"mixed"``: both kinds
+        of fish share the sites.
+    habitat
+        The quality of each site; or several sets, as (habitat, site).
+    exploitation
+        A rate, a list of rates, or a labelled array, which may vary by site.
+    initial, starts, seed
+        The first biomass by site; or else ``starts`` random ones (one, with no dim, by default).
+    gwof_share
+        GWOF's first share of a mixed population.
+    tolerance
+        A run has ``converged`` if no site changed by more than this share of the largest site's
+        biomass in any of its last ``lag + 1`` years.
+    options
+        ``recruitment`` (``"ricker"`` or ``"beverton_holt"``), ``productivity=0.5``,
+        ``density_dependence=0.01``, ``survival=0.7``, ``lag=3``, ``recruit_kernel=(1, 2, 3, 2, 1)``,
+        ``adult_kernel=(0.1, 0.8, 0.1)`` or a ``movement`` matrix, ``grid=(rows, columns)`` in place of
+        the ring, and ``harvest`` (``"printed"``, ``"adults"`` or ``"all"``). The extra dims of a
+        labelled ``movement`` or ``survival``, such as chain and draw, carry into the result.
+
+    Returns
+    -------
+    Dataset
+        ``biomass`` by site, ``total_biomass``, ``catch``, ``effective_sites``, ``highest_biomass``,
+        ``converged`` and ``quality``; for a mixed population, also ``gwof_biomass`` and ``gwof_share``.
+    """
+    years, tolerance = whole("years", years, 1, _MAX_YEARS), within("tolerance", tolerance, 0, 1)
+    rates = as_array("exploitation", exploitation, ("exploitation",), 0, 1)
+    if "year" in rates.dims:
+        raise DataError("An equilibrium needs constant exploitation. Use trajectory for one that varies by year.")
+    if rates.dims == ("exploitation",):
+        rates = rates.assign_coords(exploitation=rates.values)
+    runs, parts, _ = _prepare(strategy, habitat, rates, initial, starts, gwof_share, seed, options)
+    runs.check_size(years, len(parts) + 2)
+    biomass, catch, converged = (
+        np.empty((runs.count, len(parts), len(runs.sites))),
+        np.empty(runs.count),
+        np.empty(runs.count, bool),
+    )
+
+    def work(chosen: np.ndarray) -> None:
+        shares = runs.full("exploitation", chosen)
+        steps = dynamics.years(runs.block(chosen), parts, _initial(runs, parts, chosen), lambda _: shares)
+        last, caught = map(np.array, zip(*islice(steps, max(years - runs.lag - 1, 0), years + 1), strict=True))
+        # A dying stock has converged once it is negligible beside the biomass at which density matters.
+        scale = np.maximum(last[-1].max(axis=(0, 1)), 1e-3 / runs.density_dependence)
+        converged[chosen] = np.abs(np.diff(last, axis=0)).max(axis=(0, 1, 2)) <= tolerance * scale
+        biomass[chosen], catch[chosen] = np.moveaxis(last[-1], -1, 0), caught[-1].sum(axis=(0, 1))
+
+    runs.each_block(work)
+    return _results(runs, strategy, biomass, catch, ()).assign(converged=runs.label(converged, ()))
+
+
+def invasion(*, habitat: Any, rare: float = 0.001, years: int = 700, **settings: Any) -> xr.Dataset:
+    """Whether each strategy can invade the other, with ``settings`` as in `equilibrium`.
+
+    The invader starts as the share ``rare`` of the resident's equilibrium. The result is the mixed
+    population after ``years``, with the dim ``invader``, and ``invades``: whether its share grew.
+    """
+    rare, results = within("rare", rare, 1e-12, 0.5), []
+    carried = {name: value for name, value in settings.items() if name not in ("initial", "starts")}
+    for resident, share in (("gwof", 1 - rare), ("diff", rare)):
+        established = equilibrium(resident, habitat=habitat, years=years, **settings)["biomass"]
+        mixed = equilibrium("mixed", habitat=habitat, years=years, initial=established, gwof_share=share, **carried)
+        results.append(mixed.assign(invades=(mixed["gwof_share"] - share) * (0.5 - share) > 1e-9 * rare))
+    return xr.concat(
+        results, xr.DataArray(["diff", "gwof"], dims="invader"), data_vars=[n for n in results[0] if n != "quality"]
+    )
+
+
+def recovery(
+    strategy: str,
+    *,
+    habitat: Any,
+    exploitation: Any,
+    fishing_years: int = 50,
+    years: int = 200,
+    target: float = 0.9,
+    noise: float = 0.0,
+    **settings: Any,
+) -> xr.Dataset:
+    """Fish an unfished stock for ``fishing_years``, then stop, and follow it for ``years`` more.
+
+    The result is a `trajectory` with ``relative_biomass``, and ``recovery_years``: the time from the
+    end of fishing until total biomass is back at ``target`` of unfished; NaN if it never is.
+    """
+    fishing_years, target = whole("fishing_years", fishing_years, 1, _MAX_YEARS), within("target", target, 0, 1)
+    unfished = equilibrium(strategy, habitat=habitat, **settings)
+    if not unfished["converged"].all():
+        warn("Some unfished stocks were still changing after 700 years, so their baseline is approximate.")
+    rates = as_array("exploitation", exploitation, ("exploitation",), 0, 1)
+    rates = rates.assign_coords(exploitation=rates.values) if rates.dims == ("exploitation",) else rates
+    fished = xr.DataArray(np.arange(fishing_years + whole("years", years, 1, _MAX_YEARS)) < fishing_years, dims="year")
+    carried = {name: value for name, value in settings.items() if name not in ("starts", "tolerance")}
+    carried["initial"] = unfished["biomass"]
+    if strategy == "mixed":
+        carried["gwof_share"] = (unfished["gwof_biomass"] / unfished["biomass"]).fillna(0)
+    result = trajectory(
+        strategy, habitat=habitat, years=len(fished), exploitation=rates * fished, noise=noise, **carried
+    )
+    relative = result["total_biomass"] / unfished["total_biomass"]
+    back = relative.isel(year=slice(fishing_years, None)) >= target
+    return result.assign(relative_biomass=relative, recovery_years=back.argmax("year").where(back.any("year")))
+
+
+def _prepare(
+    strategy: str,
+    habitat: Any,
+    rates: xr.DataArray,
+    initial: Any,
+    starts: int | None,
+    gwof_share: Any,
+    seed: int | None,
+    options: dict[str, Any],
+) -> tuple[Runs, list[str], np.random.Generator]:
+    check_choice("strategy", strategy, list(_STRATEGIES))
+    rng = np.random.default_rng(None if seed is None else whole("seed", seed, 0, 2**63))
+    inputs = {"exploitation": rates}
+    if strategy == "mixed":
+        inputs["gwof_share"] = as_array("gwof_share", gwof_share, ("first_share",), 0, 1)
+    if initial is not None and starts is not None:
+        raise DataError("Give either initial or a number of random starts.")
+    if initial is None:
+        runs = Runs(habitat, options)
+        template = (
+            runs.habitat
+            if starts is None
+            else runs.habitat.expand_dims(start=whole("starts", starts, 1, 10_000), axis=-2)
+        )
+        initial = template.copy(data=rng.uniform(size=template.shape) / runs.density_dependence)
+    return (
+        Runs(habitat, options, **inputs, initial=as_array("initial", initial, ("start", "site"), 0, 1e30)),
+        _STRATEGIES[strategy],
+        rng,
+    )
+
+
+def _initial(runs: Runs, parts: list[str], chosen: np.ndarray) -> list[np.ndarray]:
+    biomass = runs.full("initial", chosen)
+    if len(parts) == 1:
+        return [biomass]
+    share = runs.take("gwof_share", chosen)
+    return [biomass * (1 - share), biomass * share]
+
+
+def _results(runs: Runs, strategy: str, parts: np.ndarray, catch: np.ndarray, own: tuple[str, ...]) -> xr.Dataset:
+    """``parts`` is (run, ..., strategy, site)."""
+    biomass = parts.sum(axis=-2)
+    total = biomass.sum(axis=-1)
+    shares = biomass / np.where(total > 0, total, 1)[..., None]
+    variables = {
+        "biomass": runs.label(biomass, (*own, "site")),
+        "total_biomass": runs.label(total, own),
+        "catch": runs.label(catch, own),
+        "effective_sites": runs.label(np.exp(entr(shares, out=shares).sum(axis=-1)) * (total > 0), own),
+        "highest_biomass": runs.label(biomass.max(axis=-1), own),
+        "quality": runs.habitat,
+    }
+    if strategy == "mixed":
+        variables["gwof_biomass"] = runs.label(parts[..., 1, :], (*own, "site"))
+        variables["gwof_share"] = runs.label(parts[..., 1, :].sum(axis=-1) / np.where(total > 0, total, np.nan), own)
+    result = xr.Dataset(
+        variables, attrs={"strategy": strategy, "harvest": runs.options["harvest"], "data": "simulated"}
+    )
+    places = np.unravel_index(np.arange(len(runs.sites)), runs.shape)
+    return result.assign_coords(row=("site", places[0]), column=("site", places[1])) if len(places) == 2 else result
