@@ -1,7 +1,10 @@
 import gzip
 
+import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tagmove as tm
 from tagmove.data import large
@@ -113,3 +116,20 @@ def test_real_exports(outside, path, rows, animals, first):
     assert len(found) + found.attrs["duplicates"] == rows
     assert animals in (None, found["animal"].nunique())
     assert (found["time"] == pd.Timestamp(first, tz="UTC")).any()
+
+
+@pytest.mark.parametrize(
+    "bad", ["2018-02-30 12:00:00", "2018-02-03 12:00:61", "2018-02-03 12:00:00" + " " * 30 + "+01"]
+)
+def test_a_bad_time_among_many_good_ones_is_found(tmp_path, monkeypatch, bad):
+    monkeypatch.setattr(large, "HEAD_BYTES", 400)
+    rows = [f"a{i},{bad if i == 3000 else NOON},s\n" for i in range(5000)]
+    (tmp_path / "big.csv").write_text("animal,time,station\n" + "".join(rows))
+    with pytest.raises(tm.DataError, match="row 3,?002, column 'time'"):
+        tm.read_detections(tmp_path / "big.csv", timezone="UTC")
+
+
+@given(st.lists(st.datetimes(), min_size=1), st.sampled_from([19, 21, 23, 26]))
+def test_the_quick_reading_of_times_equals_numpys(times, width):
+    texts = [time.isoformat(timespec="microseconds")[:width] for time in times]
+    np.testing.assert_array_equal(large._stamps(np.array(texts, "S40")), np.array(texts, "datetime64[us]"))

@@ -1,9 +1,12 @@
 """Read a table too large for `read_table`, a block of rows at a time."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping
+from functools import cache, reduce
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from tagmove.data import files
@@ -13,7 +16,9 @@ from tagmove.data.table import Table
 from tagmove.errors import DataError, warn
 
 HEAD_BYTES = 4_000_000
-_BLOCK_ROWS = 1_000_000
+_BLOCK_ROWS = 500_000
+_STAMP = re.compile(rb"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?Z?")
+_STAMP_BYTES = 40
 
 
 class _LineCounter(io.TextIOBase):
@@ -47,11 +52,17 @@ def find_header(head: str, file: File, layout: Layout, columns: Mapping[str, str
 
 
 def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: Mapping[str, str]) -> Iterator[Table]:
-    """Blocks of the table, with every cell as text."""
+    """Blocks of the table, with every cell as text, bar times that are all in one ISO form."""
     name = f"{layout.what} ({file})"
     delimiter, line, header = find_header(head, file, layout, columns)
     positions = layout.match(header, columns, name)
     headers, rows = {column: header[i] for column, i in positions.items()}, 0
+    # Neither categories nor bytes make a Python string for each cell, which is most of the cost of reading.
+    types = dict.fromkeys(positions.values(), "category")
+    rest = islice(files.text_rows(head, delimiter, file), 200)
+    first, at = next((cells for number, cells in rest if number > line), []), positions.get("time", len(header))
+    if at < len(header):
+        types[at] = f"S{_STAMP_BYTES}" if at < len(first) and _STAMP.fullmatch(first[at].encode()) else "object"
     try:
         with files.open_bytes(file) as raw:
             stream = io.TextIOWrapper(raw, encoding)
@@ -65,7 +76,8 @@ def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: M
                 names=range(len(header)),
                 index_col=False,
                 usecols=sorted(positions.values()),
-                dtype=object,
+                dtype=types,
+                low_memory=False,
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
@@ -76,10 +88,12 @@ def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: M
                 frame = block.rename(columns={i: column for column, i in positions.items()}).set_axis(
                     block.index + line + 1
                 )
-                blank = frame.index
-                for column in frame:
-                    blank = blank[frame[column].to_numpy()[blank - frame.index[0]] == ""] if len(blank) else blank
-                yield Table(name, frame.drop(index=blank), headers, from_file=True, day_first=file.day_first)
+                if types.get(at, "").startswith("S"):
+                    frame["time"] = _stamps(np.asarray(frame["time"], types[at]))
+                blank = np.logical_and.reduce([frame[column] == "" for column in frame])
+                yield Table(
+                    name, frame[~blank] if blank.any() else frame, headers, from_file=True, day_first=file.day_first
+                )
     except (pd.errors.ParserError, UnicodeError) as error:
         raise DataError(
             f"{name}, after row {line + rows:,}: {error}. Look for an unclosed quotation mark, or name the file's "
@@ -87,3 +101,41 @@ def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: M
         ) from error
     if (joined := counter.lines - 1 - rows) > 0:
         warn(f"{name}: {joined:,} lines lie inside quotation marks and are not rows. Check for a stray quotation mark.")
+
+
+def _stamps(cells: np.ndarray) -> pd.DatetimeIndex | np.ndarray:
+    """Times, if every cell is spelled like the first and is a real date. Otherwise the cells as text."""
+    grid = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), _STAMP_BYTES)
+    if len(cells) and _STAMP.fullmatch(first := bytes(cells[0])):
+        model, is_utc = grid[0, : len(first) + 1], first.endswith(b"Z")
+        digit = (model >= ord("0")) & (model <= ord("9"))
+        floor, span = np.where(digit, ord("0"), model).astype(np.uint8), (9 * digit).astype(np.uint8)
+        digits = np.ascontiguousarray(grid[:, : len(model)].T) - floor[:, None]
+        if (digits.max(axis=1) <= span).all() and (times := _from_digits(digits[: len(first) - is_utc])) is not None:
+            return times.tz_localize("UTC") if is_utc else times
+    # A cell that fills the width was cut short, and must not pass for a time.
+    return np.array([cell.decode(errors="replace") + "..." * (len(cell) == _STAMP_BYTES) for cell in cells], object)
+
+
+@cache
+def _month_starts() -> np.ndarray:
+    """Days from 1970 to the start of each month since the year 0."""
+    return np.arange("0000-01", "10010-01", dtype="datetime64[M]").astype("datetime64[D]").view(np.int64)
+
+
+def _from_digits(digits: np.ndarray) -> pd.DatetimeIndex | None:
+    """Times from (place, row) digits; None if any is unreal. NumPy's cast from bytes can crash on those."""
+
+    def number(start: int, stop: int) -> np.ndarray:
+        return reduce(lambda total, row: 10 * total + row, digits[start:stop], np.zeros(digits.shape[1], np.int32))
+
+    month, day, hour, minute, second = (number(start, start + 2) for start in (5, 8, 11, 14, 17))
+    firsts = _month_starts()
+    months = 12 * number(0, 4) + month - 1
+    days = firsts[months] + day - 1
+    real = (month >= 1) & (month <= 12) & (day >= 1) & (days < firsts[months + 1])
+    if not (real & (hour < 24) & (minute < 60) & (second < 60)).all():
+        return None
+    fraction = number(20, 26) * 10 ** (26 - max(len(digits), 20))
+    ticks = (86_400 * days + (3600 * hour + 60 * minute + second)) * 10**6 + fraction
+    return pd.DatetimeIndex(ticks.view("datetime64[us]"))

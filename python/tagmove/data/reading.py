@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import islice
 from typing import Any, TypeAlias
 
@@ -25,6 +26,11 @@ _TITLE_ROWS = 50
 
 def header_key(header: object) -> str:
     """What two headers share if they differ only by case, spaces or punctuation."""
+    return _key(header if type(header) is str else str(plain(header)))
+
+
+@lru_cache(maxsize=4096)
+def _key(header: str) -> str:
     return re.sub(r"[\W_]+", "", str(plain(header))).casefold()
 
 
