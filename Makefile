@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test validate lint
+.PHONY: demo test validate lint notebooks
 
 demo: $(VENV)/.installed
 	$(RUN) -m tagmove demo
@@ -12,6 +12,9 @@ test: $(VENV)/.test
 
 validate: $(VENV)/.test
 	$(RUN) -m pytest -m slow -s
+
+notebooks: $(VENV)/.dev
+	$(RUN) .ci/run_notebooks.py $(SAVE)
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check .

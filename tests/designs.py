@@ -47,3 +47,31 @@ def at_random_point(model, seed, engine="embedded"):
     assert np.isfinite(density.gradient(point)[1]).all()
     outputs = density.outputs(point)
     return model._label(outputs).isel(sample=0), model._outcomes.total(outputs["log_probability"][0])
+
+
+def small_models():
+    """One small model for each Stan program, with options that reach most of its parts."""
+    returns = design([[60, 60]] * 3, 4)
+    by_length = returns.releases.merge(pd.DataFrame({"length": [10, 20]}), how="cross")
+    lengths = tm.TagReturns(by_length, returns.recoveries.assign(length=0), times=returns.times, regions=["W", "E"])
+    key = tm.AgeLengthKey(pd.DataFrame({"length": [10, 10, 20, 20], "age": [1, 2, 2, 3], "count": [8, 4, 5, 7]}))
+    animals = pd.DataFrame({"history": ["A000", "B000", "0A00", "0B00"] * 2, "count": 15, "size": [-1.0] * 4 + [1] * 4})
+    return {
+        "matrix_recovery": tm.MatrixRecovery(design([[60, 60]] * 3, 3), transition="constant"),
+        "arnason_schwarz": tm.ArnasonSchwarz(
+            tm.Histories(animals["history"], counts=animals["count"]).with_covariates(size=animals["size"]),
+            survival=tm.Rate(effects="size", effect_sd=0.5, prior=(4, 2)),
+        ),
+        "spatial_brownie": tm.SpatialBrownie(
+            design([[300, 300]] * 3, 4),
+            effort=1,
+            reporting_prior=(8, 8),
+            natural_mortality_bounds=(0.05, 1),
+            fishing_prior=(0.2, 0.5),
+            movement_prior=2,
+            steps_per_year=1,
+        ),
+        "age_structured": tm.AgeStructured(
+            lengths, age_length_key=key, reporting=0.8, movement="YR", selectivity="logistic"
+        ),
+    }

@@ -17,6 +17,7 @@ MAY_IMPORT = {
     "results": set(),
     "telemetry": {"data", "results"},
     "models": {"data", "telemetry", "engines", "results"},
+    "studies": {"data", "engines", "models", "results"},
     "plot": {"data", "telemetry", "results"},
 }
 

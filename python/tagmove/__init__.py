@@ -7,7 +7,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tagmove import datasets, metapopulation, telemetry
+from tagmove import datasets, metapopulation, studies, telemetry
 from tagmove._version import __version__
 from tagmove.data.detections import read_detections
 from tagmove.data.files import File
@@ -20,6 +20,7 @@ from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
+from tagmove.results.checking import check
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
 from tagmove.results.storage import load, save
@@ -44,6 +45,7 @@ __all__ = [
     "SpatialBrownie",
     "TagReturns",
     "__version__",
+    "check",
     "compare",
     "datasets",
     "dic",
@@ -57,6 +59,7 @@ __all__ = [
     "read_detections",
     "read_histories",
     "save",
+    "studies",
     "summary",
     "telemetry",
     "waic",

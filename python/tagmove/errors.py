@@ -2,7 +2,11 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_MUTED = ContextVar("muted", default=False)
 
 
 class DataError(ValueError):
@@ -21,8 +25,20 @@ class IdentifiabilityWarning(UserWarning):
     """The data cannot determine some of the reported quantities."""
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn` in this thread alone, which the warnings module cannot do."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
+    if _MUTED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "tagmove":
         frame, level = frame.f_back, level + 1

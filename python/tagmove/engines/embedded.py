@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
 from tagmove.errors import EngineError
 
-_POINTS_PER_CALL = 32  # stanli gives each chain its own copy of the working memory
+_POINTS_PER_CALL = 56  # stanli gives each chain its own copy of the working memory
 _LONGEST_KEEPING_WARMUP = 149
 _STDOUT_LOCK = threading.Lock()
 

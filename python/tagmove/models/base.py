@@ -5,7 +5,6 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -20,8 +19,9 @@ from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.engines.launch import launch
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, check_choice, some, warn
 from tagmove.models import checks, identifiability
+from tagmove.models.predictive import MAX_NUMBERS, Cells
 from tagmove.results import posterior, probes
-from tagmove.results.container import SAMPLE_DIMS, Fit, group
+from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import flagged
 from tagmove.results.outcomes import Outcomes
@@ -30,6 +30,8 @@ from tagmove.results.summary import convergence_problems
 MAX_PARAMETERS = 50_000
 MAX_PARAMETERS_FOR_CURVATURE = 3000
 MAX_STORED_NUMBERS = 1_000_000_000
+_PRIOR_DRAWS = 500
+_CHECK_NUMBERS = 2_500_000  # large designs get fewer replicates for their predictive check
 
 
 class Model(ABC):
@@ -73,6 +75,18 @@ class Model(ABC):
 
     @abstractmethod
     def _saturated(self) -> tuple[float, int]: ...
+
+    @abstractmethod
+    def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
+        """A problem, and (draw, length) values of each of its parameters that follow the prior."""
+
+    @abstractmethod
+    def _cells(self) -> Cells:
+        """The counts on which the model's fit is checked."""
+
+    @abstractmethod
+    def _truth(self, rates: Any) -> xr.Dataset:
+        """A user's rates, checked and under the labels of the results."""
 
     @abstractmethod
     def simulate(self, rates: Any, *, seed: int | None = None) -> Any:
@@ -127,45 +141,20 @@ class Model(ABC):
             If some quantities rest on the prior however much data there is.
         """
         seed = checks.settled_seed(seed)
-        chains = checks.whole("chains", chains, 1, 256)
-        draws = checks.whole("draws", draws, 1, 10**7)
-        warmup = None if warmup is None else checks.whole("warmup", warmup, 1, 10**7)
-        if target_accept is not None and not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
-            raise DataError(f"target_accept={target_accept!r} must lie between 0 and 1.")
-        check_choice("pointwise", pointwise, (None, True, False))
-        pointwise = posterior.wants_pointwise(pointwise, self._outcomes, chains * draws)
-        problem = self._problem()
-        _check_size(problem, MAX_PARAMETERS, "fit")
-        if chains * draws * (2 * problem.size + len(self._outcomes.table)) > MAX_STORED_NUMBERS:
-            raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
-
-        density, rng = engines.start(problem, engine), np.random.default_rng(seed)
-        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng, dense=self._dense_metric)
-        warmup = warmup or (150 if inverse_metric.ndim == 2 else 1000)
-        for target in (self._first_target, 0.99) if target_accept is None else [float(target_accept)]:
-            settings: dict[str, Any] = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": target}
-            sampled = density.sample(
-                Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)
-            )
-            if not sampled.statistics["diverging"].any():
-                break
-        flat = {name: values.reshape(chains * draws, *values.shape[2:]) for name, values in sampled.variables.items()}
-        estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
-
+        settings: dict[str, Any] = {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
+        fit, density, typical = self._sampled(seed, engine, progress, pointwise, **settings)
         unidentifiable = None
-        if problem.size <= MAX_PARAMETERS_FOR_CURVATURE and not self._has_random_effects:
-            typical = np.concatenate([np.median(flat[name], axis=0) for name, n in problem.parameters.items() if n])
+        if len(typical) <= MAX_PARAMETERS_FOR_CURVATURE and not self._has_random_effects:
             _, points = self._identifiability(density, typical)
             unidentifiable = flagged(probes.unidentifiable(self._label(density.outputs(points))))
-        fit = posterior.build(
-            estimates,
-            sampled.statistics,
-            self._outcomes,
-            sampled.variables["log_probability"],
-            attrs={**self._attrs(density), **settings, "unidentifiable": unidentifiable},
-            extra={},
-            pointwise=pointwise,
-        )
+        rng, cells = np.random.default_rng([seed, 1]), self._cells()
+        replicates = int(np.clip(_CHECK_NUMBERS // max(cells.index.size, 1), 40, 200))
+        checking = {
+            "prior": _one_chain(self._prior(_PRIOR_DRAWS, rng, density.engine)),
+            "predictive_check": cells.summary(self._rate_sets(fit, replicates), rng),
+        }
+        fit = assemble(groups(fit) | checking, fit.attrs)
+        fit["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
         problems = convergence_problems(fit)
         fit["posterior"].attrs["convergence"] = json.dumps(problems)
         for sentence in problems:
@@ -227,6 +216,34 @@ class Model(ABC):
             )
         return result
 
+    def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
+        """Independent draws from the prior of everything that a fit reports, as one chain."""
+        drawn = self._prior(checks.whole("draws", draws, 1, 100_000), checks.generator(seed), engine)
+        return _one_chain(drawn).assign_attrs(data="simulated")
+
+    def predictive(self, result: Any, *, draws: int = 200, seed: int | None = None) -> xr.Dataset:
+        """Predictive draws of the recoveries, or of the m-array given the numbers released.
+
+        Parameters
+        ----------
+        result
+            A fit for the posterior predictive, or the result of `prior` for the prior predictive.
+        draws
+            How many evenly spaced draws of the rates to use, at most.
+
+        Returns
+        -------
+        Dataset
+            ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
+        """
+        cells = self._cells()
+        draws = checks.whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
+        expected, _, new = cells.draw(self._rate_sets(result, draws), checks.generator(seed))
+        dims = ("draw", "cell")
+        return cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64))).assign_attrs(
+            data="simulated"
+        )
+
     def export(self, folder: str | os.PathLike[str]) -> Path:
         """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder."""
         problem, folder = self._problem(), Path(folder).expanduser()
@@ -261,6 +278,52 @@ class Model(ABC):
     def _data_kind(self) -> str:
         return "simulated" if self._simulated else "observed"
 
+    @property
+    def _tags(self) -> int:
+        return int(self._given.releases["count"].sum())
+
+    def _sampled(
+        self, seed: int, engine: str | None, progress: bool, pointwise: bool | None, **options: Any
+    ) -> tuple[Fit, Density, np.ndarray]:
+        """A fit with no checks made, its density, and a typical point."""
+        chains, draws, warmup, target_accept = checks.sampling(**options)
+        check_choice("pointwise", pointwise, (None, True, False))
+        pointwise = posterior.wants_pointwise(pointwise, self._outcomes, chains * draws)
+        problem = self._problem()
+        _check_size(problem, MAX_PARAMETERS, "fit")
+        if chains * draws * (2 * problem.size + len(self._outcomes.table)) > MAX_STORED_NUMBERS:
+            raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
+
+        density, rng = engines.start(problem, engine), np.random.default_rng(seed)
+        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng, dense=self._dense_metric)
+        warmup = warmup or (150 if inverse_metric.ndim == 2 else 1000)
+        for target in (self._first_target, 0.99) if target_accept is None else [float(target_accept)]:
+            settings: dict[str, Any] = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": target}
+            sampled = density.sample(
+                Sampling(starts=starts, inverse_metric=inverse_metric, progress=bool(progress), **settings)
+            )
+            if not sampled.statistics["diverging"].any():
+                break
+        flat = {name: values.reshape(chains * draws, *values.shape[2:]) for name, values in sampled.variables.items()}
+        estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
+        fit = posterior.build(
+            estimates,
+            sampled.statistics,
+            self._outcomes,
+            sampled.variables["log_probability"],
+            attrs=self._attrs(density) | settings,
+            pointwise=pointwise,
+        )
+        return (
+            fit,
+            density,
+            np.concatenate([np.median(flat[n], axis=0) for n, size in problem.parameters.items() if size]),
+        )
+
+    def _prior(self, draws: int, rng: np.random.Generator, engine: str | None) -> xr.Dataset:
+        problem, parts = self._prior_points(draws, rng)
+        return self._label(engines.start(problem, engine).outputs(np.hstack(parts)))
+
     def _left_out_records(self) -> list[dict[str, Any]]:
         return json.loads(self.left_out.to_json(orient="records", date_format="iso"))
 
@@ -293,9 +356,9 @@ class Model(ABC):
         """Rates, the estimates of a maximum, or evenly spaced draws of a fit."""
         if checks.are_rates(result):
             return [result]
-        if isinstance(self._checked_result(result), MaximumLikelihood):
+        if not isinstance(result, xr.Dataset) and isinstance(self._checked_result(result), MaximumLikelihood):
             return [result.estimates]
-        draws = group(result, "posterior")
+        draws = result if isinstance(result, xr.Dataset) else group(result, "posterior")
         size = draws.sizes["chain"] * draws.sizes["draw"]
         chosen = np.divmod(np.linspace(0, size - 1, min(most, size)).astype(int), draws.sizes["draw"])
         return [draws.isel(chain=chain, draw=draw, drop=True) for chain, draw in zip(*chosen, strict=True)]
@@ -316,6 +379,10 @@ class Model(ABC):
     def _identifiability(self, density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
         problem = _switched(self._problem(unobserved=True), density.problem.data["use_prior"])
         return identifiability.analyse(engines.start(problem, density.engine), near)
+
+
+def _one_chain(draws: xr.Dataset) -> xr.Dataset:
+    return draws.rename(sample="draw").assign_coords(draw=range(draws.sizes["sample"])).expand_dims(chain=[0])
 
 
 def _switched(problem: Problem, use_prior: int) -> Problem:

@@ -46,6 +46,16 @@ def bounds(name: str, value: Any, *, zero: bool = False) -> tuple[float, float]:
     return low, high
 
 
+def sampling(
+    chains: Any = 4, draws: Any = 1000, warmup: Any = None, target_accept: Any = None
+) -> tuple[int, int, int | None, float | None]:
+    if target_accept is not None and not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
+        raise DataError(f"target_accept={target_accept!r} must lie between 0 and 1.")
+    warmup = None if warmup is None else whole("warmup", warmup, 1, 10**7)
+    target = None if target_accept is None else float(target_accept)
+    return whole("chains", chains, 1, 256), whole("draws", draws, 1, 10**7), warmup, target
+
+
 def settled_seed(seed: int | None) -> int:
     return secrets.randbelow(2**31) if seed is None else whole("seed", seed, 0, MAX_SEED)
 

@@ -1,5 +1,8 @@
 """The multinomial fates of release cohorts, shared by the tag-return models."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +10,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.data.table import label_key
 from tagmove.errors import DataError
 from tagmove.models.checks import settle_impossible
+from tagmove.models.predictive import Cells
 from tagmove.results.outcomes import Outcomes
 
 NEVER = -1  # the time and region of a tag that did not come back
@@ -115,6 +119,19 @@ def labels(returns: TagReturns) -> dict[str, object]:
 def expected_table(returns: TagReturns, expected: np.ndarray, listed: np.ndarray) -> pd.DataFrame:
     cells = cell_rows(recovery_array(returns), listed)
     return returns._cell_table(cells.assign(expected=at_cells(cells, expected)))
+
+
+def recovery_cells(
+    returns: TagReturns, listed: np.ndarray, size: Any, chances: Callable[[Any], tuple[np.ndarray, float | None]]
+) -> Cells:
+    """The listed (cohort, time, region) cells, given each cohort's size and its chances in an array of that shape."""
+
+    def flat(rates: Any) -> tuple[np.ndarray, float | None]:
+        values, dispersion = chances(rates)
+        return values.reshape(len(values), -1), dispersion
+
+    index = np.where(listed.ravel(), np.cumsum(listed) - 1, -1).reshape(len(listed), -1)
+    return Cells(returns._cell_table(cell_rows(recovery_array(returns), listed)), np.asarray(size), index, flat)
 
 
 def saturated(table: pd.DataFrame, possible: np.ndarray) -> tuple[float, int]:

@@ -1,5 +1,29 @@
 """Figures of data and results. Each takes optional axes and returns them."""
 
-from tagmove.plot.matrices import movement
+from tagmove.plot.fit import comparison, recoveries, residuals
+from tagmove.plot.matrices import flows, movement
+from tagmove.plot.observations import age_length_key, detections, passages, state_probabilities
+from tagmove.plot.populations import exploitation, habitat_biomass, site_biomass, trajectory
+from tagmove.plot.rates import mortality, rate, selectivity
+from tagmove.plot.studies import study_errors, study_precision
 
-__all__ = ["movement"]
+__all__ = [
+    "age_length_key",
+    "comparison",
+    "detections",
+    "exploitation",
+    "flows",
+    "habitat_biomass",
+    "mortality",
+    "movement",
+    "passages",
+    "rate",
+    "recoveries",
+    "residuals",
+    "selectivity",
+    "site_biomass",
+    "state_probabilities",
+    "study_errors",
+    "study_precision",
+    "trajectory",
+]

@@ -12,8 +12,18 @@ from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
 
 
-def intervals(result: Any, name: str, interval: float, *, probability: bool = True) -> xr.Dataset:
+def intervals(result: Any, name: str, interval: float, /, **where: Any) -> xr.Dataset:
     """``centre``, ``lower`` and ``upper``: posterior quantiles, or Wald limits on the logit or log scale."""
+    limits = _limits(result, name, interval)
+    for dim, label in where.items():
+        check_choice("dim", dim, list(limits.dims))
+        check_choice(dim, str(label), labels := list(map(str, limits.get_index(dim))))
+        limits = limits.isel({dim: labels.index(str(label))})
+    return limits
+
+
+def _limits(result: Any, name: str, interval: float) -> xr.Dataset:
+    probability = not name.endswith(("_mortality", "catchability"))
     if not 0 < interval < 1:
         raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
     if isinstance(result, MaximumLikelihood):
@@ -23,10 +33,12 @@ def intervals(result: Any, name: str, interval: float, *, probability: bool = Tr
         with np.errstate(all="ignore"):
             half = ndtri((1 + interval) / 2) * result.se[name] / (centre * (1 - centre) if probability else centre)
             limits = {"lower": inverse(link(centre) - half), "upper": inverse(link(centre) + half)}
-        return xr.Dataset({"centre": centre, **limits}, attrs=result.attrs)
+        return xr.Dataset({"centre": centre, **limits}, attrs=result.attrs | centre.attrs)
     draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
     check_choice("name", name, list(draws))
     quantiles = draws[name].quantile([0.5, (1 - interval) / 2, (1 + interval) / 2], SAMPLE_DIMS, skipna=False)
     return (
-        quantiles.assign_coords(quantile=["centre", "lower", "upper"]).to_dataset("quantile").assign_attrs(draws.attrs)
+        quantiles.assign_coords(quantile=["centre", "lower", "upper"])
+        .to_dataset("quantile")
+        .assign_attrs(draws.attrs | draws[name].attrs)
     )

@@ -23,6 +23,26 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def words(name: object) -> str:
+    return str(name).replace("_", " ").capitalize()
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[Any], title: str = "") -> None:
+    """Beside the panel. Labels are set afterwards, since matplotlib hides any that start with an underscore."""
+    box = ax.legend(
+        handles, ["x"] * len(handles), title=text(title), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    for entry, label in zip(box.get_texts(), labels, strict=True):
+        entry.set_text(text(label))
+
+
+def label_rows(ax: Axes, labels: Sequence[Any] | np.ndarray, most: int = 30) -> None:
+    """Name the positions 0, 1, ... of the y axis, from the top."""
+    shown = range(0, len(labels), -(-len(labels) // most))
+    ax.set_yticks(list(shown), [text(labels[i]) for i in shown])
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
 def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharing: Any) -> np.ndarray:
     """The user's axes as a (rows, columns) array, or new ones with each panel of ``size`` inches."""
     if ax is None:
@@ -34,7 +54,7 @@ def panels(ax: Any, rows: int, columns: int, size: tuple[float, float], **sharin
     return given.reshape(rows, columns)
 
 
-def label_ticks(ax: Axes, labels: Sequence[Any], most: int = 8) -> None:
+def label_ticks(ax: Axes, labels: Sequence[Any] | np.ndarray, most: int = 8) -> None:
     """Name the positions 0, 1, ... of the x axis, thinned and turned so that they stay legible."""
     shown = range(0, len(labels), -(-len(labels) // most))
     names = [text(labels[i]) for i in shown]

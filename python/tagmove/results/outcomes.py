@@ -44,7 +44,7 @@ class Outcomes:
     def groups(self, log_probability: np.ndarray) -> dict[str, xr.Dataset]:
         """The groups of a result that hold these outcomes."""
         observed = xr.Dataset(
-            {name: ("outcome", _storable(column)) for name, column in self.table.items()},
+            {name: ("outcome", storable(column)) for name, column in self.table.items()},
             attrs={"unit": self.unit, "fingerprint": self.fingerprint},
         )
         pooled = xr.Dataset({"log_probability": ((*SAMPLE_DIMS, "term"), log_probability)})
@@ -59,7 +59,7 @@ class Outcomes:
         return {"observed_data": observed, "pooled": pooled}
 
 
-def _storable(column: pd.Series) -> np.ndarray:
+def storable(column: pd.Series) -> np.ndarray:
     return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else column.to_numpy(str)
 
 

@@ -34,7 +34,6 @@ def build(
     log_probability: np.ndarray,
     *,
     attrs: Mapping[str, Any],
-    extra: Mapping[str, xr.Dataset],
     pointwise: bool,
 ) -> Fit:
     """``estimates`` has the dims chain and draw first. Attributes that are not text or numbers become JSON."""
@@ -49,7 +48,6 @@ def build(
             {name: (SAMPLE_DIMS, values.astype(types.get(name, float))) for name, values in statistics.items()}
         ),
         **observed.groups(log_probability),
-        **extra,
     }
     coords = {dim: np.arange(estimates.sizes[dim]) for dim in SAMPLE_DIMS}
     datasets = {name: data.assign_coords(coords) if "draw" in data.dims else data for name, data in datasets.items()}

@@ -17,12 +17,13 @@ from tagmove.data.returns import TagReturns
 from tagmove.data.times import as_period
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice
-from tagmove.models import checks, cohorts
+from tagmove.models import checks, cohorts, priors
 from tagmove.models.age_structured import process
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.variants import VARIANTS
 from tagmove.models.base import Model
 from tagmove.models.movement import log_odds, row_logits, row_slots
+from tagmove.models.predictive import Cells
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
 
@@ -107,10 +108,10 @@ class AgeStructured(Model):
             raise DataError("Fish age by a year in each step, so the times must be consecutive years.")
         if len(returns.regions) == 1 and movement != "C":
             raise DataError('With one region there is no movement to vary. Use movement="C".')
-        self._variant, self._cells = VARIANTS[movement], {"time": returns.times, "region": returns.regions}
+        self._variant, self._grid = VARIANTS[movement], {"time": returns.times, "region": returns.regions}
         self._has_random_effects = bool(self._variant.levels)
         self._reporting, self._tag_survival = (
-            spread(read_grid(self._options[name], name, self._cells, high=1, columns=columns)["value"], self._cells)
+            spread(read_grid(self._options[name], name, self._grid, high=1, columns=columns)["value"], self._grid)
             for name in ("reporting", "tag_survival")
         )
         self._returns, self._ageing = returns, read_ageing(returns, self._options)
@@ -250,7 +251,7 @@ class AgeStructured(Model):
         }
         return process.Rates(
             float(rate_array(given["natural_mortality"], "natural_mortality", {}, high=np.inf)),
-            rate_array(given["fishing_mortality"], "fishing_mortality", self._cells, high=np.inf),
+            rate_array(given["fishing_mortality"], "fishing_mortality", self._grid, high=np.inf),
             selectivity,
             shares["movement"],
             float(rate_array(given.get("first_year_ratio", 1), "first_year_ratio", {})),
@@ -334,7 +335,7 @@ class AgeStructured(Model):
 
         rates = {
             "natural_mortality": bounded("natural_mortality", {}, "natural_mortality").assign_attrs(units="per year"),
-            "fishing_mortality": bounded("fishing_mortality", self._cells, "fishing_mortality").assign_attrs(
+            "fishing_mortality": bounded("fishing_mortality", self._grid, "fishing_mortality").assign_attrs(
                 units="per year"
             ),
             "selectivity": sampled(outputs["selectivity"], axes["selectivity"]),
@@ -362,6 +363,38 @@ class AgeStructured(Model):
         )
         total = fishing + rates["natural_mortality"].drop_attrs()
         return xr.Dataset(rates | {"survival": np.exp(-total), "exploitation": -fishing / total * np.expm1(-total)})
+
+    def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
+        problem, size = self._problem(), len(self._returns.regions)
+        parts = {name: rng.logistic(size=(draws, length)) for name, length in problem.parameters.items()}
+        rows = np.arange(problem.data["n_centres"] * size)
+        parts["centre_logit"] = priors.dirichlet_logits(
+            row_slots(np.ones((len(rows), size), bool), rows % size), 1, draws, rng
+        )
+        parts["movement_effect"] = rng.normal(size=parts["movement_effect"].shape)
+        if self._ageing.estimated:
+            slots = problem.data["key_slots"].reshape(self._ageing.table.shape)
+            parts["key_logit"] = priors.dirichlet_logits(slots, problem.data["key_prior"], draws, rng)
+        return replace(problem, data={**problem.data, "reshape": 0}), list(parts.values())
+
+    def _cells(self) -> Cells:
+        size = self._returns._cohorts["count"]
+        return cohorts.recovery_cells(
+            self._returns, self._possible(), size, lambda rates: (self._chances(self._read(rates)), None)
+        )
+
+    def _truth(self, rates: Any) -> xr.Dataset:
+        given, axes = self._read(rates), self._axes | {"fishing_mortality": self._grid}
+        values = {
+            "natural_mortality": given.natural,
+            "fishing_mortality": given.fishing,
+            "selectivity": given.selectivity,
+            **({"movement": given.movement} if len(self._returns.regions) > 1 else {}),
+            **({"age_composition": given.composition} if self._ageing.estimated else {}),
+            **({"first_year_ratio": given.ratio} if self._variant.first_year else {}),
+        }
+        truth = {name: sampled(np.array([value]), axes.get(name, {})) for name, value in values.items()}
+        return xr.Dataset(truth).isel(sample=0)
 
     def _labels(self) -> dict[str, Any]:
         return {**cohorts.labels(self._returns), "ages": self._ageing.ages, "length_classes": self._ageing.classes}

@@ -13,13 +13,14 @@ from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice
 from tagmove.models import checks
-from tagmove.models.arnason_schwarz import process
+from tagmove.models.arnason_schwarz import m_array, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.rate import Rate
 from tagmove.models.arnason_schwarz.states import DEAD, States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.arnason_schwarz.variables import combine
 from tagmove.models.base import Model
+from tagmove.models.predictive import Cells
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
@@ -321,6 +322,28 @@ class ArnasonSchwarz(Model):
         return xr.Dataset(
             {name: array for block in self._blocks.values() for name, array in block.label(outputs).items()}
         )
+
+    def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
+        blocks = self._blocks.values()
+        effects = [rng.normal(0, block.design.rate.effect_sd, (draws, block.n_effects)) for block in blocks]
+        return self._problem(), [*(block.prior_logits(draws, rng) for block in blocks), *effects]
+
+    def _cells(self) -> Cells:
+        return m_array.cells(self._structure, lambda rates: self._structure.steps(self._values(rates)))
+
+    def _truth(self, rates: Any) -> xr.Dataset:
+        truth = {}
+        for name, (base, effects) in self._read(rates).items():
+            design = self._designs[name]
+            if not design.is_movement or design.width > 1:
+                truth[name] = sampled(base[None], design.axes)
+            if design.term_names:
+                truth[f"{name}_effect"] = sampled(effects[None], design.effect_axes)
+        return xr.Dataset(truth).isel(sample=0)
+
+    @property
+    def _tags(self) -> int:
+        return len(self._given)
 
     def _labels(self) -> dict[str, Any]:
         return {

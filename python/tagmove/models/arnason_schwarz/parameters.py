@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import expit
 
 from tagmove.data.grids import Axes, labelled, sampled
+from tagmove.models import priors
 from tagmove.models.arnason_schwarz.design import RateDesign
 from tagmove.models.arnason_schwarz.variables import combine
 from tagmove.models.movement import n_logits, row_slots
@@ -39,6 +40,9 @@ class Probabilities:
         if name == "survival":
             self.data["interval_length"] = design.length if given is None else np.ones(len(fixed))
 
+    def prior_logits(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return priors.beta_logits(self.data[f"{self.design.name}_prior"], draws, rng)
+
     def label(self, outputs: Mapping[str, np.ndarray]) -> dict[str, xr.DataArray]:
         design, size = self.design, len(outputs["log_probability"])
         logits = np.column_stack([np.zeros(size), outputs.get(f"{design.name}_logit", np.zeros((size, 0)))])
@@ -64,7 +68,7 @@ class Movement:
         self.design, size = design, design.width
         free = np.isnan(design.pinned) & (given is None)
         possible = free.reshape(-1, design.n_shared, size).any(axis=0)
-        shared_slots = _slots(possible)
+        self._shared_slots = shared_slots = _slots(possible)
         slots = np.where(free, shared_slots[design.shared], 1)
         fixed = np.nan_to_num(design.pinned)
 
@@ -102,6 +106,9 @@ class Movement:
             "effect_slots": self._effect_slots.ravel("F"),
             "n_reported": self._grid_rows.max() + 1,
         }
+
+    def prior_logits(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        return priors.dirichlet_logits(self._shared_slots, self.data["movement_prior"], draws, rng)
 
     def label(self, outputs: Mapping[str, np.ndarray]) -> dict[str, xr.DataArray]:
         design = self.design

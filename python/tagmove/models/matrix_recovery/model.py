@@ -13,11 +13,12 @@ from tagmove.data.grids import labelled, rate_array, refuse_cell, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, IdentifiabilityWarning, check_choice, some, warn
-from tagmove.models import checks, cohorts
+from tagmove.models import checks, cohorts, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process, stocks
 from tagmove.models.matrix_recovery.moments import moment_estimates
 from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
+from tagmove.models.predictive import Cells
 from tagmove.results.derive import derive
 
 _TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
@@ -283,6 +284,26 @@ class MatrixRecovery(Model):
             alive = np.stack(list(accumulate(transition[:, k - 1 :].swapaxes(0, 1), np.matmul)), axis=1)
             rates["late_recovery"] = array(alive @ recovery[:, k:], {"late_time": late})
         return xr.Dataset(rates)
+
+    def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
+        problem, size = self._problem(), len(self._returns.regions)
+        parts = []
+        for total, rows in (("survival", "movement"), ("recovery", "site")):
+            parts.append(rng.logistic(size=(draws, problem.parameters[f"{total}_logit"])))
+            parts.append(priors.dirichlet_logits(problem.data[f"{rows}_slots"].reshape(-1, size), 1, draws, rng))
+        return problem, parts
+
+    def _cells(self) -> Cells:
+        returns = self._returns
+        return cohorts.recovery_cells(
+            returns,
+            self._possible(returns),
+            returns._cohorts["count"],
+            lambda rates: (process.cell_probabilities(returns, *self._rates(rates)), None),
+        )
+
+    def _truth(self, rates: Any) -> xr.Dataset:
+        return self.derived_rates(rates)
 
     def _labels(self) -> dict[str, Any]:
         return cohorts.labels(self._returns)

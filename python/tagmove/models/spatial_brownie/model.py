@@ -1,6 +1,7 @@
 """Options, Stan data and labels for ``stan/spatial_brownie.stan``."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -10,15 +11,16 @@ import xarray as xr
 from scipy.special import expit, gammaln, xlogy
 
 from tagmove import engines
-from tagmove.data.grids import sampled
+from tagmove.data.grids import rate_array, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.data.table import label_key
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, some
-from tagmove.models import checks, cohorts
+from tagmove.models import checks, cohorts, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process as matrix_process
 from tagmove.models.movement import logit_roots, row_logits
+from tagmove.models.predictive import Cells
 from tagmove.models.spatial_brownie import process
 from tagmove.models.spatial_brownie.setup import Setup, yearly
 from tagmove.results.container import SAMPLE_DIMS, group, recorded
@@ -330,7 +332,7 @@ class SpatialBrownie(Model):
         natural = outputs["natural_mortality"]
         rates = {"natural_mortality": sampled(natural if setup.mortality_axes else natural[:, 0], setup.mortality_axes)}
         if setup.mortality_index.max() >= 0:
-            rates["natural_mortality"].attrs["prior_bounds"] = list(setup.mortality_bounds)
+            rates["natural_mortality"].attrs.update(prior_bounds=list(setup.mortality_bounds), prior_scale="log")
         if setup.has_effort:
             logs = padded("level", setup.level_index)[:, None] + padded("season_effect", setup.effect_index)
             rates["catchability"] = sampled(np.exp(logs) * setup.fished, {**setup.season_axes, **setup.regions})
@@ -342,6 +344,51 @@ class SpatialBrownie(Model):
         if "log_dispersion" in outputs:
             rates["dispersion"] = sampled(np.exp(outputs["log_dispersion"]), {})
         return xr.Dataset(yearly(setup, rates))
+
+    def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
+        problem, setup = self._problem(), self._setup
+        data, sizes = problem.data, {name: (draws, size) for name, size in problem.parameters.items()}
+        # The rates do not depend on the outcomes, and one outcome is much quicker than all.
+        few = cohorts.fate_data(self._returns, self._rows()[:1])
+        return replace(problem, data={**data, **few}), [
+            rng.logistic(size=sizes["mortality_logit"]),
+            rng.normal(data["level_mean"], data["level_sd"], sizes["level"]),
+            rng.normal(0, data["effect_sd"], sizes["season_effect"]),
+            logit_roots(priors.dirichlet_logits(setup.slots, data["concentration"], draws, rng)),
+            priors.beta_logits(data["reporting_prior"], draws, rng),
+            rng.normal(1, 2, sizes["log_dispersion"]),
+        ]
+
+    def _cells(self) -> Cells:
+        found = cohorts.recovery_array(self._returns)
+
+        def chances(rates: Any) -> tuple[np.ndarray, float | None]:
+            given = self._setup.read(rates)
+            shares = self._expected(given, found) / np.maximum(self._at_large, 1)[:, None, None]
+            return shares, None if self._setup.family == "multinomial" else given.dispersion
+
+        return cohorts.recovery_cells(self._returns, self._fitted, self._at_large, chances)
+
+    def _truth(self, rates: Any) -> xr.Dataset:
+        setup, given = self._setup, self._setup.read(rates)
+        named = getattr(rates, "estimates", rates)
+        natural = setup.regions if np.ptp(given.natural) else setup.mortality_axes
+        truth = {
+            "natural_mortality": sampled(given.natural[None] if natural else given.natural[:1], natural),
+            "fishing_mortality": sampled(given.fishing[None], setup.cells),
+        }
+        axes: dict[str, Any] = {
+            "catchability": {**setup.season_axes, **setup.regions},
+            "movement": setup.movement_axes,
+            "reporting": setup.reporting_axes,
+            "dispersion": {},
+        }
+        for name in [name for name in axes if name in named]:
+            values = rate_array(named[name], name, axes[name], high=np.inf).ravel()
+            truth[name] = sampled(
+                (values * setup.fished.ravel() if name == "catchability" else values)[None], axes[name]
+            )
+        return xr.Dataset(yearly(setup, truth)).isel(sample=0)
 
     def _labels(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,26 @@
+"""Draws from priors, on the scale of the Stan parameters. They share no code with the Stan programs' densities."""
+
+import numpy as np
+
+
+def log_gammas(shapes: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Logs of gamma variates, which stay finite for tiny shapes. The leading axis is the draw."""
+    size = (draws, *np.shape(shapes))
+    return np.log(rng.gamma(np.add(shapes, 1), size=size)) - rng.exponential(size=size) / shapes
+
+
+def beta_logits(shapes: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Log odds under a row of (alpha, beta) for each."""
+    logs = log_gammas(np.reshape(shapes, (-1, 2)), draws, rng)
+    return logs[..., 0] - logs[..., 1]
+
+
+def dirichlet_logits(
+    slots: np.ndarray, concentration: np.ndarray | float, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The logits of Dirichlet rows, for (row, column) ``slots`` and a concentration for each possible cell."""
+    shapes = np.ones(slots.shape)
+    shapes[slots > 1] = concentration
+    logs = log_gammas(shapes, draws, rng)
+    reference = (logs * (slots == 2)).sum(axis=2, keepdims=True)
+    return np.maximum(logs - reference, -600)[:, slots > 2]

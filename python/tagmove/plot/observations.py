@@ -1,0 +1,108 @@
+"""Age-length keys, and where tagged fish were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import dates
+
+from tagmove.data.keys import AgeLengthKey
+from tagmove.errors import DataError
+from tagmove.plot import style
+from tagmove.telemetry.study import Study
+
+
+def age_length_key(key: AgeLengthKey, *, ax: Any = None) -> Any:
+    """Draw the share of each age in each length class, with the numbers of aged fish."""
+    if not isinstance(key, AgeLengthKey):
+        raise DataError(f"Give a tm.AgeLengthKey, not {type(key).__name__}.")
+    counts, axes = key.counts, style.panels(ax, 1, 1, (5, 3.8))
+    shares, panel = counts.div(counts.sum(axis=1), axis=0).to_numpy(), axes.item()
+    _shade(panel, shares, "Share of the length class")
+    for i, j in np.argwhere(counts.to_numpy()) if len(counts) <= 20 else ():
+        panel.text(j, i, counts.iloc[i, j], ha="center", va="center", color="white" if shares[i, j] > 0.55 else "black")
+    style.label_ticks(panel, counts.columns, 20)
+    style.label_rows(panel, counts.index)
+    panel.set(xlabel="Age", ylabel="Length class")
+    return style.finish(axes, "Age-length key", _kind(key))
+
+
+def detections(study: Study, *, animals: Any = None, ax: Any = None) -> Any:
+    """Draw a timeline of visits for each fish that was heard, or for those in ``animals``."""
+    visits = _checked(study).visits
+    names = list(pd.unique(visits["animal"].astype(object)) if animals is None else map(str, animals))
+    rows = pd.Index(names).get_indexer(visits["animal"].astype(object))
+    if not (rows >= 0).any():
+        raise DataError("None of these animals was heard.")
+    axes = style.panels(ax, 1, 1, (8, min(0.22 * len(names) + 1, 6)))
+    panel, handles = axes.item(), []
+    for i, array in enumerate(study.arrays):
+        chosen, look = (rows >= 0) & (visits["array"] == array).to_numpy(), style.series_style(i)
+        start, end = (dates.date2num(visits[part][chosen].dt.tz_convert(None)) for part in ("start", "end"))
+        panel.hlines(rows[chosen], start, end, color=look["color"])
+        handles += panel.plot(start, rows[chosen], linestyle="", markersize=4 if len(names) < 60 else 2, **look)
+    style.label_rows(panel, names)
+    style.legend(panel, handles, study.arrays, "array")
+    _date_axis(panel)
+    return style.finish(axes, "Visits", _kind(study.histories))
+
+
+def passages(study: Study, *, ax: Any = None) -> Any:
+    """Draw monthly outward (above) and inward (below) passages, with a panel for each gate."""
+    table = _checked(study).passages
+    if table.empty:
+        raise DataError("No visit has a direction. Passages need gates with an inner and an outer line.")
+    axes = style.panels(ax, len(study.gates), 1, (7, 1.5), sharex=True, sharey=True)
+    months = table["end"].dt.tz_convert(None).to_numpy().astype("datetime64[M]")
+    for panel, gate in zip(axes.flat, study.gates, strict=True):
+        handles = []
+        for colour, direction, sign in zip(style.COLOURS, ("outward", "inward"), (1, -1), strict=False):
+            when, count = np.unique(
+                months[(table["array"] == gate) & (table["direction"] == direction)], return_counts=True
+            )
+            panel.bar(dates.date2num(when) + 15, sign * count, 26, color=colour)
+            handles += panel.plot([], [], "s", color=colour)
+        panel.axhline(0, color="black", linewidth=0.8)
+        panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+        panel.set_ylabel(style.text(gate))
+        _date_axis(panel)
+    style.legend(axes.flat[0], handles, ["outward", "inward"])
+    return style.finish(axes, "Passages by month", _kind(study.histories))
+
+
+def state_probabilities(probabilities: xr.DataArray, *, animal: Any = None, ax: Any = None) -> Any:
+    """Draw the result of ``model.state_probabilities`` for one animal, or the mean over those being followed."""
+    if not isinstance(probabilities, xr.DataArray) or set(probabilities.dims) != {"animal", "time", "state"}:
+        raise DataError("Give the result of model.state_probabilities.")
+    chosen = probabilities
+    if animal is not None:
+        chosen = probabilities.isel(animal=probabilities.get_index("animal").astype(str) == str(animal))
+        if not chosen.size:
+            raise DataError(f"animal={animal!r} is not among the animals.")
+    values = (chosen.sum("animal") / chosen.count("animal").where(lambda n: n > 0)).transpose("state", "time")
+    axes = style.panels(ax, 1, 1, (7, 0.3 * len(values) + 1))
+    _shade(axes.item(), values.values, "Probability")
+    style.label_ticks(axes.item(), values["time"].values)
+    style.label_rows(axes.item(), values["state"].values)
+    return style.finish(axes, "Mean state" if animal is None else f"State of {animal}", probabilities.attrs)
+
+
+def _shade(panel: Any, values: np.ndarray, label: str) -> None:
+    image = panel.imshow(values, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    panel.figure.colorbar(image, ax=panel, label=label)
+
+
+def _date_axis(panel: Any) -> None:
+    panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _checked(study: Study) -> Study:
+    if not isinstance(study, Study):
+        raise DataError(f"Give the result of tm.telemetry.prepare, not {type(study).__name__}.")
+    return study
+
+
+def _kind(data: Any) -> dict[str, str]:
+    return {"data": "simulated" if data.simulated else "observed"}

@@ -1,0 +1,55 @@
+"""The results of ``tm.studies``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError, some
+from tagmove.plot import style
+
+
+def study_errors(results: Any, name: str, *, relative: bool = False, ax: Any = None) -> Any:
+    """Draw the errors of a variable, or of one parameter, by scenario: median, middle half and middle 90%."""
+    rows, scenarios = _chosen(results.estimates.dropna(subset="truth"), name), results.scenarios
+    errors = (rows["estimate"] - rows["truth"]) / (rows["truth"].abs().where(rows["truth"] != 0) if relative else 1)
+    limits = errors.groupby(rows["scenario"], observed=False).quantile([0.05, 0.25, 0.5, 0.75, 0.95]).unstack()
+    axes, places = style.panels(ax, 1, 1, (6, 0.3 * len(scenarios) + 0.8)), np.arange(len(scenarios))
+    panel = axes.item()
+    panel.axvline(0, color="0.7", linewidth=0.8)
+    panel.hlines(places, limits[0.05], limits[0.95], color=style.COLOURS[0], linewidth=1)
+    panel.hlines(places, limits[0.25], limits[0.75], color=style.COLOURS[0], linewidth=5)
+    panel.plot(limits[0.5], places, "|", color="black", markersize=11)
+    labels = [
+        str(label) + "".join(f", {row[status]} {status}" for status in ("unconverged", "failed") if row[status])
+        for label, row in scenarios.iterrows()
+    ]
+    style.label_rows(panel, labels)
+    panel.set_xlabel("Relative error" if relative else "Estimate less truth")
+    return style.finish(axes, f"Errors in {name}", results.attrs)
+
+
+def study_precision(results: Any, name: str, *, measure: str = "rmse", ax: Any = None) -> Any:
+    """Draw each scenario's mean ``"rmse"`` or interval ``"width"`` against its number of tags, on log axes."""
+    if measure not in ("rmse", "width"):
+        raise DataError(f"measure={measure!r} is not known. Choose from 'rmse', 'width'.")
+    rows = _chosen(results.summary().reset_index(), name)
+    means = rows.groupby("scenario", observed=True)[[measure, f"{measure}_se"]].mean().join(results.scenarios["tags"])
+    axes, handles = style.panels(ax, 1, 1, (6, 3.6)), []
+    panel = axes.item()
+    for i, (value, error, tags) in enumerate(means.to_numpy()):
+        handles.append(panel.errorbar(tags, value, error, linestyle="", **style.series_style(i))[0])
+    panel.set(
+        xscale="log", yscale="log", xlabel="Tags released", ylabel="RMSE" if measure == "rmse" else "Interval width"
+    )
+    style.legend(panel, handles, means.index)
+    return style.finish(axes, f"Precision of {name}", results.attrs)
+
+
+def _chosen(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+    chosen = rows[(rows["variable"] == name) | (rows["parameter"] == name)]
+    if chosen.empty:
+        raise DataError(
+            f"name={name!r} has no scores. Choose a parameter, or from {some(list(rows['variable'].unique()))}."
+        )
+    return chosen

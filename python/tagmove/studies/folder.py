@@ -1,0 +1,69 @@
+"""A study on disk: ``study.json``, and a JSON file for each finished replicate."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from tagmove._files import replacing
+from tagmove._version import __version__
+from tagmove.errors import DataError
+
+FORMAT = 1
+
+
+@contextmanager
+def claimed(folder: Path, study: dict[str, Any]) -> Iterator[None]:
+    """Hold a folder for one run, starting the study there or checking that it is the same one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / "study.json").exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise DataError(f"{folder} holds other files and no study. Name a new or empty folder.")
+    try:
+        held = FileLock(folder / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise DataError(f"Another run is writing to {folder}. Wait for it, or name another folder.") from None
+    with held:
+        if not (folder / "study.json").exists():
+            _write(folder / "study.json", {"format": FORMAT, "tagmove": __version__, "data": "simulated", **study})
+        stored = read_study(folder)
+        if changed := [key for key, value in study.items() if stored[key] != value]:
+            raise DataError(f"{folder} holds a different study: it has other {', '.join(changed)}. Name a new folder.")
+        (folder / "replicates").mkdir(exist_ok=True)
+        yield
+
+
+def read_study(folder: Path) -> dict[str, Any]:
+    if not (folder / "study.json").is_file():
+        raise DataError(f"{folder} is not a study folder: it has no study.json.")
+    study = _read(folder / "study.json", ("format",))
+    if study["format"] != FORMAT:
+        raise DataError(f"{folder} has study format {study['format']!r}; this release reads {FORMAT}. Upgrade tagmove.")
+    return study
+
+
+def read_replicates(folder: Path) -> Iterator[dict[str, Any]]:
+    for path in sorted((folder / "replicates").glob("[0-9]*-[0-9]*.json")):
+        yield _read(path, ("scenario", "replicate", "status", "estimate"))
+
+
+def write_replicate(folder: Path, names: list[str], result: dict[str, Any]) -> None:
+    """Files are named by position, so that a scenario's name is never part of a path."""
+    _write(folder / "replicates" / f"{sorted(names).index(result['scenario'])}-{result['replicate']}.json", result)
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(content), encoding="utf-8")
+
+
+def _read(path: Path, keys: tuple[str, ...]) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or not set(keys) <= set(content):
+        raise DataError(f"{path} is damaged. Restore it; or, if it is a replicate, delete it and run the study again.")
+    return content

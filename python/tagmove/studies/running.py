@@ -1,0 +1,137 @@
+"""Run a study, or resume or read a stored one."""
+
+import os
+from collections.abc import Mapping
+from contextlib import closing, nullcontext
+from dataclasses import asdict
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import loky
+from tqdm.auto import tqdm
+
+from tagmove import engines
+from tagmove.errors import ConvergenceWarning, DataError, check_choice, warn
+from tagmove.models import checks
+from tagmove.studies import executors
+from tagmove.studies import folder as storage
+from tagmove.studies.replicate import RANKS, Settings
+from tagmove.studies.results import Collector, Results
+from tagmove.studies.scenario import Scenario
+
+MAX_REPLICATES = 1_000_000
+
+
+def run(
+    scenarios: Mapping[str, Scenario],
+    *,
+    replicates: int = 100,
+    method: str = "mode",
+    seed: int | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    interval: float = 0.95,
+    engine: str | None = None,
+    progress: bool = True,
+    **sampling: Any,
+) -> Results:
+    """Simulate and refit each scenario many times.
+
+    Parameters
+    ----------
+    scenarios
+        By name.
+    replicates
+        How many for each scenario. A stored study can be extended by asking for more.
+    method
+        ``"mode"``: the posterior mode, with intervals from the normal approximation there.
+        ``"posterior"``: NUTS, with medians and equal-tailed intervals.
+    seed
+        A replicate's seed depends only on this, its scenario's name and its number. By default it is
+        that of the study in ``folder``, or else new.
+    folder
+        Where each replicate is stored as it finishes. Running again resumes.
+    client, workers
+        A ``dask.distributed.Client``; or else how many local processes, by default one for each core.
+    interval
+        The probability inside the intervals.
+    engine, progress
+        As in ``fit``.
+    sampling
+        ``chains``, ``draws``, ``warmup`` and ``target_accept`` for ``method="posterior"``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If any replicate failed or did not converge.
+    """
+    named = isinstance(scenarios, Mapping) and all(isinstance(name, str) for name in scenarios)
+    if not (named and scenarios and all(isinstance(each, Scenario) for each in scenarios.values())):
+        raise DataError("Give scenarios by name, as in {'base': tm.studies.Scenario(model, rates)}.")
+    replicates = checks.whole("replicates", replicates, 1, MAX_REPLICATES // len(scenarios))
+    _check_method(scenarios, method, sampling)
+    if not (isinstance(interval, Real) and 0 < float(interval) < 1):
+        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    if client is not None and (workers is not None or not hasattr(client, "nthreads")):
+        raise DataError("client must be a dask.distributed.Client, which takes the place of workers.")
+    workers = checks.whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
+    path = None if folder is None else Path(folder).expanduser()
+    if seed is None and path and (path / "study.json").exists():
+        seed = storage.read_study(path)["seed"]
+    # Every worker uses the engine chosen here, and a CmdStan build happens once.
+    used = [engines.start(each._fitted._problem(), engine).engine for each in scenarios.values()]
+    settings = Settings(checks.settled_seed(seed), method, float(interval), used[0], sampling)
+    study = {**asdict(settings), "scenarios": {name: each._record() for name, each in scenarios.items()}}
+
+    collector = Collector(study)
+    with storage.claimed(path, study) if path else nullcontext():
+        for result in storage.read_replicates(path) if path else ():
+            if result["replicate"] < replicates:
+                collector.add(result)
+        tasks = [(name, i) for i in range(replicates) for name in scenarios if (name, i) not in collector]
+        results: Any = (
+            executors.locally(scenarios, tasks, settings, workers)
+            if client is None
+            else executors.on_cluster(scenarios, tasks, settings, client)
+        )
+        total = replicates * len(scenarios)
+        with closing(results), tqdm(total=total, initial=total - len(tasks), unit="fit", disable=not progress) as bar:
+            for result in results:
+                if path:
+                    storage.write_replicate(path, list(scenarios), result)
+                collector.add(result)
+                bar.update()
+    finished = collector.results()
+    counts = finished.replicates["status"].value_counts()
+    if counts["ok"] < total:
+        warn(
+            f"Of {total:,} replicates, {counts['failed']:,} failed and {counts['unconverged']:,} did not converge. "
+            "The result's replicates table says why.",
+            ConvergenceWarning,
+        )
+    return finished
+
+
+def load(folder: str | os.PathLike[str]) -> Results:
+    """The replicates finished so far in a study folder."""
+    path = Path(folder).expanduser()
+    collector = Collector(storage.read_study(path))
+    for result in storage.read_replicates(path):
+        collector.add(result)
+    return collector.results()
+
+
+def _check_method(scenarios: Mapping[str, Scenario], method: str, sampling: dict[str, Any]) -> None:
+    check_choice("method", method, ("mode", "posterior"))
+    for name in sampling:
+        check_choice("option", name, ("chains", "draws", "warmup", "target_accept"))
+    if method == "posterior":
+        chains, draws, *_ = checks.sampling(**sampling)
+        if chains * draws < RANKS:
+            raise DataError(f"A study needs at least {RANKS} draws in each fit.")
+    elif sampling:
+        raise DataError(f'{", ".join(sampling)} only applies to method="posterior".')
+    elif random := [name for name, each in scenarios.items() if each._fitted._has_random_effects]:
+        raise DataError(f'{random[0]!r} has random effects, whose mode means little. Use method="posterior".')
