@@ -57,12 +57,13 @@ def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: M
     delimiter, line, header = find_header(head, file, layout, columns)
     positions = layout.match(header, columns, name)
     headers, rows = {column: header[i] for column, i in positions.items()}, 0
-    # Neither categories nor bytes make a Python string for each cell, which is most of the cost of reading.
-    types = dict.fromkeys(positions.values(), "category")
+    # Times are read as bytes, since a Python string for each is most of the cost of reading.
+    # Labels are not read as categories, for which pandas turns 007 into 7.
+    types = dict.fromkeys(positions.values(), "object")
     rest = islice(files.text_rows(head, delimiter, file), 200)
     first, at = next((cells for number, cells in rest if number > line), []), positions.get("time", len(header))
-    if at < len(header):
-        types[at] = f"S{_STAMP_BYTES}" if at < len(first) and _STAMP.fullmatch(first[at].encode()) else "object"
+    if at in types and at < len(first) and _STAMP.fullmatch(first[at].encode()):
+        types[at] = f"S{_STAMP_BYTES}"
     try:
         with files.open_bytes(file) as raw:
             stream = io.TextIOWrapper(raw, encoding)
@@ -90,7 +91,9 @@ def read_blocks(file: File, head: str, encoding: str, layout: Layout, columns: M
                 )
                 if types.get(at, "").startswith("S"):
                     frame["time"] = _stamps(np.asarray(frame["time"], types[at]))
-                blank = np.logical_and.reduce([frame[column] == "" for column in frame])
+                blank = np.ones(len(frame), bool)
+                for column in sorted(frame, key=lambda column: column != "time"):
+                    blank = blank & np.asarray(frame[column] == "") if blank.any() else blank
                 yield Table(
                     name, frame[~blank] if blank.any() else frame, headers, from_file=True, day_first=file.day_first
                 )

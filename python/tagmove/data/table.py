@@ -93,7 +93,9 @@ class Table:
     def distinct(self, column: Any, *, required: bool = True) -> tuple[np.ndarray, list[Any]]:
         """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
         try:
-            codes, uniques = pd.factorize(self.frame[column], use_na_sentinel=False)
+            codes, uniques = pd.factorize(self.frame[column])
+            if codes.min(initial=0) < 0:  # giving missing cells a code is slower, so only when there are some
+                codes, uniques = pd.factorize(self.frame[column], use_na_sentinel=False)
         except TypeError:
             raise DataError(f"{self.name}, column {self.headers[column]!r}: put one value in each cell.") from None
         cells = [plain(value) for value in uniques]
