@@ -58,3 +58,15 @@ def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, str(page), "exec"), scope)
     assert "tm" in scope
+
+
+def test_the_manual_lists_every_public_name():
+    text = "".join((ROOT / "docs" / page).read_text() for page in ("api.md", "checking.md"))
+    modules = [tm, tm.datasets, tm.metapopulation, tm.plot, tm.studies, tm.telemetry]
+    assert [name for module in modules for name in module.__all__ if f"`{name}`" not in text] == ["__version__"]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "stan").glob("*.stan")), ids=lambda path: path.stem)
+def test_the_manual_has_the_current_data_blocks(path):
+    block = re.search(r"^data \{.*?^\}", path.read_text(), re.DOTALL | re.MULTILINE)[0]
+    assert re.sub(r" +\n", "\n", block) in (ROOT / "docs" / "stan.md").read_text()

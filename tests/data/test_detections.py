@@ -119,7 +119,7 @@ def test_real_exports(outside, path, rows, animals, first):
 
 
 @pytest.mark.parametrize(
-    "bad", ["2018-02-30 12:00:00", "2018-02-03 12:00:61", "2018-02-03 12:00:00" + " " * 30 + "+01"]
+    "bad", ["2018-02-30 12:00:00", "2018-02-03 12:61:00", "2018-02-03 12:00:00" + " " * 30 + "+01"]
 )
 def test_a_bad_time_among_many_good_ones_is_found(tmp_path, monkeypatch, bad):
     monkeypatch.setattr(large, "HEAD_BYTES", 400)

@@ -32,7 +32,7 @@ def residuals(fit: Fit, *, by: str = "time", ax: Any = None) -> Any:
     cells, axes = checking.residuals(fit), style.panels(ax, 1, 1, (6, 3.2))
     if by not in cells.columns[:-5]:
         raise DataError(f"by={by!r} is not a label of the cells. Choose from {', '.join(cells.columns[:-5])}.")
-    codes, labels = pd.factorize(cells[by], sort=pd.api.types.is_numeric_dtype(cells[by]))
+    codes, labels = pd.factorize(cells[by], sort=cells[by].astype(str).str.match(r"-?\d").all())
     panel, jitter = axes.item(), np.random.default_rng(0).uniform(-0.25, 0.25, len(cells))
     panel.axhspan(-2, 2, color="0.92")
     panel.axhline(0, color="black", linewidth=0.8)

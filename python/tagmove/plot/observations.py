@@ -63,10 +63,12 @@ def passages(study: Study, *, ax: Any = None) -> Any:
             )
             panel.bar(dates.date2num(when) + 15, sign * count, 26, color=colour)
             handles += panel.plot([], [], "s", color=colour)
+        panel.use_sticky_edges = False
         panel.axhline(0, color="black", linewidth=0.8)
         panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
         panel.set_ylabel(style.text(gate))
         _date_axis(panel)
+    axes.flat[0].autoscale(axis="y")
     style.legend(axes.flat[0], handles, ["outward", "inward"])
     return style.finish(axes, "Passages by month", _kind(study.histories))
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 
 from tagmove.errors import DataError, some
 from tagmove.plot import style
@@ -42,6 +43,10 @@ def study_precision(results: Any, name: str, *, measure: str = "rmse", ax: Any =
     panel.set(
         xscale="log", yscale="log", xlabel="Tags released", ylabel="RMSE" if measure == "rmse" else "Interval width"
     )
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:,.10g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
     style.legend(panel, handles, means.index)
     return style.finish(axes, f"Precision of {name}", results.attrs)
 
