@@ -30,6 +30,7 @@ def test_a_file_of_format_1_opens():
     fit = tm.load(Path(__file__).with_name("format_1.nc"))
     assert tm.summary(fit).loc["survival[S]", "mean"] == pytest.approx(0.28, abs=0.04)
     assert tm.compare({"stored": fit})["dic"].item() == pytest.approx(51_585, abs=10)
+    assert tm.check(fit).p_value == 0
 
 
 def test_a_failed_save_leaves_the_old_file(small_fits, tmp_path, monkeypatch):
