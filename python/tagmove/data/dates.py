@@ -128,8 +128,8 @@ def _as_iso(text: pd.Series, codes: np.ndarray, table: Table, column: str) -> pd
 
 
 def _from_text(text: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
-    clock = np.full(len(text), np.datetime64("NaT"), "datetime64[us]")
-    offset = np.full(len(text), np.timedelta64("NaT"), "timedelta64[us]")
+    clock = np.full(len(text), np.datetime64("NaT", "us"))
+    offset = np.full(len(text), np.timedelta64("NaT", "us"))
     zone = text.str.extract(r"(?i)^(.*\d:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?)$")
     zoned = zone[1].notna().to_numpy()
     minutes = (60 * zone[3].astype(float).fillna(0) + zone[4].astype(float).fillna(0)) * np.where(zone[2] == "-", -1, 1)

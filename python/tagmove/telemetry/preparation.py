@@ -167,7 +167,7 @@ def _by_array_fish_and_time(
     pair = network.array.astype(np.int32)[station[rows]] * n_fish + animal[rows]
     order = np.argsort(pair.astype(np.min_scalar_type(len(network.arrays) * n_fish)), kind="stable")
     rows, pair = rows[order], pair[order]
-    if ((np.diff(pair) == 0) & (np.diff(time[rows]) < np.timedelta64(0))).any():  # a fish heard under two names
+    if ((np.diff(pair) == 0) & (np.diff(time[rows]) < np.timedelta64(0, "s"))).any():  # a fish heard under two names
         rows = rows[np.lexsort((time[rows], pair))]
     return rows, pair
 
