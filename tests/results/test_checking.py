@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import tagmove as tm
 from tagmove.results.container import group
-from tests.designs import design, small_models
+from tests.designs import RECOVERY_COLUMNS, design, small_models
 
 QUICK = {"seed": 1, "progress": False}
 RATES = {"natural_mortality": 0.3, "catchability": 0.2, "movement": [[0.8, 0.2], [0.3, 0.7]]}
@@ -89,3 +90,12 @@ def test_predictive_draws(herring, herring_fit):
     assert after["replicated"].sum("cell").mean() == pytest.approx(after["observed"].sum().item(), rel=0.02)
     np.testing.assert_allclose(after["expected"].mean("draw"), herring.expected_recoveries(herring_fit)["expected"])
     assert before["replicated"].std("draw").mean() > 20 * after["replicated"].std("draw").mean()
+
+
+def test_prior_draws_far_from_what_the_data_allow():
+    histories = tm.Histories(["AB" * 20, "A" + "0" * 38 + "B"])
+    sparse = tm.ArnasonSchwarz(histories, survival=tm.Rate(prior=(0.01, 0.01)), movement=tm.Rate(prior=0.001))
+    assert sparse.prior(300, seed=1)["movement"].mean(["chain", "draw"]).values == pytest.approx(0.5, abs=0.1)
+    late = pd.DataFrame([(1, "W", 12, "E", 3)], columns=RECOVERY_COLUMNS)
+    model = brownie(tm.TagReturns(design([[50, 50]], 12).releases, late), mixing=8)
+    assert model.prior(300, seed=1)["natural_mortality"].max() > 100

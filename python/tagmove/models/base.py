@@ -17,7 +17,7 @@ from tagmove._files import replacing
 from tagmove.engines import mode
 from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.engines.launch import launch
-from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, check_choice, some, warn
+from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, check_choice, some, warn
 from tagmove.models import checks, identifiability
 from tagmove.models.predictive import MAX_NUMBERS, Cells
 from tagmove.results import posterior, probes
@@ -149,10 +149,12 @@ class Model(ABC):
             unidentifiable = flagged(probes.unidentifiable(self._label(density.outputs(points))))
         rng, cells = np.random.default_rng([seed, 1]), self._cells()
         replicates = int(np.clip(_CHECK_NUMBERS // max(cells.index.size, 1), 40, 200))
-        checking = {
-            "prior": _one_chain(self._prior(_PRIOR_DRAWS, rng, density.engine)),
-            "predictive_check": cells.summary(self._rate_sets(fit, replicates), rng),
-        }
+        checking = {}
+        try:
+            checking["prior"] = _one_chain(self._prior(_PRIOR_DRAWS, rng, density.engine))
+            checking["predictive_check"] = cells.summary(self._rate_sets(fit, replicates), rng)
+        except (EngineError, ValueError) as error:  # the draws are worth keeping even so
+            warn(f"The fit is whole, but tm.check will not work on it. {error}")
         fit = assemble(groups(fit) | checking, fit.attrs)
         fit["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
         problems = convergence_problems(fit)

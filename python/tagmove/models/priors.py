@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_WIDEST = 30  # a logit beyond this changes no rate by over 1e-13, and could make the likelihood underflow
+
 
 def log_gammas(shapes: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Logs of gamma variates, which stay finite for tiny shapes. The leading axis is the draw."""
@@ -12,7 +14,7 @@ def log_gammas(shapes: np.ndarray, draws: int, rng: np.random.Generator) -> np.n
 def beta_logits(shapes: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Log odds under a row of (alpha, beta) for each."""
     logs = log_gammas(np.reshape(shapes, (-1, 2)), draws, rng)
-    return logs[..., 0] - logs[..., 1]
+    return np.clip(logs[..., 0] - logs[..., 1], -_WIDEST, _WIDEST)
 
 
 def dirichlet_logits(
@@ -22,5 +24,5 @@ def dirichlet_logits(
     shapes = np.ones(slots.shape)
     shapes[slots > 1] = concentration
     logs = log_gammas(shapes, draws, rng)
-    reference = (logs * (slots == 2)).sum(axis=2, keepdims=True)
-    return np.maximum(logs - reference, -600)[:, slots > 2]
+    logs = np.maximum(logs, np.where(slots > 1, logs, -np.inf).max(axis=2, keepdims=True) - _WIDEST)
+    return (logs - (logs * (slots == 2)).sum(axis=2, keepdims=True))[:, slots > 2]

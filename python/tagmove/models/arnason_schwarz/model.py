@@ -1,6 +1,7 @@
 """Options, labels and derived quantities for ``stan/arnason_schwarz.stan``."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -326,7 +327,8 @@ class ArnasonSchwarz(Model):
     def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
         blocks = self._blocks.values()
         effects = [rng.normal(0, block.design.rate.effect_sd, (draws, block.n_effects)) for block in blocks]
-        return self._problem(), [*(block.prior_logits(draws, rng) for block in blocks), *effects]
+        problem = replace(self._problem(), data=self._structure.stan_data(self._structure.one_short_gap())[1])
+        return problem, [*(block.prior_logits(draws, rng) for block in blocks), *effects]
 
     def _cells(self) -> Cells:
         return m_array.cells(self._structure, lambda rates: self._structure.steps(self._values(rates)))

@@ -138,6 +138,12 @@ class Structure:
             total += len(row)
         return pd.concat(found, ignore_index=True)
 
+    def one_short_gap(self) -> pd.DataFrame:
+        """A gap of one step, which is quick to compute and cannot underflow."""
+        release = self.releases[:1]
+        fates = next(process.onward_from(release, self.timelines, self.interior))[2][0]
+        return release.assign(stop=release["start"] + 1, to=MISSED if fates[-1] else fates.argmax(), count=1)
+
     def saturated(self) -> tuple[float, int]:
         """The fit of a model with a free chance of each fate, at each step after each release."""
         known = pd.MultiIndex.from_frame(self.releases[_GAP[:3]])

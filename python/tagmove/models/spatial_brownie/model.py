@@ -348,8 +348,9 @@ class SpatialBrownie(Model):
     def _prior_points(self, draws: int, rng: np.random.Generator) -> tuple[Problem, list[np.ndarray]]:
         problem, setup = self._problem(), self._setup
         data, sizes = problem.data, {name: (draws, size) for name, size in problem.parameters.items()}
-        # The rates do not depend on the outcomes, and one outcome is much quicker than all.
-        few = cohorts.fate_data(self._returns, self._rows()[:1])
+        # The rates do not depend on the outcomes. One empty Poisson cell is quick, and possible at any rates.
+        empty = pd.DataFrame({"cohort": [0], "time": self._returns._cohorts["time"].iloc[0], "region": 0, "count": 0})
+        few = {**cohorts.fate_data(self._returns, empty), "family": 2, "mixing": 0}
         return replace(problem, data={**data, **few}), [
             rng.logistic(size=sizes["mortality_logit"]),
             rng.normal(data["level_mean"], data["level_sd"], sizes["level"]),
