@@ -79,7 +79,8 @@ def test_the_checked_fits(real, own_efficiencies, left_out, checked):
     options = options | {"movement_prior": options["movement_prior"] + 1, "reference_month": None}
     model = tm.SpatialBrownie(returns, **options | ({"reporting": folder / "effort.csv"} if own_efficiencies else {}))
     assert model.left_out["count"].sum() == left_out
-    row = tm.summary(model.fit(seed=1, progress=False), "yearly_natural_mortality").iloc[0]
+    draws = 2000 if own_efficiencies else 1000  # those efficiencies leave R-hat at 1.011 after 1,000
+    row = tm.summary(model.fit(seed=1, draws=draws, progress=False), "yearly_natural_mortality").iloc[0]
     print(row)
     assert_allclose(row[["median", "lower", "upper"]].astype(float), checked, atol=0.012)
 
