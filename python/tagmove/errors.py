@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Integral
+from typing import Any
 
 _MUTED = ContextVar("muted", default=False)
 
@@ -49,6 +51,12 @@ def some(items: Sequence[object], most: int = 8, separator: str = ", ") -> str:
     """List the first few items for a message, and count the rest."""
     text = separator.join(str(item) for item in items[:most])
     return text if len(items) <= most else f"{text}{separator}and {len(items) - most:,} more"
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
+    return int(value)
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:

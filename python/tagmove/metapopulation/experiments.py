@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import entr
 
-from tagmove.errors import DataError, check_choice, warn
+from tagmove.errors import DataError, check_choice, warn, whole
 from tagmove.metapopulation import dynamics
-from tagmove.metapopulation.runs import MAX_SITES, Runs, as_array, whole, within
+from tagmove.metapopulation.runs import MAX_SITES, Runs, as_array, within
 
 _STRATEGIES = {"diff": ["diff"], "gwof": ["gwof"], "mixed": ["diff", "gwof"]}
 _MAX_YEARS = 1_000_000

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from tagmove.errors import DataError, check_choice
+from tagmove.errors import DataError, check_choice, whole
 from tagmove.metapopulation.dynamics import Block
 from tagmove.metapopulation.space import kernel_matrix
 
@@ -30,12 +30,6 @@ _DEFAULTS: dict[str, Any] = {
     "grid": None,
     "harvest": "printed",
 }
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
-    return int(value)
 
 
 def within(name: str, value: Any, low: float, high: float) -> float:

@@ -17,7 +17,16 @@ from tagmove._files import replacing
 from tagmove.engines import mode
 from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.engines.launch import launch
-from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, check_choice, some, warn
+from tagmove.errors import (
+    ConvergenceWarning,
+    DataError,
+    EngineError,
+    IdentifiabilityWarning,
+    check_choice,
+    some,
+    warn,
+    whole,
+)
 from tagmove.models import checks, identifiability
 from tagmove.models.predictive import MAX_NUMBERS, Cells
 from tagmove.results import posterior, probes
@@ -188,7 +197,7 @@ class Model(ABC):
         """
         if self._has_random_effects:
             raise DataError(f"{self._description()} has random effects, so it has no maximum likelihood. Use fit.")
-        starts, rng = checks.whole("starts", starts, 1, 10_000), checks.generator(seed)
+        starts, rng = whole("starts", starts, 1, 10_000), checks.generator(seed)
         problem = self._problem()
         _check_size(problem, MAX_PARAMETERS_FOR_CURVATURE, "maximize")
         guesses = self._guesses(problem, starts, rng)
@@ -220,7 +229,7 @@ class Model(ABC):
 
     def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
         """Independent draws from the prior of everything that a fit reports, as one chain."""
-        drawn = self._prior(checks.whole("draws", draws, 1, 100_000), checks.generator(seed), engine)
+        drawn = self._prior(whole("draws", draws, 1, 100_000), checks.generator(seed), engine)
         return _one_chain(drawn).assign_attrs(data="simulated")
 
     def predictive(self, result: Any, *, draws: int = 200, seed: int | None = None) -> xr.Dataset:
@@ -239,7 +248,7 @@ class Model(ABC):
             ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
         """
         cells = self._cells()
-        draws = checks.whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
+        draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
         expected, _, new = cells.draw(self._rate_sets(result, draws), checks.generator(seed))
         dims = ("draw", "cell")
         return cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64))).assign_attrs(

@@ -2,23 +2,17 @@
 
 import secrets
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.errors import DataError, check_choice, warn
+from tagmove.errors import DataError, check_choice, warn, whole
 from tagmove.results.maximum import MaximumLikelihood
 
 MAX_SEED = 2**32 - 1
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
-    return int(value)
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:

@@ -12,7 +12,7 @@ import loky
 from tqdm.auto import tqdm
 
 from tagmove import engines
-from tagmove.errors import ConvergenceWarning, DataError, check_choice, warn
+from tagmove.errors import ConvergenceWarning, DataError, check_choice, warn, whole
 from tagmove.models import checks
 from tagmove.studies import executors
 from tagmove.studies import folder as storage
@@ -70,13 +70,13 @@ def run(
     named = isinstance(scenarios, Mapping) and all(isinstance(name, str) for name in scenarios)
     if not (named and scenarios and all(isinstance(each, Scenario) for each in scenarios.values())):
         raise DataError("Give scenarios by name, as in {'base': tm.studies.Scenario(model, rates)}.")
-    replicates = checks.whole("replicates", replicates, 1, MAX_REPLICATES // len(scenarios))
+    replicates = whole("replicates", replicates, 1, MAX_REPLICATES // len(scenarios))
     _check_method(scenarios, method, sampling)
     if not (isinstance(interval, Real) and 0 < float(interval) < 1):
         raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
     if client is not None and (workers is not None or not hasattr(client, "nthreads")):
         raise DataError("client must be a dask.distributed.Client, which takes the place of workers.")
-    workers = checks.whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
+    workers = whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
     path = None if folder is None else Path(folder).expanduser()
     if seed is None and path and (path / "study.json").exists():
         seed = storage.read_study(path)["seed"]

@@ -12,7 +12,7 @@ from tagmove import engines
 from tagmove.data.grids import labelled, sampled
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, check_choice
+from tagmove.errors import DataError, check_choice, whole
 from tagmove.models import checks
 from tagmove.models.arnason_schwarz import m_array, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
@@ -199,7 +199,7 @@ class ArnasonSchwarz(Model):
         rates = rates.estimates if isinstance(rates, MaximumLikelihood) else rates
         every = [
             process.Steps(*pair)
-            for steps in self._steps(rates, checks.whole("draws", draws, 1, 10**7))
+            for steps in self._steps(rates, whole("draws", draws, 1, 10**7))
             for pair in zip(steps.transition, steps.detection, strict=True)
         ]
         if (process.first_impossible(tracks, every[0]) >= 0).any():

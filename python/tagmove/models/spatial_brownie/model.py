@@ -15,7 +15,7 @@ from tagmove.data.grids import rate_array, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.data.table import label_key
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, some, whole
 from tagmove.models import checks, cohorts, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process as matrix_process
@@ -219,7 +219,7 @@ class SpatialBrownie(Model):
         if label_key(start) not in keys:
             raise DataError(f"start={start!r} is not one of the times: {some(self._returns.times)}.")
         first = keys.index(label_key(start))
-        periods = setup.period[first : first + checks.whole("steps", steps, 0, len(keys) - first)]
+        periods = setup.period[first : first + whole("steps", steps, 0, len(keys) - first)]
 
         def product(rates: xr.Dataset) -> xr.Dataset:
             movement = rates["movement"] if "period" in rates.dims else rates["movement"].expand_dims("period")

@@ -8,7 +8,7 @@ import xarray as xr
 
 from tagmove.data.grids import Axes, rate_array, read_grid, refuse_cell, spread, unit_rows
 from tagmove.data.returns import TagReturns
-from tagmove.errors import DataError, check_choice
+from tagmove.errors import DataError, check_choice, whole
 from tagmove.models import checks
 from tagmove.models.movement import allowed_moves, n_logits, row_slots
 from tagmove.models.spatial_brownie import process
@@ -29,10 +29,8 @@ class Setup:
         self.tag_survival = self._grid("tag_survival", self.cells, ("tagging survival",), high=1)
         self.shedding = checks.number("shedding", options["shedding"], zero=True)
         limit = options["max_liberty"]
-        self.max_liberty = (
-            self.shape[0] if limit is None else min(checks.whole("max_liberty", limit, 1, 10**6), self.shape[0])
-        )
-        self.mixing = checks.whole("mixing", options["mixing"], 0, self.max_liberty - 1)
+        self.max_liberty = self.shape[0] if limit is None else min(whole("max_liberty", limit, 1, 10**6), self.shape[0])
+        self.mixing = whole("mixing", options["mixing"], 0, self.max_liberty - 1)
         check_choice("likelihood", options["likelihood"], FAMILIES)
         self.family = options["likelihood"]
         self.estimates_dispersion = self.family == "negative_binomial" and options["dispersion"] == "estimate"
@@ -58,7 +56,7 @@ class Setup:
         np.logical_or.at(self.fished, calendar.season, self.effort > 0)
         varies = self.fished & self.has_effort & (calendar.steps_per_year > 1)
         if (month := self.options["reference_month"]) is not None:
-            varies[(checks.whole("reference_month", month, 1, 12) - 1) * calendar.steps_per_year // 12] = False
+            varies[(whole("reference_month", month, 1, 12) - 1) * calendar.steps_per_year // 12] = False
         self.effect_index = _numbered(varies)
         levels = self.fished.any(axis=0) if self.has_effort else np.ones(self.shape, bool)
         self.level_index = _numbered(levels)
