@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol
@@ -12,6 +12,7 @@ import numpy as np
 from tagmove._files import bundled
 
 MAX_TREE_DEPTH = 10
+_OPTIONAL = re.compile(r"^  (?P<type>\S.*?) (?P<name>\w+) = [^;]+; // optional: (?P<meaning>.*)\n", re.MULTILINE)
 
 # Stan's sampler columns under ArviZ's names.
 SAMPLER_STATISTICS = {
@@ -39,6 +40,24 @@ def with_includes(text: str) -> str:
     return re.sub(r"^[ \t]*#include[ \t]+(\S+)[ \t]*$", paste, text, flags=re.MULTILINE)
 
 
+def with_optional_data(source: str, names: Collection[str]) -> str:
+    """The program, with those of its optional data that are in ``names`` moved to the data block.
+
+    Stan has no optional data, and some data blocks are promised to stay as they are. So a later input
+    is declared in ``transformed data`` with its default: ``real weight = 1; // optional: its meaning``.
+    """
+    moved = []
+
+    def move(match: re.Match[str]) -> str:
+        if match["name"] not in names:
+            return match[0]
+        moved.append(f"  {match['type']} {match['name']}; // {match['meaning']}\n")
+        return ""
+
+    rest = _OPTIONAL.sub(move, source)
+    return rest.replace("}\ntransformed data {", "".join(moved) + "}\ntransformed data {", 1)
+
+
 @dataclass(frozen=True)
 class Problem:
     """A self-contained Stan program with its data.
@@ -50,6 +69,9 @@ class Problem:
     source: str
     data: Mapping[str, Any]
     parameters: Mapping[str, int]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "source", with_optional_data(self.source, self.data))
 
     @property
     def size(self) -> int:

@@ -1,10 +1,13 @@
 """What every model does: fit, maximise and export."""
 
+import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -23,11 +26,12 @@ from tagmove.errors import (
     EngineError,
     IdentifiabilityWarning,
     check_choice,
+    muted,
     some,
     warn,
     whole,
 )
-from tagmove.models import checks, identifiability
+from tagmove.models import checks, identifiability, matching
 from tagmove.models.predictive import MAX_NUMBERS, Cells
 from tagmove.results import posterior, probes
 from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
@@ -100,6 +104,30 @@ class Model(ABC):
     @abstractmethod
     def simulate(self, rates: Any, *, seed: int | None = None) -> Any:
         """New data with the same design."""
+
+    @abstractmethod
+    def log_likelihood(self, *, engine: str | None = None, **rates: Any) -> float:
+        """The log-likelihood at the given rates."""
+
+    def _notes(self) -> list[str]:
+        """What the model assumes, pools or leaves unused: a line each, for its printed form."""
+        return []
+
+    def _review(self, result: Any) -> None:
+        """Warn where a default that the user never chose shapes this fit or maximum."""
+        return
+
+    def _earlier_options(self) -> dict[str, Any]:
+        """The options that give what release 0.1.0 meant by the same call, where a default has been corrected."""
+        return {}
+
+    def _upgraded(self, draws: xr.Dataset) -> xr.Dataset:
+        """The posterior of a fit saved by release 0.1.0, with the meaning that its names have today."""
+        return draws
+
+    def _unscored(self, rates: xr.Dataset) -> float:
+        """The part of `log_likelihood` that belongs to no outcome."""
+        return 0.0
 
     def _guess(self, problem: Problem) -> np.ndarray:
         """A plausible point, around which the search for the mode starts."""
@@ -176,6 +204,7 @@ class Model(ABC):
                 "tm.summary marks them.",
                 IdentifiabilityWarning,
             )
+        self._review(fit)
         return fit
 
     def maximize(self, *, engine: str | None = None, starts: int = 8, seed: int = 0) -> MaximumLikelihood:
@@ -225,6 +254,7 @@ class Model(ABC):
                 f"The data cannot determine {some(names)}. Their values are arbitrary and have no standard errors.",
                 IdentifiabilityWarning,
             )
+        self._review(result)
         return result
 
     def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
@@ -247,9 +277,10 @@ class Model(ABC):
         Dataset
             ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
         """
-        cells = self._cells()
+        model = self._maker_of(result)
+        cells = model._cells()
         draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
-        expected, _, new = cells.draw(self._rate_sets(result, draws), checks.generator(seed))
+        expected, _, new = cells.draw(model._rate_sets(result, draws), checks.generator(seed))
         dims = ("draw", "cell")
         return cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64))).assign_attrs(
             data="simulated"
@@ -282,6 +313,7 @@ class Model(ABC):
             f"  {self._problem().size:,} parameters; {self._outcomes.table['count'].sum():,} "
             f"{self._data_kind} {self._outcomes.unit}s",
             *([f"  {self.left_out['count'].sum():,} animals left out"] if len(self.left_out) else []),
+            *(f"  {note}" for note in self._notes()),
         ]
         return "\n".join(lines)
 
@@ -342,6 +374,7 @@ class Model(ABC):
         return {
             "model": self._description(),
             "program": self._program,
+            "digest": self._digest,
             "data": self._data_kind,
             "left_out": self._left_out_records(),
             "engine": density.engine,
@@ -367,22 +400,64 @@ class Model(ABC):
         """Rates, the estimates of a maximum, or evenly spaced draws of a fit."""
         if checks.are_rates(result):
             return [result]
-        if not isinstance(result, xr.Dataset) and isinstance(self._checked_result(result), MaximumLikelihood):
+        result = result if isinstance(result, xr.Dataset) else self._checked_result(result)
+        if isinstance(result, MaximumLikelihood):
             return [result.estimates]
         draws = result if isinstance(result, xr.Dataset) else group(result, "posterior")
         size = draws.sizes["chain"] * draws.sizes["draw"]
         chosen = np.divmod(np.linspace(0, size - 1, min(most, size)).astype(int), draws.sizes["draw"])
         return [draws.isel(chain=chain, draw=draw, drop=True) for chain, draw in zip(*chosen, strict=True)]
 
+    @cached_property
+    def _identity(self) -> str:
+        """All that sets the model's results apart from another's."""
+        return self._problem().data_json() + repr(self._labels())
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(self._identity.encode()).hexdigest()
+
+    def _as_first_released(self) -> Self:
+        with muted():
+            return self._rebuilt(**options) if (options := self._earlier_options()) else self
+
+    def _maker_of(self, result: Any) -> Self:
+        """This model or, for a fit saved before a default was corrected, the model that the same call then gave."""
+        if isinstance(result, dict | xr.Dataset | MaximumLikelihood) or not _is_first_release(result):
+            return self
+        return self._as_first_released()
+
     def _checked_result(self, result: Any) -> Any:
-        """``result``, if it comes from this model."""
+        """``result`` in today's terms, if it comes from this model."""
         if isinstance(result, MaximumLikelihood):
-            found = result.attrs["model"], result._fingerprint
+            attrs, fingerprint = result.attrs, result._fingerprint
         else:
-            found = (group(result, "posterior").attrs["model"], group(result, "observed_data").attrs["fingerprint"])
-        if found != (self._description(), self._outcomes.fingerprint):
-            raise DataError(f"The result, of {found[0]}, is not of this model and data. Call the model that made it.")
-        return result
+            attrs, fingerprint = group(result, "posterior").attrs, group(result, "observed_data").attrs["fingerprint"]
+        if fingerprint == self._outcomes.fingerprint and attrs["program"] == self._program:
+            if attrs.get("digest") == self._digest:
+                return result
+            with suppress(DataError, KeyError):  # the result lacks a rate or a label of this model
+                if not isinstance(result, MaximumLikelihood) and _is_first_release(result):
+                    draws = self._upgraded(group(result, "posterior")).assign_attrs(attrs)
+                    result = assemble(groups(result) | {"posterior": draws}, result.attrs)
+                if self._reproduces(result):
+                    return result
+        raise DataError(f"The result, of {attrs['model']}, is not of this model and data. Call the model that made it.")
+
+    def _reproduces(self, result: Any) -> bool:
+        """Whether this model has the result's quantities and restrictions, and gives its rates the same likelihood."""
+        ours = self._prior(20, np.random.default_rng(0), "embedded")
+        if isinstance(result, MaximumLikelihood):
+            rates, recorded = result.estimates, result.log_likelihood
+        else:
+            rates = group(result, "posterior").isel(chain=0, draw=0, drop=True)
+            recorded = matching.first_log_likelihood(result) + self._unscored(rates)
+            if not matching.same_restrictions(ours, groups(result).get("prior", ours)):
+                return False
+        if not matching.same_labels(ours, rates):
+            return False
+        found = self.log_likelihood(engine="embedded", **{str(name): rates[name] for name in rates})
+        return bool(np.isclose(found, recorded, rtol=1e-9, atol=1e-6))
 
     def _guesses(self, problem: Problem, number: int, rng: np.random.Generator) -> np.ndarray:
         return self._guess(problem) + rng.uniform(-1, 1, (number, problem.size))
@@ -390,6 +465,10 @@ class Model(ABC):
     def _identifiability(self, density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
         problem = _switched(self._problem(unobserved=True), density.problem.data["use_prior"])
         return identifiability.analyse(engines.start(problem, density.engine), near)
+
+
+def _is_first_release(fit: Fit) -> bool:
+    return group(fit, "posterior").attrs.get("inference_library_version") == "0.1.0"
 
 
 def _one_chain(draws: xr.Dataset) -> xr.Dataset:

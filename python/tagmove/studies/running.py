@@ -78,12 +78,16 @@ def run(
         raise DataError("client must be a dask.distributed.Client, which takes the place of workers.")
     workers = whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
     path = None if folder is None else Path(folder).expanduser()
-    if seed is None and path and (path / "study.json").exists():
-        seed = storage.read_study(path)["seed"]
+    stored = {}
+    if path and (path / "study.json").exists():
+        begun = storage.read_study(path)
+        seed, stored = begun["seed"] if seed is None else seed, begun["scenarios"]
+        scenarios = {name: each._continuing(name, stored.get(name)) for name, each in scenarios.items()}
     # Every worker uses the engine chosen here, and a CmdStan build happens once.
     used = [engines.start(each._fitted._problem(), engine).engine for each in scenarios.values()]
     settings = Settings(checks.settled_seed(seed), method, float(interval), used[0], sampling)
-    study = {**asdict(settings), "scenarios": {name: each._record() for name, each in scenarios.items()}}
+    records = {name: each._record(stored.get(name)) for name, each in scenarios.items()}
+    study = {**asdict(settings), "scenarios": records}
 
     collector = Collector(study)
     with storage.claimed(path, study) if path else nullcontext():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 from tagmove.models.base import Model
 
 
@@ -28,7 +28,7 @@ class Scenario:
     def __init__(self, model: Model, rates: Any, *, fitted: Model | Mapping[str, Any] | None = None) -> None:
         if not isinstance(model, Model) or not isinstance(fitted, Model | Mapping | None):
             raise DataError("A scenario takes a model such as tm.MatrixRecovery(returns), and its true rates.")
-        self._model = model
+        self._model, self._rates = model, rates
         self._fitted = model._rebuilt(**fitted) if isinstance(fitted, Mapping) else fitted or model
         if type(self._fitted._given) is not type(model._given):
             raise DataError("fitted must take the same kind of data as the model that simulates it.")
@@ -40,18 +40,34 @@ class Scenario:
         rates = "drawn from the prior" if self._truth is None else "fixed"
         return f"Scenario: {self._model._description()}\n  {self._model._tags:,} tags; true rates {rates}{fitted}"
 
-    def _record(self) -> dict[str, Any]:
-        """What a study folder keeps of the scenario."""
+    def _record(self, stored: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What a study folder keeps of the scenario. A ``stored`` record keeps its wording."""
+        names = {"model": self._model._description(), "fitted": self._fitted._description()}
+        wording = names if stored is None else {key: stored[key] for key in names}
         digest = hashlib.sha256()
-        for model in (self._model, self._fitted):
-            digest.update((model._description() + model._problem().data_json() + repr(model._labels())).encode())
+        for model, text in zip((self._model, self._fitted), wording.values(), strict=True):
+            digest.update((text + model._identity).encode())
         truth: xr.Dataset = xr.Dataset() if self._truth is None else self._truth
         for name, array in truth.items():
             digest.update(repr([name, [f"{value:.12g}" for value in np.ravel(array.values)]]).encode())
-        return {
-            "model": self._model._description(),
-            "fitted": self._fitted._description(),
+        return wording | {
             "tags": self._model._tags,
             "from_prior": self._truth is None,
             "fingerprint": digest.hexdigest(),
         }
+
+    def _continuing(self, name: str, stored: Mapping[str, Any] | None) -> "Scenario":
+        """This scenario or, if the folder was begun before a default was corrected, the one that it holds."""
+        if stored is None or self._record(stored) == stored:
+            return self
+        if not (options := self._model._earlier_options() | self._fitted._earlier_options()):
+            return self
+        earlier = Scenario(self._model._as_first_released(), self._rates, fitted=self._fitted._as_first_released())
+        if earlier._record(stored) != stored:
+            return self
+        listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
+        warn(
+            f"{name!r} was begun with a default that has since been corrected, and goes on with {listed}. "
+            "Give that option to confirm it, or name a new folder to use today's default."
+        )
+        return earlier

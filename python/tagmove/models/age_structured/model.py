@@ -210,6 +210,9 @@ class AgeStructured(Model):
         expected = chances * self._returns._cohorts["count"].to_numpy()[:, None, None]
         return cohorts.expected_table(self._returns, expected, self._possible())
 
+    def _unscored(self, rates: xr.Dataset) -> float:
+        return float(xlogy(self._ageing.table, self._read(rates).composition).sum()) if self._ageing.estimated else 0.0
+
     def _replicate(self, rates: Any, seed: int) -> tuple[Any, dict[str, Any]]:
         returns, key = self.simulate(rates, seed=seed), self._options["age_length_key"]
         if not self._ageing.estimated:
