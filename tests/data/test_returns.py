@@ -125,3 +125,34 @@ def test_the_data_cannot_be_changed_from_outside():
     shown = returns.releases
     shown["count"] = 0
     assert returns.releases["count"].sum() == 230
+
+
+def classed_returns():
+    releases = pd.DataFrame({"time": 1, "group": ["reward", "standard"], "age": 2, "count": [100, 200]})
+    rows = [("reward", 1, "harvested", 9), ("reward", 1, "released", 4), ("standard", 1, "Harvested", 7)]
+    recoveries = pd.DataFrame([*rows, ("standard", 2, None, 1)], columns=["group", "time", "fate", "count"])
+    return tm.TagReturns(releases, recoveries.assign(release_time=1, age=2))
+
+
+def test_fates_are_kept_and_models_see_their_sum():
+    returns = classed_returns()
+    assert list(returns.recoveries["fate"]) == ["harvested", "released", "harvested", "unknown"]
+    assert list(returns._cells["count"]) == [13, 7, 1]
+    assert list(returns.select(group="reward").recoveries["fate"]) == ["harvested", "released"]
+    harvested = returns.select(fate="harvested")
+    assert (list(harvested.releases["count"]), list(harvested.recoveries["count"])) == ([100, 200], [9, 7])
+    released = returns._cohorts["count"]
+    assert list(returns._with(released, returns._cells[:1], simulated=False).recoveries["count"]) == [9, 4]
+    assert "fate" not in returns._with(released, returns._cells.assign(count=2), simulated=True).recoveries
+
+
+def test_pool_sums_over_classes_and_fates():
+    returns = classed_returns()
+    assert returns._pooled(["fate"]) == {"group": ("reward", "standard")}
+    assert list(returns.pool("group")._pooled()) == ["fate"]
+    assert list(returns.pool("group").recoveries["count"]) == [16, 4, 1]
+    for pooled in (returns.pool("group", "fate"), returns.pool()):
+        assert (list(pooled.releases["count"]), list(pooled.recoveries["count"])) == ([300], [20, 1])
+        assert not pooled._pooled()
+    with pytest.raises(tm.DataError, match=r"no class 'length'.*age, group, fate"):
+        returns.pool("length")

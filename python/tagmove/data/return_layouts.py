@@ -36,6 +36,7 @@ RELEASE_TIME = _prefixed(_RELEASE, ("time", *TIME))
 RELEASE_REGION = _prefixed(_RELEASE, ("region", *REGION))
 RECOVERY = ("recovery", "recovered", "recapture", "return")
 CLASSES = {"length": ("length class",), "age": ("age class",), "group": ()}
+FATE = {"fate": ("disposition",)}
 RELEASES = Layout(
     "releases",
     {
@@ -55,7 +56,7 @@ RECOVERIES = Layout(
         "region": (*REGION, *_prefixed(RECOVERY, ("region", *REGION))),
         "count": (*COUNT, "recovered", "recoveries", "returns", "harvested", "number recovered", "n recovered"),
     },
-    CLASSES,
+    {**CLASSES, **FATE},
     defaults={"release_region": ONE_REGION, "region": ONE_REGION},
 )
 
@@ -72,6 +73,7 @@ _FISH = Layout(
         "animal": ("id", "tag", "tag id", "tag number", "fish", "fish id"),
         "count": RECOVERIES.required["count"],
         **CLASSES,
+        **FATE,
     },
     defaults=RECOVERIES.defaults,
 )

@@ -1,7 +1,7 @@
 """Releases of tagged fish, and the tags that came back."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,13 @@ import pandas as pd
 from tagmove.data import mark_returns, mark_writing, return_layouts
 from tagmove.data.reading import Source, check_columns, read_table
 from tagmove.data.return_layouts import CLASSES, RECOVERIES, RELEASES
-from tagmove.data.table import Table, check_labels, plain
+from tagmove.data.table import Table, check_labels, label_key, plain, uniform_labels
 from tagmove.data.times import step_positions, time_steps
 from tagmove.errors import DataError, check_choice, some
 
 MAX_REGIONS = 100
 MAX_CELLS = 20_000_000
+_CELL = ["cohort", "time", "region"]
 
 
 class TagReturns:
@@ -32,6 +33,7 @@ class TagReturns:
         can leave the region columns out.
     recoveries
         One with ``release_time, release_region, time, region, count``, and the same classes.
+        An optional ``fate`` says what became of the fish, such as harvested or released.
     columns
         Your headers for ours, such as ``{"time": "Season"}``.
     times
@@ -87,7 +89,7 @@ class TagReturns:
         ----------
         fish
             ``release_time, release_region``; ``time, region``, empty unless it was recovered; and
-            optionally ``animal``, ``length``, ``age`` and ``group``.
+            optionally ``animal``, ``length``, ``age``, ``group`` and ``fate``.
         step
             If the times are dates, the step to bin them into: ``"year"``, ``"quarter"`` or ``"month"``.
         first_month
@@ -141,15 +143,37 @@ class TagReturns:
         return mark_writing.write_returns(self, path)
 
     def select(self, **classes: Any) -> "TagReturns":
-        """The fish of some classes, as in ``select(group="adult")`` or ``select(age=[2, 3])``."""
+        """The fish of some classes, as in ``select(group="adult")`` or ``select(age=[2, 3])``.
+
+        ``select(fate="harvested")`` keeps every release, and counts tags of other fates as never recovered.
+        A model then takes those removals for natural deaths.
+        """
         tables = [self.releases, self.recoveries]
         for name, wanted in classes.items():
-            check_choice("class", name, list(self._classes))
+            self._check_split(name)
             wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
             for label in wanted:
-                check_choice(name, plain(label), self._classes[name])
-            tables = [table[table[name].isin(wanted)] for table in tables]
-        return TagReturns(*tables, times=self.times, regions=self.regions, simulated=self.simulated)
+                check_choice(name, plain(label), self._splits[name])
+            tables = [table[table[name].isin(wanted)] if name in table else table for table in tables]
+        return self._from_tables(*tables, simulated=self.simulated)
+
+    def pool(self, *names: str) -> "TagReturns":
+        """The same fish, summed over some of ``"group"``, ``"length"``, ``"age"`` and ``"fate"``.
+
+        With no names, over all that the data have.
+        """
+        for name in names:
+            self._check_split(name)
+        dropped = list(names or self._splits)
+        tables = [table.drop(columns=dropped, errors="ignore") for table in (self.releases, self.recoveries)]
+        return self._from_tables(*tables, simulated=self.simulated)
+
+    def _check_split(self, name: str) -> None:
+        if name not in list(self._splits):
+            raise DataError(f"The data have no class {name!r}. They have: {', '.join(self._splits) or 'none'}.")
+
+    def _from_tables(self, releases: pd.DataFrame, recoveries: pd.DataFrame, *, simulated: bool) -> "TagReturns":
+        return TagReturns(releases, recoveries, times=self.times, regions=self.regions, simulated=simulated)
 
     def _build(
         self, out: Table, back: Table, times: Sequence[Any] | None, regions: Sequence[Any] | None, simulated: bool
@@ -162,6 +186,7 @@ class TagReturns:
         self.times = time_steps([(out, "time"), (back, "release_time"), (back, "time")], times)
         self.regions = _regions(out, regions)
         self._classes = _class_labels(out, back)
+        self._fates: tuple[Any, ...] = ()
 
         # Both frames hold positions in the label tuples. A cohort is a row of the first.
         cohorts = self._positions(out, "time", "region").assign(count=released)
@@ -173,7 +198,13 @@ class TagReturns:
                 f"{len(self._cohorts):,} cohorts, {len(self.times):,} time steps and {len(self.regions)} regions "
                 f"make {cells:,} cells; the limit is {MAX_CELLS:,}. Pool some of them."
             )
-        self._cells = self._recovery_cells(back, recovered)
+        cells_by_row = self._recovery_cells(back, recovered)
+        self._cells = cells_by_row.groupby(_CELL, as_index=False)["count"].sum()
+        if "fate" in back and recovered.any():
+            fate, self._fates = _fate_labels(back.take(recovered > 0))
+            self._fate_cells = cells_by_row.assign(fate=fate).groupby([*_CELL, "fate"], as_index=False)["count"].sum()
+        else:
+            self._fate_cells = self._cells
         return self
 
     @property
@@ -183,8 +214,8 @@ class TagReturns:
 
     @property
     def recoveries(self) -> pd.DataFrame:
-        """One row for each cell that holds a recovery."""
-        return self._cell_table(self._cells)
+        """One row for each cell that holds a recovery, and for each ``fate`` if those were given."""
+        return self._cell_table(self._fate_cells)
 
     def __repr__(self) -> str:
         return (
@@ -192,8 +223,17 @@ class TagReturns:
             f"in {len(self._cohorts):,} cohorts, {self._cells['count'].sum():,} recovered\n"
             f"  times:   {self.times[0]} to {self.times[-1]} ({len(self.times)} steps)\n"
             f"  regions: {some(self.regions, 12)}"
-            + "".join(f"\n  {name + ':':8} {some(labels, 12)}" for name, labels in self._classes.items())
+            + "".join(f"\n  {name + ':':8} {some(labels, 12)}" for name, labels in self._splits.items())
         )
+
+    @property
+    def _splits(self) -> dict[str, tuple[Any, ...]]:
+        """The labels of each class, and of the fates."""
+        return self._classes | ({"fate": self._fates} if self._fates else {})
+
+    def _pooled(self, used: Collection[str] = ()) -> dict[str, tuple[Any, ...]]:
+        """The classes and fates that have several labels, and that a model which tells only ``used`` apart pools."""
+        return {name: labels for name, labels in self._splits.items() if len(labels) > 1 and name not in used}
 
     @property
     def _cohort_columns(self) -> list[str]:
@@ -235,10 +275,10 @@ class TagReturns:
                 f"brings the recoveries of its cohort ({self._describe(cohort)}) to {running[row]:,}, more than "
                 f"the {cohort['count'].item():,} released. Correct the counts.",
             )
-        return cells[real].groupby(["cohort", "time", "region"], as_index=False)["count"].sum()
+        return cells[real]
 
     def _labelled(self, positions: pd.DataFrame) -> pd.DataFrame:
-        labels = {"time": self.times, "region": self.regions, **self._classes}
+        labels = {"time": self.times, "region": self.regions, **self._splits}
         named = {name: pd.Index(labels[name])[positions[name]] for name in labels if name in positions}
         return positions.assign(**named).reset_index(drop=True)
 
@@ -253,14 +293,10 @@ class TagReturns:
         return pd.concat([cohorts, self._labelled(cells.drop(columns="cohort"))], axis=1)
 
     def _with(self, released: np.ndarray, cells: pd.DataFrame, *, simulated: bool) -> "TagReturns":
-        """The same design with other counts."""
-        return TagReturns(
-            self.releases.assign(count=released),
-            self._cell_table(cells),
-            times=self.times,
-            regions=self.regions,
-            simulated=simulated,
-        )
+        """The same design with other counts. Fates are kept if ``cells`` are some of this study's own."""
+        if self._fates and len(cells.merge(self._cells, on=[*_CELL, "count"])) == len(cells):
+            cells = self._fate_cells.merge(cells[_CELL], on=_CELL)
+        return self._from_tables(self.releases.assign(count=released), self._cell_table(cells), simulated=simulated)
 
 
 def _regions(releases: Table, regions: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -280,6 +316,15 @@ def _with_numeric_classes(table: Table) -> Table:
     """Lengths and ages as numbers where they are, so that 12.50 and 12,5 are one class."""
     measured = [name for name in ("length", "age") if name in table and table.is_numeric(name)]
     return replace(table, frame=table.frame.assign(**{name: table.numbers(name, low=0) for name in measured}))
+
+
+def _fate_labels(recoveries: Table) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Each row's position in the fates, and the fates as first spelled. An empty cell is "unknown"."""
+    codes, cells = recoveries.distinct("fate", required=False)
+    fates = ["unknown" if cell in (None, "NA") else cell for cell in cells]
+    positions = pd.factorize(np.array([label_key(fate) for fate in fates]))[0]
+    first = np.unique(positions, return_index=True)[1]
+    return positions[codes], uniform_labels([fates[i] for i in first])
 
 
 def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Any, ...]]:
