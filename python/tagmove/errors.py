@@ -1,6 +1,7 @@
 """The errors and warnings that callers may want to catch."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from numbers import Integral
 from typing import Any
 
 _MUTED = ContextVar("muted", default=False)
+_FILTERS_LOCK = threading.RLock()
 
 
 class DataError(ValueError):
@@ -37,14 +39,23 @@ def muted() -> Iterator[None]:
         _MUTED.reset(token)
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence another library's warnings. The filters belong to the process, so threads take turns."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     if _MUTED.get():
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "tagmove":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("tagmove", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    with _FILTERS_LOCK:  # or another thread's `quiet` would swallow it
+        warnings.warn(message, category, stacklevel=level)
 
 
 def some(items: Sequence[object], most: int = 8, separator: str = ", ") -> str:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -68,6 +71,13 @@ def test_arviz_loo_on_our_result_is_right_or_refuses(small_fits, herring_fit):
         az.loo(herring_fit)
 
 
+def test_a_loo_result_survives_pickling_and_copying(small_fits):
+    result = tm.loo(small_fits["full"])
+    for again in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+        assert (again.elpd, again.p, again.se) == (result.elpd_loo, result.p_loo, result.se)
+        assert again.elpd_i.equals(result.loo_i) and "elpd_loo" in str(again)
+
+
 def test_compare_agrees_with_arviz(small_fits):
     ours = tm.compare(small_fits)
     theirs = az.compare(
@@ -76,7 +86,8 @@ def test_compare_agrees_with_arviz(small_fits):
     assert list(ours.index) == list(theirs.index)
     np.testing.assert_allclose(ours["delta_loo"], 2 * abs(theirs["elpd_diff"]), atol=1e-6)
     np.testing.assert_allclose(ours["delta_se"], 2 * theirs["dse"], atol=1e-6)
-    np.testing.assert_allclose(ours["se"], 2 * theirs["se"] * (1 if LEGACY else np.sqrt(809 / 810)), atol=1e-6)
+    by_n = np.sqrt(809 / 810) if not LEGACY and container._se_uses_sample_variance() else 1
+    np.testing.assert_allclose(ours["se"], 2 * theirs["se"] * by_n, atol=1e-6)
     np.testing.assert_allclose(ours["weight"], theirs["weight"], atol=2e-3)
     assert ours.loc["full", "dic"] == tm.dic(small_fits["full"]).value
     assert ours.columns.name == "simulated data"

@@ -1,7 +1,6 @@
 """ArviZ's container and estimators, the same on ArviZ 0.23 and 1.x."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
@@ -10,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, quiet
 
 Fit: TypeAlias = Any  # arviz.InferenceData on ArviZ 0.23, xarray.DataTree on 1.x
 SAMPLE_DIMS = ("chain", "draw")
@@ -19,8 +18,7 @@ SAMPLE_DIMS = ("chain", "draw")
 @cache
 def arviz() -> ModuleType:
     """ArviZ, imported on first use because that takes seconds."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0
+    with quiet():  # 0.23 announces 1.0
         import arviz
 
     return arviz
@@ -33,8 +31,7 @@ def _is_legacy() -> bool:
 def assemble(datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
     if not _is_legacy():
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+    with quiet():  # some of our groups are not in its scheme
         return arviz().InferenceData(attrs=dict(attrs or {}), **datasets)
 
 
@@ -62,8 +59,7 @@ def diagnostic(draws: np.ndarray, kind: str) -> float:
     """``"r_hat"``, or the effective sample size of kind bulk, tail or mean, of a (chain, draw) array."""
     if draws.shape[1] < 4 or (kind == "r_hat" and len(draws) < 2):
         return np.nan
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quiet(), np.errstate(all="ignore"):
         if kind == "r_hat":
             return float(arviz().rhat(draws))
         return float(arviz().ess(draws, method=kind, prob=(0.05, 0.95) if kind == "tail" else None))
@@ -71,8 +67,7 @@ def diagnostic(draws: np.ndarray, kind: str) -> float:
 
 def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """Normalised PSIS log weights for leaving out each row of an (outcome, sample) array, and Pareto k."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quiet(), np.errstate(all="ignore"):
         if _is_legacy():
             return arviz().psislw(-log_likelihood, efficiency)
         from arviz_stats.base import array_stats
@@ -103,21 +98,30 @@ def elpd_data(
     if _is_legacy():
         pointwise = {} if elpd_i is None else {"loo_i": elpd_i, "pareto_k": pareto_k}
         fields = {"elpd_loo": elpd, "se": se, "p_loo": p, **shared, **pointwise, "scale": "log", "good_k": good_k}
+        fields |= {"elpd": elpd, "p": p, "elpd_i": elpd_i}  # entries, unlike attributes, survive copies and pickles
         values = np.empty(len(fields), object)
         for i, value in enumerate(fields.values()):
             values[i] = value
-        result = arviz().ELPDData(data=values, index=list(fields))
-        aliases = {"elpd": elpd, "p": p, "elpd_i": elpd_i}
-    else:
-        se *= np.sqrt(n_data_points / max(n_data_points - 1, 1))  # 1.x divides the variance by n - 1
-        # Early 1.x releases have one class, with the kind as a field.
-        kind = {} if hasattr(arviz(), "ELPDDataLOO") else {"kind": "loo"}
-        from arviz_stats import utils
+        return arviz().ELPDData(data=values, index=list(fields))
+    if _se_uses_sample_variance():
+        se *= np.sqrt(n_data_points / max(n_data_points - 1, 1))
+    # Early 1.x releases have one class, with the kind as a field.
+    kind = {} if hasattr(arviz(), "ELPDDataLOO") else {"kind": "loo"}
+    from arviz_stats import utils
 
-        result = getattr(utils, "ELPDData" if kind else "ELPDDataLOO")(
-            **kind, elpd=elpd, se=se, p=p, **shared, scale="log", good_k=good_k, elpd_i=elpd_i, pareto_k=pareto_k
-        )
-        aliases = {"elpd_loo": elpd, "p_loo": p, "loo_i": elpd_i}
-    for name, value in aliases.items():
+    result = getattr(utils, "ELPDData" if kind else "ELPDDataLOO")(
+        **kind, elpd=elpd, se=se, p=p, **shared, scale="log", good_k=good_k, elpd_i=elpd_i, pareto_k=pareto_k
+    )
+    for name, value in {"elpd_loo": elpd, "p_loo": p, "loo_i": elpd_i}.items():
         object.__setattr__(result, name, value)
     return result
+
+
+@cache
+def _se_uses_sample_variance() -> bool:
+    """Whether ``az.loo`` divides by n - 1. That changed within 1.x, so it is tried on two observations."""
+    draws = np.random.default_rng(0).normal([-1, -3], 0.1, (1, 500, 2))
+    values = xr.Dataset({"y": ((*SAMPLE_DIMS, "observation"), draws)})
+    with quiet():
+        result = arviz().loo(assemble({"posterior": values, "log_likelihood": values}), pointwise=True, reff=1.0)
+    return bool(result.se > 1.2 * np.sqrt(2 * result.elpd_i.values.var()))
