@@ -27,7 +27,10 @@ class CmdStan:
         self.version = toolchain.usable_version()
         self._data = problem.data_json()
         self._executable = toolchain.build(problem.source)
-        self._model = self._run("start", lambda *_: cmdstanpy.CmdStanModel(exe_file=str(self._executable)))
+        try:
+            self._model = self._run("start", lambda *_: cmdstanpy.CmdStanModel(exe_file=str(self._executable)))
+        finally:  # on Windows, cmdstanpy must first put CmdStan's libraries on the path
+            toolchain.check_runs(self._executable)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         header = [f"{name}.{i + 1}" for name, size in self.problem.parameters.items() for i in range(size)]
@@ -42,6 +45,7 @@ class CmdStan:
         try:
             table = self._run("evaluate the model", evaluate)
         except EngineError:  # one rejected point fails the whole call
+            toolchain.check_runs(self._executable)
             if len(points) == 1:
                 return np.array([-np.inf]), np.full(points.shape, np.nan)
             values, gradients = zip(*map(self.gradient, np.array_split(points, 2)), strict=True)

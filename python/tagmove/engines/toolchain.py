@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -82,6 +83,20 @@ def build(source: str) -> Path:
             f"moves it), {_OR_EMBEDDED}. The build said:\n{str(error)[-2000:]}"
         ) from error
     return executable
+
+
+def check_runs(executable: Path) -> None:
+    """Refuse a program that cannot start, lest its failures be taken for faults of the model."""
+    try:
+        done = subprocess.run([executable, "info"], capture_output=True, text=True, errors="replace", timeout=60)
+        fault = f"exit status {done.returncode}. {done.stderr.strip()[-1000:]}" if done.returncode else ""
+    except (OSError, subprocess.TimeoutExpired) as error:
+        fault = str(error)
+    if fault:
+        raise EngineError(
+            f"The program that CmdStan built cannot run: {fault}\nIf CmdStan, its libraries or the compiler have "
+            f"changed, delete {executable} to rebuild it, {_OR_EMBEDDED}."
+        )
 
 
 def _read(path: Path) -> str:
