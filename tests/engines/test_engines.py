@@ -155,6 +155,47 @@ def test_a_cmdstan_that_cannot_compile_says_what_to_do(mock_cmdstan):
         assert engines.start(NORMAL, "auto").engine == "embedded"
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs a POSIX shell")
+def test_a_program_that_cannot_run_is_not_blamed_on_the_model(mock_cmdstan, monkeypatch, tmp_path):
+    mock_cmdstan("2.37.0")
+    broken = tmp_path / "model"
+    broken.write_text("#!/bin/sh\necho 'error while loading shared libraries: libtbb.so.2' >&2\nexit 127\n")
+    broken.chmod(0o755)
+    monkeypatch.setattr(toolchain, "build", lambda source: broken)
+    with pytest.raises(tm.EngineError, match="cannot run.*127.*libtbb"):
+        engines.start(NORMAL, "cmdstan")
+    with pytest.warns(UserWarning, match="Using the embedded engine"):
+        assert engines.start(NORMAL, "auto").engine == "embedded"
+
+
+THREADED = """
+from concurrent.futures import ThreadPoolExecutor
+import warnings
+from threadpoolctl import threadpool_info
+import tagmove as tm
+from tests.released.examples import models
+
+def work(task):
+    name, seed = task
+    fit = built[name].fit(seed=seed, chains=2, draws=20, warmup=50, progress=False)
+    return built[name].maximize().log_likelihood, tm.summary(fit)["mean"].tolist()
+
+warnings.simplefilter("ignore")
+built, before = models(), threadpool_info()
+tasks = [(name, seed) for seed in (1, 2) for name in ("matrix_recovery", "arnason_schwarz")]
+with ThreadPoolExecutor(4) as pool:
+    together = list(pool.map(work, tasks))
+assert together == [work(task) for task in tasks]
+assert threadpool_info() == before
+"""
+
+
+def test_fits_in_threads_equal_serial_ones():
+    process = python(THREADED, OPENBLAS_NUM_THREADS="2")
+    _, said = process.communicate(timeout=300)
+    assert process.returncode == 0, said
+
+
 def test_the_environment_sets_the_default_engine(monkeypatch):
     monkeypatch.setenv("TAGMOVE_ENGINE", "jags")
     with pytest.raises(tm.DataError, match="TAGMOVE_ENGINE='jags'"):

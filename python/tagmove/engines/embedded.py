@@ -10,19 +10,23 @@ from functools import lru_cache
 
 import numpy as np
 import stanli
+from scipy.optimize import minimize
 from tqdm.auto import tqdm
 
 from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import EngineError
 
 _POINTS_PER_CALL = 56  # stanli gives each chain its own copy of the working memory
 _LONGEST_KEEPING_WARMUP = 149
 _STDOUT_LOCK = threading.Lock()
+_COMPILER_LOCK = threading.Lock()
 
 
 @lru_cache(maxsize=16)
 def _translate(source: str) -> str:
-    return stanli.stan_to_mir(source)
+    with _COMPILER_LOCK:
+        return stanli.stan_to_mir(source)
 
 
 class Embedded:
@@ -64,10 +68,20 @@ class Embedded:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def climb(self, start: np.ndarray) -> np.ndarray:
-        try:
-            return self._model.optimize(init=start).unconstrained
-        except RuntimeError:
+        # stanli's own optimiser crashes in any thread but the one that imported it.
+        def downhill(point: np.ndarray) -> tuple[float, np.ndarray]:
+            (value,), (gradient,) = self.gradient(point[None])
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return -value, -gradient
+            return wall, np.zeros(len(point))
+
+        (height,), _ = self.gradient(start[None])
+        if not np.isfinite(height):
             return start
+        wall = abs(height) + 1 - height  # worse than the start, and finite, so that the line search backs off
+        options = {"maxiter": 2000, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-6}
+        with one_blas_thread():
+            return minimize(downhill, start, jac=True, method="L-BFGS-B", options=options).x
 
     def sample(self, run: Sampling) -> Draws:
         # stanli keeps a metric only through a short warmup, so the rest of a long one is run as draws.

@@ -120,7 +120,7 @@ class Density(Protocol):
         """Every variable that the program writes, at each row."""
 
     def climb(self, start: np.ndarray) -> np.ndarray:
-        """Where Stan's L-BFGS ends from ``start``; ``start`` itself if it fails."""
+        """Where L-BFGS ends from ``start``; ``start`` itself if it fails."""
 
     def sample(self, run: Sampling) -> Draws:
         """Run the chains in parallel."""

@@ -1,40 +1,90 @@
 """Choose where the chains start, and the metric they start with."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from tagmove.engines import mode
+from tagmove.engines import mode, search
 from tagmove.engines.interface import Density
 
 _MOST_FOR_HESSIAN = 1500
 _FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew
-_RIVAL_MODE = 20.0  # a mode this far below the best holds no posterior mass worth a chain
+_STARTS = 8
+_FLATTEST = 0.1  # the least curvature that is trusted: a prior on a logit has more
+_APART = 3.0  # standard deviations between two modes
+_LEAST_SHARE = 0.01  # of the posterior, for a mode to be worth a chain
 
 
-def launch(
-    density: Density, guesses: np.ndarray, rng: np.random.Generator, *, dense: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Dispersed starting points, one for each guess, and an inverse metric.
+@dataclass(frozen=True)
+class Launch:
+    starts: np.ndarray
+    inverse_metric: np.ndarray
+    modes: np.ndarray  # the highest, then its rivals
+    shares: np.ndarray  # of the posterior in each, by Laplace's approximation
 
-    Each chain climbs from its own guess, so rival modes still show up in R-hat. It is then thrown
-    out by twice the spread of the normal approximation. That also gives the metric: its whole
-    covariance if ``dense``, unless the Hessian is not positive definite.
+    def separate_rival(self, draws: np.ndarray) -> int | None:
+        """The first rival that a valley in the (sample, parameter) draws parts from the best mode.
+
+        A bump on a ridge, over which the chains pass freely, is no rival.
+        """
+        variances = self.inverse_metric if self.inverse_metric.ndim == 1 else np.diag(self.inverse_metric)
+        for rival in range(1, len(self.modes)):
+            step = self.modes[rival] - self.modes[0]
+            position = (draws - self.modes[0]) @ (step / variances) / (step @ (step / variances))
+            at_best, *between, at_rival = np.histogram(position, 5, (-0.125, 1.125))[0]
+            lower_peak = min(at_best, at_rival)
+            if lower_peak > _LEAST_SHARE * len(draws) and min(between) < 0.6 * lower_peak:
+                return rival
+        return None
+
+
+def launch(density: Density, spread: search.Spread, chains: int, rng: np.random.Generator, *, dense: bool) -> Launch:
+    """Dispersed starting points, and an inverse metric.
+
+    The chains are shared among the modes that hold a part of the posterior, so that rivals show up in
+    R-hat. Each is then thrown out by twice the spread of the normal approximation. That also gives
+    the metric: its whole covariance if ``dense``, unless the Hessian is not positive definite.
     """
-    ends, values = mode.climb(density, guesses)
-    best = ends[np.argmax(values)]
-    ends[values < values.max() - _RIVAL_MODE] = best
-    noise = rng.standard_normal(ends.shape)
-    offsets, inverse_metric = 0.1 * noise, np.ones(len(best))
-    if len(best) <= _MOST_FOR_HESSIAN:
-        eigenvalues, axes = mode.curvature(density, best)
+    ends = search.explore(density, spread, spread.guess, max(chains, _STARTS), rng)
+    size, noise = density.problem.size, rng.standard_normal((chains, density.problem.size))
+    offsets, inverse_metric = 0.1 * noise, np.ones(size)
+    modes, shares = ends.points[:1], np.ones(1)
+    # With no Hessian to tell modes apart, each chain keeps the end of a climb that came close to the best.
+    centres = ends.points[ends.values > ends.values[0] - search.CLOSE]
+    if size <= _MOST_FOR_HESSIAN:
+        eigenvalues, axes = mode.curvature(density, ends.points[0])
         if eigenvalues.min() > 1e-6:
-            spread = axes / np.sqrt(np.maximum(eigenvalues, 0.1))
-            offsets, inverse_metric = 2 * noise @ spread.T, (spread**2).sum(axis=1)
-            if dense and len(best) >= _FEWEST_FOR_DENSE:
-                inverse_metric = spread @ spread.T
+            root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
+            offsets, inverse_metric = 2 * noise @ root.T, (root**2).sum(axis=1)
+            if dense and size >= _FEWEST_FOR_DENSE:
+                inverse_metric = root @ root.T
+            best = mode.Mode(ends.points[0], ends.values[0], eigenvalues, axes, converged=True)
+            modes, shares = _modes(density, spread, ends, best)
+            of_rivals = np.repeat(np.arange(1, len(modes)), np.maximum(np.round(shares[1:] * chains), 1).astype(int))
+            centres = modes[np.concatenate([[0], of_rivals, np.zeros(chains, int)])]
+    starts = _thrown(density, centres[np.arange(chains) % len(centres)], offsets)
+    return Launch(starts, inverse_metric, modes, shares)
+
+
+def _modes(
+    density: Density, spread: search.Spread, ends: search.Ends, best: mode.Mode
+) -> tuple[np.ndarray, np.ndarray]:
+    def is_far(points: np.ndarray) -> np.ndarray:
+        return ((points - best.point) @ best.axes) ** 2 @ best.curvature > _APART**2
+
+    found = [best, *search.rivals(density, spread, ends, best, is_far)]
+    masses = np.array([each.value - np.log(np.maximum(each.curvature, _FLATTEST)).sum() / 2 for each in found])
+    shares = np.exp(masses - np.logaddexp.reduce(masses))
+    kept = np.append(True, shares[1:] > _LEAST_SHARE)
+    return np.array([each.point for each in found])[kept], shares[kept]
+
+
+def _thrown(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each centre plus its offset, shortened until the density is finite there."""
     for _ in range(10):
-        values, gradients = density.gradient(ends + offsets)
+        values, gradients = density.gradient(centres + offsets)
         failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
         if not failed.any():
             break
         offsets[failed] /= 4
-    return ends + offsets, inverse_metric
+    return centres + offsets

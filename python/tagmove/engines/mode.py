@@ -46,12 +46,17 @@ def curvature(density: Density, point: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def find_mode(density: Density, starts: np.ndarray) -> Mode:
-    """The best of the maxima reached from ``starts``, refined by Newton's method."""
+    """The best of the maxima reached from ``starts``."""
     ends, values = climb(density, starts)
-    best = ends[np.argmax(values)]
+    return refine(density, ends[np.argmax(values)])
+
+
+def refine(density: Density, end: np.ndarray) -> Mode:
+    """The end of a climb, made precise by Newton's method."""
     # L-BFGS can overshoot onto a boundary and stall there. Pull back, and see whether it returns.
-    mode = _newton(density, np.clip(best, -_SATURATED, _SATURATED))
-    return mode if mode.value >= values.max() - 1e-7 else _newton(density, best)
+    mode = _newton(density, np.clip(end, -_SATURATED, _SATURATED))
+    (reached,), _ = density.gradient(end[None])
+    return mode if mode.value >= reached - 1e-7 else _newton(density, end)
 
 
 def _newton(density: Density, point: np.ndarray) -> Mode:

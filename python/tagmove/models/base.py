@@ -17,9 +17,10 @@ import xarray as xr
 
 from tagmove import engines
 from tagmove._files import replacing
-from tagmove.engines import mode
+from tagmove.engines import mode, search
 from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.engines.launch import launch
+from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import (
     ConvergenceWarning,
     DataError,
@@ -33,7 +34,7 @@ from tagmove.errors import (
 )
 from tagmove.models import checks, identifiability, matching
 from tagmove.models.predictive import MAX_NUMBERS, Cells
-from tagmove.results import posterior, probes
+from tagmove.results import posterior, probes, rivalry
 from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import flagged
@@ -133,6 +134,7 @@ class Model(ABC):
         """A plausible point, around which the search for the mode starts."""
         return np.zeros(problem.size)
 
+    @one_blas_thread()
     def fit(
         self,
         *,
@@ -173,7 +175,7 @@ class Model(ABC):
         Warns
         -----
         ConvergenceWarning
-            On divergences, R-hat above 1.01, or under 100 effective draws a chain.
+            On divergences, R-hat above 1.01, under 100 effective draws a chain, or rival modes.
         IdentifiabilityWarning
             If some quantities rest on the prior however much data there is.
         """
@@ -207,6 +209,7 @@ class Model(ABC):
         self._review(fit)
         return fit
 
+    @one_blas_thread()
     def maximize(self, *, engine: str | None = None, starts: int = 8, seed: int = 0) -> MaximumLikelihood:
         """Find the maximum-likelihood estimates. Priors play no part in them.
 
@@ -215,12 +218,13 @@ class Model(ABC):
         engine
             As in `fit`.
         starts, seed
-            How many starting points to try against local maxima, and the seed that scatters them.
+            The least number of starting points, and the seed that spreads them over the prior. Up to four
+            times as many, or 32, are tried if the model is small or if few of them reach the best maximum.
 
         Warns
         -----
         ConvergenceWarning
-            If the search did not end at a maximum.
+            If the search did not end at a maximum, or found a rival that fits nearly as well.
         IdentifiabilityWarning
             If the data cannot determine some quantities.
         """
@@ -229,26 +233,43 @@ class Model(ABC):
         starts, rng = whole("starts", starts, 1, 10_000), checks.generator(seed)
         problem = self._problem()
         _check_size(problem, MAX_PARAMETERS_FOR_CURVATURE, "maximize")
-        guesses = self._guesses(problem, starts, rng)
+        spread = self._spread(problem)
         # The posterior mode lies inside the parameter space, which makes it the safest start.
-        guesses[0] = engines.start(problem, engine).climb(guesses[0])
+        first = engines.start(problem, engine).climb(spread.guess)
         density = engines.start(_switched(problem, 0), engine)
-        top = mode.find_mode(density, guesses)
+        ends = search.explore(density, spread, first, starts, rng)
+        top = mode.refine(density, ends.points[0])
         rank, points = self._identifiability(density, top.point)
-        outputs = density.outputs(np.concatenate([points, probes.around(top.point, top.axes.T)]))
-        result = MaximumLikelihood(
-            log_likelihood=top.value,
-            n_parameters=rank,
-            n_unidentifiable=problem.size - rank,
-            converged=top.converged,
-            attrs=self._attrs(density),
-            _model=self,
-            _fingerprint=self._outcomes.fingerprint,
-            _probes=self._label(outputs),
-            _curvature=top.curvature,
-        )
+
+        def described(peak: mode.Mode) -> MaximumLikelihood:
+            outputs = density.outputs(np.concatenate([points, probes.around(peak.point, peak.axes.T)]))
+            return MaximumLikelihood(
+                log_likelihood=peak.value,
+                n_parameters=rank,
+                n_unidentifiable=problem.size - rank,
+                converged=peak.converged,
+                attrs=self._attrs(density),
+                n_starts=len(ends.values),
+                n_reached=max(ends.count_at(peak.value), 1),
+                _model=self,
+                _fingerprint=self._outcomes.fingerprint,
+                _probes=self._label(outputs),
+                _curvature=peak.curvature,
+            )
+
+        best = described(top)
+
+        def is_far(points: np.ndarray) -> np.ndarray:
+            return rivalry.distances(best, self._label(density.outputs(points))).max(axis=1) > 1
+
+        rivals = [described(peak) for peak in search.rivals(density, spread, ends, top, is_far)]
+        rivals = [rival for rival in rivals if rivalry.are_apart(best, rival)]
+        result, *rivals = sorted([best, *rivals], key=lambda each: -round(each.log_likelihood, 4))
+        result = replace(result, rivals=tuple(rivals))
         if not result.converged:
             warn("The search did not end at a maximum. Try more starts, or a simpler model.", ConvergenceWarning)
+        if rivals:
+            warn(rivalry.of_maxima(result), ConvergenceWarning)
         if names := result.unidentifiable:
             warn(
                 f"The data cannot determine {some(names)}. Their values are arbitrary and have no standard errors.",
@@ -338,7 +359,8 @@ class Model(ABC):
             raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
 
         density, rng = engines.start(problem, engine), np.random.default_rng(seed)
-        starts, inverse_metric = launch(density, self._guesses(problem, chains, rng), rng, dense=self._dense_metric)
+        launched = launch(density, self._spread(problem), chains, rng, dense=self._dense_metric)
+        starts, inverse_metric = launched.starts, launched.inverse_metric
         warmup = warmup or (150 if inverse_metric.ndim == 2 else 1000)
         for target in (self._first_target, 0.99) if target_accept is None else [float(target_accept)]:
             settings: dict[str, Any] = {"seed": seed, "draws": draws, "warmup": warmup, "target_accept": target}
@@ -349,6 +371,10 @@ class Model(ABC):
                 break
         flat = {name: values.reshape(chains * draws, *values.shape[2:]) for name, values in sampled.variables.items()}
         estimates = self._label(flat).coarsen(sample=draws).construct(sample=SAMPLE_DIMS)
+        points = np.hstack([flat[name] for name, size in problem.parameters.items() if size])
+        if rival := launched.separate_rival(points):
+            modes = self._label(density.outputs(launched.modes[[0, rival]]))
+            settings["rivals"] = rivalry.of_modes(modes, launched.shares[rival], estimates)
         fit = posterior.build(
             estimates,
             sampled.statistics,
@@ -357,11 +383,7 @@ class Model(ABC):
             attrs=self._attrs(density) | settings,
             pointwise=pointwise,
         )
-        return (
-            fit,
-            density,
-            np.concatenate([np.median(flat[n], axis=0) for n, size in problem.parameters.items() if size]),
-        )
+        return fit, density, np.median(points, axis=0)
 
     def _prior(self, draws: int, rng: np.random.Generator, engine: str | None) -> xr.Dataset:
         problem, parts = self._prior_points(draws, rng)
@@ -459,8 +481,8 @@ class Model(ABC):
         found = self.log_likelihood(engine="embedded", **{str(name): rates[name] for name in rates})
         return bool(np.isclose(found, recorded, rtol=1e-9, atol=1e-6))
 
-    def _guesses(self, problem: Problem, number: int, rng: np.random.Generator) -> np.ndarray:
-        return self._guess(problem) + rng.uniform(-1, 1, (number, problem.size))
+    def _spread(self, problem: Problem) -> search.Spread:
+        return search.Spread(self._guess(problem), lambda draws, rng: np.hstack(self._prior_points(draws, rng)[1]))
 
     def _identifiability(self, density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
         problem = _switched(self._problem(unobserved=True), density.problem.data["use_prior"])

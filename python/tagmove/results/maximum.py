@@ -38,6 +38,10 @@ class MaximumLikelihood:
     converged : bool
     attrs : dict
         The model, the engine and its version, and any observations left out.
+    n_starts, n_reached : int
+        How many starting points were tried, and how many of them led to this maximum.
+    rivals : tuple of MaximumLikelihood
+        Other maxima within 5 of this log-likelihood, whose estimates lie far from these.
     """
 
     log_likelihood: float
@@ -45,6 +49,9 @@ class MaximumLikelihood:
     n_unidentifiable: int
     converged: bool
     attrs: dict[str, Any]
+    n_starts: int
+    n_reached: int
+    rivals: tuple["MaximumLikelihood", ...] = ()
     _model: Hypothesis
     _fingerprint: str
     _probes: xr.Dataset
@@ -80,10 +87,12 @@ class MaximumLikelihood:
             *([f"{self.n_unidentifiable} more not identifiable"] if self.n_unidentifiable else []),
             *([] if self.converged else ["NOT CONVERGED"]),
         ]
+        rivals = "".join(f"; a RIVAL has log-likelihood {each.log_likelihood:,.2f}" for each in self.rivals)
         return (
             f"Maximum likelihood: {self.attrs['model']}, {self.attrs['data']} data\n"
             f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.2f}, "
             f"{', '.join([f'{self.n_parameters} parameters', *remarks])}\n"
+            f"{self.n_reached} of {self.n_starts} starts reached this maximum{rivals}\n"
             + self._table(list(self._assessed)).to_string(max_rows=60, float_format="{:.4f}".format)
         )
 
@@ -124,7 +133,8 @@ class MaximumLikelihood:
             str(name): array.transpose(*derived[name].dims[1:]).values
             for name, array in (outside_variance or {}).items()
         }
-        return replace(self, _probes=derived, _outside_variance=variance)
+        rivals = tuple(rival._derive(function) for rival in self.rivals)
+        return replace(self, rivals=rivals, _probes=derived, _outside_variance=variance)
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,8 @@ def convergence_problems(fit: Fit) -> list[str]:
             f"{divergent:,} of {statistics['diverging'].size:,} draws diverged, so the estimates may be biased. "
             "Refit with a higher target_accept, such as 0.999, or simplify the model."
         )
+    if rivals := container.group(fit, "posterior").attrs.get("rivals"):
+        problems.append(rivals)
     if chains < 2:
         problems.append("One chain cannot be checked with R-hat. Refit with four chains.")
     elif (table["sd"] > 0).any() and table["r_hat"].isna().all():

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
-from threadpoolctl import threadpool_limits
 
 from tagmove import engines
-from tagmove.engines import mode
+from tagmove.engines import mode, search
+from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import muted
 from tagmove.models.base import Model
 from tagmove.results import probes
@@ -20,6 +20,7 @@ from tagmove.results.summary import convergence_problems
 from tagmove.studies.scenario import Scenario
 
 COLUMNS = ("truth", "estimate", "lower", "upper", "rank")
+_STARTS = 4
 RANKS = 100  # the truth takes one of this many places among evenly spaced draws
 
 
@@ -42,8 +43,7 @@ def replicate(scenario: Scenario, name: str, number: int, settings: Settings) ->
     digest = hashlib.sha256(f"{settings.seed}/{number}/{name}".encode()).digest()
     rng = np.random.default_rng(int.from_bytes(digest))
     try:
-        # One thread for linear algebra: sums then come out the same on every executor.
-        with threadpool_limits(1), muted():
+        with one_blas_thread(), muted():
             truth = scenario._truth
             if truth is None:
                 truth = scenario._model._prior(1, rng, settings.engine).isel(sample=0)
@@ -61,9 +61,10 @@ def _by_mode(model: Model, settings: Settings, rng: np.random.Generator) -> tupl
     """The estimate and its limits along ``sample``, from the normal approximation at the posterior mode."""
     problem = model._problem()
     density = engines.start(problem, settings.engine)
-    top = mode.find_mode(density, model._guesses(problem, 1, rng))
+    spread = model._spread(problem)
+    top = mode.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
     if not top.converged:
-        top = mode.find_mode(density, model._guesses(problem, 8, rng))
+        top = mode.refine(density, search.explore(density, spread, top.point, 8, rng).points[0])
     z, variances = ndtri((1 + settings.interval) / 2), 1 / np.maximum(top.curvature, 1e-9)
 
     def limits(array: xr.DataArray) -> xr.DataArray:
