@@ -23,6 +23,8 @@ functions {
   #include functions/products.stanfunctions
   
   #include functions/selectivity.stanfunctions
+  
+  #include functions/keys.stanfunctions
 }
 data {
   int<lower=1> n_regions;
@@ -175,6 +177,19 @@ transformed data {
   vector[n_limbs] sides = head([0.5, -0.5]', n_limbs);
   vector[4] box = append_row(inflection_bounds, slope_bounds);
   int n_aged = estimate_key * n_classes * A;
+  
+  // Ages with less than one fish, aged or from the prior, have long tails. See stretched.
+  int n_key_logits = estimate_key * n_classes * (A - 1);
+  vector[n_key_logits] stretch = rep_vector(0, n_key_logits);
+  vector[n_key_logits] bend = rep_vector(0, n_key_logits);
+  for (i in 1 : n_aged) {
+    int c = (i - 1) %/% A + 1;
+    real fish = key[c, (i - 1) % A + 1] + key_prior;
+    if (use_prior && key_slots[i] > 2 && fish < 1 && sum(key[c]) > 0) {
+      stretch[key_slots[i] - 2] = 1 / fish - 1;
+      bend[key_slots[i] - 2] = -2 - log1p(max(key[c]));
+    }
+  }
 }
 parameters {
   vector[1] mortality_logit;
@@ -185,7 +200,7 @@ parameters {
   vector[n_levels] variance_logit;
   vector[(n_outer + n_inner) * (R - 1)] movement_effect; // standard normal
   vector[n_ratios] ratio_logit;
-  vector[estimate_key * n_classes * (A - 1)] key_logit;
+  vector[n_key_logits] key_logit;
 }
 transformed parameters {
   real natural_mortality = between(mortality_logit, mortality_bounds)[1];
@@ -218,8 +233,10 @@ transformed parameters {
     log_prior += logistic_lpdf(logits | 0, 1);
   }
   if (estimate_key) {
-    age_composition = probability_rows(key_logit, key_slots, A);
-    log_probability[n_outcomes + 1 : ] = log(to_vector(age_composition));
+    matrix[n_classes, A] log_shares = log_rows(stretched(key_logit, stretch, bend), key_slots, A);
+    age_composition = exp(log_shares);
+    log_probability[n_outcomes + 1 : ] = to_vector(log_shares);
+    log_prior += stretched_log_slope(key_logit, stretch, bend);
     log_prior += key_prior * sum(log_probability[n_outcomes + 1 : ]);
   }
   {

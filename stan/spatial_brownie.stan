@@ -7,7 +7,10 @@
 //   expected recoveries = N * F / Z * (1 - exp(-Z)) * reporting,
 // N * exp(-Z) survive, and then they move. Counts are negative binomial with
 // variance mu + mu^2 / dispersion, or Poisson; or each cohort is multinomial.
-// The likelihood is conditional on the recoveries of the mixing period.
+//
+// Newly tagged fish may not yet be mixed. With the optional data, each release has its
+// own F in each region in its first unmixed_steps, and mixing is 0. With mixing > 0,
+// F is that of mixed fish, and the likelihood is conditional on the early recoveries.
 //
 // Rates are per step. Vectors by time and region have the region changing
 // fastest. An index is 1 for "none", or 1 + k for the k-th parameter.
@@ -70,6 +73,13 @@ data {
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood, and M has no bounds
 }
 transformed data {
+  int unmixed_steps = 0; // optional: steps from release in which fish have their own F
+  int n_unmixed = 0; // optional: how many such rates there are
+  real unmixed_mean = 0; // optional: of the normal prior on their logs, with level_sd
+  int n_early = 0; // optional: unmixed_steps * n_cohorts * n_regions, the last changing fastest
+  array[n_early] int unmixed_index = rep_array(1, n_early); // optional: 1 for the mixed F
+  vector[n_early] stray = rep_vector(0, n_early); // optional: 1 if taken from the release region
+  
   int R = n_regions;
   array[n_periods * R + n_movement] int movement_cells = possible_cells(movement_slots);
   array[n_times * R] int region_at;
@@ -104,6 +114,45 @@ transformed data {
     released[release_region[c], shift[release_time[c]] + c] = tag_survival[c];
   }
   
+  // Early cells have rates of their own, which follow those by time and region. For each
+  // place in the table: its rates, and the place of the fish that its fishery takes.
+  int n_places = n_early > 0 ? R * n_columns : 0;
+  array[n_places] int place_rate;
+  array[n_places] int place_source;
+  for (t in 1 : (n_early > 0 ? n_times : 0)) {
+    for (c in oldest[t] : newest[t]) {
+      for (r in 1 : R) {
+        int place = (shift[t] + c - 1) * R + r;
+        place_rate[place] = (t - 1) * R + r;
+        place_source[place] = place;
+      }
+    }
+  }
+  array[n_early] int early_rate; // its time and region
+  array[n_early] int early_source; // the early cell of the fish that it takes
+  array[n_early] int early_column;
+  vector[n_early] at_home;
+  vector[n_early] keeps_mixed;
+  for (lag in 1 : unmixed_steps) {
+    for (c in 1 : n_cohorts) {
+      int t = release_time[c] + lag - 1;
+      for (r in 1 : R) {
+        int i = ((lag - 1) * n_cohorts + c - 1) * R + r;
+        int to_source = stray[i] > 0 ? release_region[c] - r : 0;
+        early_rate[i] = (min(t, n_times) - 1) * R + r;
+        early_source[i] = i + to_source;
+        early_column[i] = (lag - 1) * n_cohorts + c;
+        at_home[i] = r == release_region[c];
+        keeps_mixed[i] = unmixed_index[i] == 1;
+        if (t <= n_times) {
+          int place = (shift[t] + c - 1) * R + r;
+          place_rate[place] = n_times * R + 1 + i;
+          place_source[place] = place + to_source;
+        }
+      }
+    }
+  }
+  
   // Where each outcome stands in that table, and among the rates.
   array[n_outcomes] int alive_at = rep_array(1, n_outcomes);
   array[n_outcomes] int rate_at = rep_array(n_times * R + 1, n_outcomes);
@@ -114,6 +163,10 @@ transformed data {
     if (recovery_time[k] > 0) {
       alive_at[k] = (shift[recovery_time[k]] + cohort[k] - 1) * R + recovery_region[k];
       rate_at[k] = (recovery_time[k] - 1) * R + recovery_region[k];
+      if (n_early > 0) {
+        rate_at[k] = place_rate[alive_at[k]];
+        alive_at[k] = place_source[alive_at[k]];
+      }
     }
     if (n_fish[k] > 0) {
       n_filled += 1;
@@ -150,6 +203,7 @@ parameters {
   vector[n_movement] movement_root; // see root_logits
   vector[n_reporting] reporting_logit;
   vector[n_dispersions] log_dispersion;
+  vector[n_unmixed] unmixed_level; // log F of newly tagged fish
 }
 transformed parameters {
   vector[R] natural_mortality = fixed_mortality;
@@ -159,6 +213,7 @@ transformed parameters {
   real log_prior = normal_effects(level - level_mean, level_sd);
   log_prior += normal_effects(season_effect, effect_sd);
   log_prior += normal_effects(log_dispersion - 1, 2);
+  log_prior += normal_effects(unmixed_level - unmixed_mean, level_sd);
   log_prior += beta_logits(reporting_logit, reporting_prior);
   if (n_mortalities > 0) {
     // Without the prior, the tangent of the logistic curve takes its place.
@@ -170,7 +225,7 @@ transformed parameters {
   }
   if (n_periods > 0) {
     vector[n_movement] logits = root_logits(movement_root);
-    log_prior += root_jacobian(movement_root, logits);
+    log_prior += root_log_slope(movement_root, logits);
     movement = probability_rows(logits, movement_slots, R);
     log_prior += dot_product(concentration, log(to_vector(movement')[movement_cells]));
   }
@@ -180,10 +235,28 @@ transformed parameters {
   {
     // The floor keeps 0 / 0 out of a step in which nothing dies.
     vector[n_times * R] total = fishing_mortality + natural_mortality[region_at] + shedding + 1e-30;
-    vector[n_times * R] reported = append_row(0, inv_logit(reporting_logit))[reporting_index];
-    reported = (reported + fixed_reporting) .* caught_share(fishing_mortality, total);
+    vector[n_times * R] reporting = append_row(0, inv_logit(reporting_logit))[reporting_index]
+                                    + fixed_reporting;
+    vector[n_times * R] reported = reporting .* caught_share(fishing_mortality, total);
     matrix[n_times * R, R] moves = append_row(identity_matrix(R), movement)[origin_row];
-    matrix[R, n_times * R] onward = (rep_matrix(exp(-total), R) .* moves)';
+    matrix[R, n_times * R] onward; // movement, with survival if all cohorts share it
+    matrix[R, n_places %/% R] survives;
+    vector[n_times * R + 1 + n_early] recovered; // by rate_at
+    if (n_early == 0) {
+      onward = (rep_matrix(exp(-total), R) .* moves)';
+      recovered = append_row(reported, 0);
+    } else {
+      vector[n_early] own = append_row(0, exp(unmixed_level))[unmixed_index];
+      vector[n_early] fishing = own + keeps_mixed .* fishing_mortality[early_rate];
+      vector[n_early %/% R] of_strays = to_matrix(own .* stray, R, n_early %/% R)'
+                                        * rep_vector(1, R);
+      vector[n_early] loss = (1 - stray) .* fishing + at_home .* of_strays[early_column]
+                             + natural_mortality[region_at[early_rate]] + shedding + 1e-30;
+      onward = moves';
+      survives = to_matrix(exp(-append_row(append_row(total, 0), loss))[place_rate], R, n_columns);
+      recovered = append_row(append_row(reported, 0),
+                             reporting[early_rate] .* caught_share(fishing, loss[early_source]));
+    }
     
     matrix[R, n_columns] alive = released;
     for (t in 2 : n_times) {
@@ -191,15 +264,23 @@ transformed parameters {
         int a = oldest[t];
         int b = newest[t - 1];
         matrix[R, b - a + 1] before = alive[ : , shift[t - 1] + a : shift[t - 1] + b];
+        if (n_early > 0) {
+          before = before .* survives[ : , shift[t - 1] + a : shift[t - 1] + b];
+        }
         alive[ : , shift[t] + a : shift[t] + b] = onward[ : , (t - 2) * R + 1 : 
                                                   (t - 1) * R] * before;
       }
     }
-    vector[n_outcomes] chance = to_vector(alive)[alive_at] .* append_row(reported, 0)[rate_at];
+    vector[n_outcomes] chance = to_vector(alive)[alive_at] .* recovered[rate_at];
     
     if (n_lags > 0) {
       row_vector[n_columns] anywhere;
-      anywhere = columns_dot_product(alive, to_matrix(reported, R, n_times)[ : , column_time]);
+      if (n_early == 0) {
+        anywhere = columns_dot_product(alive, to_matrix(reported, R, n_times)[ : , column_time]);
+      } else {
+        vector[n_places] found = to_vector(alive)[place_source] .* recovered[place_rate];
+        anywhere = rep_row_vector(1, R) * to_matrix(found, R, n_columns);
+      }
       matrix[n_cohorts, n_lags] by_lag = to_matrix(append_col(0, anywhere)[lag_column], n_cohorts,
                                                    n_lags);
       if (family == 1) {

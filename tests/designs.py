@@ -69,9 +69,17 @@ def small_models():
             natural_mortality_bounds=(0.05, 1),
             fishing_prior=(0.2, 0.5),
             movement_prior=2,
+            dispersion=2.5,
             steps_per_year=1,
         ),
         "age_structured": tm.AgeStructured(
-            lengths, age_length_key=key, reporting=0.8, movement="YR", selectivity="logistic"
+            lengths,
+            age_length_key=key,
+            reporting=0.8,
+            movement="YR",
+            selectivity="logistic",
+            key_prior=1,
+            fishing_mortality_bounds=(0, 1),
+            natural_mortality_bounds=(0.2, 2),
         ),
     }

@@ -115,8 +115,8 @@ def simulated_perch(*, seed: int = 1, aged: int = 100) -> Example:
 def simulated_menhaden(*, seed: int = 1) -> Example:
     """Simulated recoveries of the million Atlantic menhaden tagged in 1966-69, after Liljestrand's thesis.
 
-    Use ``tm.SpatialBrownie(example.data, **example.options)``. The thesis prints effort only by year,
-    so monthly effort is a reconstruction: each year's total is spread over the months that were fished,
+    Use ``tm.SpatialBrownie(example.data, **example.options, dispersion=2.5)``. The thesis prints effort only by
+    year, so monthly effort is a reconstruction: each year's total is spread over the months that were fished,
     with November to April at a quarter of the weight. Catchability is constant in each region, at
     the value that gives the thesis's mean yearly F. Fish are followed one by one, so the counts
     are multinomial.

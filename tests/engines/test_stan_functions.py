@@ -26,7 +26,7 @@ def test_root_logits_have_an_inverse_and_the_stated_jacobian():
     assert logits(roots=roots)[-1] == pytest.approx(0, abs=1e-12)
     assert_allclose(logit_roots(logits(roots=roots)), roots)
     slopes = (logits(roots=roots + 1e-6) - logits(roots=roots - 1e-6)) / 2e-6
-    stated = function("root_jacobian", "movement")(roots=roots, logits=logits(roots=roots))
+    stated = function("root_log_slope", "movement")(roots=roots, logits=logits(roots=roots))
     assert stated + 4 * np.log(0.8) == pytest.approx(np.log(slopes).sum())
 
 

@@ -35,7 +35,8 @@ def design(n=400, regions="WE", times=4, sites="WE"):
 
 
 def build(returns, **options):
-    return tm.AgeStructured(returns, **{"age_length_key": tm.AgeLengthKey(KEY), "reporting": 0.6} | options)
+    bounds = {"fishing_mortality_bounds": (0, 1), "natural_mortality_bounds": (0.2, 2)}
+    return tm.AgeStructured(returns, **{"age_length_key": tm.AgeLengthKey(KEY), "reporting": 0.6} | bounds | options)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from scipy import stats
 import tagmove as tm
 from tests.designs import RECOVERY_COLUMNS, assert_same_posterior, at_random_point, design
 
-QUARTERS = {"steps_per_year": 4, "reporting": 0.6, "effort": 1}
+QUARTERS = {"steps_per_year": 4, "reporting": 0.6, "effort": 1, "dispersion": 2.5}
 TRUTH = {"natural_mortality": 0.15, "catchability": [0.1, 0.2], "movement": [[0.8, 0.2], [0.3, 0.7]]}
 
 
@@ -73,7 +73,8 @@ def test_the_likelihood_equals_scipys_at_the_expected_recoveries(seed, family):
     choices = {
         "effort": [None, rng.uniform(0.5, 2, (times, regions))],
         "natural_mortality": ["shared", "region", 0.2],
-        "dispersion": [1.5, "estimate"],
+        "dispersion": [1.5, "estimate"] if family == "negative_binomial" else [1.5],
+        "unmixed_fishing": ["own", "mixed"],
         "mixing": [0, 1, 2],
         "max_liberty": [None, 3],
         "schedule": [None, {1: "x", 2: "y"}],
@@ -113,7 +114,9 @@ def test_mixing_removes_recoveries_and_late_cells_are_unobserved():
     returns = tm.TagReturns(
         design([[1000, 0]], 4).releases, pd.DataFrame(cells, columns=RECOVERY_COLUMNS), regions=["W", "E"]
     )
-    model = tm.SpatialBrownie(returns, reporting=1, effort=1, steps_per_year=1, mixing=1, max_liberty=3)
+    model = tm.SpatialBrownie(
+        returns, reporting=1, effort=1, steps_per_year=1, mixing=1, unmixed_fishing="mixed", max_liberty=3
+    )
     assert model.left_out.groupby("reason")["count"].sum().to_dict() == {"mixing period": 120, "past max_liberty": 5}
     table = model.expected_recoveries({"natural_mortality": 0, "catchability": np.log(2), "movement": np.eye(2)})
     assert table.query("region == 'W'")[["time", "expected"]].values.tolist() == [
@@ -125,6 +128,7 @@ def test_mixing_removes_recoveries_and_late_cells_are_unobserved():
 def test_the_movement_prior_is_the_stated_dirichlet():
     """Nothing is fished after the move, so the posterior is the prior."""
     options = {"effort": [[1, 1, 1], [0, 0, 0]], "reporting": 1, "natural_mortality": 0.1, "steps_per_year": 1}
+    options["dispersion"] = 2.5
     blank = design([[50, 50, 50]], 2)
     returns = tm.SpatialBrownie(blank, **options).simulate({"catchability": 0.2, "movement": np.eye(3)}, seed=1)
     with pytest.warns(tm.IdentifiabilityWarning):

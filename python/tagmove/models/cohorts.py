@@ -41,13 +41,19 @@ def recovery_array(returns: TagReturns) -> np.ndarray:
 
 
 def without_impossible(
-    returns: TagReturns, possible: np.ndarray, choice: str, reason: str, *, keep_releases: bool = False
+    returns: TagReturns,
+    possible: np.ndarray,
+    choice: str,
+    reason: str,
+    *,
+    keep_releases: bool = False,
+    advice: str = "",
 ) -> tuple[TagReturns, pd.DataFrame]:
     """The data less the fish recovered where the model cannot have them, and a table of those fish."""
     allowed = at_cells(returns._cells, possible)
     dropped = returns._cells[~allowed]
     listed = returns._cell_table(dropped)
-    settle_impossible(listed, choice, reason)
+    settle_impossible(listed, choice, reason, advice)
     if dropped.empty:
         return returns, listed
     released = returns._cohorts["count"] - (0 if keep_releases else by_cohort(returns, dropped))

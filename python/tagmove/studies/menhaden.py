@@ -1,6 +1,7 @@
 """The simulation study of Liljestrand's thesis, chapter 2."""
 
 from itertools import product
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from tagmove.models.spatial_brownie import SpatialBrownie
 from tagmove.studies.scenario import Scenario
 
 _SIZES = {"500K": 0.5, "Base": 1, "2mil": 2}
-_UNIFORM_EFFORT = {"effort": 50, "reporting": {1: 0.67, 2: 0.47, 3: 0.82, 4: 0.61}}
+_UNIFORM_EFFORT: dict[str, Any] = {"effort": 50, "reporting": {1: 0.67, 2: 0.47, 3: 0.82, 4: 0.61}}
 
 
 def menhaden_scenarios() -> dict[str, Scenario]:
@@ -32,7 +33,7 @@ def menhaden_scenarios() -> dict[str, Scenario]:
             design, likelihood="multinomial", **example.options | (_UNIFORM_EFFORT if effort else {})
         )
         rates = example.truth | {"natural_mortality": mortality} | ({"catchability": 2.5e-3} if effort else {})
-        return Scenario(model, rates, fitted={"likelihood": "negative_binomial"})
+        return Scenario(model, rates, fitted={"likelihood": "negative_binomial", "dispersion": 2.5})
 
     table = {
         size + effort + release: scenario(scale, effort, release)

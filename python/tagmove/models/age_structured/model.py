@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.special import expit, logit, xlogy
 
 from tagmove import engines
-from tagmove.data.grids import Axes, rate_array, read_grid, sampled, spread, unit_rows
+from tagmove.data.grids import Axes, rate_array, sampled, unit_rows
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.data.times import as_period
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice
-from tagmove.models import checks, cohorts, priors
+from tagmove.models import checks, cohorts, defaults, inputs, priors
 from tagmove.models.age_structured import process
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.variants import VARIANTS
@@ -33,6 +33,8 @@ _DERIVED = (
     *("movement_variance", "movement_by_age", "movement_by_time", "mean_movement"),
 )
 _MAX_WORK = 50_000_000
+_INPUTS = ("reporting", "tag_survival")
+_PERCH_F, _PERCH_M = defaults.Bounds((0, 1)), defaults.Bounds((0.2, 2))
 
 
 class AgeStructured(Model):
@@ -49,7 +51,7 @@ class AgeStructured(Model):
         An `AgeLengthKey`; a dict of each age's assumed share of all tagged fish; or None for known ages.
     reporting, tag_survival
         The share of caught tags that is reported, and of fish alive and still tagged just after
-        release: a number, a dict by region, or a table with ``time`` and ``region``.
+        release: a number, a dict by region or by time, or a table with ``time`` and ``region``.
     movement
         ``"C"`` constant; ``"YF"``, ``"AF"`` fixed and ``"YR"``, ``"AR"`` random effects by year or by
         age; ``"AY"`` random by age and year; ``"AYc"`` that with less movement in the year of release.
@@ -63,9 +65,11 @@ class AgeStructured(Model):
     plus_group
         With known ages, the oldest age to tell apart; by default the oldest at release.
     key_prior
-        The Dirichlet concentration of each age in each length class.
+        The Dirichlet concentration of each age in each length class: fish added to the aged ones.
+        By default 1 / ages, which is one fish a class. Release 0.1.0 had ``key_prior=1``.
     fishing_mortality_bounds, natural_mortality_bounds, inflection_bounds, slope_bounds, variance_bounds
         Those of the uniform priors. The inflections' are by default the youngest and oldest ages.
+        The defaults for F and M suit perch, and a fit warns if they limit an estimate.
     columns
         Your headers for ``time`` and ``region`` in the table of reporting.
     impossible
@@ -87,9 +91,9 @@ class AgeStructured(Model):
         exact_key: bool = False,
         empty_classes: str = "error",
         plus_group: int | None = None,
-        key_prior: float = 1.0,
-        fishing_mortality_bounds: tuple[float, float] = (0, 1),
-        natural_mortality_bounds: tuple[float, float] = (0.2, 2),
+        key_prior: float | None = None,
+        fishing_mortality_bounds: tuple[float, float] = _PERCH_F,
+        natural_mortality_bounds: tuple[float, float] = _PERCH_M,
         inflection_bounds: tuple[float, float] | None = None,
         slope_bounds: tuple[float, float] = (0, 10),
         variance_bounds: tuple[float, float] = (0, 1),
@@ -98,7 +102,8 @@ class AgeStructured(Model):
     ) -> None:
         self._remember(returns, locals())
         check_choice("movement", movement, list(VARIANTS))
-        checks.number("key_prior", key_prior)
+        if key_prior is not None:
+            checks.number("key_prior", key_prior)
         if reporting is None:
             raise DataError("Give reporting: the share of caught tags that is reported.")
         returns = in_length_classes(cohorts.check_returns(returns), age_length_key)
@@ -111,8 +116,7 @@ class AgeStructured(Model):
         self._variant, self._grid = VARIANTS[movement], {"time": returns.times, "region": returns.regions}
         self._has_random_effects = bool(self._variant.levels)
         self._reporting, self._tag_survival = (
-            spread(read_grid(self._options[name], name, self._grid, high=1, columns=columns)["value"], self._grid)
-            for name in ("reporting", "tag_survival")
+            inputs.read_input(self._options, name, self._grid, high=1) for name in _INPUTS
         )
         self._returns, self._ageing = returns, read_ageing(returns, self._options)
         ages = self._ageing.ages
@@ -210,6 +214,49 @@ class AgeStructured(Model):
         expected = chances * self._returns._cohorts["count"].to_numpy()[:, None, None]
         return cohorts.expected_table(self._returns, expected, self._possible())
 
+    @property
+    def _key_prior(self) -> float:
+        if (given := self._options["key_prior"]) is not None:
+            return float(given)
+        return 1 / len(self._ageing.ages) if self._ageing.estimated else 1.0
+
+    def _earlier_options(self) -> dict[str, Any]:
+        return {"key_prior": 1} if self._ageing.estimated and self._options["key_prior"] is None else {}
+
+    def _notes(self) -> list[str]:
+        notes = []
+        for letter, name in (("M", "natural_mortality"), ("F", "fishing_mortality")):
+            (low, high), origin = self._bounds[name], defaults.origin(self._options[f"{name}_bounds"])
+            notes.append(f"{letter} is held to {name}_bounds=({low:g}, {high:g}) a year{origin}")
+        if self._ageing.estimated:
+            fish = self._key_prior * len(self._ageing.ages)
+            notes.append(f"key_prior={self._key_prior:.3g} adds {fish:.3g} fish to each length class of the key")
+        given = defaults.chosen(AgeStructured.__init__, self._options)
+        return [
+            *notes,
+            *defaults.unused_notes(given, self._inapplicable()),
+            *inputs.unused_input_notes(self._options, _INPUTS, self._grid),
+        ]
+
+    def _inapplicable(self) -> dict[str, str]:
+        """Why each option that can have no effect on this model has none."""
+        reasons = {}
+        if not self._ageing.estimated:
+            reasons["key_prior"] = "no key is estimated"
+        if not isinstance(self._options["age_length_key"], AgeLengthKey):
+            reasons |= dict.fromkeys(("exact_key", "empty_classes"), "there is no key of aged fish")
+        if not self._limbs:
+            reasons |= dict.fromkeys(("inflection_bounds", "slope_bounds"), "selectivity is fixed")
+            if isinstance(self._options["selectivity"], str):
+                reasons["selectivity"] = "there is only one age"
+        if not self._variant.levels:
+            reasons["variance_bounds"] = "movement has no random effects"
+        return reasons
+
+    def _review(self, result: Any) -> None:
+        for name in ("natural_mortality", "fishing_mortality"):
+            defaults.review_bounds(result, name, self._options[f"{name}_bounds"], "which suit Lake Erie's perch")
+
     def _unscored(self, rates: xr.Dataset) -> float:
         return float(xlogy(self._ageing.table, self._read(rates).composition).sum()) if self._ageing.estimated else 0.0
 
@@ -298,7 +345,7 @@ class AgeStructured(Model):
             "length_class": ageing.of_cohort + 1,
             "estimate_key": int(ageing.estimated),
             "key": ageing.table,
-            "key_prior": float(self._options["key_prior"]),
+            "key_prior": self._key_prior,
             "key_slots": key_slots.ravel() if ageing.estimated else [],
             "n_limbs": self._limbs,
             "fixed_selectivity": self._selectivity,
@@ -378,7 +425,8 @@ class AgeStructured(Model):
         if self._ageing.estimated:
             slots = problem.data["key_slots"].reshape(self._ageing.table.shape)
             parts["key_logit"] = priors.dirichlet_logits(slots, problem.data["key_prior"], draws, rng)
-        return replace(problem, data={**problem.data, "reshape": 0}), list(parts.values())
+        plain_logits = {"reshape": 0, "key_prior": 1.0}
+        return replace(problem, data={**problem.data, **plain_logits}), list(parts.values())
 
     def _cells(self) -> Cells:
         size = self._returns._cohorts["count"]

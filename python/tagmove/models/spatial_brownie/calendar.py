@@ -50,6 +50,12 @@ class Calendar:
             return ("all",), np.zeros(len(self.season), int)
         if isinstance(schedule, Mapping):
             for season in schedule:
+                if not isinstance(plain(season), int) or plain(season) > self.steps_per_year:
+                    raise DataError(
+                        f"The keys of schedule are seasons, from 1 to {self.steps_per_year}, not {season!r}. "
+                        f"For movement that differs between times, give a list by step: {len(self.season)} names "
+                        "of matrices, with None for no movement."
+                    )
                 whole("A season of the schedule", season, 1, self.steps_per_year)
             named, order = [schedule.get(season + 1) for season in self.season.tolist()], list(schedule.values())
         elif pd.api.types.is_list_like(schedule) and len(schedule) in (len(self.season) - 1, len(self.season)):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,29 @@ from tagmove.data.grids import rate_array, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.data.table import label_key
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, some, whole
-from tagmove.models import checks, cohorts, priors
+from tagmove.errors import DataError, some, warn, whole
+from tagmove.models import checks, cohorts, defaults, inputs, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process as matrix_process
 from tagmove.models.movement import logit_roots, row_logits
 from tagmove.models.predictive import Cells
-from tagmove.models.spatial_brownie import process
+from tagmove.models.spatial_brownie import process, unmixed
+from tagmove.models.spatial_brownie.dispersion import doubt_about
 from tagmove.models.spatial_brownie.setup import Setup, yearly
 from tagmove.results.container import SAMPLE_DIMS, group, recorded
 from tagmove.results.derive import derive
+from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.outcomes import Outcomes
+
+_MENHADEN_DISPERSION = defaults.Number(2.5)
+_MENHADEN_M = defaults.Bounds((np.exp(-5), np.exp(5)))
 
 
 class SpatialBrownie(Model):
     """The spatial Brownie model with instantaneous rates (Liljestrand, Wilberg & Schueller 2019).
 
     In each step fish are caught or die, and then the survivors move. All rates are per time step.
-    Inputs that vary take a number, a dict by region, or a table with ``time`` and ``region`` columns.
+    Inputs that vary take a number, a dict by region or by time, or a table with ``time`` and ``region`` columns.
 
     Parameters
     ----------
@@ -60,9 +65,14 @@ class SpatialBrownie(Model):
     likelihood
         ``"negative_binomial"``, ``"poisson"`` or ``"multinomial"``.
     dispersion
-        k in the negative binomial's variance ``mu + mu**2 / k``, or ``"estimate"``.
+        k in the negative binomial's variance ``mu + mu**2 / k``, or ``"estimate"``. The default is the
+        menhaden's, and a fit warns if it matters and the counts do not bear it out.
     mixing
-        How many steps, counting that of release, have their recoveries removed but not fitted.
+        For how many steps, counting that of release, tagged fish are not yet mixed with the rest.
+    unmixed_fishing
+        By default (``"own"``) each release has its own F in those steps, as in Hoenig et al. (1998), which
+        results call ``unmixed_fishing_mortality``. ``"mixed"``, as in release 0.1.0, keeps the F of mixed
+        fish and only removes those steps' recoveries, which biases M unless every caught tag is reported.
     max_liberty
         How many steps, counting that of release, each cohort is observed for.
     catchability_sd, reference_month
@@ -79,7 +89,7 @@ class SpatialBrownie(Model):
         Your headers for ``time``, ``region``, ``effort`` and ``reporting`` in the tables of effort and reporting.
     impossible
         ``"error"`` refuses recoveries that the model cannot produce, and ``"drop"`` leaves them out.
-        ``left_out`` lists them, with those in the mixing period or past ``max_liberty``.
+        ``left_out`` lists them, with those past ``max_liberty`` and any that are only removed while mixing.
     """
 
     _program = "spatial_brownie"
@@ -100,13 +110,14 @@ class SpatialBrownie(Model):
         movement_prior: Any = 1.0,
         concentration_floor: float = 1.0,
         likelihood: str = "negative_binomial",
-        dispersion: float | str = 2.5,
+        dispersion: float | str = _MENHADEN_DISPERSION,
         mixing: int = 0,
+        unmixed_fishing: str | None = None,
         max_liberty: int | None = None,
         catchability_sd: float = 1.0,
         reference_month: int | None = 7,
         fishing_prior: tuple[float, float] = (0.2, 2.0),
-        natural_mortality_bounds: tuple[float, float] = (np.exp(-5), np.exp(5)),
+        natural_mortality_bounds: tuple[float, float] = _MENHADEN_M,
         steps_per_year: int | None = None,
         first_season: int = 1,
         columns: Mapping[str, str] | None = None,
@@ -115,15 +126,22 @@ class SpatialBrownie(Model):
         self._remember(returns, locals())
         self._setup = setup = Setup(cohorts.check_returns(returns), self._options)
         lag = self._lags(returns)
-        window = (lag >= setup.mixing) & (lag < setup.max_liberty)
+        window = (lag >= setup.mixing + setup.unmixed_steps) & (lag < setup.max_liberty)
         reason = "they fall where there is no effort or reporting, or where no fish of their cohort can be yet"
         possible = self._possible(returns) | ~window
         counted = setup.family != "multinomial"
-        returns, dropped = cohorts.without_impossible(returns, possible, impossible, reason, keep_releases=counted)
+        advice = self._advice(returns, ~possible)
+        returns, dropped = cohorts.without_impossible(
+            returns, possible, impossible, reason, keep_releases=counted, advice=advice
+        )
 
+        self._unmixed, possible = self._unmixed_cells(returns), self._possible(returns)
+        if self._unmixed:
+            possible |= self._unmixed.by_cohort(self._unmixed.own)
         cells = returns._cells
         lag = cells["time"].to_numpy() - returns._cohorts["time"].to_numpy()[cells["cohort"]]
-        early, late = cells[lag < setup.mixing], cells[lag >= setup.max_liberty]
+        unreportable = (lag < setup.unmixed_steps) & ~cohorts.at_cells(cells, possible)
+        early, late = cells[(lag < setup.mixing) | unreportable], cells[lag >= setup.max_liberty]
         unfitted = {
             "impossible": dropped,
             "mixing period": returns._cell_table(early),
@@ -134,10 +152,7 @@ class SpatialBrownie(Model):
         self._at_large = returns._cohorts["count"].to_numpy() - cohorts.by_cohort(returns, early)
         lag = self._lags(returns)
         self._fitted = (
-            self._possible(returns)
-            & (lag >= setup.mixing)
-            & (lag < setup.max_liberty)
-            & (self._at_large > 0)[:, None, None]
+            possible & (lag >= setup.mixing) & (lag < setup.max_liberty) & (self._at_large > 0)[:, None, None]
         )
         if not self._fitted.any():
             raise DataError("No cell can hold a fitted recovery. Check effort, reporting, tag_survival and mixing.")
@@ -155,10 +170,13 @@ class SpatialBrownie(Model):
 
         Counts keep their constants; the multinomial has no coefficients.
         """
-        setup, given = self._setup, self._setup.read(rates)
+        setup, given = self._setup, self._read(rates)
         rows, problem = self._rows(), self._problem()
-        matrices = process.step_matrices(given, setup.period, setup.shedding)
-        possible = matrix_process.cell_probabilities(self._returns, *(matrix > 0 for matrix in matrices))
+        if self._unmixed:
+            possible = self._chances(given) > 0
+        else:
+            matrices = process.step_matrices(given, setup.period, setup.shedding)
+            possible = matrix_process.cell_probabilities(self._returns, *(matrix > 0 for matrix in matrices))
         if not cohorts.at_cells(rows[(rows["count"] > 0) & (rows["time"] != cohorts.NEVER)], possible).all():
             return -np.inf
         none = np.ones(given.fishing.size, int)
@@ -175,6 +193,9 @@ class SpatialBrownie(Model):
         }
         point = logit_roots(row_logits(given.movement.reshape(setup.slots.shape), setup.slots))
         parameters = dict.fromkeys(problem.parameters, 0) | {"movement_root": len(point)}
+        if self._unmixed:
+            own = np.asarray(given.unmixed)[self._unmixed.own]
+            point, parameters["unmixed_level"] = np.append(point, np.log(np.maximum(own, 1e-100))), len(own)
         density = engines.start(Problem(problem.source, {**problem.data, **fixed}, parameters), engine)
         return self._outcomes.total(density.outputs(point[None])["log_probability"][0])
 
@@ -182,12 +203,17 @@ class SpatialBrownie(Model):
         """Simulated recoveries of the same releases, with this model's likelihood.
 
         The multinomial follows the fish step by step. Poisson and negative binomial counts are drawn
-        again for a cohort if they exceed its releases.
+        again for a cohort if they exceed its releases. If ``rates`` has no ``unmixed_fishing_mortality``,
+        newly tagged fish are caught like the rest.
         """
         setup, returns, rng = self._setup, self._returns, checks.generator(seed)
-        given, released, lag = setup.read(rates), returns._cohorts["count"].to_numpy(), self._lags(returns)
-        matrices = process.step_matrices(given, setup.period, setup.shedding)
-        found = matrix_process.simulate(returns, *matrices, rng, rng.binomial(released, self._tag_survival(returns)))
+        given, released, lag = self._read(rates), returns._cohorts["count"].to_numpy(), self._lags(returns)
+        tagged = rng.binomial(released, self._tag_survival(returns))
+        if self._unmixed:
+            found = self._unmixed.simulate(given, process.step_moves(given, setup.period), setup.shedding, tagged, rng)
+        else:
+            matrices = process.step_matrices(given, setup.period, setup.shedding)
+            found = matrix_process.simulate(returns, *matrices, rng, tagged)
         if setup.family != "multinomial":
             found *= lag < setup.mixing
             expected = self._expected(given, found) * (lag >= setup.mixing) * (lag < setup.max_liberty)
@@ -201,11 +227,8 @@ class SpatialBrownie(Model):
 
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
-        found = cohorts.recovery_array(self._returns)
-        expected = np.mean(
-            [self._expected(self._setup.read(rates), found) for rates in self._rate_sets(result)], axis=0
-        )
-        return cohorts.expected_table(self._returns, expected, self._fitted)
+        model = self._maker_of(result)
+        return cohorts.expected_table(model._returns, model._mean_expected(result), model._fitted)
 
     def net_movement(self, result: Any, start: Any, steps: int) -> Any:
         """Where fish would be after ``steps`` steps from the start of time ``start``, if none died.
@@ -233,7 +256,7 @@ class SpatialBrownie(Model):
             return product(
                 xr.Dataset({"movement": sampled(setup.movement(rates["movement"])[None], setup.movement_axes)[0]})
             )
-        return derive(self._checked_result(result), product)
+        return derive(self._maker_of(result)._checked_result(result), product)
 
     def sensitivity(self, changes: Mapping[str, Mapping[str, Any]], **settings: Any) -> pd.DataFrame:
         """Refit under each named change of options, and tabulate the headline estimates.
@@ -263,7 +286,7 @@ class SpatialBrownie(Model):
             rows[name] = {
                 "natural_mortality": float(means["natural_mortality"].mean()) * model._setup.calendar.steps_per_year,
                 "catchability": float(catchability[catchability != 0].mean()),
-                "fishing_mortality": float(means.get("yearly_fishing_mortality", means["fishing_mortality"]).mean()),
+                "fishing_mortality": float(means["yearly_fishing_mortality"].mean()),
                 "warnings": " ".join(recorded(fit, "convergence")),
             }
             movements[name] = means.get("movement", xr.DataArray(0.0))
@@ -279,6 +302,105 @@ class SpatialBrownie(Model):
             columns="simulated data" if self._simulated else None
         )
 
+    def _rebuilt(self, data: Any = None, /, **changes: Any) -> Self:
+        if self._setup.estimates_dispersion and changes.get("likelihood") in ("multinomial", "poisson"):
+            changes.setdefault("dispersion", _MENHADEN_DISPERSION)
+        return super()._rebuilt(data, **changes)
+
+    def _earlier_options(self) -> dict[str, Any]:
+        corrected = self._setup.unmixed_steps and self._options["unmixed_fishing"] is None
+        return {"unmixed_fishing": "mixed"} if corrected else {}
+
+    def _notes(self) -> list[str]:
+        setup, options, notes = self._setup, self._options, []
+        if setup.estimates_dispersion:
+            notes.append("dispersion is estimated")
+        elif setup.family == "negative_binomial":
+            notes.append(
+                f"dispersion={setup.dispersion:g} is assumed{defaults.origin(options['dispersion'])}: "
+                f"each count has a CV of at least {setup.dispersion**-0.5:.0%}"
+            )
+        if setup.mortality_index.max() >= 0:
+            (low, high), origin = setup.mortality_bounds, defaults.origin(options["natural_mortality_bounds"])
+            notes.append(
+                f"fit holds M to natural_mortality_bounds=({low:.3g}, {high:.3g}) {setup.calendar.unit}{origin}"
+            )
+        if setup.unmixed_steps:
+            notes.append(
+                f"mixing={setup.unmixed_steps}: until mixed, each release has its own F wherever tags are reported"
+            )
+        if setup.mixing:
+            notes.append(f"mixing={setup.mixing}: early recoveries are removed, and the F of mixed fish is assumed")
+        if setup.n_floored and setup.parameters["movement_root"]:
+            floor = options["concentration_floor"]
+            notes.append(f"{setup.n_floored} values of movement_prior are raised to concentration_floor={floor:g}")
+        gridded = ["effort", "reporting", "reporting_prior", "tag_survival"]
+        if setup.mortality_index.max() < 0:
+            gridded.append("natural_mortality")
+        return [
+            *notes,
+            *defaults.unused_notes(defaults.chosen(SpatialBrownie.__init__, options), setup.inapplicable()),
+            *inputs.unused_input_notes(options, gridded, setup.cells),
+        ]
+
+    def _review(self, result: Any) -> None:
+        setup, options = self._setup, self._options
+        if setup.mortality_index.max() >= 0 and not isinstance(result, MaximumLikelihood):
+            bounds = options["natural_mortality_bounds"]
+            source = "which are per step and suit the menhaden's months"
+            defaults.review_bounds(result, "natural_mortality", bounds, source)
+        if setup.family == "negative_binomial" and isinstance(options["dispersion"], defaults.Default):
+            counts = cohorts.recovery_array(self._returns)[self._fitted]
+            expected = self._mean_expected(result, 20)[self._fitted]
+            if doubt := doubt_about(counts, expected, setup.dispersion, sum(self._parameters.values())):
+                warn(
+                    f"The default dispersion={setup.dispersion:g} is the menhaden's. It sets the widths of the "
+                    f'intervals, and {doubt}. Use dispersion="estimate"; or likelihood="multinomial" if fish are '
+                    f"independent; or give dispersion={setup.dispersion:g} to confirm it."
+                )
+
+    def _advice(self, returns: TagReturns, impossible: np.ndarray) -> str:
+        """The remedy for fish that were caught elsewhere before the model first moves any."""
+        setup, lag = self._setup, self._lags(returns)
+        start, home = (returns._cohorts[name].to_numpy() for name in ("time", "region"))
+        moves_before = np.concatenate([[0], np.cumsum(setup.period >= 0)[:-1]])
+        unmoved = (moves_before == moves_before[start][:, None])[:, :, None]
+        elsewhere = (np.arange(setup.shape[1]) != home[:, None])[:, None]
+        strays = cohorts.recovery_array(returns) * (impossible & unmoved & elsewhere & (setup.interior().reporting > 0))
+        if not strays.any():
+            return ""
+        steps = int((lag * (strays > 0)).max()) + 1
+        remedies = [f"mixing={steps}"] if steps < setup.max_liberty else []
+        remedies.append("shorter steps" if steps == 1 else "a schedule that moves them sooner")
+        return (
+            f"{strays.sum():,} were caught outside their release region before any could get there: this model moves "
+            f"fish only after a step. Leaving them out biases the rates. Use {', '.join(remedies)}, or MatrixRecovery."
+        )
+
+    def _unmixed_cells(self, returns: TagReturns) -> unmixed.Unmixed | None:
+        """An early cell has its own F if it is fished, or has recoveries, and its tags can be reported."""
+        setup = self._setup
+        if not setup.unmixed_steps:
+            return None
+        interior = setup.interior()
+        reportable = (interior.reporting > 0) & (self._tag_survival(returns) > 0)[:, None, None]
+        caught = self._possible(returns) | (reportable & (cohorts.recovery_array(returns) > 0))
+        moves = process.step_moves(interior, setup.period) > 0
+        anywhere = np.broadcast_to(np.eye(setup.shape[1], dtype=bool), moves.shape)
+        reached = matrix_process.cell_probabilities(returns, moves, anywhere)
+        return unmixed.Unmixed.of(returns, setup.unmixed_steps, caught, reached)
+
+    def _read(self, rates: Any) -> process.Rates:
+        given = self._setup.read(rates)
+        if not self._unmixed:
+            return given
+        named = rates.estimates if isinstance(rates, MaximumLikelihood) else rates
+        return replace(given, unmixed=self._unmixed.read(named.get(unmixed.NAME), given.fishing))
+
+    @property
+    def _parameters(self) -> dict[str, int]:
+        return self._setup.parameters | ({"unmixed_level": self._unmixed.size} if self._unmixed else {})
+
     def _lags(self, returns: TagReturns) -> np.ndarray:
         """Steps since release, as (cohort, time, 1)."""
         return (np.arange(len(returns.times)) - returns._cohorts["time"].to_numpy()[:, None])[:, :, None]
@@ -291,14 +413,23 @@ class SpatialBrownie(Model):
         reached = matrix_process.cell_probabilities(returns, *(matrix > 0 for matrix in matrices))
         return reached & (self._tag_survival(returns) > 0)[:, None, None]
 
+    def _chances(self, given: process.Rates) -> np.ndarray:
+        setup, tagged = self._setup, self._tag_survival(self._returns)
+        if self._unmixed:
+            moves = process.step_moves(given, setup.period)
+            return self._unmixed.cell_probabilities(given, moves, setup.shedding, tagged)
+        matrices = process.step_matrices(given, setup.period, setup.shedding)
+        return process.cell_probabilities(self._returns, matrices, tagged)
+
     def _expected(self, given: process.Rates, found: np.ndarray) -> np.ndarray:
-        setup, returns = self._setup, self._returns
-        chances = process.cell_probabilities(
-            returns, process.step_matrices(given, setup.period, setup.shedding), self._tag_survival(returns)
-        )
-        return process.after_mixing(
-            chances, found, returns._cohorts["count"].to_numpy(), self._lags(returns) < setup.mixing
-        )
+        if self._unmixed:
+            return self._chances(given) * self._at_large[:, None, None]
+        released, early = self._returns._cohorts["count"].to_numpy(), self._lags(self._returns) < self._setup.mixing
+        return process.after_mixing(self._chances(given), found, released, early)
+
+    def _mean_expected(self, result: Any, draws: int = 200) -> np.ndarray:
+        found = cohorts.recovery_array(self._returns)
+        return np.mean([self._expected(self._read(rates), found) for rates in self._rate_sets(result, draws)], axis=0)
 
     def _rows(self, *, unobserved: bool = False) -> pd.DataFrame:
         counts = cohorts.recovery_array(self._returns) * self._fitted
@@ -313,15 +444,22 @@ class SpatialBrownie(Model):
             "at_large": self._at_large.astype(float),
             "tag_survival": self._tag_survival(self._returns),
         }
-        return Problem(read_program(self._program), data, self._setup.parameters)
+        if self._unmixed:
+            data |= self._unmixed.stan_data(self._setup.unmixed_mean)
+        return Problem(read_program(self._program), data, self._parameters)
 
     def _guess(self, problem: Problem) -> np.ndarray:
         setup = self._setup
         low, high = np.log(setup.mortality_bounds)
         share = np.clip((np.log(0.4 / setup.calendar.steps_per_year) - low) / (high - low), 0.1, 0.9)
-        guess = np.repeat([np.log(share / (1 - share)), 0, 0, 2.5, 0, 1], list(problem.parameters.values()))
-        dict(problem.split(guess))["level"][:] = setup.level_mean
-        return guess
+        starts = {
+            "mortality_logit": np.log(share / (1 - share)),
+            "level": setup.level_mean,
+            "movement_root": 2.5,
+            "log_dispersion": 1,
+            "unmixed_level": setup.unmixed_mean,
+        }
+        return np.concatenate([np.full(size, starts.get(name, 0), float) for name, size in problem.parameters.items()])
 
     def _label(self, outputs: Mapping[str, np.ndarray]) -> xr.Dataset:
         setup, size = self._setup, len(outputs["natural_mortality"])
@@ -337,6 +475,8 @@ class SpatialBrownie(Model):
             logs = padded("level", setup.level_index)[:, None] + padded("season_effect", setup.effect_index)
             rates["catchability"] = sampled(np.exp(logs) * setup.fished, {**setup.season_axes, **setup.regions})
         rates["fishing_mortality"] = sampled(outputs["fishing_mortality"], setup.cells)
+        if self._unmixed:
+            rates[unmixed.NAME] = self._unmixed.labelled(np.exp(outputs.get("unmixed_level", np.zeros((size, 0)))))
         if setup.n_periods:
             rates["movement"] = sampled(outputs["movement"], setup.movement_axes)
         if "reporting_logit" in outputs:
@@ -358,20 +498,21 @@ class SpatialBrownie(Model):
             logit_roots(priors.dirichlet_logits(setup.slots, data["concentration"], draws, rng)),
             priors.beta_logits(data["reporting_prior"], draws, rng),
             rng.normal(1, 2, sizes["log_dispersion"]),
+            *([rng.normal(setup.unmixed_mean, setup.level_sd, sizes["unmixed_level"])] if self._unmixed else []),
         ]
 
     def _cells(self) -> Cells:
         found = cohorts.recovery_array(self._returns)
 
         def chances(rates: Any) -> tuple[np.ndarray, float | None]:
-            given = self._setup.read(rates)
+            given = self._read(rates)
             shares = self._expected(given, found) / np.maximum(self._at_large, 1)[:, None, None]
             return shares, None if self._setup.family == "multinomial" else given.dispersion
 
         return cohorts.recovery_cells(self._returns, self._fitted, self._at_large, chances)
 
     def _truth(self, rates: Any) -> xr.Dataset:
-        setup, given = self._setup, self._setup.read(rates)
+        setup, given = self._setup, self._read(rates)
         named = getattr(rates, "estimates", rates)
         natural = setup.regions if np.ptp(given.natural) else setup.mortality_axes
         truth = {
@@ -389,13 +530,20 @@ class SpatialBrownie(Model):
             truth[name] = sampled(
                 (values * setup.fished.ravel() if name == "catchability" else values)[None], axes[name]
             )
-        return xr.Dataset(yearly(setup, truth)).isel(sample=0)
+        if self._unmixed:
+            truth[unmixed.NAME] = sampled(np.asarray(given.unmixed)[None], self._unmixed.axes)
+        known = xr.Dataset(yearly(setup, truth)).isel(sample=0)
+        if setup.calendar.steps_per_year > 1:
+            return known
+        # Study folders hash the variables, and those of yearly steps were begun without these copies.
+        return known.set_coords(["yearly_natural_mortality", "yearly_fishing_mortality"])
 
     def _labels(self) -> dict[str, Any]:
         return {
             **cohorts.labels(self._returns),
             "periods": self._setup.movement_axes.get("period"),
             "rates": self._setup.calendar.unit,
+            **({"unmixed_level": self._unmixed.parameter_labels()} if self._unmixed else {}),
         }
 
     def _description(self) -> str:

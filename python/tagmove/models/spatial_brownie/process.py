@@ -17,13 +17,19 @@ class Rates:
     reporting: np.ndarray
     movement: np.ndarray
     dispersion: float
+    unmixed: np.ndarray | None = None  # the F of newly tagged fish, if they have their own
+
+
+def step_moves(rates: Rates, period: np.ndarray) -> np.ndarray:
+    """The movement matrix that follows each step."""
+    return np.concatenate([rates.movement, np.eye(len(rates.natural))[None]])[period]
 
 
 def step_matrices(rates: Rates, period: np.ndarray, shedding: float) -> tuple[np.ndarray, np.ndarray]:
     """The transition and recovery matrices of each step: this model is a matrix recovery model with those."""
     total, identity = rates.fishing + rates.natural + shedding, np.eye(len(rates.natural))
     caught = np.divide(rates.fishing, total, out=np.zeros(total.shape), where=total > 0) * (1 - np.exp(-total))
-    moves = np.concatenate([rates.movement, identity[None]])[period]
+    moves = step_moves(rates, period)
     return (np.exp(-total)[:, :, None] * moves)[:-1], (caught * rates.reporting)[:, :, None] * identity
 
 

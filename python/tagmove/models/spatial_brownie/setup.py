@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.grids import Axes, rate_array, read_grid, refuse_cell, spread, unit_rows
+from tagmove.data.grids import Axes, rate_array, refuse_cell, unit_rows
 from tagmove.data.returns import TagReturns
+from tagmove.data.times import as_period
 from tagmove.errors import DataError, check_choice, whole
-from tagmove.models import checks
+from tagmove.models import checks, inputs
 from tagmove.models.movement import allowed_moves, n_logits, row_slots
-from tagmove.models.spatial_brownie import process
+from tagmove.models.spatial_brownie import process, unmixed
 from tagmove.models.spatial_brownie.calendar import Calendar
 
 FAMILIES = ("multinomial", "poisson", "negative_binomial")
@@ -30,10 +31,18 @@ class Setup:
         self.shedding = checks.number("shedding", options["shedding"], zero=True)
         limit = options["max_liberty"]
         self.max_liberty = self.shape[0] if limit is None else min(whole("max_liberty", limit, 1, 10**6), self.shape[0])
-        self.mixing = whole("mixing", options["mixing"], 0, self.max_liberty - 1)
+        steps = whole("mixing", options["mixing"], 0, self.max_liberty - 1)
+        check_choice("unmixed_fishing", options["unmixed_fishing"], (None, "own", "mixed"))
+        # The first steps either have their own F, or have their recoveries removed and not fitted.
+        self.unmixed_steps, self.mixing = (0, steps) if options["unmixed_fishing"] == "mixed" else (steps, 0)
         check_choice("likelihood", options["likelihood"], FAMILIES)
         self.family = options["likelihood"]
-        self.estimates_dispersion = self.family == "negative_binomial" and options["dispersion"] == "estimate"
+        self.estimates_dispersion = options["dispersion"] == "estimate"
+        if self.estimates_dispersion and self.family != "negative_binomial":
+            raise DataError(
+                f'likelihood="{self.family}" has no dispersion to estimate. '
+                'Use likelihood="negative_binomial", or leave dispersion out.'
+            )
         fixed = self.family == "negative_binomial" and not self.estimates_dispersion
         self.dispersion = checks.number("dispersion", options["dispersion"]) if fixed else np.inf
         self._set_fishing()
@@ -42,8 +51,7 @@ class Setup:
         self._set_movement()
 
     def _grid(self, name: str, axes: Axes, synonyms: tuple[str, ...] = (), high: float = np.inf) -> np.ndarray:
-        grid = read_grid(self.options[name], name, axes, synonyms=synonyms, high=high, columns=self.options["columns"])
-        return spread(grid["value"], axes)
+        return inputs.read_input(self.options, name, axes, synonyms=synonyms, high=high)
 
     def _set_fishing(self) -> None:
         calendar, size = self.calendar, self.shape[1]
@@ -61,6 +69,7 @@ class Setup:
         levels = self.fished.any(axis=0) if self.has_effort else np.ones(self.shape, bool)
         self.level_index = _numbered(levels)
         usual = self.effort.sum(axis=0) / np.maximum((self.effort > 0).sum(axis=0), 1)
+        self.unmixed_mean = float(np.log(median / calendar.steps_per_year))
         self.level_mean = np.log(median / calendar.steps_per_year / np.broadcast_to(usual, levels.shape)[levels])
 
     def _set_natural_mortality(self) -> None:
@@ -106,7 +115,30 @@ class Setup:
         self.slots = row_slots(np.tile(self.allowed, (len(names), 1)), np.tile(np.arange(len(regions)), len(names)))
         prior = rate_array(self.options["movement_prior"], "movement_prior", self.movement_axes, high=np.inf)
         floor = checks.number("concentration_floor", self.options["concentration_floor"])
-        self.concentration = np.maximum(prior.reshape(-1, len(regions))[: len(self.slots)][self.slots > 1], floor)
+        stated = prior.reshape(-1, len(regions))[: len(self.slots)][self.slots > 1]
+        self.concentration, self.n_floored = np.maximum(stated, floor), int((stated < floor).sum())
+
+    def inapplicable(self) -> dict[str, str]:
+        """Why each option that can have no effect on this model has none."""
+        reasons = {}
+        if self.family != "negative_binomial":
+            reasons["dispersion"] = f"the likelihood is {self.family}"
+        if not self.has_effort or self.calendar.steps_per_year == 1:
+            reason = "steps are years" if self.has_effort else "without effort there is no catchability"
+            reasons |= dict.fromkeys(("catchability_sd", "reference_month"), reason)
+        if self.mortality_index.max() < 0:
+            reasons["natural_mortality_bounds"] = "M is fixed"
+        if self.shape[1] == 1:
+            reasons["schedule"] = "there is only one region"
+        if not self.n_periods:
+            reasons["moves"] = "no fish move"
+        if not n_logits(self.slots):
+            reasons |= dict.fromkeys(("movement_prior", "concentration_floor"), "no fish move")
+        if as_period(self.cells["time"][0]) is not None:
+            reasons["first_season"] = "the times name their own seasons"
+        if not self.unmixed_steps + self.mixing:
+            reasons["unmixed_fishing"] = "mixing is 0"
+        return reasons
 
     @property
     def parameters(self) -> dict[str, int]:
@@ -168,9 +200,8 @@ class Setup:
             "reporting": len(self.reporting_prior) > 0,
             "dispersion": self.estimates_dispersion,
         }
-        given = checks.named_rates(
-            rates, [name for name, free in estimated.items() if free], (*DERIVED, "natural_mortality")
-        )
+        optional = (*DERIVED, "natural_mortality", *([unmixed.NAME] if self.unmixed_steps else []))
+        given = checks.named_rates(rates, [name for name, free in estimated.items() if free], optional)
         natural = rate_array(
             given.get("natural_mortality", self.fixed_mortality), "natural_mortality", self.regions, high=np.inf
         )
@@ -208,6 +239,7 @@ class Setup:
         return (
             self.regions == other.regions
             and self.shedding == other.shedding
+            and self.unmixed_steps <= other.unmixed_steps
             and np.array_equal(self.tag_survival, other.tag_survival)
             and (other.estimates_dispersion or (self.dispersion == other.dispersion and not self.estimates_dispersion))
             and (not other.has_effort or (self.has_effort and np.array_equal(self.effort, other.effort)))
@@ -242,8 +274,6 @@ def yearly(setup: Setup, rates: dict[str, xr.DataArray]) -> dict[str, xr.DataArr
         name: array.assign_attrs(units=calendar.unit) if name.endswith("mortality") else array
         for name, array in rates.items()
     }
-    if calendar.steps_per_year == 1:
-        return rates
     per_year = {
         "yearly_natural_mortality": rates["natural_mortality"].drop_attrs() * calendar.steps_per_year,
         "yearly_fishing_mortality": by_year,

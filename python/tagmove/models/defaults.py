@@ -1,0 +1,66 @@
+"""Tell the options that a user chose from those left at their defaults, and say when a default matters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tagmove.errors import some, warn
+from tagmove.results.container import SAMPLE_DIMS, Fit, group
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.names import flagged
+
+_NEAR = 2  # standard deviations; a flat posterior has its mean 1.7 from each bound
+_ON_BOUND = 1e-3  # of the distance between the bounds
+
+
+class Default:
+    """Marks a default, so that the same value can be told from it when a user gives that."""
+
+
+class Number(Default, float):
+    pass
+
+
+class Bounds(Default, tuple[float, float]):
+    pass
+
+
+def chosen(constructor: Callable[..., None], options: Mapping[str, Any]) -> set[str]:
+    """The names of the options that are not at the constructor's defaults."""
+    return {
+        name
+        for name, default in (constructor.__kwdefaults__ or {}).items()
+        if type(options[name]) is not type(default) or options[name] != default
+    }
+
+
+def origin(value: object) -> str:
+    return " (the default)" if isinstance(value, Default) else ""
+
+
+def unused_notes(given: set[str], reasons: Mapping[str, str]) -> list[str]:
+    """A line for each given option that does not apply. ``reasons`` says why, for all that do not."""
+    return [f"{name} is unused: {reason}" for name, reason in reasons.items() if name in given]
+
+
+def review_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, source: str) -> None:
+    """Warn if default bounds cut off the posterior of a rate, or hold its maximum."""
+    if not isinstance(bounds, Bounds):
+        return
+    rate = result.estimates[name] if isinstance(result, MaximumLikelihood) else group(result, "posterior")[name]
+    scale = np.log if rate.attrs.get("prior_scale") == "log" else np.positive
+    values, (low, high) = rate.copy(data=scale(rate.values)), scale(np.array(bounds))
+    if isinstance(result, MaximumLikelihood):
+        centre, reach = values, xr.DataArray(_ON_BOUND * (high - low))
+    else:
+        centre, reach = values.mean(SAMPLE_DIMS), _NEAR * values.std(SAMPLE_DIMS)
+    held = high - centre < reach
+    if bounds[0] > 0:  # 0 is a limit of nature, not of the prior
+        held |= centre - low < reach
+    if names := flagged(xr.Dataset({name: held})):
+        warn(
+            f"The default {name}_bounds=({bounds[0]:.3g}, {bounds[1]:.3g}), {source}, limit {some(names)}. "
+            f"Give {name}_bounds that suit your fish, or these same ones to confirm them."
+        )

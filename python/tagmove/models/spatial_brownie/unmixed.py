@@ -1,0 +1,132 @@
+"""The first steps at liberty, in which tagged fish have an F of their own (Hoenig et al. 1998)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tagmove.data.grids import Axes, rate_array, sampled
+from tagmove.data.returns import TagReturns
+from tagmove.models.spatial_brownie.process import Rates
+
+NAME = "unmixed_fishing_mortality"
+
+
+@dataclass(frozen=True)
+class Unmixed:
+    """Which cells have their own F. A cell is a release, a step since it, and the region of a fishery.
+
+    A fishery takes the fish of its own region. Where the model cannot yet have any, the fish that it
+    caught are *strays*, and it takes them from the region of release. Classes of fish share their cells.
+    """
+
+    axes: Axes  # since_release, release_time, release_region, region
+    own: np.ndarray  # over the axes
+    stray: np.ndarray  # over the axes
+    release: tuple[np.ndarray, np.ndarray]  # each cohort's place on the two release axes
+    start: np.ndarray  # each cohort's step of release
+    home: np.ndarray  # each cohort's region of release
+    n_times: int
+
+    @classmethod
+    def of(cls, returns: TagReturns, steps: int, caught: np.ndarray, reached: np.ndarray) -> "Unmixed":
+        """``caught`` and ``reached`` mark, by cohort, time and region, where recoveries and where fish can be."""
+        start, home = (returns._cohorts[name].to_numpy() for name in ("time", "region"))
+        times, by_time = np.unique(start, return_inverse=True)
+        regions, by_region = np.unique(home, return_inverse=True)
+        axes: Axes = {
+            "since_release": range(steps),
+            "release_time": [returns.times[i] for i in times],
+            "release_region": [returns.regions[i] for i in regions],
+            "region": returns.regions,
+        }
+        own, stray = np.zeros((2, *map(len, axes.values())), bool)
+        cohort, time, region = np.nonzero(caught)
+        lag = time - start[cohort]
+        early = lag < steps
+        cells = tuple(part[early] for part in (lag, by_time[cohort], by_region[cohort], region))
+        own[cells], stray[cells] = True, ~reached[cohort, time, region][early]
+        return cls(axes, own, stray, (by_time, by_region), start, home, len(returns.times))
+
+    @property
+    def size(self) -> int:
+        return int(self.own.sum())
+
+    def by_cohort(self, values: np.ndarray) -> np.ndarray:
+        """Values over the axes as (cohort, time, region); zero outside the unmixed steps."""
+        result = np.zeros((len(self.start), self.n_times, values.shape[-1]), values.dtype)
+        for lag, each in enumerate(values):
+            (cohort,) = np.nonzero(self.start + lag < self.n_times)
+            result[cohort, self.start[cohort] + lag] = each[self.release][cohort]
+        return result
+
+    def read(self, given: Any, mixed: np.ndarray) -> np.ndarray:
+        """A user's values over the axes. Without any, new fish are caught at the ``mixed`` F, and none strays."""
+        if given is not None:
+            return rate_array(given, NAME, self.axes, high=np.inf) * self.own
+        time = np.minimum(np.arange(len(self.own))[:, None] + np.unique(self.start), self.n_times - 1)
+        return mixed[time][:, :, None] * (self.own & ~self.stray)
+
+    def labelled(self, estimates: np.ndarray) -> xr.DataArray:
+        """(sample, parameter) values over the axes; 0 where a cell has no F of its own."""
+        values = np.zeros((len(estimates), *self.own.shape))
+        values[:, self.own] = estimates
+        return sampled(values, self.axes)
+
+    def parameter_labels(self) -> list[dict[str, Any]]:
+        return [
+            {dim: labels[i] for (dim, labels), i in zip(self.axes.items(), cell, strict=True)}
+            for cell in np.argwhere(self.own)
+        ]
+
+    def stan_data(self, mean: float) -> dict[str, Any]:
+        index = np.where(self.own, np.cumsum(self.own).reshape(self.own.shape), 0) + 1
+        return {
+            "unmixed_steps": len(self.own),
+            "n_unmixed": self.size,
+            "n_early": len(self.own) * len(self.start) * self.own.shape[-1],
+            "unmixed_index": index[:, *self.release].ravel(),
+            "stray": self.stray[:, *self.release].ravel().astype(float),
+            "unmixed_mean": mean,
+        }
+
+    def cell_probabilities(self, rates: Rates, moves: np.ndarray, shedding: float, tagged: np.ndarray) -> np.ndarray:
+        """The chance of recovery by cohort, time and region. ``tagged`` is each cohort's share that starts out."""
+        alive, found = np.zeros((len(self.start), len(rates.natural))), []
+        for time, (recovered, survives) in enumerate(self._steps(rates, shedding)):
+            new = self.start == time
+            alive[new, self.home[new]] = tagged[new]
+            found.append(np.einsum("cs,csr->cr", alive, recovered))
+            alive = (alive * survives) @ moves[time]
+        return np.stack(found, axis=1)
+
+    def simulate(
+        self, rates: Rates, moves: np.ndarray, shedding: float, tagged: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Recoveries by cohort, time and region. ``tagged`` is each cohort's number that starts out."""
+        alive, found = np.zeros((len(self.start), len(rates.natural)), int), []
+        for time, (recovered, survives) in enumerate(self._steps(rates, shedding)):
+            new = self.start == time
+            alive[new, self.home[new]] = tagged[new]
+            lost = np.maximum(1 - survives - recovered.sum(axis=2), 0)
+            chances = np.dstack([recovered, survives, lost])
+            fates = rng.multinomial(alive, chances / chances.sum(axis=2, keepdims=True))
+            found.append(fates[..., :-2].sum(axis=1))
+            alive = rng.multinomial(fates[..., -2], moves[time]).sum(axis=1)
+        return np.stack(found, axis=1)
+
+    def _steps(self, rates: Rates, shedding: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """In each step, by cohort and where a fish is: its chances of recovery by each fishery, and of survival."""
+        identity = np.eye(len(rates.natural))
+        own, stray, local = (
+            self.by_cohort(values) for values in (np.asarray(rates.unmixed), self.stray, self.own & ~self.stray)
+        )
+        for time in range(self.n_times):
+            in_place = np.where(local[:, time], own[:, time], rates.fishing[time])
+            from_home = own[:, time] * stray[:, time]
+            fishing = in_place[:, None] * identity + identity[self.home][:, :, None] * from_home[:, None]
+            total = fishing.sum(axis=2) + rates.natural + shedding
+            per_unit = np.divide(-np.expm1(-total), total, out=np.ones(total.shape), where=total > 0)
+            yield fishing * per_unit[:, :, None] * rates.reporting[time], np.exp(-total)
