@@ -264,7 +264,7 @@ def test_impossible_histories_are_named_by_animal_and_occasion():
         ({"survival": Rate(effects="weight")}, "weight is missing for animal 1"),
         ({"survival": Rate(effects="sex +")}, "not a usable formula"),
         ({"survival": Rate(effects="sex - 1")}, "intercept"),
-        ({"survival": Rate(effects="scale(size)")}, "centred already"),
+        ({"survival": Rate(effects="size + size**2")}, r"write I\(size\*\*2\)"),
         ({"survival": Rate(effects="np.log(size - 1)")}, "not a finite number"),
         ({"survival": Rate(by=["sex"], effects="sex")}, "adds nothing"),
         ({"survival": Rate(effects="size + tank")}, "tank does not vary"),

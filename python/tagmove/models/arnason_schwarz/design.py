@@ -1,6 +1,7 @@
 """One rate laid out: its cells, which of them are fixed, and its value in every context."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import xarray as xr
 
 from tagmove.data.grids import Axes, labelled, rate_array, refuse_cell, spread, unit_rows
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz import formula
+from tagmove.models.arnason_schwarz.formula import Effects, Formula
 from tagmove.models.arnason_schwarz.rate import Rate, Selection, named_cells
-from tagmove.models.arnason_schwarz.variables import MAX_LEVELS, Variable, Variables, combine
+from tagmove.models.arnason_schwarz.variables import MAX_LEVELS, Variable, Variables, centre, combine
 
 MAX_GRID = 2_000_000
 
@@ -38,6 +39,7 @@ class RateDesign:
         self,
         name: str,
         rate: Rate,
+        formula: Formula | None,
         variables: Variables,
         extra: Mapping[str, Variable],
         states: tuple[Any, ...],
@@ -54,7 +56,7 @@ class RateDesign:
             "time": "time" if name == "detection" else "interval",
         }
         by = ["state", *(n for n in rate.by if n != "state")] if self.is_movement else list(rate.by)
-        in_formula = formula.formula_variables(rate.effects)
+        in_formula = formula.variables if formula else []
         found = {n: variables.get(n, at_end=name == "detection") for n in (*by, *in_formula) if n != "state"}
         for n in by:
             if n not in ("state", "time", "since_release") and len(found[n].labels) > MAX_LEVELS:
@@ -67,7 +69,8 @@ class RateDesign:
         by = [*by[1:], "state"] if self.is_movement else by
         every = {**{self._dim.get(n, n): values for n, values in labels.items()}, **last}
         own = [*(self._dim.get(n, n) for n in by), *last]
-        fixed = named_cells(rate.fixed, f"fixed {name}", ["value"], every, own)
+        self._occasions = {self._dim["time"]: variables.times}
+        fixed = named_cells(rate.fixed, f"fixed {name}", ["value"], every, own, self._occasions)
         more = [n for n in labels if n not in by and any(self._dim.get(n, n) in cells for cells, _ in fixed)]
         for n in set(more) & set(in_formula):  # results would show the baseline under every label of n
             raise DataError(f"{name} is fixed by {n} and has it in effects. Move {n} from effects to by.")
@@ -104,26 +107,49 @@ class RateDesign:
         blocked = at_examples(skipped) | (closed[codes["state"]] if name == "detection" else False)
         length, terms = at_examples(lengths), pd.DataFrame(index=range(len(cell)))
         self.baseline: dict[str, Any] = {}
-        if rate.effects:
+        self.effects: Effects | None = None
+        if formula:
+            self._variables = {n: found.get(n) or Variable(codes[n], states) for n in in_formula}
             frame = {}
-            for n in in_formula:
-                numbers = None if n == "state" or formula.is_class_in(rate.effects, n) else found[n].numbers
-                frame[n] = (
-                    pd.Categorical.from_codes(codes[n], labels[n])
-                    if numbers is None
-                    else at_examples(numbers).astype(float)
-                )
-                if n not in by:
-                    self.baseline[n] = labels[n][0] if numbers is None else found[n].reference
-            self._frame = pd.DataFrame(frame)
-            self._absorbed = [n for n in by if n in frame and isinstance(frame[n], pd.Categorical)]
-            terms = formula.design_columns(rate.effects, self._frame, self.baseline, self._absorbed)
+            for n, variable in self._variables.items():
+                if variable.numbers is None or n in formula.classes:
+                    frame[n] = pd.Categorical.from_codes(codes[n], variable.labels)
+                else:
+                    frame[n] = at_examples(variable.numbers).astype(float)
+            self._frame, self._frame_cell = pd.DataFrame(frame), cell
+            self.effects = self._settle(formula, variables, by)
+            terms = self.effects.columns(self._frame)
         self.term_names = list(terms.columns)
-        context, first = combine([cell, blocked, length, *terms.to_numpy().T], cell.shape)
+        # Whether two products are equal can turn on rounding, which must not change the contexts and so the scale.
+        apart = (
+            [self._frame[n].to_numpy() for n in formula.multiplied] if formula and not variables.first_release else []
+        )
+        context, first = combine([cell, blocked, length, *terms.to_numpy().T, *apart], cell.shape)
         self.context = context.reshape(len(examples), len(states))
         self.cell, self.blocked, self.length = cell[first], blocked[first], length[first]
         self.terms = terms.to_numpy(float)[first]
         self.scale = np.sqrt((self.terms**2).sum(axis=0) / (self.terms != 0).sum(axis=0))
+
+    def _settle(self, formula: Formula, variables: Variables, by: Sequence[str]) -> Effects:
+        """Choose the baseline, and give the formula the fitted data."""
+        centres = {}
+        for n, variable in self._variables.items():
+            if self._frame[n].dtype != "category":
+                is_as_given = variables.first_release or n == "since_release"
+                centres[n] = variable.reference if is_as_given else centre(variable, is_additive=formula.is_additive)
+            if n not in by:
+                self.baseline[n] = centres.get(n, variable.labels[0])
+
+        def sample(names: Sequence[str]) -> pd.DataFrame:
+            if "state" in names:
+                raise DataError("state is not known for every animal, so a whole-column term cannot use it")
+            arrays = {}
+            for n in names:
+                variable = self._variables[n]
+                arrays[n] = np.array(variable.labels)[variable.codes] if variable.numbers is None else variable.numbers
+            return variables.sample(arrays).astype({n: self._frame[n].dtype for n in names})
+
+        return Effects(formula, self._frame, self.baseline, {} if variables.first_release else centres, sample)
 
     @property
     def effect_axes(self) -> Axes:
@@ -133,7 +159,8 @@ class RateDesign:
     def interior(self) -> np.ndarray:
         """Baseline rates with every free cell strictly between 0 and 1."""
         free = np.isnan(self.pinned)
-        room = 1 - np.nansum(self.pinned, axis=1, keepdims=True) if self.is_movement else 0.5
+        half = 0.5 ** (1 / max(self.length.max(), 1))  # over the longest interval, so that no power underflows
+        room = 1 - np.nansum(self.pinned, axis=1, keepdims=True) if self.is_movement else half
         return np.where(free, room / np.maximum(free.sum(axis=1, keepdims=True), 1), self.pinned)
 
     def read(self, rates: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -193,15 +220,27 @@ class RateDesign:
         cells = pd.MultiIndex.from_product(list(self.grid.values()) or [(0,)]).to_frame(index=False)
         rows = {}
         for n, column in self._frame.items():
-            at = (
-                values.get(n, self.baseline[n])
-                if n in self.baseline
-                else cells.iloc[:, list(self.grid).index(self._dim.get(n, n))]
-            )
+            if n not in self.baseline:
+                at = cells.iloc[:, list(self.grid).index(self._dim.get(n, n))]
+            elif column.dtype == "category":
+                at = self._variables[n].label_of(n, values.get(n, self.baseline[n]))
+            elif not isinstance(at := values.get(n, self.baseline[n]), Real | np.bool_):
+                raise DataError(f"{n}={at!r} must be a number, or a list of numbers.")
             rows[n] = pd.Series(at, index=cells.index).astype(column.dtype)
-        return formula.design_columns(
-            str(self.rate.effects), self._frame, self.baseline, self._absorbed, pd.DataFrame(rows)
-        ).to_numpy()
+        return self._columns(pd.DataFrame(rows))
+
+    def restated(self, other: "RateDesign", base: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the baselines and effects of ``other``, whose terms span the same rates, in this design's terms."""
+        offset = other.terms_at(self.baseline)
+        theirs = other._columns(self._frame) - offset[self._frame_cell]
+        weights = np.linalg.lstsq(self._columns(self._frame) / self.scale, theirs)[0] / self.scale[:, None]
+        origins = np.arange(len(self.pinned)) % self.width
+        return other.shifted(base, other.pinned, offset, effects, origins), np.einsum(
+            "jk,sk...->sj...", weights, effects
+        )
+
+    def _columns(self, rows: pd.DataFrame) -> np.ndarray:
+        return self.effects.columns(rows).to_numpy() if self.effects else np.zeros((len(rows), 0))
 
     @staticmethod
     def _in_order(array: xr.DataArray, dims: list[str], axes: Axes) -> np.ndarray:
@@ -231,7 +270,9 @@ class RateDesign:
         """For each combination of ``by``: Beta shapes, or a concentration for each destination."""
         columns = ["concentration"] if self.is_movement else ["alpha", "beta"]
         shapes = np.ones([*map(len, axes.values()), len(columns)])
-        for cells, values in named_cells(self.rate.prior, f"the prior of {self.name}", columns, axes, list(axes)):
+        for cells, values in named_cells(
+            self.rate.prior, f"the prior of {self.name}", columns, axes, list(axes), self._occasions
+        ):
             if not (np.isfinite(values) & (values > 0)).all():
                 raise DataError(f"The prior of {self.name} has {values.tolist()}. Its numbers must be positive.")
             shapes[_index(cells, axes)] = values

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from tagmove import engines
 from tagmove.data.grids import labelled, sampled
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, check_choice, whole
+from tagmove.errors import DataError, check_choice, muted, warn, whole
 from tagmove.models import checks
-from tagmove.models.arnason_schwarz import m_array, process
+from tagmove.models.arnason_schwarz import m_array, notes, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.rate import Rate
 from tagmove.models.arnason_schwarz.states import DEAD, States
@@ -51,14 +51,16 @@ class ArnasonSchwarz(Model):
         The allowed moves, as ``{"A": ["B"], "B": ["A", "C"]}`` or a list of pairs; all by default.
         Staying is always allowed, unless it is fixed at 0.
     since_release
-        The step at which each class of ``by=["since_release"]`` starts: ``[0, 1]`` sets the first
-        interval apart from the rest. By default each step is a class.
+        The step at which each class of ``since_release`` starts, in ``by`` and in ``effects``: ``[0, 1]``
+        sets the first interval apart from the rest. By default each step is a class in ``by``, and
+        ``effects`` takes the number of steps.
     impossible
         ``"error"`` refuses histories that the model cannot produce. ``"drop"`` leaves those animals
         out, and lists them in ``left_out`` and in every result.
     """
 
     _program = "arnason_schwarz"
+    _first_release = False  # whether formulas are read as release 0.1.0 read them
 
     def __init__(
         self,
@@ -82,17 +84,20 @@ class ArnasonSchwarz(Model):
                 raise DataError(f"{name} must be a tm.Rate, such as tm.Rate(by=['time']) or tm.Rate(fixed=1).")
             rates[name] = rate or Rate()
         space = States.of(histories.states, states, unobservable, moves)
-        structure = Structure(histories, space, rates, since_release)
+        structure = Structure(histories, space, rates, since_release, first_release=self._first_release)
         failed = process.first_impossible(structure.tracks, structure.interior)
         self.left_out = _impossible_table(histories, failed)
         reason = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
         checks.settle_impossible(self.left_out, impossible, reason)
         if len(self.left_out):
-            structure = Structure(histories._take(np.flatnonzero(failed < 0)), space, rates, since_release)
+            possible = histories._take(np.flatnonzero(failed < 0))
+            structure = Structure(possible, space, rates, since_release, first_release=self._first_release)
         self._structure, self._designs, self._simulated = structure, structure.designs, histories.simulated
         self._blocks = structure.parameters()
         positions, self._data = structure.stan_data(structure.gaps)
         self._outcomes = structure.outcomes(positions)
+        for sentence in notes.uncentred_powers(structure):
+            warn(sentence)
 
     @classmethod
     def from_telemetry(
@@ -362,11 +367,47 @@ class ArnasonSchwarz(Model):
         ]
         return f"ArnasonSchwarz({', '.join(rates)})"
 
+    def _notes(self) -> list[str]:
+        return [*notes.baselines(self._structure), *notes.unused(self._structure, self._options)]
+
+    def _sampled(self, *arguments: Any, **options: Any) -> Any:
+        for design in self._designs.values():
+            for name in design.grid:
+                if "/" in name or "\0" in name or name in ("", ".", ".."):  # to netCDF and DataTree these are paths
+                    raise DataError(
+                        f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."
+                    )
+        return super()._sampled(*arguments, **options)
+
+    def _as_first_released(self) -> Self:
+        if self._first_release or not any(design.effects for design in self._designs.values()):
+            return self
+        with muted():
+            return _FirstRelease(self._given, **self._options)  # type: ignore[return-value]
+
+    def _upgraded(self, draws: xr.Dataset) -> xr.Dataset:
+        earlier, restated = self._as_first_released(), {}
+        for name, design in self._designs.items():
+            before = earlier._designs[name]
+            if design is not before and design.term_names and f"{name}_effect" in draws:
+                if design.term_names != before.term_names:
+                    raise DataError(f"The fit has other terms for {name}.")
+                base, effects = design.restated(before, *before.from_result(draws, _leading(draws)))
+                restated[name] = _like(draws, base, design.axes)
+                restated[f"{name}_effect"] = _like(draws, effects, design.effect_axes)
+        return draws.assign(restated)
+
     def _is_special_case_of(self, other: Any) -> bool:
         return isinstance(other, ArnasonSchwarz) and is_nested(self._structure, other._structure)
 
     def _saturated(self) -> tuple[float, int]:
         return self._structure.saturated()
+
+
+class _FirstRelease(ArnasonSchwarz):
+    """The model that the same call gave in release 0.1.0, for the fits and study folders that it saved."""
+
+    _first_release = True
 
 
 def _leading(rates: xr.Dataset) -> list[str]:

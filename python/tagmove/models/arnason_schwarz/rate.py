@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -28,7 +29,8 @@ class Rate:
     effects
         A formula of terms added on the logit scale, such as ``"sex + weight"`` or ``"state:weight"``.
         For movement, each term has a coefficient for every move, against staying. The baseline is
-        the rate at the mean of each number and the first level of each class.
+        the rate at the mean of each number and the first level of each class. Interactions and
+        powers are measured from there, so a covariate's origin and unit do not matter.
     fixed
         Values to hold, 0 and 1 included. One number for all cells; a dict keyed by a label or a
         tuple of labels (``(origin, destination)`` for movement); a table with a column for each of
@@ -67,12 +69,13 @@ Selection = dict[str, int]  # a position along each of some axes
 
 
 def named_cells(
-    setting: Any, name: str, columns: Sequence[str], axes: Axes, own: Sequence[str]
+    setting: Any, name: str, columns: Sequence[str], axes: Axes, own: Sequence[str], wider: Axes
 ) -> list[tuple[Selection, np.ndarray]]:
     """The cells that a ``fixed`` or ``prior`` setting names, each with its values.
 
-    ``axes`` are all that the rate could vary over, and ``own`` those it does. Broader selections
-    come first, so that narrower ones override them.
+    ``axes`` are all that the rate could vary over, and ``own`` those it does. ``wider`` has, for some
+    axes, every label that a user might take to be on them. Broader selections come first,
+    so that narrower ones override them.
     """
     if setting is None:
         return []
@@ -83,7 +86,7 @@ def named_cells(
     if is_table(setting):
         pairs = _table_cells(setting, name, columns, axes)
     elif isinstance(setting, Mapping):
-        pairs = ((_key_cells(key, name, axes, own), value) for key, value in setting.items())
+        pairs = ((_key_cells(key, name, axes, own, wider), value) for key, value in setting.items())
     else:
         pairs = iter([({}, setting)])
     cells = []
@@ -108,25 +111,39 @@ def _table_cells(source: Any, name: str, columns: Sequence[str], axes: Axes) -> 
         yield {dim: int(position[i]) for dim, position in positions.items()}, values
 
 
-def _key_cells(key: Any, name: str, axes: Axes, own: Sequence[str]) -> Selection:
+def _key_cells(key: Any, name: str, axes: Axes, own: Sequence[str], wider: Axes) -> Selection:
     """Match a key's labels to axes: in the result's dim order if that fits, or else by where each belongs."""
     labels = key if isinstance(key, tuple) else (key,)
     places = {dim: {label_key(label): i for i, label in enumerate(values)} for dim, values in axes.items()}
     keys = [label_key(label) for label in labels]
     if len(keys) == len(own) and all(k in places[dim] for dim, k in zip(own, keys, strict=True)):
         return {dim: places[dim][k] for dim, k in zip(own, keys, strict=True)}
-    selection: Selection = {}
+
+    known = "; ".join(f"{dim}: {some(values, 6)}" for dim, values in axes.items())
+    homes = []
     for label, k in zip(labels, keys, strict=True):
-        homes = [dim for dim in axes if k in places[dim] and dim not in selection]
-        homes = [dim for dim in homes if dim in own] or homes
-        if homes == ["origin", "destination"]:
-            homes = ["origin"]
-        if len(homes) != 1:
-            known = "; ".join(f"{dim}: {some(values, 6)}" for dim, values in axes.items())
-            raise DataError(
-                f"{name}: {label!r} could be a label of {' or '.join(homes)}. Give a table with a column for each dim."
-                if homes
-                else f"{name}: {label!r} is not a label here ({known})."
-            )
-        selection[homes[0]] = places[homes[0]][k]
-    return selection
+        homes.append([dim for dim in axes if k in places[dim] or k in map(label_key, wider.get(dim, ()))])
+        if not any(k in places[dim] for dim in axes):
+            raise DataError(f"{name}: {label!r} is not a label here ({known}).")
+    readings = _readings(keys, homes, own)
+    if len(readings) == 1 and all(k in places[dim] for dim, k in readings[0].items()):
+        return {dim: places[dim][k] for dim, k in readings[0].items()}
+    if not readings:
+        raise DataError(f"{name}: {key!r} names no cell. Give at most one label of each dim ({known}).")
+    dims = [dim for dim in axes if any(dim in each for each in homes)]
+    raise DataError(
+        f"{name}: {key!r} could be a label of {' or '.join(dims)} ({known}). Give a table with a column for each "
+        f"dim that you mean, and the values."
+    )
+
+
+def _readings(keys: Sequence[str], homes: Sequence[Sequence[str]], own: Sequence[str]) -> list[dict[str, str]]:
+    """The ways to give each key a dim of its own, of those that use the most dims that the rate varies by."""
+    readings = []
+    for dims in product(*homes) if len(keys) <= len({dim for each in homes for dim in each}) else ():
+        is_in_order = "destination" not in dims or "origin" in dims[: dims.index("destination")]
+        reading = dict(zip(dims, keys, strict=True))
+        if len(reading) == len(keys) and is_in_order and reading not in readings:
+            readings.append(reading)
+    most = max((len(reading.keys() & own) for reading in readings), default=0)
+    return [reading for reading in readings if len(reading.keys() & own) == most]

@@ -13,7 +13,7 @@ from tagmove.data.table import label_key
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import process
 from tagmove.models.arnason_schwarz.design import RateDesign
-from tagmove.models.arnason_schwarz.formula import formula_variables
+from tagmove.models.arnason_schwarz.formula import Formula
 from tagmove.models.arnason_schwarz.parameters import Movement, Probabilities
 from tagmove.models.arnason_schwarz.plan import SAFE_STEPS, plan_gaps
 from tagmove.models.arnason_schwarz.rate import Rate
@@ -27,11 +27,19 @@ _GAP = ["profile", "start", "from", "stop", "to"]
 
 class Structure:
     def __init__(
-        self, histories: Histories, states: States, rates: Mapping[str, Rate], release_classes: Sequence[int] | None
+        self,
+        histories: Histories,
+        states: States,
+        rates: Mapping[str, Rate],
+        release_classes: Sequence[int] | None,
+        *,
+        first_release: bool = False,
     ) -> None:
         self.histories, self.states = histories, states
-        used = {name for rate in rates.values() for name in (*rate.by, *formula_variables(rate.effects))}
-        variables = Variables(histories, used, release_classes)
+        formulas = {name: Formula(rate.effects, known_names(histories)) for name, rate in rates.items() if rate.effects}
+        used = {name for rate in rates.values() for name in rate.by}
+        used |= {name for formula in formulas.values() for name in formula.variables}
+        variables = Variables(histories, used, release_classes, first_release=first_release)
         self.profile = variables.profile
 
         # Cells can be fixed by time and by any class of occasions or animals that the model uses.
@@ -50,8 +58,16 @@ class Structure:
             }
             closed = states.forbidden if name == "movement" else states.unobservable
             self.designs[name] = RateDesign(
-                name, rate, variables, extra, states.labels, closed=closed, intervals=histories._intervals
+                name,
+                rate,
+                formulas.get(name),
+                variables,
+                extra,
+                states.labels,
+                closed=closed,
+                intervals=histories._intervals,
             )
+        self.used = used | {dim for design in self.designs.values() for dim in design.grid}
         self.timelines, examples = combine([design.step for design in self.designs.values()], variables.shape)
         self._contexts = {name: design.context[design.step.ravel()[examples]] for name, design in self.designs.items()}
 

@@ -1,7 +1,8 @@
 """What rates can depend on, laid out over profiles (kinds of animal) and steps."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.histories import NOT_SOUGHT, Histories
-from tagmove.data.table import plain
-from tagmove.errors import DataError
+from tagmove.data.table import label_key, plain
+from tagmove.errors import DataError, some
 
 MAX_PROFILE_STEPS = 20_000_000
 MAX_LEVELS = 200
+MAX_SAMPLE = 5_000_000
 _BUILT_IN = ("state", "time", "elapsed", "since_release")
 _RESULT_NAMES = re.compile(
     r"interval|origin|destination|chain|draw|sample|(survival|detection|movement)(_effect|_term)?"
@@ -29,6 +31,16 @@ class Variable:
     labels: tuple[Any, ...]
     numbers: np.ndarray | None = None  # its values in a formula, unless it is a class
     reference: float = 0.0  # the number at which baseline rates apply
+    starts: tuple[int, ...] = ()  # where each class starts, if the classes pool whole numbers
+
+    def label_of(self, name: str, value: object) -> object:
+        """The class that a user's value names, or falls in."""
+        keys = [label_key(label) for label in self.labels]
+        if label_key(value) in keys:
+            return self.labels[keys.index(label_key(value))]
+        if self.starts and isinstance(number := plain(value), int) and number >= 0:
+            return self.labels[bisect_right(self.starts, number) - 1]
+        raise DataError(f"{name}={value!r} is not one of its classes: {some(self.labels, 12)}.")
 
 
 def combine(columns: Iterable[np.ndarray], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -41,10 +53,16 @@ def combine(columns: Iterable[np.ndarray], shape: tuple[int, ...]) -> tuple[np.n
 
 
 class Variables:
-    """Animals with the same values of everything that the model uses share a profile."""
+    """Animals with the same values of everything that the model uses share a profile.
 
-    def __init__(self, histories: Histories, used: Collection[str], release_classes: Sequence[int] | None) -> None:
+    With ``first_release``, formulas read the variables as release 0.1.0 did, for the fits and studies that it saved.
+    """
+
+    def __init__(
+        self, histories: Histories, used: Collection[str], release_classes: Sequence[int] | None, *, first_release: bool
+    ) -> None:
         self._histories, self._classes = histories, _checked_classes(release_classes)
+        self.first_release, self.times = first_release, histories.times
         self.individual = [name for name in histories._covariates if name in used]
         for name in used:
             _check_name(histories, name)
@@ -79,7 +97,8 @@ class Variables:
                 return Variable(since, tuple(range(since.max() + 1)), since)
             spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(self._classes)]
             codes = np.searchsorted(self._classes, since, side="right") - 1
-            return Variable(codes, (*spans, f"{self._classes[-1]}+"), since)
+            labels = (*spans, f"{self._classes[-1]}+")
+            return Variable(codes, labels, since if self.first_release else None, starts=tuple(self._classes))
         if name in histories._covariates:
             column, rows = histories._covariates[name], histories._rows
             _check_complete(column, name, "animal", rows["animal"])
@@ -91,6 +110,19 @@ class Variables:
         )
         _check_complete(column[occasions], name, "occasion", histories._occasions["time"])
         return _variable(column[occasions], None, steps)
+
+    def sample(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+        """Arrays over (profile, step), as a row for each animal, for each occasion, or for each pair of them."""
+        shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
+        animals = np.bincount(self.profile, self._histories._rows["count"]).astype(np.int64)
+        repeats = np.broadcast_to(animals[:, None] if shape[0] > 1 else 1, shape).ravel()
+        if repeats.sum() > MAX_SAMPLE:
+            raise DataError(
+                f"a term that uses a whole column takes at most {MAX_SAMPLE:,} values. Compute it as a covariate"
+            )
+        return pd.DataFrame(
+            {name: np.broadcast_to(values, shape).ravel().repeat(repeats) for name, values in columns.items()}
+        )
 
 
 def known_names(histories: Histories) -> list[str]:
@@ -105,6 +137,18 @@ def _variable(column: pd.Series, weights: np.ndarray | None, places: np.ndarray)
     levels, codes = np.unique(values, return_inverse=True)
     reference = 0.0 if set(levels) <= {0, 1} else float(np.average(values, weights=weights))
     return Variable(codes[places], tuple(map(plain, levels)), values[places], reference)
+
+
+def centre(variable: Variable, *, is_additive: bool) -> float:
+    """The number at which baseline rates apply, in a formula."""
+    levels = np.array(variable.labels, float)
+    # Two values are an indicator, however it is coded. Additive formulas keep the baseline that release 0.1.0 gave.
+    if len(levels) == 2 and not is_additive:
+        return float(levels[0])
+    # Priors are scaled by the values that differ from the centre, so rounding must not decide which those are.
+    nearest = levels[np.abs(levels - variable.reference).argmin()]
+    is_level = abs(nearest - variable.reference) <= 1e-13 * np.abs(levels).max()
+    return float(nearest) if is_level else variable.reference
 
 
 def _check_name(histories: Histories, name: str) -> None:
