@@ -5,6 +5,7 @@ from scipy import stats
 
 import tagmove as tm
 from tagmove.results.container import group
+from tagmove.results.totals import compare_totals
 from tests.designs import RECOVERY_COLUMNS, design, small_models
 
 QUICK = {"seed": 1, "progress": False}
@@ -40,6 +41,99 @@ def test_a_spoilt_cell_is_named():
     ] += 150
     report = tm.check(brownie(tm.TagReturns(data.releases, rows)).fit(**QUICK))
     assert "worst cells are release time 2, release region E, time 5, region W" in report.problems[0]
+
+
+def test_a_year_without_returns_is_named():
+    rng = np.random.default_rng(1)
+    rows = [
+        (2001 + i, 2001 + j, rng.poisson(60 * 0.8 ** (j - i) * (0.03 if j == 6 else 1)))
+        for i in range(10)
+        for j in range(i, 12)
+    ]
+    releases = pd.DataFrame({"time": range(2001, 2011), "count": 2000})
+    data = tm.TagReturns(releases, pd.DataFrame(rows, columns=["release_time", "time", "count"]), simulated=True)
+    report = tm.check(tm.SpatialBrownie(data, effort=1, reporting=0.4, dispersion=2.5).fit(**QUICK))
+    assert "time 2007 (10 seen, 2" in report.problems[0] and report.p_value > 0.025
+    assert report.totals.query("misfit")["label"].tolist() == [2007]
+    sums = report.totals.groupby("by")["observed"].sum().to_dict()
+    assert sums == dict.fromkeys(["time", "cohort", "time at liberty"], data.recoveries["count"].sum())
+
+
+def even_cells(times):
+    rows = [(a, r, b, s) for i, a in enumerate(times) for r in "WE" for b in times[i:] for s in "WE"]
+    return pd.DataFrame(rows, columns=RECOVERY_COLUMNS[:-1]).assign(observed=30, expected=30.0, variance=30.0)
+
+
+@pytest.mark.parametrize(
+    ("spoilt", "by", "label"),
+    [
+        ("time == 4", "time", 4),
+        ("region == 'E'", "region", "E"),
+        ("release_time == 2 and release_region == 'W'", "cohort", "2, W"),
+        ("time - release_time == 1", "time at liberty", 1),
+    ],
+)
+def test_each_kind_of_total_is_named(spoilt, by, label):
+    cells = even_cells(list(range(1, 8)))
+    cells.loc[cells.eval(spoilt), "observed"] = 21
+    worst = compare_totals(cells, 0.025).iloc[0]
+    assert (worst["by"], worst["label"], worst["misfit"]) == (by, label, True)
+
+
+@pytest.mark.parametrize(
+    ("times", "steps"),
+    [
+        (["2001-11", "2001-12", "2002-03"], {0, 1, 3, 4}),
+        (["2001Q4", "2002Q1", "2002Q2"], {0, 1, 2}),
+        (["2001-05-01", "2001-05-08", "2001-05-15"], {0, 1, 2}),
+        (["spring", "summer", "autumn"], {0, 1, 2}),
+        (["Nov", "Dec", "Jan"], {0, 1, 2}),
+    ],
+)
+def test_time_at_liberty_under_any_labels(times, steps):
+    assert set(compare_totals(even_cells(times), 0.025).query("by == 'time at liberty'")["label"]) == steps
+
+
+@pytest.mark.parametrize("law", [stats.binom(40, 0.8), stats.poisson(25), stats.nbinom(2.5, 0.1)])
+@pytest.mark.parametrize("observed", [0, 20, 40])
+def test_the_p_value_of_one_cell_is_exact(law, observed):
+    cell = {"release_time": 1, "time": 2, "observed": observed, "expected": law.mean(), "variance": law.var()}
+    exact = min(2 * min(law.cdf(observed), law.sf(observed - 1)), 1)
+    assert compare_totals(pd.DataFrame([cell]), 0.025)["p_value"].item() == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", ["multinomial", "negative_binomial", "histories"])
+def test_false_alarms_stay_under_the_nominal_rate(kind):
+    alarms = [false_alarms(kind, seed) for seed in range(100)]
+    assert sum(totals for totals, _ in alarms) <= stats.binom(100, 0.025).ppf(0.99)
+    assert sum(totals or cells for totals, cells in alarms) <= stats.binom(100, 0.05).ppf(0.99)
+
+
+def false_alarms(kind, seed):
+    """Whether the totals, and the cells, reject data simulated from the fitted model."""
+    if kind == "histories":
+        releases = tm.Histories(["0" * t + state + "0" * (5 - t) for t in range(5) for state in "AB"], counts=[60] * 10)
+        rates = {"survival": [0.8, 0.6], "detection": [0.5, 0.9], "movement": RATES["movement"]}
+        model = tm.ArnasonSchwarz(tm.ArnasonSchwarz(releases).simulate(rates, seed=seed))
+    else:
+        model = brownie(brownie(likelihood=kind).simulate(RATES, seed=seed), likelihood=kind)
+    report = tm.check(model.fit(seed=seed, chains=1, draws=200, warmup=150, progress=False))
+    return report.totals["misfit"].any(), report.p_value < 0.025
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_sablefish_year_without_returns(outside):
+    folder = outside / "alaska_sablefish"
+    releases = pd.read_csv(folder / "releases.csv").set_axis(["time", "region", "count"], axis=1)
+    recoveries = pd.read_csv(folder / "recoveries.csv").set_axis(RECOVERY_COLUMNS, axis=1)
+    data = tm.TagReturns(releases, recoveries)
+    model = tm.SpatialBrownie(data, effort=1, reporting=0.4, max_liberty=14, dispersion="estimate")
+    report = tm.check(model.fit(seed=1, chains=1, draws=150, progress=False))
+    year = report.totals.query("by == 'time' and observed == 11").iloc[0]
+    assert year["misfit"] and f"time {year['label']} (11 seen" in " ".join(report.problems)
 
 
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")

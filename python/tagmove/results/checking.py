@@ -13,8 +13,9 @@ from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.criteria import score
 from tagmove.results.names import cell_names
 from tagmove.results.summary import convergence_problems
+from tagmove.results.totals import compare_totals, describe
 
-P_LIMIT = 0.025
+P_LIMIT = 0.025  # for the cells together, and again for the totals together
 DISPERSION_LIMIT = 1.2
 OVERLAP_LIMIT = 0.35  # Gimenez, Morgan & Brooks (2009)
 _EDGE, _PRESSING = 0.02, 0.15  # of the prior's mass beside a bound, and of the posterior's there
@@ -35,6 +36,9 @@ class Report:
         Pearson's statistic over that of replicated data; NaN if no cell expects two animals.
     cells : DataFrame
         Observed and expected counts with their ``residual``, worst first.
+    totals : DataFrame
+        Sums of cells ``by`` time, region or state, cohort and time at liberty, least likely first: the ``label``,
+        ``observed``, ``expected``, ``p_value``, and whether it is a ``misfit`` given how many were tested.
     parameters : DataFrame
         ``overlap`` with the prior, ``contraction``, ``weak``, and the ``bound`` that each presses on, if any.
     """
@@ -42,6 +46,7 @@ class Report:
     p_value: float
     overdispersion: float
     cells: pd.DataFrame
+    totals: pd.DataFrame
     parameters: pd.DataFrame
     _title: str
     _sections: dict[str, tuple[list[str], str]]  # problems, and what to say if there are none
@@ -62,6 +67,8 @@ def check(fit: Fit) -> Report:
     """Check convergence, fit, overdispersion, influential observations, and what rests on the priors."""
     posterior, predicted = container.group(fit, "posterior"), container.group(fit, "predictive_check")
     cells, parameters = residuals(fit), _parameters(posterior, container.group(fit, "prior"))
+    counts = cells.drop(columns=["lower", "upper", "residual"]).assign(variance=predicted["variance"].values)
+    totals = compare_totals(counts, P_LIMIT)
     cells = cells.iloc[np.argsort(-cells["residual"].abs().to_numpy(), kind="stable")].reset_index(drop=True)
     observed, replicated = predicted["freeman_tukey"].values
     p_value = float((replicated >= observed).mean())
@@ -69,6 +76,10 @@ def check(fit: Fit) -> Report:
         f"{p_value:.0%} of {len(observed)} data sets drawn from the fit have a larger Freeman-Tukey discrepancy "
         f"than the data. The worst cells are {'; '.join(_describe(cells[i : i + 1]) for i in cells.index[:3])}."
     )
+    misfits = [f"The model fits badly: {fits}"] if p_value < P_LIMIT else []
+    for by, rows in totals[totals["misfit"]].groupby("by", sort=False):
+        misfits.append(f"The model misses totals by {by}: {describe(rows)}.")
+    fits += f" None of {len(totals):,} totals is out of line; the furthest is {describe(totals[:1])}."
     observed, replicated = predicted["pearson"].values
     ratio = float(observed.mean() / replicated.mean()) if replicated.any() else np.nan
     spread = f"Counts vary {ratio:.2f} times as much as the model allows."
@@ -86,7 +97,7 @@ def check(fit: Fit) -> Report:
             on_prior.append(f"The data only weakly inform {some(names)} (overlap with the prior up to {overlap:.0%}).")
     sections = {
         "Convergence": (convergence_problems(fit), "No divergences; R-hat and effective sample sizes are in range."),
-        "Fit": ([f"The model fits badly: {fits}"] if p_value < P_LIMIT else [], fits),
+        "Fit": (misfits, fits),
         "Overdispersion": (
             [f"The data are overdispersed, so intervals are too narrow. {spread}"] if is_wide else [],
             "No cell expects enough animals to tell." if np.isnan(ratio) else spread,
@@ -108,6 +119,7 @@ def check(fit: Fit) -> Report:
         p_value=p_value,
         overdispersion=ratio,
         cells=cells,
+        totals=totals,
         parameters=parameters,
         _title=f"Check of {posterior.attrs['model']}, {posterior.attrs['data']} data",
         _sections=sections,

@@ -1,0 +1,92 @@
+"""Test the totals of observed counts against a model's expectations. Knows nothing of fits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tagmove.errors import some
+
+_COUNTS = ["observed", "expected", "variance"]
+_WHERE_SEEN = ("time", "region", "state")  # every other label of a cell describes its release
+
+
+def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
+    """A row for each total, least likely first.
+
+    Parameters
+    ----------
+    cells
+        Each cell's labels, its ``observed`` count, and the ``expected`` value and ``variance`` of that count.
+    level
+        The most that the chance of any ``misfit`` may be, if the model is right.
+    """
+    parts = [
+        cells[_COUNTS].groupby(labels.to_numpy(), sort=False).sum().rename_axis("label").reset_index().assign(by=by)
+        for by, labels in _groupings(cells.drop(columns=_COUNTS)).items()
+    ]
+    totals = pd.concat(parts, ignore_index=True)
+    totals["p_value"] = _two_sided(*totals[_COUNTS].to_numpy(float).T)
+    totals["misfit"] = totals["p_value"] * len(totals) < level  # Bonferroni: the totals overlap
+    totals = totals.sort_values("p_value", kind="stable", ignore_index=True)
+    return totals[["by", "label", "observed", "expected", "p_value", "misfit"]]
+
+
+def describe(totals: pd.DataFrame, most: int = 4) -> str:
+    """Name some rows of `compare_totals`, with their counts."""
+    named = [f"{t.by} {t.label} ({t.observed:,} seen, {t.expected:,.1f} expected)" for t in totals.itertuples()]
+    return some(named, most, "; ")
+
+
+def _groupings(labels: pd.DataFrame) -> dict[str, pd.Series]:
+    """Each way of adding up cells, as every cell's label under it."""
+    varying = [name for name in labels if labels[name].nunique() > 1]
+    groupings = {"time": labels["time"]} | {name.replace("_", " "): labels[name] for name in varying}
+    at_release = [name for name in varying if name not in _WHERE_SEEN]
+    if len(at_release) > 1:
+        first, *others = (labels[name].astype(str) for name in at_release)
+        groupings["cohort"] = first.str.cat(others, sep=", ")
+    elif at_release:
+        groupings["cohort"] = groupings.pop(at_release[0].replace("_", " "))
+    if labels["release_time"].nunique() > 1:  # with one release, these are the totals by time
+        groupings["time at liberty"] = _time_at_liberty(labels["release_time"], labels["time"])
+    return {by: column.astype(object) for by, column in groupings.items()}
+
+
+def _time_at_liberty(released: pd.Series, seen: pd.Series) -> pd.Series:
+    """In the unit of the times if they are numbers, and otherwise in steps."""
+    if pd.api.types.is_numeric_dtype(seen):
+        return (seen - released).round(6)
+    times = list(pd.unique(np.column_stack([released, seen]).ravel()))
+    steps = dict(zip(times, _steps(times), strict=True))
+    return seen.map(steps) - released.map(steps)
+
+
+def _steps(times: Sequence[str]) -> np.ndarray:
+    """Positions on the calendar, where a closed season leaves a gap; or else in the order of the cells."""
+    try:
+        ordinals = pd.PeriodIndex([pd.Period(time) for time in times]).asi8
+    except (ValueError, TypeError):
+        return np.arange(len(times))
+    if not all(time[:4].isdigit() for time in times):  # a month without a year has no place on the calendar
+        return np.arange(len(times))
+    ordinals = ordinals - ordinals.min()
+    return ordinals // max(np.gcd.reduce(ordinals), 1)
+
+
+def _two_sided(observed: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Twice the smaller tail, in the binomial or negative binomial distribution with this mean and variance."""
+    mean = np.maximum(mean, 1e-12)
+    ratio = np.maximum(variance / mean, 1e-9)
+    ratio = np.where(np.abs(ratio - 1) < 1e-6, 1 + 1e-6, ratio)  # Poisson, as the limit of either
+    size = mean / np.abs(ratio - 1)
+    # A sum of binomials with unequal chances can exceed the size that matches its variance.
+    trials = np.maximum(size, observed)
+
+    def at_most(count: np.ndarray) -> np.ndarray:
+        wide = special.betainc(size, count + 1, np.minimum(1 / ratio, 1))
+        narrow = special.betainc(np.maximum(trials - count, 1e-300), count + 1, np.clip(1 - mean / trials, 0, 1))
+        return np.where(count < 0, 0, np.where(ratio > 1, wide, np.where(count >= trials, 1, narrow)))
+
+    return np.clip(2 * np.minimum(at_most(observed), 1 - at_most(observed - 1)), 0, 1)
