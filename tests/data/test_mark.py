@@ -118,6 +118,7 @@ PIECES = st.one_of(
 )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=300)
 @given(
     st.sampled_from([LIVE, MATRIX, LDLD, "101 3;\n011 2;\n"]),

@@ -87,6 +87,21 @@ def test_tag_returns(outside, prefix, columns, released, recovered):
             tm.TagReturns(*paths)
 
 
+@pytest.mark.parametrize(("study", "code"), [("stork_live_dead", "2"), ("gaston_striped_bass", "D")])
+def test_a_code_for_the_dead_is_named(outside, study, code):
+    with pytest.warns(UserWarning, match=f"state '{code}'.*found dead"):
+        tm.read_histories(outside / study / "histories.csv")
+
+
+def test_the_striped_bass_have_two_fates(outside):
+    releases, recoveries = (outside / "jiang_striped_bass" / f"{name}.csv" for name in ("releases", "recoveries"))
+    with pytest.warns(UserWarning, match="'released_alive'.*'fate' column"):
+        tm.TagReturns(releases, recoveries)
+    wide = pd.read_csv(recoveries)
+    returns = tm.TagReturns(releases, wide.melt(["release_year", "year"], var_name="fate", value_name="count"))
+    assert returns.recoveries.groupby("fate")["count"].sum().to_dict() == wide.iloc[:, 2:].sum().to_dict()
+
+
 def test_inputs_by_time_and_region(outside):
     survival = read_grid(
         outside / "menhaden_coston" / "regions.csv",
@@ -149,6 +164,7 @@ def test_no_reader_crashes_on_any_file(outside):
                 continue
     assert accepted == {
         *(("read_histories", name) for name in ("mssurv", "island", "ms_gof", "MSJS", "geese", "geese_500")),
+        *(("read_histories", name) for name in ("histories", "histories_certain", "histories_uncertain")),
         *(("from_mark", name) for name in ("brownadt", "brownie")),
         *(("AgeLengthKey", name) for name in ("snapper_key", "pinfish")),
     }

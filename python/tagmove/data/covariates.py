@@ -27,7 +27,8 @@ def _covariate(table: Table, name: str) -> np.ndarray | pd.Categorical:
     measured = table.take(np.array([cell is not None and cell not in _MISSING for cell in cells], bool)[codes])
     padded = any(isinstance(cell, str) and cell.isdigit() and cell != str(int(cell)) for cell in cells)
     is_number = name not in ("group", "season") and not padded and len(measured) and measured.is_numeric(name)
-    present = np.array([cell is not None and not (is_number and cell in _MISSING) for cell in cells], bool)[codes]
+    missing = _MISSING if is_number else ("NA",) if table.from_file else ()  # NA as R writes it and pandas reads it
+    present = np.array([cell is not None and cell not in missing for cell in cells], bool)[codes]
     if is_number:
         values = np.full(len(table), np.nan)
         values[present] = measured.numbers(name)

@@ -127,6 +127,8 @@ def find_encoding(content: bytes, file: File, *, announce: bool = True) -> str:
 
 
 def decode(content: bytes, file: File, *, announce: bool = True) -> str:
+    if file.sheet is not None:
+        raise DataError(f"sheet= does not apply to {file}, which is not an Excel workbook. Leave it out.")
     encoding = find_encoding(content, file, announce=announce)
     try:
         text = content.decode(encoding)
@@ -151,6 +153,12 @@ def text_rows(text: str, delimiter: str, file: File) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"{file}, row {line}: {error}. Look for an unclosed quotation mark.") from error
+
+
+def spaced_rows(text: str) -> Iterator[Row]:
+    """The rows of a table whose cells are separated by any spaces or tabs, and may be quoted."""
+    for line, row in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        yield line, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', row)]
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:

@@ -11,8 +11,8 @@ import xarray as xr
 from tagmove.data.files import File
 from tagmove.data.reading import REGION, TIME, Layout, read_table
 from tagmove.data.table import Table, label_key
-from tagmove.data.times import with_period_labels
-from tagmove.errors import DataError, some
+from tagmove.data.times import falls_within, with_period_labels
+from tagmove.errors import DataError, some, warn
 
 Axes: TypeAlias = Mapping[str, Sequence[Any]]
 _AXIS_SYNONYMS = {"time": TIME, "region": (*REGION, "destination"), "origin": ("from",), "destination": ("to",)}
@@ -91,6 +91,7 @@ def read_grid(
 
     The result has ``value`` and ``se``, over only those axes along which the input varies. A table
     must cover every cell; its rows for times outside the study are not needed and are passed over.
+    Those times, and the table's other columns, are listed in the attribute ``unused``.
     """
     if not is_table(source):
         used = dict(axes)
@@ -110,10 +111,15 @@ def read_grid(
 
 def grid_from_table(table: Table, name: str, axes: Axes, *, low: float, high: float) -> xr.Dataset:
     used = {dim: labels for dim, labels in axes.items() if dim in table}
+    unused = list(table.unused)
+    between = []
     if "time" in used:
         table = with_period_labels(table, "time", used["time"])
         codes, times = table.distinct("time")
         known = {label_key(label) for label in used["time"]}
+        others = [cell for cell in times if label_key(cell) not in known]
+        between = [cell for cell in others if falls_within(cell, used["time"])]
+        unused += [f"time {cell}" for cell in others]
         table = table.take(np.array([label_key(cell) in known for cell in times], bool)[codes])
     shape = [len(labels) for labels in used.values()]
     cells = np.zeros(len(table), int)
@@ -129,7 +135,12 @@ def grid_from_table(table: Table, name: str, axes: Axes, *, low: float, high: fl
             np.isnan(grid).reshape(shape), table.name, used, "has no row. A gap is not taken for zero: add one."
         )
         grids[ours] = labelled(grid.reshape(shape), used)
-    return xr.Dataset(grids)
+    if between:
+        warn(
+            f"{table.name}: the rows for {some(between, 4)} are not used. They fall within the study, but are not "
+            "among its time steps. Combine the rows into one for each step, or remove them."
+        )
+    return xr.Dataset(grids, attrs={"unused": unused} if unused else {})
 
 
 def _floats(value: Any, name: str) -> np.ndarray:

@@ -2,23 +2,36 @@
 
 import copy
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data import mark_writing
+from tagmove.data import mark_writing, unused
 from tagmove.data.covariates import read_covariates
 from tagmove.data.occasions import interval_lengths, read_occasions
 from tagmove.data.reading import Layout, read_table
 from tagmove.data.table import Table, check_labels, label_key, plain
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, some, warn
 
 MISSED, NOT_SOUGHT = -1, -2  # other codes are positions in the states
 MAX_STATES = 60
 MAX_CELLS = 200_000_000
 OWN_COLUMNS = ("animal", "count", "last", "lost")
+_BLANKS = (None, "NA", "NaN", "nan")
+_ANSWERS = {
+    "true": "1",
+    "false": "0",
+    "yes": "1",
+    "no": "0",
+    "present": "1",
+    "absent": "0",
+    "seen": "1",
+    "not seen": "0",
+}
+_FEWEST_DEAD = 5
 
 
 class Histories:
@@ -29,7 +42,8 @@ class Histories:
     histories
         Strings such as ``"A0B"``, with one character for each occasion; or a list of lists, or a
         DataFrame of occasion columns, for longer state names. ``0`` or an empty cell is "not seen",
-        and ``.`` is "not looked for". `read_histories` takes files, and wide and long tables.
+        and ``.`` is "not looked for". True and false are seen and not seen.
+        `read_histories` takes files, and wide and long tables.
     counts
         How many animals had each history; 1 by default.
     groups
@@ -121,6 +135,7 @@ class Histories:
         if not counts.any():
             raise DataError(f"{table.name} holds no animals.")
         table, codes = table.take(counts > 0), codes[counts > 0]
+        self._unused = tuple(table.unused)
 
         self._named = "animal" in table
         rows = pd.DataFrame({"animal": _identifiers(table), "count": counts[counts > 0]})
@@ -138,6 +153,9 @@ class Histories:
             _refuse(table, again, f"has a sighting on the unsampled occasion {time!r}. Correct one of them.")
             codes[~seen[:, column], column] = NOT_SOUGHT
         self._codes, self._rows = codes, rows
+        self._question_blanks(table, cells[counts > 0], symbols)
+        if states is None:
+            self._question_dead_states(table)
         self._covariates = read_covariates(table, [name for name in table.frame if name not in OWN_COLUMNS])
         return self
 
@@ -198,8 +216,47 @@ class Histories:
             f"Histories{' (simulated)' if self.simulated else ''}: {len(self):,} animals in {len(self._rows):,} rows\n"
             f"  occasions:  {self.times[0]} to {self.times[-1]} ({len(self.times)})\n"
             f"  states:     {some(self.states, 12)}\n"
-            f"  covariates: {some(list(self._covariates), 12) or 'none'}"
+            f"  covariates: {some(list(self._covariates), 12) or 'none'}" + unused.printed(self._unused, 11)
         )
+
+    def _question_blanks(self, table: Table, cells: np.ndarray, symbols: Sequence[Any]) -> None:
+        """Where 0 says "not seen", a blank during an animal's time at large may well say "not looked for"."""
+        is_blank = np.array([plain(symbol) in _BLANKS for symbol in symbols])
+        if not is_blank.any():
+            return
+        occasion = np.arange(cells.shape[1])
+        at_large = (occasion > self._rows[["first"]].to_numpy()) & (occasion <= self._rows[["end"]].to_numpy())
+        missed = self._codes == MISSED
+        unclear = missed & at_large & is_blank[cells]
+        spelled = is_blank[cells] & np.array([plain(symbol) is not None for symbol in symbols])[cells]
+        remedy = (
+            "Write . for not looked for or 0 for not seen, as with frame.fillna('.'). "
+            "List occasions on which nobody looked in unsampled=[...]."
+        )
+        if (missed & ~spelled).any():
+            _refuse(table, (unclear & spelled).any(axis=1), f"has the code 'NA' after its release. {remedy}")
+        if unclear.any() and (missed & ~is_blank[cells]).any():
+            warn(
+                f"{table.place(int(unclear.any(axis=1).argmax()))}: the table has 0s, and also {unclear.sum():,} "
+                f"empty cells after a release. Both are read as not seen. {remedy}"
+            )
+
+    def _question_dead_states(self, table: Table) -> None:
+        """A code in which no animal is released, and after which none is seen, is likely a dead recovery."""
+        rows, state = np.arange(len(self._codes)), self._codes
+        seen = state >= 0
+        final = seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+        seen[rows, final] = False
+        living = {*np.unique(state[seen]), *np.unique(state[rows, self._rows["first"]])}
+        could_return = (final < self._rows["end"]).to_numpy()
+        for code, name in enumerate(self.states):
+            ended = self._rows["count"][could_return & (state[rows, final] == code)].sum()
+            if code not in living and ended >= _FEWEST_DEAD:
+                warn(
+                    f"{table.name}: no animal is released in the state {name!r} or seen after it, so it may mean found "
+                    "dead. Dead recoveries among live encounters are not modelled, and as a state they bias survival. "
+                    f"Write 0 for them to fit the live encounters alone, or confirm states={list(self.states)}."
+                )
 
     def _gaps(self) -> pd.DataFrame:
         """From each sighting to the next, or (``to`` is MISSED) to the last chance of one."""
@@ -232,8 +289,7 @@ class Histories:
     def _last_occasions(self, table: Table, final: np.ndarray) -> np.ndarray:
         last = np.full(len(table), len(self.times) - 1)
         if "last" in table:
-            codes, cells = table.distinct("last", required=False)
-            given = np.array([cell is not None for cell in cells])[codes]
+            given = table.filled("last")
             remedy = "Name an occasion, or leave it empty for a tag that outlasts the study."
             last[given] = table.take(given).positions("last", self.times, remedy)
             table.refuse(last < final, "last", "is before the animal's last sighting. Correct one of them.")
@@ -271,10 +327,36 @@ def check_cells(rows: int, occasions: int) -> None:
         raise DataError(f"{rows:,} histories of {occasions:,} occasions are over the limit of {MAX_CELLS:,} cells.")
 
 
+def _symbol_texts(table: Table, symbols: Sequence[Any], states: Any) -> list[str]:
+    """The symbols as text, with each way to write seen and not seen as 1 and 0, unless ``states`` names it."""
+    named = {label_key(state) for state in states} if pd.api.types.is_list_like(states) else set()
+    keys = {label_key(symbol) for symbol in symbols if plain(symbol) not in _BLANKS}
+    answers = dict(_ANSWERS)
+    if keys - {"0", ".", *_ANSWERS}:  # beside other states, such a word may be a state too
+        answers = {"true": "1", "false": "0", "not seen": "0"}
+    for yes, no in ("yn", "tf"):
+        if keys - {"."} == {yes, no}:
+            answers |= {yes: "1", no: "0"}
+        elif keys - {"."} == {yes, no, "0"} and states is None:
+            warn(
+                f"{table.name}: {yes.upper()} and {no.upper()} are read as two states. If they mean seen and not seen, "
+                "write 1 and 0. If they are states, list them in states=[...]."
+            )
+
+    def as_text(cell: Any) -> str:
+        if cell is not None and label_key(cell) in named:
+            return str(cell)
+        if cell in _BLANKS:
+            return "0"
+        return answers.get(label_key(cell), re.sub(r"^(\d+)\.0+$", r"\1", str(cell)))
+
+    return [as_text(plain(symbol)) for symbol in symbols]
+
+
 def _state_codes(
     table: Table, cells: np.ndarray, symbols: Sequence[Any], states: Any
 ) -> tuple[tuple[Any, ...], np.ndarray]:
-    texts = ["0" if plain(symbol) is None else str(plain(symbol)) for symbol in symbols]
+    texts = _symbol_texts(table, symbols, states)
     special = {"0": MISSED, ".": NOT_SOUGHT}
     if states is None:
         found = [text for text in dict.fromkeys(texts) if text not in special]
@@ -287,9 +369,10 @@ def _state_codes(
                 "If they are states, not counts, list them in states=."
             )
         for i, text in enumerate(texts):
-            if text in ("NA", "NaN", "-", "?", "-1") or (len(text) == 1 and text not in special and not text.isalnum()):
+            if re.match(r"(?i)#?n/a$|-\d", text) or (len(text) == 1 and text not in special and not text.isalnum()):
                 problem = (
-                    f"has the code {text!r}. Write 0 for not seen and . for not looked for, or list it in states=."
+                    f"has the code {text!r}. Write 0 for not seen and . for not looked for. "
+                    "Only if it is a place or stage of a live animal, list it in states=."
                 )
                 _refuse(table, (cells == i).any(axis=1), problem)
         if len(names) <= MAX_STATES and len({label_key(name) for name in names}) < len(names):

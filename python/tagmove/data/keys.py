@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.data import unused
 from tagmove.data.reading import COUNT, Layout, Source, check_columns, read_table
 from tagmove.data.table import Table, check_labels, label_key, plain, uniform_labels
 from tagmove.errors import DataError, some, warn
 
 MAX_AGES = 100
 MAX_CLASSES = 300
+_AGE_HEADER = re.compile(r"(?:a|age|x)?[ _.-]*(\d{1,3})(?:\+|[ _.]*plus|\.)?", re.IGNORECASE)  # R reads 6+ as X6.
 _KEY = Layout(
     "age-length key",
     {
@@ -51,6 +53,8 @@ class AgeLengthKey:
         Older fish count as this age. By default, the oldest in the table.
     columns
         Your headers for ours.
+    ignore
+        Headers of columns to leave unused. Others that look like counts of aged fish draw a warning.
     simulated
         Marks every result from this key as simulated.
 
@@ -66,9 +70,12 @@ class AgeLengthKey:
         bins: Sequence[float] | None = None,
         plus_group: int | None = None,
         columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
         simulated: bool = False,
     ) -> None:
-        table = read_table(samples, _KEY, check_columns(columns, _KEY))
+        columns, ignore = check_columns(columns, _KEY), unused.check_ignore(ignore)
+        table = read_table(samples, _KEY.ignoring(ignore), columns)
+        unused.check_headers([table], columns, ignore)
         if not len(table):
             raise DataError(f"{table.name} has no rows.")
         if "age" in table:
@@ -79,6 +86,7 @@ class AgeLengthKey:
             rows, age, counts = _from_wide(table)
         if not counts.any():
             raise DataError(f"{table.name} holds no aged fish.")
+        self._unused = _unused_columns(table)
         self.simulated, self._binned = bool(simulated), bins is not None
         self.lengths, length = _length_classes(table, bins)
         oldest = int(age.max()) if plus_group is None else plain(plus_group)
@@ -98,7 +106,8 @@ class AgeLengthKey:
     def __repr__(self) -> str:
         return (
             f"AgeLengthKey{' (simulated)' if self.simulated else ''}: {self._counts.sum():,} aged fish, "
-            f"ages {self.ages[0]} to {self.ages[-1]}+\n{self.counts.to_string(max_rows=20, max_cols=20)}"
+            f"ages {self.ages[0]} to {self.ages[-1]}+{unused.printed(self._unused, 0)}\n"
+            f"{self.counts.to_string(max_rows=20, max_cols=20)}"
         )
 
     def _classify(self, lengths: Sequence[Any]) -> list[Any]:
@@ -126,9 +135,23 @@ def _aged_only(table: Table) -> Table:
     return table.take(aged)
 
 
+def _unused_columns(table: Table) -> tuple[str, ...]:
+    """Their headers, with a warning for any that may hold aged fish."""
+    if "age" in table:
+        others = [name for name in table.frame if name not in _KEY.names]
+        suspects = [name for name in others if "count" not in table and unused.holds_counts(name, table.frame[name])]
+        problem = "so each row is one fish. If it counts them, give columns={{'count': {name!r}}}"
+    else:
+        others = [name for name in table.frame if name != "length" and not _AGE_HEADER.fullmatch(name)]
+        suspects = [name for name in others if re.search(r"\d|(?i:older|plus|yoy)", name) and table.is_numeric(name)]
+        problem = "since its header is not one age. If it counts aged fish, head it like 6 or 6+"
+    for name in suspects:
+        warn(f"{table.name}: the column {name!r} is not used, {problem.format(name=name)}; if not, ignore=[{name!r}].")
+    return tuple(table.without(others).unused)
+
+
 def _from_wide(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    pattern = re.compile(r"(?:a|age|x)?[ _.-]*(\d{1,3})\+?", re.IGNORECASE)
-    ages = {name: int(match[1]) for name in table.frame if (match := pattern.fullmatch(name))}
+    ages = {name: int(match[1]) for name in table.frame if (match := _AGE_HEADER.fullmatch(name))}
     if len(ages) < 2 or max(ages.values()) - min(ages.values()) >= MAX_AGES:
         raise DataError(f"{table.name} needs an 'age' column, or a column of counts for each age such as A1, A2.")
     filled = table.frame[list(ages)].map(

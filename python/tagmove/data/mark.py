@@ -1,7 +1,7 @@
 """Program MARK's ``.inp`` files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from tagmove.data import files
 from tagmove.data.files import File
-from tagmove.data.table import Table, check_labels
+from tagmove.data.table import Table, check_labels, label_key
 from tagmove.errors import DataError
 
 _LAYOUTS = {
@@ -18,6 +18,7 @@ _LAYOUTS = {
     "known fate": "is a known-fate summary, which tagmove does not model",
     "recovery matrix": "is a recovery matrix, not live encounters. Read it with tm.TagReturns.from_mark",
 }
+_STATEMENT = re.compile(r"(?i)proc\s+\w|glabel\s*\(|time\s+intervals?\b|icovariates\b|strata\b")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,37 @@ class Record:
 
     line: int
     fields: list[str]
+
+
+@dataclass(frozen=True)
+class Inp:
+    """A file's records of data, and what its statements say about them."""
+
+    file: File
+    records: list[Record]
+    comments: str
+    settings: Mapping[str, str]  # of ``proc chmatrix``, such as occasions, groups and etype
+    labels: Mapping[int, str]  # by group number
+    intervals: list[float] | None
+    covariates: list[str] | None
+    unused: list[str]  # the other statements
+
+    def groups(self, given: Sequence[Any] | None) -> tuple[Any, ...]:
+        """The user's names for the groups or else the file's, in MARK's order. Empty if neither has any."""
+        stated = self.settings.get("groups", "")
+        count = max([*self.labels, int(stated) if re.fullmatch(r"[2-9]|[1-9][0-9]{1,3}", stated) else 0])
+        own = [self.labels.get(number, number) for number in range(1, count + 1)]
+        if given is None:
+            return check_labels(own, f"{self.file}: glabel") if own else ()
+        names = check_labels(given, "groups")
+        numbers = {label_key(label): number for number, label in self.labels.items()}
+        for number, name in enumerate(names, 1):
+            if numbers.get(label_key(name), number) != number:
+                raise DataError(
+                    f"groups puts {name!r} in place {number}, but {self.file} labels it group "
+                    f"{numbers[label_key(name)]}. Leave groups= out to use the file's labels."
+                )
+        return names
 
 
 def without_comments(text: str, file: File) -> str:
@@ -51,6 +83,8 @@ def is_inp(file: File) -> bool:
     if (
         "/*" in first
         or first.lower().startswith(tuple(_LAYOUTS))
+        or (_STATEMENT.match(first) and ";" in first and not re.match(r"(?i)[a-z ]+[;,]", first))
+        or re.match(r"(?i)proc (title|chmatrix)\b", first)
         or re.fullmatch(r"[\w.]+[ \t]+[-+.\d][^;]*;.*", first)
     ):
         return True
@@ -58,9 +92,44 @@ def is_inp(file: File) -> bool:
     return str(file).lower().removesuffix(".gz").endswith(".inp") and not is_header
 
 
-def read_records(file: File) -> list[Record]:
-    # Only comments can hold anything but ASCII, so the code page does not matter.
-    *statements, rest = without_comments(files.decode(files.read_bytes(file), file, announce=False), file).split(";")
+def read_inp(file: File) -> Inp:
+    # Only comments and labels can hold anything but ASCII, so the code page cannot change a number.
+    text = files.decode(files.read_bytes(file), file, announce=False)
+    records, unused = [], []
+    settings: dict[str, str] = {}
+    labels: dict[int, str] = {}
+    intervals = covariates = None
+    in_model = False  # from ``proc estimate`` on, a file describes a model and no longer the data
+    for record in _records(text, file):
+        statement = " ".join(record.fields)
+        if re.match(r"(?i)proc (?!title|chmatrix)", statement):
+            in_model = True
+            unused.append(" ".join(record.fields[:2]))
+        elif re.match(r"(?i)proc chmatrix", statement):
+            if settings:
+                raise DataError(f"{file}, row {record.line}: a second set of data starts. Give each its own file.")
+            settings = {name.lower(): value for name, value in re.findall(r"(\w+) ?= ?(\S+)", statement)}
+        elif label := re.fullmatch(r"(?i)glabel ?\( ?([1-9][0-9]{0,3}) ?\) ?= ?(.+)", statement):
+            if labels.setdefault(int(label[1]), label[2]) != label[2]:
+                raise DataError(f"{file}, row {record.line}: group {label[1]} already has a label. Renumber one.")
+        elif lengths := re.fullmatch(r"(?i)time intervals?[ =]+((?:(?:\d+\.?\d*|\.\d+)(?: |$))+)", statement):
+            intervals = [float(length) for length in lengths[1].split()]
+        elif names := re.fullmatch(r"(?i)icovariates[ =]+(.+)", statement):
+            covariates = names[1].split()
+        elif re.match(r"(?i)proc title|strata\b", statement):
+            unused.append(statement[:40])
+        elif _STATEMENT.match(statement):
+            raise DataError(f"{file}, row {record.line}: the statement {statement[:40]!r} is malformed. Correct it.")
+        elif not in_model:
+            records.append(record)
+    if not records:
+        raise DataError(f"{file} holds no records.")
+    comments = " ".join(re.findall(r"(?s)/\*(.*?)\*/", text))
+    return Inp(file, records, comments, settings, labels, intervals, covariates, unused)
+
+
+def _records(text: str, file: File) -> list[Record]:
+    *statements, rest = without_comments(text, file).split(";")
     records, line = [], 1
     for statement in [*statements, rest]:
         if fields := statement.split():
@@ -68,8 +137,6 @@ def read_records(file: File) -> list[Record]:
         line += statement.count("\n")
     if rest.strip():
         raise DataError(f"{file}, row {records[-1].line}: the record does not end in a semicolon. Add one.")
-    if not records:
-        raise DataError(f"{file} holds no records.")
     return records
 
 
@@ -79,8 +146,9 @@ def layout(records: Sequence[Record]) -> str | None:
     return next((name for name in _LAYOUTS if opening == name), None)
 
 
-def history_table(file: File, records: Sequence[Record], groups: Any, covariates: Any) -> Table:
+def history_table(inp: Inp, groups: Any, covariates: Any) -> Table:
     """A row for each history and group with a count other than zero, with ``lost`` for negative counts."""
+    file, records = inp.file, inp.records
     if name := layout(records):
         raise DataError(f"{file} {_LAYOUTS[name]}.")
     widths = np.array([len(record.fields) - 1 for record in records])
@@ -91,7 +159,8 @@ def history_table(file: File, records: Sequence[Record], groups: Any, covariates
                 f"{file}, row {record.line}: {len(record.fields) - 1} values follow the history, and it needs "
                 f"{max(width, 1)}. Look for a missing semicolon or count."
             )
-    groups = () if groups is None else check_labels(groups, "groups")
+    groups = inp.groups(groups)
+    covariates = inp.covariates if covariates is None else covariates
     covariates = (
         [] if covariates is None or not len(covariates) else list(map(str, check_labels(covariates, "covariates")))
     )
@@ -115,15 +184,9 @@ def history_table(file: File, records: Sequence[Record], groups: Any, covariates
     long = long.assign(count=np.abs(counts[row, group]), lost=counts[row, group] < 0)
     if groups:
         long.insert(1, "group", pd.Categorical.from_codes(group, groups))
-    return Table(str(file), long, {name: name for name in long})
+    return Table(str(file), long, {name: name for name in long}, unused=unused_statements(inp))
 
 
-def looks_live_dead(histories: Sequence[str]) -> bool:
-    """Whether histories are pairs of (alive, found dead) columns, to judge by their pattern.
-
-    In that layout nothing is first seen in, or seen after, a second column. Among live encounters
-    that would be a coincidence, which more than a few distinct histories rule out.
-    """
-    distinct = set(histories)
-    pattern = re.compile(r"(00)*1(0(00|10)*(00|01|11)?|1)(00)*")
-    return len(distinct) > 4 and all(pattern.fullmatch(history) for history in distinct)
+def unused_statements(inp: Inp) -> dict[str, pd.Series]:
+    """In the form of a table's unused columns, so that printed data name them too."""
+    return {statement: pd.Series([], dtype=object) for statement in inp.unused}

@@ -8,50 +8,81 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files, mark
-from tagmove.data.files import File
+from tagmove.data import files, mark, mark_kinds, unused
 from tagmove.data.histories import split_histories
 from tagmove.data.reading import COUNT, Layout, Source, check_columns, read_table
 from tagmove.data.return_layouts import CLASSES, ONE_REGION, releases_of
-from tagmove.data.table import Table, check_labels
-from tagmove.errors import DataError, some
+from tagmove.data.table import Table
+from tagmove.errors import DataError, warn
 
 _HISTORIES = Layout("histories", {"history": ("ch",)}, {"count": COUNT, **CLASSES}, keep_others=True)
 
 
 def read(
-    source: Source, groups: Any, covariates: Any, first_time: int, columns: Mapping[str, str] | None
+    source: Source,
+    groups: Any,
+    covariates: Any,
+    first_time: int,
+    columns: Mapping[str, str] | None,
+    ignore: Sequence[str],
 ) -> tuple[Table, Table, range]:
     """The releases, the recoveries and the time steps."""
     if type(first_time) is not int:
         raise DataError(f"first_time={first_time!r} must be a whole number, such as the first year.")
+    columns = check_columns(columns, _HISTORIES)
     if isinstance(source, pd.DataFrame) or not mark.is_inp(file := files.as_file(source, "source")):
-        table = read_table(source, _HISTORIES, check_columns(columns, _HISTORIES))
-        others = [name for name in table.frame if name not in _HISTORIES.names]
-        if len(others) == 1 and "group" not in table and not table.is_numeric(others[0]):
-            frame = table.frame.rename(columns={others[0]: "group"})
-            table = replace(table, frame=frame, headers=table.headers | {"group": others[0]})
-        elif others:
+        unused.refuse_options("a table, whose columns have headers", groups=groups, covariates=covariates)
+        table = _with_group(read_table(source, _HISTORIES.ignoring(ignore), columns))
+    else:
+        unused.refuse_options("an .inp file, which has no headers", columns=columns)
+        inp = mark.read_inp(file)
+        mark_kinds.check_recoveries(inp)
+        if inp.intervals:
+            inp = replace(inp, unused=[*inp.unused, "time interval"])
+        if mark.layout(inp.records) == "recovery matrix":
+            unused.refuse_options("recovery matrices", covariates=covariates, ignore=ignore)
+            return _matrices(inp, groups, first_time)
+        if mark.layout(inp.records) is None:  # say what the histories are before asking about their columns
+            lines = Table(str(file), pd.DataFrame(index=[record.line for record in inp.records]), {})
+            _release_and_recovery(lines, [record.fields[0] for record in inp.records])
+        table = mark.history_table(inp, groups, covariates)
+        lost = table.frame.pop("lost").to_numpy()
+        table.refuse(lost, "count", "is negative in the file, which dead recoveries cannot be.")
+    table = table.without([name for name in table.frame if name not in _HISTORIES.names or name in ignore])
+    unused.check_headers([table], columns, ignore)
+    tables = _live_dead(table, first_time)
+    for header, cells in unused.not_ignored(table, ignore).items():
+        if "count" not in table and unused.holds_counts(header, cells):
             raise DataError(
-                f"{table.name} has the columns {some(others)}, whose fish would be pooled. Name one with "
-                "columns={'group': ...}, and remove the rest."
+                f"{table.name} has no 'count' column, and {header!r} may be it. If so, give "
+                f"columns={{'count': {header!r}}}; if not, ignore=[{header!r}]."
             )
-        return _live_dead(table, first_time)
-    records = mark.read_records(file)
-    if mark.layout(records) == "recovery matrix":
-        return _matrices(file, records, groups, first_time)
-    if mark.layout(records) is None:  # say what the histories are before asking about their columns
-        lines = Table(str(file), pd.DataFrame(index=[record.line for record in records]), {})
-        _release_and_recovery(lines, [record.fields[0] for record in records])
-    table = mark.history_table(file, records, groups, covariates)
-    table.refuse(table.frame["lost"].to_numpy(), "count", "is negative in the file, which dead recoveries cannot be.")
-    return _live_dead(table, first_time)
+        if unused.splits_fish(header, cells):
+            warn(
+                f"{table.name}: {header!r} looks like a class of fish, and is not used, so its kinds are pooled. "
+                f"Only a group, length and age are kept: give it as one of those, or give ignore=[{header!r}]."
+            )
+    return tables
+
+
+def _with_group(table: Table) -> Table:
+    """RMark's tables name the group freely, so a lone further column of labels is taken for it."""
+    others = [name for name in table.frame if name not in _HISTORIES.names and not unused.names_notes(name)]
+    if len(others) != 1 or "group" in table or table.is_numeric(others[0]):
+        return table
+    frame = table.frame.rename(columns={others[0]: "group"})
+    return replace(table, frame=frame, headers=table.headers | {"group": others[0]})
 
 
 def _release_and_recovery(table: Table, histories: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, int]:
     """Each history's step of release and of recovery (-1 if none), and the number of steps."""
     cells, symbols = split_histories(table, histories)
     if cells.shape[1] % 2 or not set(symbols) <= {"0", "1"}:
+        if kind := mark_kinds.live_dead_kind(list(map(str, histories))):
+            raise DataError(
+                f"{table.name} seems to hold {kind} with codes other than 0 and 1, which are not modelled. "
+                "If they are live encounters, use tm.read_histories."
+            )
         raise DataError(
             f"{table.name} does not hold LDLD histories of 0s and 1s. For live encounters, use tm.read_histories."
         )
@@ -75,14 +106,36 @@ def _live_dead(table: Table, first_time: int) -> tuple[Table, Table, range]:
     return releases_of(cells, counts), cells.take(recovery >= 0), range(first_time, first_time + steps)
 
 
-def _matrices(file: File, records: Sequence[mark.Record], groups: Any, first_time: int) -> tuple[Table, Table, range]:
+def _group_numbers(inp: mark.Inp, heads: Sequence[mark.Record]) -> list[int]:
+    """Each matrix's ``group=``. Matrices that all have the same one, or none, were pasted together in order."""
+    stated = [re.search(r"(?i)group ?= ?0*([1-9][0-9]{0,3})$", " ".join(head.fields)) for head in heads]
+    numbers = [int(match[1]) if match else 0 for match in stated]
+    if numbers == [0] or (len(heads) > 1 and len(set(numbers)) == 1):
+        return list(range(1, len(heads) + 1))
+    for i, (head, number) in enumerate(zip(heads, numbers, strict=True)):
+        if not number or number in numbers[:i]:
+            raise DataError(f"{inp.file}, row {head.line}: give this matrix a number of its own, as in group={i + 1}.")
+    return numbers
+
+
+def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Any) -> list[Any]:
+    """Each matrix's name: the user's, the file's label, or its number."""
+    names = inp.groups(groups)
+    if groups is None or (inp.labels and len(names) >= max(numbers)):
+        return [names[number - 1] if number <= len(names) else number for number in numbers]
+    if len(names) != len(numbers):
+        raise DataError(f"{inp.file} holds {len(numbers)} recovery matrices, and groups names {len(names)}.")
+    return [names[sorted(numbers).index(number)] for number in numbers]
+
+
+def _matrices(inp: mark.Inp, groups: Any, first_time: int) -> tuple[Table, Table, range]:
     """Each matrix is a triangle with a row for each release, and then a row of the numbers released."""
+    file, records = inp.file, inp.records
     heads = [i for i, record in enumerate(records) if re.match(r"(?i)recovery matrix", " ".join(record.fields))]
-    names = range(1, len(heads) + 1) if groups is None else check_labels(groups, "groups")
-    if len(names) != len(heads):
-        raise DataError(f"{file} holds {len(heads)} recovery matrices, and groups names {len(names)}.")
+    numbers = _group_numbers(inp, [records[head] for head in heads])
+    names = _group_names(inp, numbers, groups)
     released, recovered, steps = [], [], 0
-    for name, head, end in zip(names, heads, [*heads[1:], len(records)], strict=True):
+    for _, name, head, end in sorted(zip(numbers, names, heads, [*heads[1:], len(records)], strict=True)):
         *rows, totals = records[head + 1 : end] or [records[head]]
         steps = steps or (len(rows[0].fields) if rows else 0)
         if not rows or len(totals.fields) != len(rows):
@@ -103,8 +156,8 @@ def _matrices(file: File, records: Sequence[mark.Record], groups: Any, first_tim
         frame = pd.DataFrame(cells, columns=["line", "group", "release_time", "time", "count"]).set_index("line")
         tables.append(
             _in_one_region(
-                Table(str(file), frame, {}, decimal="."),
-                frame if groups or len(heads) > 1 else frame.drop(columns="group"),
+                Table(str(file), frame, {}, decimal=".", unused=mark.unused_statements(inp)),
+                frame if groups is not None or inp.labels or len(heads) > 1 else frame.drop(columns="group"),
             )
         )
     return releases_of(tables[0], tables[0].frame["count"].array), tables[1], range(first_time, first_time + steps)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove._files import replacing
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 
 if TYPE_CHECKING:
     from tagmove.data.histories import Histories
@@ -27,6 +27,8 @@ def write_histories(histories: "Histories", path: str | os.PathLike[str]) -> dic
         )
     own = all(len(str(state)) == 1 and str(state) in _CODES for state in states)
     codes = list(map(str, states)) if own else list(_CODES[: len(states)])
+    if len(states) == 1:
+        codes = ["1"]  # the only code that MARK's one-state data types take
     letters = np.array([*codes, ".", "0"])[histories._codes]
     letters[(np.arange(letters.shape[1]) > rows["end"].to_numpy()[:, None]) & ~rows["lost"].to_numpy()[:, None]] = "."
     options: dict[str, Any] = {"layout": "inp", "states": dict(zip(codes, states, strict=True))}
@@ -46,6 +48,8 @@ def write_histories(histories: "Histories", path: str | os.PathLike[str]) -> dic
 def write_returns(returns: "TagReturns", path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(returns.regions) > 1:
         raise DataError("MARK's dead-recovery layout has no regions, so only a study of one region can be written.")
+    if "fate" in returns._pooled():
+        warn("MARK's dead-recovery layout has no fates, so they are summed. Use select(fate=...) or pool('fate').")
     cohorts, cells = returns._cohorts, returns._cells
     unseen = cohorts["count"] - np.bincount(cells["cohort"], cells["count"], len(cohorts)).astype(np.int64)
     cohort, counts = np.append(cells["cohort"], cohorts.index).astype(int), np.append(cells["count"], unseen)

@@ -57,6 +57,9 @@ def interval_lengths(occasions: pd.DataFrame, intervals: Any) -> np.ndarray:
         spacing = (occasions["date"].diff() / pd.Timedelta("1D")).to_numpy()[1:]
     elif pd.api.types.is_numeric_dtype(occasions["time"]):
         spacing = np.diff(occasions["time"])
+    if intervals is None and "interval" in occasions:  # as `Histories.occasions` has it
+        column = occasions["interval"]
+        intervals = list(column[1:] if pd.isna(column[0]) else column[:-1])
     if intervals is None:
         if spacing is not None and spacing.max() > 1.11 * spacing.min():  # months count as equal
             raise DataError(
@@ -72,6 +75,11 @@ def interval_lengths(occasions: pd.DataFrame, intervals: Any) -> np.ndarray:
         lengths = np.broadcast_to(np.array(intervals, float), steps if np.ndim(intervals) == 0 else len(intervals))
     except (TypeError, ValueError):
         lengths = np.zeros(0)
+    if len(lengths) == steps and (lengths == 0).any() and (lengths > 0).any():
+        raise DataError(
+            f"intervals must be {steps} positive numbers. Zeros mark a robust design, which is not modelled: "
+            "merge the sessions of each primary period into one occasion."
+        )
     if len(lengths) != steps or not (np.isfinite(lengths) & (lengths > 0)).all():
         raise DataError(f"intervals must be {steps} positive numbers, one between each two occasions.")
     return lengths

@@ -42,8 +42,14 @@ class Layout:
     required: Mapping[str, Sequence[str]]
     optional: Mapping[str, Sequence[str]] = field(default_factory=dict)
     keep_others: bool = False  # under the user's own headers
-    # Required columns that a table may lack, if it has no unknown column that could be one of them.
-    defaults: Mapping[str, str] = field(default_factory=dict)
+    defaults: Mapping[str, str] = field(default_factory=dict)  # for required columns that a table may lack
+    ignored: Sequence[str] = ()  # the user's headers that are to be left unused
+
+    def ignoring(self, headers: Sequence[str]) -> "Layout":
+        return replace(self, ignored=headers)
+
+    def ignores(self, header: object) -> bool:
+        return header_key(header) in map(header_key, self.ignored)
 
     @property
     def names(self) -> dict[str, Sequence[str]]:
@@ -51,7 +57,7 @@ class Layout:
 
     def candidates(self, headers: Sequence[Any], columns: Mapping[str, str]) -> dict[str, list[int]]:
         """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
-        keys = [header_key(header) for header in headers]
+        keys = ["" if self.ignores(header) else header_key(header) for header in headers]
         chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
         found, words = {}, [header_key(theirs) for theirs in columns.values()]
         for name, synonyms in self.names.items():
@@ -70,10 +76,9 @@ class Layout:
     def match(self, headers: Sequence[Any], columns: Mapping[str, str], name: str) -> dict[str, int]:
         """The position of each of our columns among ``headers``."""
         found = self.candidates(headers, columns)
-        complete = sum(map(len, found.values())) == sum(plain(header) is not None for header in headers)
         for column in self.names:
             remedy = f"Name the right one with columns={{{column!r}: 'your header'}}."
-            if column in self.required and column not in found and not (complete and column in self.defaults):
+            if column in self.required and column not in found and column not in self.defaults:
                 present = some([repr(h)[:40] for h in headers if plain(h) is not None], 20) or "none"
                 raise DataError(f"{name} has no {column!r} column; its headers are {present}. {remedy}")
             if len(found.get(column, [])) > 1:
@@ -82,7 +87,7 @@ class Layout:
         positions = {column: matches[0] for column, matches in found.items()}
         if self.keep_others:
             for i, header in enumerate(map(plain, headers)):
-                if i not in positions.values() and header is not None:
+                if i not in positions.values() and header is not None and not self.ignores(header):
                     if str(header) in positions:
                         raise DataError(f"{name} has two columns for {header!r}. Rename or remove one.")
                     positions[str(header)] = i
@@ -106,7 +111,19 @@ def check_columns(columns: Mapping[str, str] | None, *layouts: Layout) -> dict[s
 def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
     table = _read(source, layout, columns or {})
     absent = {name: value for name, value in layout.defaults.items() if name not in table}
-    return replace(table, frame=table.frame.assign(**absent), headers={**table.headers, **{n: n for n in absent}})
+    headers = table.headers | {name: name for name in absent}
+    return replace(table, frame=table.frame.assign(**absent), headers=headers, assumed=tuple(absent))
+
+
+def frame_headers(frame: pd.DataFrame) -> list[Any]:
+    """A DataFrame's headers, with None where pandas made one up for an empty cell."""
+    return [None if re.fullmatch(r"Unnamed: \d+", str(header)) else header for header in frame.columns]
+
+
+def as_typed(headers: Sequence[Any]) -> list[Any]:
+    """Headers less the numbers that pandas adds to repeats: 1946, 1946.1 were typed 1946, 1946."""
+    stems = [re.sub(r"\.\d+$", "", header) if isinstance(header, str) else header for header in headers]
+    return [stem if stem in headers[:i] else headers[i] for i, stem in enumerate(stems)]
 
 
 def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -> list[list[str]]:
@@ -122,7 +139,9 @@ def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str
     """The header and every cell below it, in numbered columns: for tables whose headers are data."""
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index() if any(source.index.names) else source
-        header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in frame.columns]
+        frame = frame.dropna(how="all")
+        names = as_typed(frame_headers(frame))
+        header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in names]
         return header, Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
     file = files.as_file(source, layout.what)
     rows, usual_decimal = _rows_from_header(file, layout, columns)
@@ -137,16 +156,46 @@ def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str
 
 def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
     if isinstance(source, pd.DataFrame):
-        named_index = [name for name in source.index.names if name is not None and name not in source]
-        frame = source.reset_index(named_index) if named_index else source
-        positions = layout.match(list(frame.columns), columns, layout.what)
-        headers = {name: str(frame.columns[i]) for name, i in positions.items()}
-        return Table(layout.what, frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), headers)
-
+        return _read_frame(source, layout, columns)
     file = files.as_file(source, layout.what)
-    name = f"{layout.what} ({file})"
     rows, usual_decimal = _rows_from_header(file, layout, columns)
     _, header = next(rows, (0, []))
+    return read_rows(file, header, rows, layout, columns, usual_decimal)
+
+
+def _read_frame(source: pd.DataFrame, layout: Layout, columns: Mapping[str, str]) -> Table:
+    named_index = [name for name in source.index.names if name is not None and name not in source]
+    frame = source.reset_index(named_index) if named_index else source
+    header = frame_headers(frame)
+    positions = layout.match(header, columns, layout.what)
+    headers = {name: str(header[i]) for name, i in positions.items()}
+
+    def as_table(rows: pd.DataFrame) -> Table:
+        ours = rows.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+        others = {i: rows.iloc[:, i] for i in _others(header, positions)}
+        return Table(layout.what, ours, headers, unused=_by_header(header, others))
+
+    if not layout.required:  # rows that describe histories or occasions count even when empty
+        return as_table(frame)
+    # pandas keeps a file's empty rows and its totals.
+    if frame.iloc[:, 0].hasnans:
+        frame = frame.dropna(how="all")
+    if len(frame) > 1 and _is_totals_row(list(frame.iloc[-1])):
+        _check_total(as_table(frame.iloc[:-1]), as_table(frame.iloc[-1:]))
+        frame = frame.iloc[:-1]
+    return as_table(frame)
+
+
+def read_rows(
+    file: File,
+    header: list[Any],
+    rows: Iterator[Row],
+    layout: Layout,
+    columns: Mapping[str, str],
+    usual_decimal: str | None = ".",
+) -> Table:
+    """The table in the rows of a file that follow its header."""
+    name = f"{layout.what} ({file})"
     positions = layout.match(header, columns, name)
     body = _body(rows, header, name)
     table = _as_table(name, body, header, positions, file, usual_decimal)
@@ -163,12 +212,17 @@ def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
 def find_header(rows: Iterable[Row], layout: Layout, columns: Mapping[str, str]) -> tuple[tuple[int, int], int]:
     """How well the most header-like of the first rows fits, and how many rows stand above it."""
     scores = [
-        (layout.score(cells, columns), 0 if layout.required else sum(plain(c) is not None for c in cells))
+        (layout.score(cells, columns), 0 if layout.required else _filled_width(cells))
         if any(plain(cell) is not None for cell in cells)
         else (-1, 0)
         for _, cells in islice(rows, _TITLE_ROWS)
     ] or [(-1, 0)]
     return max(scores), scores.index(max(scores))
+
+
+def _filled_width(cells: Sequence[Any]) -> int:
+    """How many cells are filled. The first always counts, since R and pandas give row names no header."""
+    return 1 + sum(plain(cell) is not None for cell in cells[1:])
 
 
 def find_delimiter(text: str, file: File, layout: Layout, columns: Mapping[str, str]) -> tuple[str, int]:
@@ -192,6 +246,9 @@ def _rows_from_header(
     if not files.is_workbook(content, file):
         text = files.decode(content, file, announce=announce)
         delimiter, above = find_delimiter(text, file, layout, columns)
+        _, header = next(islice(files.text_rows(text, delimiter, file), above, None), (0, []))
+        if len(header) == 1 and (spaced := _spaced_table(text, layout, columns)):
+            return iter(spaced), "."
         return islice(files.text_rows(text, delimiter, file), above, None), "." if delimiter == "," else None
     sheets = files.worksheets(content, file)
     found = {title: find_header(rows, layout, columns) for title, rows in sheets.items()}
@@ -205,6 +262,19 @@ def _rows_from_header(
         )
     title = (named or best)[0]
     return iter(sheets[title][found[title][1] :]), None
+
+
+def _spaced_table(text: str, layout: Layout, columns: Mapping[str, str]) -> list[Row]:
+    """The rows from the header on, if spaces split the header and the row below it alike; otherwise none."""
+    rows = [row for row in files.spaced_rows(text) if row[1]]
+    widths = [len(cells) for _, cells in rows]
+    usual = max(set(widths), key=widths.count, default=0)
+    # R's write.table gives its row names no header. Titles are rows of any other width.
+    numbered = len(rows) > 2 and len({cells[0] for _, cells in rows}) == len(rows)
+    if numbered and set(widths[1:]) == {widths[0] + 1}:
+        return [(rows[0][0], [None, *rows[0][1]]), *rows[1:]]
+    fitting = [(line, cells if len(cells) == usual else []) for line, cells in rows]
+    return rows[find_header(fitting, layout, columns)[1] :] if usual > 1 else []
 
 
 def _body(rows: Iterator[Row], header: list[Any], name: str) -> list[Row]:
@@ -231,9 +301,23 @@ def _as_table(
         dtype=object,
     )
     headers = {column: str(plain(header[i])) for column, i in positions.items()}
-    return Table(
-        name, frame, headers, from_file=True, decimal=file.decimal, day_first=file.day_first, usual_decimal=usual
-    )
+    others = {i: pd.Series([cells[i] for _, cells in body], dtype=object) for i in _others(header, positions, body)}
+    unused = _by_header(header, others)
+    return Table(name, frame, headers, True, file.decimal, file.day_first, usual_decimal=usual, unused=unused)
+
+
+def _others(header: Sequence[Any], positions: Mapping[str, int], body: Sequence[Row] = ()) -> list[int]:
+    width = len(body[0][1]) if body else len(header)
+    return [i for i in range(width) if i not in positions.values()]
+
+
+def _by_header(header: Sequence[Any], columns: Mapping[int, pd.Series]) -> dict[str, pd.Series]:
+    """Columns under their headers. One that has none goes by its place, unless it is empty."""
+    return {
+        f"column {i + 1}" if plain(header[i]) is None else str(plain(header[i])): cells
+        for i, cells in columns.items()
+        if plain(header[i]) is not None or any(plain(cell) is not None for cell in cells)
+    }
 
 
 def _is_units_row(body: list[Row], name: str) -> bool:
@@ -254,7 +338,7 @@ def _is_units_row(body: list[Row], name: str) -> bool:
 
 def _is_totals_row(cells: list[Any]) -> bool:
     words = [str(cell) for cell in map(plain, cells) if cell is not None]
-    return bool(re.fullmatch(r"(grand )?(totals?|sum):?", words[0], re.IGNORECASE))
+    return bool(words and re.fullmatch(r"(grand )?(totals?|sum):?", words[0], re.IGNORECASE))
 
 
 def _check_total(table: Table, totals: Table) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import mark_returns, mark_writing, return_layouts
+from tagmove.data import mark_returns, mark_writing, return_layouts, unused
 from tagmove.data.reading import Source, check_columns, read_table
-from tagmove.data.return_layouts import CLASSES, RECOVERIES, RELEASES
+from tagmove.data.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES
 from tagmove.data.table import Table, check_labels, label_key, plain, uniform_labels
-from tagmove.data.times import step_positions, time_steps
+from tagmove.data.times import step_positions, time_steps, warn_of_empty_steps
 from tagmove.errors import DataError, check_choice, some
 
 MAX_REGIONS = 100
@@ -36,10 +36,13 @@ class TagReturns:
         An optional ``fate`` says what became of the fish, such as harvested or released.
     columns
         Your headers for ours, such as ``{"time": "Season"}``.
+    ignore
+        Headers of columns to leave unused. Others that look like a class or fate of fish draw a warning.
     times
         Every time step, in order. By default, every whole number, month (``1966-07``) or
         quarter (``1966Q3``) from the first in the tables to the last.
-        Give it if the times are names, or if the last steps had no recoveries.
+        Give it if the times are names, or if the last steps had no recoveries. Without it,
+        a run of steps that no row mentions draws a warning.
     regions
         Every region, in the order that results should have. By default, the regions of
         ``releases`` as they first appear. Give it if a region has recoveries but no releases.
@@ -58,18 +61,17 @@ class TagReturns:
         recoveries: Source,
         *,
         columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
         times: Sequence[Any] | None = None,
         regions: Sequence[Any] | None = None,
         simulated: bool = False,
     ) -> None:
-        columns = check_columns(columns, RELEASES, RECOVERIES)
-        self._build(
-            read_table(releases, RELEASES, columns),
-            read_table(recoveries, RECOVERIES, columns),
-            times,
-            regions,
-            simulated,
-        )
+        columns, ignore = check_columns(columns, RELEASES, RECOVERIES), unused.check_ignore(ignore)
+        out = read_table(releases, RELEASES.ignoring(ignore), columns)
+        back = read_table(recoveries, RECOVERIES.ignoring(ignore), columns)
+        unused.check_headers([out, back], columns, ignore)
+        unused.question_returns([out, back], ignore)
+        self._build(out, back, times, regions, simulated)
 
     @classmethod
     def from_fish(
@@ -79,6 +81,7 @@ class TagReturns:
         step: str | None = None,
         first_month: int = 1,
         columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
         times: Sequence[Any] | None = None,
         regions: Sequence[Any] | None = None,
         simulated: bool = False,
@@ -94,10 +97,10 @@ class TagReturns:
             If the times are dates, the step to bin them into: ``"year"``, ``"quarter"`` or ``"month"``.
         first_month
             The month in which a year starts. A year is named by the calendar year of its start.
-        columns, times, regions, simulated
+        columns, ignore, times, regions, simulated
             As in `TagReturns`.
         """
-        tables = return_layouts.from_fish(fish, step, first_month, columns)
+        tables = return_layouts.from_fish(fish, step, first_month, columns, unused.check_ignore(ignore))
         return cls.__new__(cls)._build(*tables, times, regions, simulated)
 
     @classmethod
@@ -106,6 +109,7 @@ class TagReturns:
         table: Source,
         *,
         columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
         times: Sequence[Any] | None = None,
         regions: Sequence[Any] | None = None,
         simulated: bool = False,
@@ -116,7 +120,8 @@ class TagReturns:
         (``1946 S``), in a second header row, or in a ``recovery_region`` column. Empty cells and dashes
         are zeros. Other options are as in `TagReturns`.
         """
-        return cls.__new__(cls)._build(*return_layouts.from_wide(table, columns), times, regions, simulated)
+        tables = return_layouts.from_wide(table, columns, unused.check_ignore(ignore))
+        return cls.__new__(cls)._build(*tables, times, regions, simulated)
 
     @classmethod
     def from_mark(
@@ -127,15 +132,19 @@ class TagReturns:
         covariates: Sequence[str] | None = None,
         first_time: int = 1,
         columns: Mapping[str, str] | None = None,
+        ignore: Sequence[str] = (),
         simulated: bool = False,
     ) -> "TagReturns":
         """Read Program MARK's dead recoveries in one region: recovery matrices, or LDLD histories.
 
         Histories can also be a table of ``history, count`` and ``group``. ``groups`` and ``covariates``
         name an ``.inp`` file's columns, as in `read_histories`; only the covariates ``length`` and ``age``
-        are used. Time steps are numbered from ``first_time``.
+        are used. The file's own ``glabel`` and ``group=`` statements are followed.
+        Time steps are numbered from ``first_time``.
         """
-        out, back, steps = mark_returns.read(source, groups, covariates, first_time, columns)
+        out, back, steps = mark_returns.read(
+            source, groups, covariates, first_time, columns, unused.check_ignore(ignore)
+        )
         return cls.__new__(cls)._build(out, back, steps, None, simulated)
 
     def to_inp(self, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -173,7 +182,9 @@ class TagReturns:
             raise DataError(f"The data have no class {name!r}. They have: {', '.join(self._splits) or 'none'}.")
 
     def _from_tables(self, releases: pd.DataFrame, recoveries: pd.DataFrame, *, simulated: bool) -> "TagReturns":
-        return TagReturns(releases, recoveries, times=self.times, regions=self.regions, simulated=simulated)
+        result = TagReturns(releases, recoveries, times=self.times, regions=self.regions, simulated=simulated)
+        result._unused = self._unused
+        return result
 
     def _build(
         self, out: Table, back: Table, times: Sequence[Any] | None, regions: Sequence[Any] | None, simulated: bool
@@ -183,7 +194,9 @@ class TagReturns:
         if not released.any():
             raise DataError(f"{out.name} holds no released fish. Give at least one row with a positive count.")
         self.simulated = bool(simulated)
-        self.times = time_steps([(out, "time"), (back, "release_time"), (back, "time")], times)
+        self._unused = tuple(dict.fromkeys([*out.unused, *back.unused]))
+        time_columns = [(out, "time"), (back, "release_time"), (back, "time")]
+        self.times = time_steps(time_columns, times)
         self.regions = _regions(out, regions)
         self._classes = _class_labels(out, back)
         self._fates: tuple[Any, ...] = ()
@@ -205,6 +218,8 @@ class TagReturns:
             self._fate_cells = cells_by_row.assign(fate=fate).groupby([*_CELL, "fate"], as_index=False)["count"].sum()
         else:
             self._fate_cells = self._cells
+        if times is None:
+            warn_of_empty_steps(time_columns, self.times)
         return self
 
     @property
@@ -224,6 +239,7 @@ class TagReturns:
             f"  times:   {self.times[0]} to {self.times[-1]} ({len(self.times)} steps)\n"
             f"  regions: {some(self.regions, 12)}"
             + "".join(f"\n  {name + ':':8} {some(labels, 12)}" for name, labels in self._splits.items())
+            + unused.printed(self._unused, 8)
         )
 
     @property
@@ -246,6 +262,13 @@ class TagReturns:
         return pd.DataFrame(positions)
 
     def _region_positions(self, table: Table, column: str) -> np.ndarray:
+        if column in table.assumed and ONE_REGION not in self.regions:
+            if len(self.regions) > 1:
+                raise DataError(
+                    f"{table.name} has no {column!r} column, and the study has {len(self.regions)} regions. "
+                    f"Add it, or name it with columns={{{column!r}: 'your header'}}."
+                )
+            return np.zeros(len(table), int)
         remedy = "Correct it or, if it is a region without releases, list every region with regions=[...]."
         return table.positions(column, self.regions, remedy)
 

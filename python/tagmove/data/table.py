@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -63,6 +63,8 @@ class Table:
     decimal: str | None = None  # given by the user
     day_first: bool | None = None  # likewise
     usual_decimal: str | None = "."  # assumed where nothing in the table settles it
+    unused: Mapping[str, pd.Series] = field(default_factory=dict)  # the other columns, whole, by the user's headers
+    assumed: tuple[str, ...] = ()  # columns that the user left out, and that hold a default
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -72,6 +74,11 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         return replace(self, frame=self.frame.iloc[rows])
+
+    def without(self, columns: Sequence[str]) -> "Table":
+        """The table with some columns set aside as unused."""
+        unused = {**self.unused, **{self.headers[name]: self.frame[name] for name in columns}}
+        return replace(self, frame=self.frame.drop(columns=list(columns)), unused=unused)
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.frame.index[row]}"
@@ -148,7 +155,7 @@ class Table:
         if column not in self:
             return np.full(len(self), default)
         codes, cells = self.distinct(column, required=False)
-        keys = [label_key(default if cell is None else cell) for cell in cells]
+        keys = [label_key(default if cell in (None, "NA") else cell) for cell in cells]
         self.refuse(~np.isin(keys, _YES + _NO)[codes], column, "is not true or false. Write 1 or 0.")
         return np.isin(keys, _YES)[codes]
 

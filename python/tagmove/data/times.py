@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.table import Table, check_labels
-from tagmove.errors import DataError
+from tagmove.errors import DataError, some, warn
 
 MAX_STEPS = 5000
 _LONGEST_GAP = 50
@@ -44,6 +44,51 @@ def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None
             table.refuse((ordinals > edge) == late, column, problem)
     numbers = range(used[0], used[-1] + 1)
     return tuple(str(pd.Period(ordinal=n, freq=frequency)) for n in numbers) if frequency else tuple(numbers)
+
+
+def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any]) -> None:
+    """Warn if steps that no row mentions may come from a mistyped time, since they count as searched.
+
+    One empty year passes. So do closed seasons among months or quarters: runs shorter than a year,
+    unless one cuts a lone row off from the rest.
+    """
+    positions = [step_positions(table, column, times) for table, column in columns]
+    rows = np.bincount(np.concatenate(positions), minlength=len(times))
+    used = np.flatnonzero(rows)
+    runs = np.diff(used) - 1
+    if (period := as_period(times[0])) is None:
+        suspect = (runs > 0) & (runs.sum() > 1)
+    else:
+        rows_before = np.cumsum(rows[used])[:-1]
+        lone = (rows_before == 1) | (rows_before == rows.sum() - 1)
+        suspect = (runs >= (12 if period.freqstr == "M" else 4)) | (lone & (runs > 2))
+    if not suspect.any():
+        return
+    spans = [
+        f"{times[first]}" if first == last else f"{times[first]} to {times[last]}"
+        for first, last in zip(used[:-1][suspect] + 1, used[1:][suspect] - 1, strict=True)
+    ]
+    longest = int(np.argmax(runs * suspect))
+    before, after = used[longest], used[longest + 1]
+    stray = after if rows[after:].sum() <= rows[:after].sum() else before
+    table, at = next((table, at) for (table, _), at in zip(columns, positions, strict=True) if stray in at)
+    warn(
+        f"No row mentions the time steps {some(spans)}, so they count as searched, with nothing found. Is "
+        f"{times[stray]} mistyped, in {table.place(int(np.argmax(at == stray)))}? If all is right, {_LIST_THEM}."
+    )
+
+
+def falls_within(label: Any, times: Sequence[Any]) -> bool:
+    """Whether a number, month, quarter or date lies in the span of ``times``. Names lie nowhere."""
+    text = str(label)
+    if not isinstance(times[0], str):
+        number = re.match(r"-?\d+", text)
+        return number is not None and int(times[0]) <= int(number[0]) <= times[-1]
+    first, last = as_period(times[0]), as_period(times[-1])
+    period = as_period(label) or as_period(text[:7])
+    if first is None or last is None or period is None:
+        return False
+    return bool(first.asfreq("M", "start") <= period.asfreq("M", "start") <= last.asfreq("M", "end"))
 
 
 def step_positions(table: Table, column: str, times: Sequence[Any]) -> np.ndarray:
