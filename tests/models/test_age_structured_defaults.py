@@ -93,3 +93,20 @@ def test_the_perchs_bounds_warn_unless_chosen(name, truth):
 def test_an_option_that_does_not_apply_is_named(options):
     assert f"{next(iter(options))} is unused" in repr(exact(**options))
     assert "unused" not in repr(exact())
+
+
+@pytest.mark.slow
+def test_the_bias_of_m_comes_from_the_prior_on_f():
+    """With the true key, under the default bounds of F and under the range of its true values."""
+    example = tm.datasets.simulated_perch(aged=100_000)
+    model = tm.AgeStructured(example.data, **example.options, selectivity=example.truth["selectivity"])
+    settings = {"method": "posterior", "seed": 1, "chains": 2, "draws": 200, "warmup": 150, "progress": False}
+    bias = []
+    for bounds in [(0, 1), (0.1, 0.5)]:
+        fitted = {"exact_key": True, "fishing_mortality_bounds": bounds}
+        scenario = tm.studies.Scenario(model, example.truth, fitted=fitted)
+        rows = tm.studies.run({"true key": scenario}, replicates=40, interval=0.9, **settings).summary()
+        table = rows.groupby("variable", observed=True)[["bias", "width", "coverage"]].mean()
+        print(bounds, table.round(3), sep="\n")
+        bias.append(table.loc["natural_mortality", "bias"])
+    assert bias[0] > 0.04 and abs(bias[1]) < 0.02
