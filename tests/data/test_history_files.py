@@ -27,6 +27,7 @@ def texts(source, **options):
     [
         "0;1;0;1\n1;1;0;0\n0;0;1;1\n",
         "0 1 0 1\n1 1 0 0\n\n0 0 1 1\n",
+        "Trout, by year\n\n0;1;0;1\n1;1;0;0\n0;0;1;1\n",
         "0101\n1100\n0011\n",
         "0101 F\n1100 M\n0011 F\n",
         "ch sex\n0101 F\n1100 M\n0011 F\n",
@@ -89,7 +90,7 @@ def test_blanks_beside_zeros(write):
         tm.read_histories(path)
     with pytest.warns(UserWarning, match="row 1: the table has 0s, and also 1 empty"):
         tm.read_histories(pd.read_csv(path))
-    assert texts(pd.read_csv(path).fillna(".")) == ["101", "1.1"]
+    assert texts(pd.read_csv(path).astype(object).fillna(".")) == ["101", "1.1"]
     assert texts(pd.read_csv(path), unsampled=[2]) == texts(path, unsampled=[2]) == ["1.1", "1.1"]
 
 

@@ -36,7 +36,7 @@ def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
     content = files.read_bytes(file)
     if files.is_workbook(content, file):
         sheets = list(files.worksheets(content, file).values())
-        rows = _filled(sheets[0]) if len(sheets) == 1 else []
+        rows = _without_titles(_filled(sheets[0])) if len(sheets) == 1 else []
     else:
         rows = _text_rows(files.decode(content, file, announce=False), file)
     if not rows:
@@ -55,11 +55,12 @@ def _text_rows(text: str, file: File) -> list[Row]:
     """The rows, or none if the first has an ordinary header."""
     if "/*" in text and re.search(r"(?im)(^|\s)H:", text):
         text = mark.without_comments(text, file)
-    first = re.split(r"[\r\n]", text.lstrip(), maxsplit=1)[0]
-    delimiter = max(files.DELIMITERS, key=first.count)
-    spaced = delimiter not in first or (delimiter == "\t" and re.search(r"\S +\S", first))
+    # The last line shows the delimiter, since the first may be a title.
+    last = re.split(r"[\r\n]", text[-100_000:].rstrip())[-1]
+    delimiter = max(files.DELIMITERS, key=last.count)
+    spaced = delimiter not in last or (delimiter == "\t" and re.search(r"\S +\S", last))
     rows = files.spaced_rows(text) if spaced else files.text_rows(text, delimiter, file)
-    head = _filled(list(islice(rows, 50)))
+    head = _without_titles(_filled(list(islice(rows, 50))))
     if head and (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(head)):
         return head + _filled(list(rows))
     return []
@@ -70,6 +71,16 @@ def _filled(rows: Sequence[Row]) -> list[Row]:
     texts = [(line, ["" if cell is None else str(cell) for cell in map(plain, cells)]) for line, cells in rows]
     width = max((i + 1 for _, cells in texts for i, cell in enumerate(cells) if cell), default=0)
     return [(line, cells[:width]) for line, cells in texts if any(cells)]
+
+
+def _without_titles(rows: list[Row]) -> list[Row]:
+    """The rows less those of words that stand above a matrix of codes, and are too narrow to be its header."""
+    for i, (_, cells) in enumerate(rows):
+        if _is_row_of_codes(cells) and all(map(_CODE.fullmatch, cells)):
+            return rows[i:]
+        if sum(map(bool, cells)) > min(2, len(rows[-1][1]) - 2) or _HISTORY.fullmatch(cells[0]):
+            break
+    return rows
 
 
 def _is_headed(cells: Sequence[str]) -> bool:

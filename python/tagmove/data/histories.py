@@ -230,7 +230,7 @@ class Histories:
         unclear = missed & at_large & is_blank[cells]
         spelled = is_blank[cells] & np.array([plain(symbol) is not None for symbol in symbols])[cells]
         remedy = (
-            "Write . for not looked for or 0 for not seen, as with frame.fillna('.'). "
+            "Write . for not looked for or 0 for not seen, as with frame.astype(object).fillna('.'). "
             "List occasions on which nobody looked in unsampled=[...]."
         )
         if (missed & ~spelled).any():
@@ -348,6 +348,8 @@ def _symbol_texts(table: Table, symbols: Sequence[Any], states: Any) -> list[str
             return str(cell)
         if cell in _BLANKS:
             return "0"
+        if str(cell).isdecimal() and not str(cell).isascii():  # such as the full-width digits of Asian keyboards
+            return str(int(cell))
         return answers.get(label_key(cell), re.sub(r"^(\d+)\.0+$", r"\1", str(cell)))
 
     return [as_text(plain(symbol)) for symbol in symbols]
