@@ -9,6 +9,7 @@ import tagmove as tm
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 BY_MONTH = {"columns": {"time": "month"}}
+THESIS = {"dispersion": 2.5, "natural_mortality_bounds": (np.exp(-5), np.exp(5))}
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +21,11 @@ def example():
 def real(outside, example):
     folder = outside / "menhaden_coston"
     returns = tm.TagReturns(folder / "releases.csv", folder / "recoveries.csv", **BY_MONTH)
-    return folder, returns, example.options | BY_MONTH | {"effort": folder / "effort.csv", "impossible": "drop"}
+    return (
+        folder,
+        returns,
+        example.options | BY_MONTH | {"effort": folder / "effort.csv", "impossible": "drop"} | THESIS,
+    )
 
 
 def test_the_bundled_study(example):
@@ -106,7 +111,7 @@ def test_default_fit_to_the_menhaden(real, own_efficiencies):
 def test_default_fit_to_the_sablefish(outside):
     returns = tm.TagReturns(*(outside / "alaska_sablefish" / f"{name}.csv" for name in ("releases", "recoveries")))
     assert_converged(
-        tm.SpatialBrownie(returns, reporting=0.4, tag_survival=0.9, shedding=0.02, mixing=1, max_liberty=15)
+        tm.SpatialBrownie(returns, reporting=0.4, tag_survival=0.9, shedding=0.02, mixing=1, max_liberty=15, **THESIS)
     )
 
 
@@ -115,7 +120,7 @@ def test_default_fit_to_one_region(outside, likelihood):
     returns = tm.TagReturns(
         *(outside / "hoenig_tag_returns" / f"hoenig_{name}.csv" for name in ("releases", "recoveries"))
     )
-    assert_converged(tm.SpatialBrownie(returns, reporting=0.18, likelihood=likelihood))
+    assert_converged(tm.SpatialBrownie(returns, reporting=0.18, likelihood=likelihood, **THESIS))
 
 
 def test_months_are_read_however_they_are_spelled():
