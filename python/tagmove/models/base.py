@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -65,6 +65,7 @@ class Model(ABC):
     _dense_metric = False  # worth it where the posterior is close to normal and strongly correlated
     _has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
     left_out: pd.DataFrame
+    _pooling: Sequence[str] = ()
     _simulated: bool
     _outcomes: Outcomes
 
@@ -334,7 +335,7 @@ class Model(ABC):
             f"  {self._problem().size:,} parameters; {self._outcomes.table['count'].sum():,} "
             f"{self._data_kind} {self._outcomes.unit}s",
             *([f"  {self.left_out['count'].sum():,} animals left out"] if len(self.left_out) else []),
-            *(f"  {note}" for note in self._notes()),
+            *(f"  {note}" for note in (*self._pooling, *self._notes())),
         ]
         return "\n".join(lines)
 

@@ -17,7 +17,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.data.times import as_period
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice
-from tagmove.models import checks, cohorts, defaults, inputs, priors
+from tagmove.models import checks, cohorts, defaults, inputs, pooling, priors
 from tagmove.models.age_structured import process
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.variants import VARIANTS
@@ -107,6 +107,8 @@ class AgeStructured(Model):
         if reporting is None:
             raise DataError("Give reporting: the share of caught tags that is reported.")
         returns = in_length_classes(cohorts.check_returns(returns), age_length_key)
+        by_length = isinstance(age_length_key, AgeLengthKey)
+        self._pooling = pooling.announce(returns, ["age"] if age_length_key is None else ["length"] * by_length)
         if as_period(returns.times[0]) or (
             not isinstance(returns.times[0], str) and (np.diff(returns.times) != 1).any()
         ):

@@ -13,7 +13,7 @@ from tagmove.data.grids import labelled, rate_array, refuse_cell, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, IdentifiabilityWarning, check_choice, some, warn
-from tagmove.models import checks, cohorts, priors
+from tagmove.models import checks, cohorts, pooling, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process, stocks
 from tagmove.models.matrix_recovery.moments import moment_estimates
@@ -59,6 +59,7 @@ class MatrixRecovery(Model):
         check_choice("recovery", recovery, _RECOVERIES)
         self._transition, self._recovery = transition, recovery
         returns = cohorts.check_returns(returns)
+        self._pooling = pooling.announce(returns)
         reason = "with diagonal recovery, no fish is recovered outside its region in the step of its release"
         self._returns, self.left_out = cohorts.without_impossible(returns, self._possible(returns), impossible, reason)
         self._simulated = returns.simulated

@@ -16,7 +16,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.data.table import label_key
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, some, warn, whole
-from tagmove.models import checks, cohorts, defaults, inputs, priors
+from tagmove.models import checks, cohorts, defaults, inputs, pooling, priors
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process as matrix_process
 from tagmove.models.movement import logit_roots, row_logits
@@ -124,6 +124,7 @@ class SpatialBrownie(Model):
         impossible: str = "error",
     ) -> None:
         self._remember(returns, locals())
+        self._pooling = pooling.announce(cohorts.check_returns(returns))
         self._setup = setup = Setup(cohorts.check_returns(returns), self._options)
         lag = self._lags(returns)
         window = (lag >= setup.mixing + setup.unmixed_steps) & (lag < setup.max_liberty)
