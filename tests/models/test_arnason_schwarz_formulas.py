@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -88,8 +89,9 @@ def test_an_interaction_far_from_zero_survives_the_prior():
 
 def test_logs_and_thresholds_take_the_covariate_as_measured():
     assert_allclose(terms(with_effects(study(), "log(size) * sex"), size=8, sex="m"), [np.log(2), 1, np.log(2)])
-    switched = with_effects(study(), "I(size > 2):depth")  # the mean size is above the threshold
-    assert_allclose(terms(switched, size=[1, 3], depth=DEPTH.mean() + 2), [[0, 2]], atol=1e-9)
+    for switch in ("I(size > 2)", "np.where(size > 2, 1, 0)", "np.maximum(size - 2, 0)"):
+        switched = with_effects(study(), f"{switch}:depth")  # the mean size is above the threshold
+        assert_allclose(terms(switched, size=[1, 3], depth=DEPTH.mean() + 2), [[0, 2]], atol=1e-9)
     assert_allclose(terms(with_effects(study(), "C(size > 4)"), size=[4, 5]), [[0, 1]], atol=1e-9)
 
 
@@ -112,7 +114,7 @@ def test_whole_column_terms_count_each_animal_once(formula):
     rates = {"survival": 0.7, "survival_effect": 0.1, "detection": 0.6, "movement": 0.5}
     refitted = with_effects(pooled.simulate(rates, seed=1), formula)
     expected = terms(apart, x=[-1, 4.5, 12])
-    for model in (pooled, refitted):
+    for model in (pooled, refitted, pickle.loads(pickle.dumps(pooled))):
         assert_allclose(terms(model, x=[-1, 4.5, 12]), expected, atol=1e-8)
     if formula == "scale(x)":
         animals = DEPTH.repeat(counts)

@@ -130,10 +130,11 @@ def test_the_sablefish_year_without_returns(outside):
     releases = pd.read_csv(folder / "releases.csv").set_axis(["time", "region", "count"], axis=1)
     recoveries = pd.read_csv(folder / "recoveries.csv").set_axis(RECOVERY_COLUMNS, axis=1)
     data = tm.TagReturns(releases, recoveries)
-    model = tm.SpatialBrownie(data, effort=1, reporting=0.4, max_liberty=14, dispersion="estimate")
-    report = tm.check(model.fit(seed=1, chains=1, draws=150, progress=False))
-    year = report.totals.query("by == 'time' and observed == 11").iloc[0]
-    assert year["misfit"] and f"time {year['label']} (11 seen" in " ".join(report.problems)
+    model = tm.SpatialBrownie(data, effort=1, reporting=0.4, max_liberty=14, impossible="drop", dispersion="estimate")
+    report = tm.check(model.fit(seed=1, chains=1, draws=50, warmup=60, progress=False))
+    year = report.totals.set_index(["by", "label"]).loc["time", 2010]
+    assert year["misfit"] and year["observed"] <= 12 and year["expected"] > 100
+    assert "time 2010 (" in " ".join(report.problems)
 
 
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")

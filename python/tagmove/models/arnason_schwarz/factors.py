@@ -16,6 +16,7 @@ Sample = Callable[[Sequence[str]], pd.DataFrame]
 
 _PROBE_ROWS = 1009  # a length that no summary of a column has by chance
 _RAW_POLYNOMIAL = re.compile(r"poly\(_variable\d+, .*True.*\)")
+_SWITCH = re.compile(r"[<>]|[=!]=|\b(maximum|minimum|clip|isin|between)\(")
 _SPLINE_DEFAULTS = {
     "bs": {"extrapolation": "extend"},
     # Unconstrained, these span a constant, which the baseline rate already is.
@@ -34,6 +35,8 @@ class Factor:
         The names that it reads.
     powers
         The power of each variable, if it is a product of whole powers such as ``I(size**2)``; else None.
+    is_switch
+        Whether it is a threshold or a hinge, whose zero means "off".
     """
 
     def __init__(self, text: str, known: Collection[str], *, is_name: bool) -> None:
@@ -47,6 +50,7 @@ class Factor:
             self._tree = self._with_aliases(ast.parse(code.strip(), mode="eval").body, known)
         self.variables = list(self._aliases.values())
         self.powers = self._powers(self._tree)
+        self.is_switch = bool(_SWITCH.search(ast.unparse(self._tree)))
         self.is_raw_polynomial = bool(_RAW_POLYNOMIAL.fullmatch(ast.unparse(self._tree)))
 
     @property
@@ -124,8 +128,10 @@ class Factor:
             if node.func.id in ("C", "lag", "hashed"):
                 return node
             function = _functions().get(node.func.id)
-            if function and getattr(function, "__is_stateful_transform__", False):
-                node.func = self._keep(partial(function, _state={}, **_SPLINE_DEFAULTS.get(node.func.id, {})))
+            if getattr(function, "__is_stateful_transform__", False):
+                node.func = self._keep(
+                    partial(_transform, node.func.id, _state={}, **_SPLINE_DEFAULTS.get(node.func.id, {}))
+                )
                 self._evaluate(node, sample(names))  # the first call fills the state
                 return node
         if np.shape(self._evaluate(node, probe))[:1] == (len(probe),):
@@ -159,6 +165,11 @@ def _functions() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS  # slow to import, and most models have no formula
 
     return TRANSFORMS
+
+
+def _transform(name: str, /, *arguments: object, **options: object) -> object:
+    """Call a transform by name, since some cannot be pickled and studies send models to other processes."""
+    return _functions()[name](*arguments, **options)
 
 
 def _as_table(values: Any) -> np.ndarray:

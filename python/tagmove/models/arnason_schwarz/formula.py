@@ -161,9 +161,9 @@ class Effects:
         if isinstance(values, dict):  # the columns of a spline
             centred: Any = {key: values[key] - at_centre[key] for key in values}
         else:
-            kind = np.asarray(values).dtype.kind
-            # An indicator that switches another term on keeps its meaning: centring could reverse it.
-            if kind not in "biuf" or (kind == "b" and self.formula.lacks_margin(factor)):
+            is_number = np.asarray(values).dtype.kind in "biuf"
+            # A factor that switches another term on keeps its meaning: centring could reverse it.
+            if not is_number or (factor.is_switch and self.formula.lacks_margin(factor)):
                 return values
             centred = np.asarray(values, float) - np.asarray(at_centre, float)
         return FactorValues(centred, metadata=metadata) if metadata else centred
