@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING
 
 from tagmove import datasets, metapopulation, studies, telemetry
 from tagmove._version import __version__
-from tagmove.data.detections import read_detections
-from tagmove.data.files import File
 from tagmove.data.histories import Histories
 from tagmove.data.history_files import read_histories
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
+from tagmove.formats.detections import read_detections
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
-from tagmove.results.checking import check
 from tagmove.results.criteria import compare, dic, loo, waic
+from tagmove.results.diagnostics import check
 from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
 from tagmove.results.storage import load, save
 from tagmove.results.summary import summary
+from tagmove.tables.files import File
 
 if TYPE_CHECKING:
     from tagmove import plot

@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.special import expit, ndtr
 
 from tagmove import telemetry
-from tagmove._files import bundled
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
+from tagmove.paths import bundled
 
 __all__ = [
     "Example",

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tagmove as tm
-from tagmove.data import large
+from tagmove.tables import large
 
 NOON = "2020-06-01 12:00:00"
 EXPORTS = {

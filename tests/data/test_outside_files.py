@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
-from tagmove.data.grids import read_grid
-from tagmove.data.reading import read_table
+from tagmove.tables.grids import read_grid
+from tagmove.tables.reading import read_table
 from tagmove.telemetry.network import DEPLOYMENTS
 
 

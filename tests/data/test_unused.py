@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
-from tagmove.data.grids import read_grid
+from tagmove.tables.grids import read_grid
 
 RELEASES = pd.DataFrame({"time": [2001, 2002], "count": 500})
 RECOVERIES = pd.DataFrame({"release_time": [2001, 2001, 2002], "time": [2001, 2002, 2002], "count": [40, 20, 38]})

@@ -11,8 +11,9 @@ import pytest
 
 import tagmove as tm
 from tagmove import engines
-from tagmove.engines import mode, toolchain
+from tagmove.engines import toolchain
 from tagmove.engines.interface import Problem
+from tagmove.inference import mode
 
 ENGINES = ["embedded", pytest.param("cmdstan", marks=pytest.mark.cmdstan)]
 NORMAL = Problem(

@@ -3,8 +3,8 @@ import pytest
 import stanli
 from numpy.testing import assert_allclose
 
-from tagmove._files import bundled
 from tagmove.models.movement import logit_roots
+from tagmove.paths import bundled
 
 
 def function(name, topic):

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import mark_writing, unused
-from tagmove.data.covariates import read_covariates
+from tagmove.data import mark_writing
 from tagmove.data.occasions import interval_lengths, read_occasions
-from tagmove.data.reading import Layout, read_table
-from tagmove.data.table import Table, check_labels, label_key, plain
 from tagmove.errors import DataError, some, warn
+from tagmove.tables import unused
+from tagmove.tables.covariates import read_covariates
+from tagmove.tables.reading import Layout, read_table
+from tagmove.tables.table import Table, check_labels, label_key, plain
 
 MISSED, NOT_SOUGHT = -1, -2  # other codes are positions in the states
 MAX_STATES = 60

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files, mark, mark_kinds, unused
-from tagmove.data.bare_histories import read_bare
 from tagmove.data.histories import Histories, check_cells, split_histories
 from tagmove.data.occasions import read_occasions
-from tagmove.data.reading import (
+from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.formats import mark, mark_kinds
+from tagmove.formats.bare_histories import read_bare
+from tagmove.tables import files, unused
+from tagmove.tables.reading import (
     COUNT,
     REGION,
     TIME,
@@ -23,9 +25,8 @@ from tagmove.data.reading import (
     read_headers,
     read_table,
 )
-from tagmove.data.table import Table, check_labels, label_key, plain
-from tagmove.data.times import step_positions, time_steps
-from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.tables.table import Table, check_labels, label_key, plain
+from tagmove.tables.times import step_positions, time_steps
 
 _PER_ANIMAL = {"animal": ("id", "animal id", "tag", "tag id", "fish", "fish id", "individual"), "count": COUNT}
 _PER_ANIMAL |= {"group": (), "last": ("last occasion",), "lost": ("removed",)}

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import unused
-from tagmove.data.reading import COUNT, Layout, Source, check_columns, read_table
-from tagmove.data.table import Table, check_labels, label_key, plain, uniform_labels
 from tagmove.errors import DataError, some, warn
+from tagmove.tables import unused
+from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
+from tagmove.tables.table import Table, check_labels, label_key, plain, uniform_labels
 
 MAX_AGES = 100
 MAX_CLASSES = 300

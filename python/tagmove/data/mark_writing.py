@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tagmove._files import replacing
 from tagmove.errors import DataError, warn
+from tagmove.paths import replacing
 
 if TYPE_CHECKING:
     from tagmove.data.histories import Histories

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.covariates import read_covariates
-from tagmove.data.dates import duration, read_dates
-from tagmove.data.grids import is_table
-from tagmove.data.reading import Layout, read_table
-from tagmove.data.table import check_labels
-from tagmove.data.times import MAX_STEPS
 from tagmove.errors import DataError
+from tagmove.tables.covariates import read_covariates
+from tagmove.tables.dates import duration, read_dates
+from tagmove.tables.grids import is_table
+from tagmove.tables.reading import Layout, read_table
+from tagmove.tables.table import check_labels
+from tagmove.tables.times import MAX_STEPS
 
 _OCCASIONS = Layout("occasions", {}, {"time": ("occasion",), "date": (), "season": ()}, keep_others=True)
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import mark_returns, mark_writing, return_layouts, unused
-from tagmove.data.reading import Source, check_columns, read_table
-from tagmove.data.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES
-from tagmove.data.table import Table, check_labels, label_key, plain, uniform_labels
-from tagmove.data.times import step_positions, time_steps, warn_of_empty_steps
+from tagmove.data import mark_writing
 from tagmove.errors import DataError, check_choice, some
+from tagmove.formats import mark_returns, return_layouts
+from tagmove.formats.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES
+from tagmove.tables import unused
+from tagmove.tables.reading import Source, check_columns, read_table
+from tagmove.tables.table import Table, check_labels, label_key, plain, uniform_labels
+from tagmove.tables.times import step_positions, time_steps, warn_of_empty_steps
 
 MAX_REGIONS = 100
 MAX_CELLS = 20_000_000

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tagmove._files import bundled
+from tagmove.paths import bundled
 
 MAX_TREE_DEPTH = 10
 _OPTIONAL = re.compile(r"^  (?P<type>\S.*?) (?P<name>\w+) = [^;]+; // optional: (?P<meaning>.*)\n", re.MULTILINE)

@@ -16,10 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove import engines
-from tagmove._files import replacing
-from tagmove.engines import mode, search
 from tagmove.engines.interface import Density, Problem, Sampling
-from tagmove.engines.launch import launch
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import (
     ConvergenceWarning,
@@ -32,8 +29,11 @@ from tagmove.errors import (
     warn,
     whole,
 )
-from tagmove.models import checks, identifiability, matching
-from tagmove.models.predictive import MAX_NUMBERS, Cells
+from tagmove.inference import identifiability, matching, mode, search
+from tagmove.inference.launch import launch
+from tagmove.inference.predictive import MAX_NUMBERS, Cells
+from tagmove.models import checks
+from tagmove.paths import replacing
 from tagmove.results import posterior, probes, rivalry
 from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
 from tagmove.results.maximum import MaximumLikelihood

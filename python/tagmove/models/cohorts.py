@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.returns import TagReturns
-from tagmove.data.table import label_key
 from tagmove.errors import DataError
+from tagmove.inference.predictive import Cells
 from tagmove.models.checks import settle_impossible
-from tagmove.models.predictive import Cells
 from tagmove.results.outcomes import Outcomes
+from tagmove.tables.table import label_key
 
 NEVER = -1  # the time and region of a tag that did not come back
 

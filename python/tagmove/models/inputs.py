@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.grids import Axes, is_table, labelled, read_grid, spread
-from tagmove.data.table import label_key
 from tagmove.errors import DataError, some
+from tagmove.tables.grids import Axes, is_table, labelled, read_grid, spread
+from tagmove.tables.table import label_key
 
 _PERCENT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 

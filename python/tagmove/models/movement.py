@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.table import label_key
 from tagmove.errors import DataError, some
+from tagmove.tables.table import label_key
 
 _TINY = 1e-40  # stands for zero, which has no logit
 

@@ -7,14 +7,14 @@ import pandas as pd
 
 from tagmove.errors import DataError
 from tagmove.plot import style
-from tagmove.results import checking
+from tagmove.results import diagnostics
 from tagmove.results.container import Fit, group
 from tagmove.results.criteria import compare
 
 
 def recoveries(fit: Fit, *, ax: Any = None) -> Any:
     """Draw each cell's observed count against the expected, with its 95% predictive interval, on square-root axes."""
-    cells, axes = checking.residuals(fit), style.panels(ax, 1, 1, (4.5, 4.2))
+    cells, axes = diagnostics.residuals(fit), style.panels(ax, 1, 1, (4.5, 4.2))
     panel, top = axes.item(), 1.05 * cells[["observed", "expected", "upper"]].to_numpy().max()
     panel.vlines(cells["expected"], cells["lower"], cells["upper"], color="0.85")
     panel.plot([0, top], [0, top], color="black", linewidth=0.8)
@@ -29,7 +29,7 @@ def recoveries(fit: Fit, *, ax: Any = None) -> Any:
 
 def residuals(fit: Fit, *, by: str = "time", ax: Any = None) -> Any:
     """Draw each cell's Freeman-Tukey residual against one of its labels, such as ``"time"`` or ``"region"``."""
-    cells, axes = checking.residuals(fit), style.panels(ax, 1, 1, (6, 3.2))
+    cells, axes = diagnostics.residuals(fit), style.panels(ax, 1, 1, (6, 3.2))
     if by not in cells.columns[:-5]:
         raise DataError(f"by={by!r} is not a label of the cells. Choose from {', '.join(cells.columns[:-5])}.")
     codes, labels = pd.factorize(cells[by], sort=cells[by].astype(str).str.match(r"-?\d").all())

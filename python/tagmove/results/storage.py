@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from tagmove._files import replacing
 from tagmove.errors import DataError
+from tagmove.paths import replacing
 from tagmove.results import container
 from tagmove.results.container import Fit
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from tagmove._files import replacing
 from tagmove._version import __version__
 from tagmove.errors import DataError
+from tagmove.paths import replacing
 
 FORMAT = 1
 

@@ -9,9 +9,9 @@ import xarray as xr
 from scipy.special import ndtri
 
 from tagmove import engines
-from tagmove.engines import mode, search
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import muted
+from tagmove.inference import mode, search
 from tagmove.models.base import Model
 from tagmove.results import probes
 from tagmove.results.container import SAMPLE_DIMS, group

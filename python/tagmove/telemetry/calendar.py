@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.dates import check_timezone, duration, moment
 from tagmove.data.occasions import date_labels
-from tagmove.data.table import check_labels
-from tagmove.data.times import MAX_STEPS
 from tagmove.errors import DataError
+from tagmove.tables.dates import check_timezone, duration, moment
+from tagmove.tables.table import check_labels
+from tagmove.tables.times import MAX_STEPS
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.dates import read_instants
 from tagmove.data.histories import MAX_STATES
-from tagmove.data.reading import Layout, Source, read_table
-from tagmove.data.table import Table, check_labels, label_key
 from tagmove.errors import DataError, some
+from tagmove.tables.dates import read_instants
+from tagmove.tables.reading import Layout, Source, read_table
+from tagmove.tables.table import Table, check_labels, label_key
 
 INNER, OUTER, UNPAIRED = 1, 2, 4  # bits, so that several detections can be combined
 STATIONS = Layout(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.dates import duration
-from tagmove.data.detections import read_detections
 from tagmove.data.histories import MISSED, Histories, check_cells
-from tagmove.data.reading import Source, check_columns
-from tagmove.data.table import Table
 from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.formats.detections import read_detections
+from tagmove.tables.dates import duration
+from tagmove.tables.reading import Source, check_columns
+from tagmove.tables.table import Table
 from tagmove.telemetry import visits
 from tagmove.telemetry.calendar import Calendar, make_calendar
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Network, deployed_stations, lookup, read_network

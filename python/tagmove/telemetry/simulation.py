@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.detections import read_detections
-from tagmove.data.grids import rate_array, refuse_cell, unit_rows
 from tagmove.errors import DataError
+from tagmove.formats.detections import read_detections
+from tagmove.tables.grids import rate_array, refuse_cell, unit_rows
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.network import INNER, OUTER, UNPAIRED, Network
 from tagmove.telemetry.tags import Tags

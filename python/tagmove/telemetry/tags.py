@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.covariates import read_covariates
-from tagmove.data.dates import read_instants
-from tagmove.data.reading import Layout, Source, read_table
-from tagmove.data.table import Table, label_key
 from tagmove.errors import DataError, some
+from tagmove.tables.covariates import read_covariates
+from tagmove.tables.dates import read_instants
+from tagmove.tables.reading import Layout, Source, read_table
+from tagmove.tables.table import Table, label_key
 from tagmove.telemetry.network import Network, lookup
 
 NEVER = np.datetime64("2200-01-01", "us")

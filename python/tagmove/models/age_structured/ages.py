@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from tagmove.data.grids import rate_array
 from tagmove.data.keys import MAX_AGES, AgeLengthKey
 from tagmove.data.returns import TagReturns
-from tagmove.data.table import plain
 from tagmove.errors import DataError, check_choice, some
+from tagmove.tables.grids import rate_array
+from tagmove.tables.table import plain
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,22 @@ from scipy import sparse
 from scipy.special import expit, logit, xlogy
 
 from tagmove import engines
-from tagmove.data.grids import Axes, rate_array, sampled, unit_rows
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
-from tagmove.data.times import as_period
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice
-from tagmove.models import checks, cohorts, defaults, inputs, pooling, priors
+from tagmove.inference import priors
+from tagmove.inference.predictive import Cells
+from tagmove.models import checks, cohorts, defaults, inputs, pooling
 from tagmove.models.age_structured import process
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.variants import VARIANTS
 from tagmove.models.base import Model
 from tagmove.models.movement import log_odds, row_logits, row_slots
-from tagmove.models.predictive import Cells
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
+from tagmove.tables.grids import Axes, rate_array, sampled, unit_rows
+from tagmove.tables.times import as_period
 
 _LIMBS = {"logistic": 1, "dome": 2}
 _DERIVED = (

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.data.grids import Axes, labelled, rate_array, refuse_cell, spread, unit_rows
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.formula import Effects, Formula
 from tagmove.models.arnason_schwarz.rate import Rate, Selection, named_cells
 from tagmove.models.arnason_schwarz.variables import MAX_LEVELS, Variable, Variables, centre, combine
+from tagmove.tables.grids import Axes, labelled, rate_array, refuse_cell, spread, unit_rows
 
 MAX_GRID = 2_000_000
 

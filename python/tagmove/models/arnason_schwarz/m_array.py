@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz.process import Steps
 from tagmove.models.arnason_schwarz.structure import Structure
-from tagmove.models.predictive import Cells
 
 MOST_LAGS = 8  # later resightings are few, and count as "not yet seen"
 

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from tagmove import engines
-from tagmove.data.grids import labelled, sampled
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, check_choice, muted, warn, whole
+from tagmove.inference.predictive import Cells
 from tagmove.models import checks
 from tagmove.models.arnason_schwarz import m_array, notes, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
@@ -21,10 +21,10 @@ from tagmove.models.arnason_schwarz.states import DEAD, States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.arnason_schwarz.variables import combine
 from tagmove.models.base import Model
-from tagmove.models.predictive import Cells
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.tables.grids import labelled, sampled
 from tagmove.telemetry.study import Study
 
 _AT_ONCE = 5_000_000  # numbers in a working array

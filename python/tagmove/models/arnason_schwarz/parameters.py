@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from tagmove.data.grids import Axes, labelled, sampled
-from tagmove.models import priors
+from tagmove.inference import priors
 from tagmove.models.arnason_schwarz.design import RateDesign
 from tagmove.models.arnason_schwarz.variables import combine
 from tagmove.models.movement import n_logits, row_slots
 from tagmove.results.names import cell_names
+from tagmove.tables.grids import Axes, labelled, sampled
 
 
 class Probabilities:

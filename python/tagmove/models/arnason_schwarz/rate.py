@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.data.grids import Axes, is_table
-from tagmove.data.reading import Layout, read_table
-from tagmove.data.table import label_key
 from tagmove.errors import DataError, some
+from tagmove.tables.grids import Axes, is_table
+from tagmove.tables.reading import Layout, read_table
+from tagmove.tables.table import label_key
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

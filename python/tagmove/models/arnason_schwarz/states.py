@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from tagmove.data.histories import MAX_STATES
-from tagmove.data.table import check_labels, label_key
 from tagmove.errors import DataError, some
 from tagmove.models.movement import allowed_moves
+from tagmove.tables.table import check_labels, label_key
 
 DEAD = "dead"
 

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from tagmove.data.histories import MISSED, Histories
-from tagmove.data.table import label_key
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import process
 from tagmove.models.arnason_schwarz.design import RateDesign
@@ -20,6 +19,7 @@ from tagmove.models.arnason_schwarz.rate import Rate
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.arnason_schwarz.variables import MAX_LEVELS, Variables, combine, known_names
 from tagmove.results.outcomes import Outcomes
+from tagmove.tables.table import label_key
 
 Values = Mapping[str, np.ndarray]  # each rate in each of its contexts
 _GAP = ["profile", "start", "from", "stop", "to"]

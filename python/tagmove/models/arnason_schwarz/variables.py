@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.histories import NOT_SOUGHT, Histories
-from tagmove.data.table import label_key, plain
 from tagmove.errors import DataError, some
+from tagmove.tables.table import label_key, plain
 
 MAX_PROFILE_STEPS = 20_000_000
 MAX_LEVELS = 200

@@ -9,17 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from tagmove import engines
-from tagmove.data.grids import labelled, rate_array, refuse_cell, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, IdentifiabilityWarning, check_choice, some, warn
-from tagmove.models import checks, cohorts, pooling, priors
+from tagmove.inference import priors
+from tagmove.inference.predictive import Cells
+from tagmove.models import checks, cohorts, pooling
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process, stocks
 from tagmove.models.matrix_recovery.moments import moment_estimates
 from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
-from tagmove.models.predictive import Cells
 from tagmove.results.derive import derive
+from tagmove.tables.grids import labelled, rate_array, refuse_cell, sampled
 
 _TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
 _RECOVERIES = ("full", "diagonal", "origin_independent")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.grids import Axes, read_grid, refuse_cell
 from tagmove.results.derive import Outside
+from tagmove.tables.grids import Axes, read_grid, refuse_cell
 
 
 def read_stock_size(source: Any, axes: Axes) -> Outside:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.table import plain, uniform_labels
-from tagmove.data.times import as_period
 from tagmove.errors import DataError
 from tagmove.models.checks import whole
+from tagmove.tables.table import plain, uniform_labels
+from tagmove.tables.times import as_period
 
 
 @dataclass(frozen=True)

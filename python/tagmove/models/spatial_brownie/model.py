@@ -11,16 +11,15 @@ import xarray as xr
 from scipy.special import expit, gammaln, xlogy
 
 from tagmove import engines
-from tagmove.data.grids import rate_array, sampled
 from tagmove.data.returns import TagReturns
-from tagmove.data.table import label_key
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, some, warn, whole
-from tagmove.models import checks, cohorts, defaults, inputs, pooling, priors
+from tagmove.inference import priors
+from tagmove.inference.predictive import Cells
+from tagmove.models import checks, cohorts, defaults, inputs, pooling
 from tagmove.models.base import Model
 from tagmove.models.matrix_recovery import process as matrix_process
 from tagmove.models.movement import logit_roots, row_logits
-from tagmove.models.predictive import Cells
 from tagmove.models.spatial_brownie import process, unmixed
 from tagmove.models.spatial_brownie.dispersion import doubt_about
 from tagmove.models.spatial_brownie.setup import Setup, yearly
@@ -28,6 +27,8 @@ from tagmove.results.container import SAMPLE_DIMS, group, recorded
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.outcomes import Outcomes
+from tagmove.tables.grids import rate_array, sampled
+from tagmove.tables.table import label_key
 
 _MENHADEN_DISPERSION = defaults.Number(2.5)
 _MENHADEN_M = defaults.Bounds((np.exp(-5), np.exp(5)))

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.grids import Axes, rate_array, refuse_cell, unit_rows
 from tagmove.data.returns import TagReturns
-from tagmove.data.times import as_period
 from tagmove.errors import DataError, check_choice, whole
 from tagmove.models import checks, inputs
 from tagmove.models.movement import allowed_moves, n_logits, row_slots
 from tagmove.models.spatial_brownie import process, unmixed
 from tagmove.models.spatial_brownie.calendar import Calendar
+from tagmove.tables.grids import Axes, rate_array, refuse_cell, unit_rows
+from tagmove.tables.times import as_period
 
 FAMILIES = ("multinomial", "poisson", "negative_binomial")
 DERIVED = ("fishing_mortality", "yearly_fishing_mortality", "yearly_natural_mortality")

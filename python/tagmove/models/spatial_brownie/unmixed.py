@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.grids import Axes, rate_array, sampled
 from tagmove.data.returns import TagReturns
 from tagmove.models.spatial_brownie.process import Rates
+from tagmove.tables.grids import Axes, rate_array, sampled
 
 NAME = "unmixed_fishing_mortality"
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tagmove.engines import mode
 from tagmove.engines.interface import Density
+from tagmove.inference import mode
 
 CLOSE = 5.0  # in log density: 10 in AIC, past which a model has next to no support
 _SAME_HEIGHT = 0.01

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import unused
-from tagmove.data.dates import read_dates
-from tagmove.data.reading import (
+from tagmove.errors import DataError, check_choice
+from tagmove.tables import unused
+from tagmove.tables.dates import read_dates
+from tagmove.tables.reading import (
     COUNT,
     REGION,
     TIME,
@@ -21,9 +22,8 @@ from tagmove.data.reading import (
     read_grid_of_cells,
     read_table,
 )
-from tagmove.data.table import Table, label_key, plain
-from tagmove.data.times import as_period
-from tagmove.errors import DataError, check_choice
+from tagmove.tables.table import Table, label_key, plain
+from tagmove.tables.times import as_period
 
 ONE_REGION = "all"
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files, mark, mark_kinds, unused
 from tagmove.data.histories import split_histories
-from tagmove.data.reading import COUNT, Layout, Source, check_columns, read_table
-from tagmove.data.return_layouts import CLASSES, ONE_REGION, releases_of
-from tagmove.data.table import Table
 from tagmove.errors import DataError, warn
+from tagmove.formats import mark, mark_kinds
+from tagmove.formats.return_layouts import CLASSES, ONE_REGION, releases_of
+from tagmove.tables import files, unused
+from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
+from tagmove.tables.table import Table
 
 _HISTORIES = Layout("histories", {"history": ("ch",)}, {"count": COUNT, **CLASSES}, keep_others=True)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from tagmove.data.table import Table, uniform_labels
+from tagmove.tables.table import Table, uniform_labels
 
 _MISSING = ("NA", "N/A", "n/a", "NaN", "nan", ".", "#N/A")
 

@@ -8,11 +8,12 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files, mark
-from tagmove.data.files import File, Row
-from tagmove.data.reading import Source, as_typed
-from tagmove.data.table import Table, plain
 from tagmove.errors import DataError
+from tagmove.formats import mark
+from tagmove.tables import files
+from tagmove.tables.files import File, Row
+from tagmove.tables.reading import Source, as_typed
+from tagmove.tables.table import Table, plain
 
 _CODE = re.compile(r"(?i)[\w.]?|\d\.0|na|true|false")
 _HISTORY = re.compile(r"[0-9A-Z.]{2,}")

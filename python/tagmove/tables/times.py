@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.table import Table, check_labels
 from tagmove.errors import DataError, some, warn
+from tagmove.tables.table import Table, check_labels
 
 MAX_STEPS = 5000
 _LONGEST_GAP = 50

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.data.files import File
-from tagmove.data.reading import REGION, TIME, Layout, read_table
-from tagmove.data.table import Table, label_key
-from tagmove.data.times import falls_within, with_period_labels
 from tagmove.errors import DataError, some, warn
+from tagmove.tables.files import File
+from tagmove.tables.reading import REGION, TIME, Layout, read_table
+from tagmove.tables.table import Table, label_key
+from tagmove.tables.times import falls_within, with_period_labels
 
 Axes: TypeAlias = Mapping[str, Sequence[Any]]
 _AXIS_SYNONYMS = {"time": TIME, "region": (*REGION, "destination"), "origin": ("from",), "destination": ("to",)}

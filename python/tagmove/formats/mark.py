@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files
-from tagmove.data.files import File
-from tagmove.data.table import Table, check_labels, label_key
 from tagmove.errors import DataError
+from tagmove.tables import files
+from tagmove.tables.files import File
+from tagmove.tables.table import Table, check_labels, label_key
 
 _LAYOUTS = {
     "nest survival": "is a nest-survival file, which tagmove does not model",

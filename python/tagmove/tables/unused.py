@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from tagmove.data.numbers import parse_number
-from tagmove.data.reading import TIME, header_key
-from tagmove.data.table import Table, check_labels, label_key, plain
 from tagmove.errors import DataError, some, warn
+from tagmove.tables.numbers import parse_number
+from tagmove.tables.reading import TIME, header_key
+from tagmove.tables.table import Table, check_labels, label_key, plain
 
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks", "memo", "observer", "tagger", "recorder"}
 _NOTES |= {"initials", "reference", "citation"}

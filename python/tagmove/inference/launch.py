@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tagmove.engines import mode, search
 from tagmove.engines.interface import Density
+from tagmove.inference import mode, search
 
 _MOST_FOR_HESSIAN = 1500
 _FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from tagmove.data.mark import Inp
 from tagmove.errors import DataError, warn
+from tagmove.formats.mark import Inp
 
 RECOVERIES = "dead recoveries"
 _KNOWN_FATE = "known-fate data"

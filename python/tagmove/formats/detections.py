@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from tagmove.data import files, large
-from tagmove.data.dates import check_timezone, read_instants
-from tagmove.data.files import File
-from tagmove.data.reading import Layout, Source, check_columns, header_key, read_headers, read_table
-from tagmove.data.table import Table
 from tagmove.errors import DataError, some, warn
+from tagmove.tables import files, large
+from tagmove.tables.dates import check_timezone, read_instants
+from tagmove.tables.files import File
+from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
+from tagmove.tables.table import Table
 
 MAX_DETECTIONS = 200_000_000
 LABELS = ("animal", "station", "tag", "receiver")

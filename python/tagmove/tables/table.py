@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from tagmove.data.numbers import decimal_marks, parse_number
 from tagmove.errors import DataError, some
+from tagmove.tables.numbers import decimal_marks, parse_number
 
 MAX_ANIMALS = 10**9
 _YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")

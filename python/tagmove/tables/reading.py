@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from tagmove.data import files
-from tagmove.data.files import File, Row
-from tagmove.data.table import Table, plain
 from tagmove.errors import DataError, some, warn
+from tagmove.tables import files
+from tagmove.tables.files import File, Row
+from tagmove.tables.table import Table, plain
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | File
 

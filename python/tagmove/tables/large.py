@@ -9,11 +9,11 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from tagmove.data import files
-from tagmove.data.files import File
-from tagmove.data.reading import Layout, find_delimiter
-from tagmove.data.table import Table
 from tagmove.errors import DataError, warn
+from tagmove.tables import files
+from tagmove.tables.files import File
+from tagmove.tables.reading import Layout, find_delimiter
+from tagmove.tables.table import Table
 
 HEAD_BYTES = 4_000_000
 _BLOCK_ROWS = 500_000

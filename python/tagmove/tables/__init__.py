@@ -1,0 +1,1 @@
+"""Any file or DataFrame to a checked table: encodings, headers, numbers, dates. Nothing here knows tagging."""
