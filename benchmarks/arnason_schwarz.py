@@ -12,6 +12,7 @@ from measure import in_fresh_process
 import tagmove as tm
 from tagmove import engines
 from tagmove.engines.interface import Problem, with_includes
+from tagmove.facade import inside
 
 ARRAYS, GATES = ["Spawning", "Interior"], ["Hinchinbrook", "Strait", "Passages"]
 MOVES = {
@@ -67,7 +68,7 @@ def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
 
     stay = np.tile(np.eye(size, dtype=bool), (len(designs["movement"].pinned) // size, 1)).ravel()
     free = np.isnan(designs["movement"].pinned).ravel() & ~stay
-    parameters = dict(list(model._problem().parameters.items())[:3])
+    parameters = dict(list(inside(model).target.problem.parameters.items())[:3])
     data = {
         "n_states": size,
         "n_seasons": len(structure.interior.transition),
@@ -87,7 +88,7 @@ def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
 
 
 def likelihood(model: tm.ArnasonSchwarz) -> Problem:
-    problem = model._problem()
+    problem = inside(model).target.problem
     return replace(problem, data={**problem.data, "use_prior": 0})
 
 

@@ -13,6 +13,7 @@ from measure import in_fresh_process
 
 import tagmove as tm
 from tagmove import engines
+from tagmove.facade import inside
 from tagmove.results import container
 
 warnings.simplefilter("ignore")
@@ -38,10 +39,10 @@ def ours() -> tuple[float, float, int]:
 
 def stans_defaults() -> tuple[float, float, int]:
     model, start = menhaden(), time.perf_counter()
-    problem = model._problem()
+    problem = inside(model).target.problem
     fit = stanli.Model(stan_code=problem.source, data=problem.data_json()).sample(seed=1, refresh=0)
     seconds = time.perf_counter() - start
-    draws = model._label({name: fit[name] for name in fit.variables if name != "log_probability"})
+    draws = inside(model).target.label({name: fit[name] for name in fit.variables if name != "log_probability"})
     return (
         seconds,
         least_ess(draws.coarsen(sample=1000).construct(sample=("chain", "draw"))),
@@ -64,8 +65,8 @@ def gradient_ms(regions: int, steps: int, max_liberty: int | None = None) -> flo
     options = {"effort": 1, "reporting": 0.5, "steps_per_year": 12, "max_liberty": max_liberty}
     rates = {"natural_mortality": 0.05, "catchability": 0.02, "movement": 0.8 * np.eye(regions) + 0.2 / regions}
     model = tm.SpatialBrownie(tm.SpatialBrownie(design, **options).simulate(rates, seed=1), **options)
-    density = engines.start(model._problem(), "embedded")
-    points, times = np.tile(model._guess(density.problem), (10, 1)), []
+    density = engines.start(inside(model).target.problem, "embedded")
+    points, times = np.tile(inside(model).target.spread.guess, (10, 1)), []
     for _ in range(5):
         start = time.perf_counter()
         density.gradient(points)

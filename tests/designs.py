@@ -5,6 +5,7 @@ import pandas as pd
 
 import tagmove as tm
 from tagmove import engines
+from tagmove.facade import inside, wrapped
 
 RECOVERY_COLUMNS = ["release_time", "release_region", "time", "region", "count"]
 
@@ -40,13 +41,26 @@ def assert_same_posterior(first, second, errors=5):
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.25)
 
 
+def problem_of(model, unobserved=False):
+    definition = inside(model)
+    return definition.target.with_data(definition.stan_data(unobserved=unobserved))
+
+
+def rebuilt(model, data=None, /, **changes):
+    """The same model with other data or options."""
+    definition = inside(model).rebuilt(changes, data)
+    return getattr(definition, "old", None) or wrapped(type(model), definition)
+
+
 def at_random_point(model, seed, engine="embedded"):
     """The labelled rates at some parameters, and the log-likelihood that the fitted program has there."""
-    density = engines.start(model._problem(), engine)
-    point = model._guess(density.problem) + np.random.default_rng(seed).normal(size=(1, density.problem.size))
+    density = engines.start(problem_of(model), engine)
+    point = inside(model).target.spread.guess + np.random.default_rng(seed).normal(size=(1, density.problem.size))
     assert np.isfinite(density.gradient(point)[1]).all()
     outputs = density.outputs(point)
-    return model._label(outputs).isel(sample=0), model._outcomes.total(outputs["log_probability"][0])
+    return inside(model).target.label(outputs).isel(sample=0), inside(model).outcomes.total(
+        outputs["log_probability"][0]
+    )
 
 
 def small_models():

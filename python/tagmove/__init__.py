@@ -21,7 +21,8 @@ from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.diagnostics import check
-from tagmove.results.maximum import MaximumLikelihood, likelihood_ratio
+from tagmove.results.likelihood_ratio import likelihood_ratio
+from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.storage import load, save
 from tagmove.results.summary import summary
 from tagmove.tables.files import File

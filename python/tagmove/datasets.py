@@ -12,6 +12,7 @@ from scipy.special import expit, ndtr
 from tagmove import telemetry
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
+from tagmove.facade import inside
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
 from tagmove.paths import bundled
@@ -108,8 +109,8 @@ def simulated_perch(*, seed: int = 1, aged: int = 100) -> Example:
         "age_composition": joint / joint.sum(axis=1, keepdims=True),
     }
     options = {"age_length_key": blank, "reporting": erie_perch_reporting()}
-    returns, changes = AgeStructured(design, **options)._replicate(truth, seed)
-    return Example(returns, options | changes, truth)
+    returns, changes = inside(AgeStructured(design, **options)).replicate(truth, seed)
+    return Example(returns, {**options, **changes}, truth)
 
 
 def simulated_menhaden(*, seed: int = 1) -> Example:

@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from numbers import Integral
-from typing import Any
 
 _MUTED = ContextVar("muted", default=False)
 _FILTERS_LOCK = threading.RLock()
@@ -62,14 +60,3 @@ def some(items: Sequence[object], most: int = 8, separator: str = ", ") -> str:
     """List the first few items for a message, and count the rest."""
     text = separator.join(str(item) for item in items[:most])
     return text if len(items) <= most else f"{text}{separator}and {len(items) - most:,} more"
-
-
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
-    return int(value)
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
-        raise DataError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}.")

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tagmove as tm
+from tagmove.facade import inside
 from tests.designs import RECOVERY_COLUMNS
 
 
@@ -88,7 +89,9 @@ def test_row_order_and_repeated_rows_change_nothing(seed):
         )
     same = tm.TagReturns(*parts, regions=whole.regions)
     assert same.releases.equals(whole.releases) and same.recoveries.equals(whole.recoveries)
-    assert tm.MatrixRecovery(tm.TagReturns(*parts))._outcomes.table.equals(tm.MatrixRecovery(whole)._outcomes.table)
+    assert inside(tm.MatrixRecovery(tm.TagReturns(*parts))).outcomes.table.equals(
+        inside(tm.MatrixRecovery(whole)).outcomes.table
+    )
 
 
 def test_region_order_does_not_change_the_estimates(herring_mle):
@@ -137,22 +140,22 @@ def classed_returns():
 def test_fates_are_kept_and_models_see_their_sum():
     returns = classed_returns()
     assert list(returns.recoveries["fate"]) == ["harvested", "released", "harvested", "unknown"]
-    assert list(returns._cells["count"]) == [13, 7, 1]
+    cohorts = inside(returns)
+    assert list(cohorts.cells["count"]) == [13, 7, 1]
     assert list(returns.select(group="reward").recoveries["fate"]) == ["harvested", "released"]
     harvested = returns.select(fate="harvested")
     assert (list(harvested.releases["count"]), list(harvested.recoveries["count"])) == ([100, 200], [9, 7])
-    released = returns._cohorts["count"]
-    assert list(returns._with(released, returns._cells[:1], simulated=False).recoveries["count"]) == [9, 4]
-    assert "fate" not in returns._with(released, returns._cells.assign(count=2), simulated=True).recoveries
+    assert list(cohorts.with_counts(cohorts.released, cohorts.cells[:1]).recoveries["count"]) == [9, 4]
+    assert "fate" not in cohorts.with_counts(cohorts.released, cohorts.cells.assign(count=2)).recoveries
 
 
 def test_pool_sums_over_classes_and_fates():
     returns = classed_returns()
-    assert returns._pooled(["fate"]) == {"group": ("reward", "standard")}
-    assert list(returns.pool("group")._pooled()) == ["fate"]
+    assert inside(returns).pooled(["fate"]) == {"group": ("reward", "standard")}
+    assert list(inside(returns.pool("group")).pooled()) == ["fate"]
     assert list(returns.pool("group").recoveries["count"]) == [16, 4, 1]
     for pooled in (returns.pool("group", "fate"), returns.pool()):
         assert (list(pooled.releases["count"]), list(pooled.recoveries["count"])) == ([300], [20, 1])
-        assert not pooled._pooled()
+        assert not inside(pooled).pooled()
     with pytest.raises(tm.DataError, match=r"no class 'length'.*age, group, fate"):
         returns.pool("length")

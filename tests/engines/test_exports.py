@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from tagmove import engines
-from tests.designs import small_models
+from tagmove.facade import inside
+from tests.designs import problem_of, rebuilt, small_models
 
 PYTHON = os.environ.get("TAGMOVE_PYSTAN_PYTHON", sys.executable)
 SCRIPT = """
@@ -27,12 +28,12 @@ def test_pystan_gives_the_same_log_density(program, tmp_path):
     if subprocess.run([PYTHON, "-c", "import stan"], capture_output=True).returncode:
         pytest.skip("no PyStan: install it, or name a Python that has it in TAGMOVE_PYSTAN_PYTHON")
     model = small_models()[program]
-    data, changes = model._replicate(model.prior(1, seed=3).isel(chain=0, draw=0), 1)
-    model = model._rebuilt(data, **changes)
+    data, changes = inside(model).replicate(model.prior(1, seed=3).isel(chain=0, draw=0), 1)
+    model = rebuilt(model, data, **changes)
     model.export(tmp_path)
-    points = np.random.default_rng(1).normal(size=(3, model._problem().size))
+    points = np.random.default_rng(1).normal(size=(3, problem_of(model).size))
     (tmp_path / "points.json").write_text(json.dumps(points.tolist()))
     done = subprocess.run([PYTHON, "-c", SCRIPT, f"{program}.stan"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
-    ours = engines.start(model._problem(), "embedded").gradient(points)[0]
+    ours = engines.start(problem_of(model), "embedded").gradient(points)[0]
     np.testing.assert_allclose(json.loads((tmp_path / "values.json").read_text()), ours, rtol=1e-9)

@@ -10,8 +10,9 @@ from scipy.special import expit, logit, xlogy
 
 import tagmove as tm
 from tagmove import engines
+from tagmove.facade import inside
 from tagmove.results.container import group
-from tests.designs import RECOVERY_COLUMNS, assert_same_posterior, at_random_point
+from tests.designs import RECOVERY_COLUMNS, assert_same_posterior, at_random_point, problem_of, rebuilt
 
 VARIANTS = ["C", "YF", "YR", "AF", "AR", "AY", "AYc"]
 KEY = pd.DataFrame({"length": [10, 20, 30], "A2": [12, 4, 0], "A3": [3, 9, 2], "A4+": [0, 2, 11]})
@@ -81,7 +82,7 @@ def test_probabilities_agree_with_fish_followed_one_by_one():
         "first_year_ratio": 0.4,
     }
     model = tm.AgeStructured(blank, **options)
-    cells = model._rebuilt(model.simulate(rates, seed=1)).expected_recoveries(rates)
+    cells = rebuilt(model, model.simulate(rates, seed=1)).expected_recoveries(rates)
     for counts in (found[1:].ravel(), cells["count"]):
         assert (abs(counts - cells["expected"]) < 4 * np.sqrt(cells["expected"])).all()
 
@@ -96,7 +97,7 @@ def test_the_program_has_the_likelihood_of_the_expected_recoveries(variant, sele
     }
     blank = build(design(60, regions="WQE"), **options)
     rates, _ = at_random_point(blank, seed)
-    model = blank._rebuilt(blank.simulate(rates, seed=seed))
+    model = rebuilt(blank, blank.simulate(rates, seed=seed))
     cells = model.expected_recoveries(rates)
     totals = cells.groupby(["release_time", "release_region", "length"])[["count", "expected"]].sum()
     expected = xlogy(cells["count"], cells["expected"] / 60).sum() + (60 - totals["count"]) @ np.log(
@@ -109,7 +110,7 @@ def test_the_program_has_the_likelihood_of_the_expected_recoveries(variant, sele
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_outcome_probabilities_sum_to_one(variant):
-    problem = build(design(), movement=variant, tag_survival=0.8)._problem(unobserved=True)
+    problem = problem_of(build(design(), movement=variant, tag_survival=0.8), unobserved=True)
     outputs = engines.start(problem, "embedded").outputs(np.random.default_rng(1).normal(size=(1, problem.size)))
     chances = np.exp(outputs["log_probability"][0, : problem.data["n_outcomes"]])
     assert_allclose(np.bincount(problem.data["cohort"] - 1, chances), 1)
@@ -117,7 +118,7 @@ def test_outcome_probabilities_sum_to_one(variant):
 
 def test_ayc_at_ratio_one_equals_ay(simulated):
     rates, fitted = at_random_point(plain := build(simulated, movement="AY", exact_key=True), 1)
-    corrected = plain._rebuilt(movement="AYc")
+    corrected = rebuilt(plain, movement="AYc")
     assert corrected.log_likelihood(**rates, first_year_ratio=1) == pytest.approx(fitted, rel=1e-12)
     assert corrected.log_likelihood(**rates, first_year_ratio=0.5) != pytest.approx(fitted, rel=1e-4)
     assert_allclose(rates["movement_by_age"], rates["movement"].mean("time"))
@@ -126,7 +127,7 @@ def test_ayc_at_ratio_one_equals_ay(simulated):
 @given(st.sampled_from(["dome", "logistic"]), st.integers(0, 10_000))
 def test_the_reshaped_posterior_is_the_direct_one(selectivity, seed):
     """The densities differ by exactly the Jacobian of the map, found here by differences."""
-    problem = perch(selectivity=selectivity)._problem()
+    problem = problem_of(perch(selectivity=selectivity))
     reshaped, direct = (
         engines.start(replace(problem, data={**problem.data, "reshape": flag}), "embedded") for flag in (1, 0)
     )
@@ -156,7 +157,7 @@ def test_the_reshaped_posterior_is_the_direct_one(selectivity, seed):
 
 def test_random_effects_have_the_papers_distribution():
     """Log ratios within a row vary by twice the variance, at each level."""
-    problem = build(design(regions="WQE"), movement="AY", exact_key=True, variance_bounds=(0, 0.6))._problem()
+    problem = problem_of(build(design(regions="WQE"), movement="AY", exact_key=True, variance_bounds=(0, 0.6)))
     points = np.zeros((400, problem.size))
     dict(problem.split(points.T))["movement_effect"][:] = np.random.default_rng(1).normal(size=(90, 400))
     logs = np.log(engines.start(problem, "embedded").outputs(points)["movement"]).reshape(400, 4, 3, 3, 3)
@@ -181,17 +182,17 @@ def test_maximum_likelihood_recovers_the_truth():
         selectivity=CURVE,
         age_length_key=tm.AgeLengthKey(KEY.assign(**{c: KEY[c] * 100 for c in KEY.columns[1:]})),
     )
-    returns, changes = blank._replicate(TRUTH, 1)
-    model = blank._rebuilt(returns, **changes)
+    returns, changes = inside(blank).replicate(TRUTH, 1)
+    model = rebuilt(blank, returns, **changes)
     mle = model.maximize()
     for name, value in TRUTH.items():
         assert (abs(mle.estimates[name] - np.array(value)) < 3.5 * mle.se[name]).all()
     assert mle.log_likelihood == pytest.approx(model.log_likelihood(**mle.estimates))
     assert tm.likelihood_ratio(mle).p_value > 0.001
-    assert tm.likelihood_ratio(mle, model._rebuilt(movement="AF").maximize()).df == 4
-    assert "natural_mortality" in model._rebuilt(natural_mortality_bounds=(0.6, 2)).maximize().boundary
+    assert tm.likelihood_ratio(mle, rebuilt(model, movement="AF").maximize()).df == 4
+    assert "natural_mortality" in rebuilt(model, natural_mortality_bounds=(0.6, 2)).maximize().boundary
     with pytest.raises(tm.DataError, match="random effects"):
-        model._rebuilt(movement="AY").maximize()
+        rebuilt(model, movement="AY").maximize()
 
 
 def test_known_ages_equal_a_key_that_leaves_no_doubt(simulated):
@@ -216,7 +217,7 @@ def test_raw_lengths_fall_into_the_keys_bins(simulated):
         )
     )
     binned = build(raw, age_length_key=tm.AgeLengthKey(KEY, bins=[10, 20, 30]))
-    assert binned._outcomes.fingerprint == build(simulated)._outcomes.fingerprint
+    assert inside(binned).outcomes.fingerprint == inside(build(simulated)).outcomes.fingerprint
     with pytest.raises(tm.DataError, match="do not hold the tagged lengths 12.5"):
         build(raw, age_length_key=tm.AgeLengthKey(KEY[1:], bins=[20, 30]))
 
@@ -322,7 +323,7 @@ def test_natural_mortality_depends_on_the_assumed_mix():
 def test_both_engines_agree(simulated):
     model = build(simulated, selectivity=CURVE)
     assert_same_posterior(*(model.fit(seed=1, engine=engine, progress=False) for engine in ("cmdstan", "embedded")))
-    problem = build(simulated, movement="AYc")._problem()
+    problem = problem_of(build(simulated, movement="AYc"))
     point = np.random.default_rng(1).normal(size=(2, problem.size))
     for ours, theirs in zip(
         *(engines.start(problem, engine).gradient(point) for engine in ("cmdstan", "embedded")), strict=True

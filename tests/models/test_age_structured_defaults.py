@@ -10,6 +10,7 @@ from scipy import stats
 
 import tagmove as tm
 from tagmove import engines
+from tests.designs import problem_of, rebuilt
 
 pytestmark = pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 AGES, CLASSES = np.arange(1, 13), {20: 2, 30: 4, 40: 6, 50: 10}
@@ -49,7 +50,7 @@ def test_the_default_prior_leaves_a_sharp_key_sharp():
 
 def test_the_stretched_key_has_the_dirichlet_density():
     """The density is the likelihood of the same shares, their prior, and a Jacobian found by differences."""
-    problem = exact()._problem()
+    problem = problem_of(exact())
     density = engines.start(problem, "embedded")
     plain = engines.start(replace(problem, data={**problem.data, "key_prior": 1}), "embedded")
     first = problem.size - problem.parameters["key_logit"]
@@ -77,8 +78,8 @@ def test_the_perchs_bounds_warn_unless_chosen(name, truth):
     assert repr(model).count("(the default)") == 2
     with pytest.warns(UserWarning, match=f"default {bounds}.*perch, limit {name}"):
         model.maximize(starts=1)
-    model._rebuilt(**{bounds: tuple(model._options[bounds])}).maximize(starts=1)
-    assert_allclose(model._rebuilt(**{bounds: (0.01, 3)}).maximize(starts=1).estimates[name], truth, rtol=0.03)
+    rebuilt(model, **{bounds: tuple(model._options[bounds])}).maximize(starts=1)
+    assert_allclose(rebuilt(model, **{bounds: (0.01, 3)}).maximize(starts=1).estimates[name], truth, rtol=0.03)
 
 
 @pytest.mark.parametrize(

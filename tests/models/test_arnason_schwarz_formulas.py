@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 import tagmove as tm
 from tagmove import Rate
 from tagmove.results.container import group
+from tests.designs import problem_of
 from tests.released import examples
 
 TEXTS = ["AAB0", "A0A0", "AB0B", "BB0A", "B000", "A000", "0AA0", "0B0B", "0BA0", "0A00", "B0B0", "AA00"]
@@ -67,7 +68,8 @@ def test_stan_gets_the_same_problem_at_any_origin_and_unit(formula, origin, unit
     """Equal data give an equal prior, posterior and maximum."""
     rate = Rate(by=[], effects=formula)
     before, after = (
-        tm.ArnasonSchwarz(data, survival=rate, movement=rate)._problem().data for data in (study(), study(origin, unit))
+        problem_of(tm.ArnasonSchwarz(data, survival=rate, movement=rate)).data
+        for data in (study(), study(origin, unit))
     )
     for name in before.keys() - {"interval_length"}:
         assert_allclose(after[name], before[name], atol=1e-6, err_msg=name)

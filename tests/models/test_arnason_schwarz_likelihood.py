@@ -12,7 +12,8 @@ from scipy.special import expit, logit
 
 import tagmove as tm
 from tagmove import engines
-from tests.designs import at_random_point
+from tagmove.facade import inside
+from tests.designs import at_random_point, problem_of
 
 
 def paths(history, end, rates_at, states):
@@ -119,9 +120,9 @@ def test_all_possible_histories_sum_to_one():
     histories = tm.Histories(["A" + "".join(codes) for codes in product("0AB", repeat=4)])
     rate = tm.Rate(by=["state", "time"])
     model = tm.ArnasonSchwarz(histories, survival=rate, detection=rate, movement=rate, unobservable=["C"])
-    density = engines.start(model._problem(), "embedded")
+    density = engines.start(problem_of(model), "embedded")
     gaps = density.outputs(np.random.default_rng(1).normal(size=(1, density.problem.size)))["log_probability"][0]
-    assert np.exp(model._outcomes.terms @ gaps).sum() == pytest.approx(1, abs=1e-12)
+    assert np.exp(inside(model).outcomes.terms @ gaps).sum() == pytest.approx(1, abs=1e-12)
 
 
 def test_effects_classes_and_fixed_cells_equal_path_enumeration():

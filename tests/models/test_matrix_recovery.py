@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import tagmove as tm
-from tests.designs import RECOVERY_COLUMNS, TABLE_3, assert_same_posterior, design, scaled
+from tagmove.facade import inside
+from tests.designs import RECOVERY_COLUMNS, TABLE_3, assert_same_posterior, design, problem_of, scaled
 
 STRUCTURES = list(product(["full", "constant_emigration", "constant"], ["full", "diagonal", "origin_independent"]))
 
@@ -120,7 +121,7 @@ def test_one_time_step_has_the_conjugate_posterior():
 
 
 def test_the_prior_is_as_documented():
-    problem = tm.MatrixRecovery(design([[1, 1, 1]], 2))._problem()
+    problem = problem_of(tm.MatrixRecovery(design([[1, 1, 1]], 2)))
     draws = stanli.Model(stan_code=problem.source, data=json.loads(problem.data_json()) | {"n_fish": [0] * 3}).sample(
         refresh=0
     )
@@ -135,7 +136,7 @@ def test_moment_estimators_return_the_rates_behind_exact_counts():
     model = tm.MatrixRecovery(design([[10**7, 2 * 10**7], [3 * 10**7, 10**7], [2 * 10**7, 10**7]], 4))
     rates = {**TABLE_3, "recovery": np.array([[0.03, 0.01], [0.02, 0.04]]) * np.arange(1, 5)[:, None, None]}
     cells = model.expected_recoveries(rates)
-    exact = tm.TagReturns(model._returns.releases, cells.assign(count=cells["expected"].round()))
+    exact = tm.TagReturns(inside(model).returns.releases, cells.assign(count=cells["expected"].round()))
     found = tm.MatrixRecovery(exact).moment_estimates()
     assert_allclose(found["transition"], rates["transition"][:2], atol=1e-9)
     assert_allclose(found["recovery"], rates["recovery"][:3], atol=1e-9)
@@ -247,14 +248,15 @@ def test_a_gap_in_stock_sizes_is_an_error(herring, herring_mle):
 def test_classes_share_rates(herring, herring_mle):
     whole = tm.datasets.wcvi_herring()
     halves = [pd.concat([t.assign(group="a"), t.assign(group="b")]) for t in (whole.releases, whole.recoveries)]
-    mle = tm.MatrixRecovery(tm.TagReturns(*halves)).maximize()
+    with pytest.warns(UserWarning, match="pooled over group"):
+        mle = tm.MatrixRecovery(tm.TagReturns(*halves)).maximize()
     assert mle.log_likelihood == pytest.approx(2 * herring_mle.log_likelihood, abs=1e-6)
 
 
 def test_cost_does_not_depend_on_the_number_of_fish(herring):
-    large = tm.MatrixRecovery(scaled(tm.datasets.wcvi_herring(), 100))._problem()
+    large = problem_of(tm.MatrixRecovery(scaled(tm.datasets.wcvi_herring(), 100)))
     assert {k: np.shape(v) for k, v in large.data.items()} == {
-        k: np.shape(v) for k, v in herring._problem().data.items()
+        k: np.shape(v) for k, v in problem_of(herring).data.items()
     }
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tagmove as tm
-from tests.designs import RECOVERY_COLUMNS, assert_same_posterior, at_random_point, design
+from tests.designs import RECOVERY_COLUMNS, assert_same_posterior, at_random_point, design, rebuilt
 
 QUARTERS = {"steps_per_year": 4, "reporting": 0.6, "effort": 1, "dispersion": 2.5}
 TRUTH = {"natural_mortality": 0.15, "catchability": [0.1, 0.2], "movement": [[0.8, 0.2], [0.3, 0.7]]}
@@ -60,7 +60,7 @@ def test_expected_recoveries_agree_with_fish_followed_one_by_one():
     counts = found[cells["time"] - 1, cells["region"].map("WEQ".index)]
     assert counts.sum() == found.sum()
     assert (abs(counts - cells["expected"]) < 4 * np.sqrt(cells["expected"])).all()
-    ours = model._rebuilt(model.simulate(rates, seed=1)).expected_recoveries(rates)
+    ours = rebuilt(model, model.simulate(rates, seed=1)).expected_recoveries(rates)
     assert (abs(ours["count"] - ours["expected"]) < 4 * np.sqrt(ours["expected"])).all()
 
 
@@ -149,10 +149,10 @@ def test_simulated_truth_is_recovered_and_models_nest(simulated):
     )
     assert_allclose(mle.estimates["yearly_fishing_mortality"][1], mle.estimates["fishing_mortality"][4:].sum("time"))
     assert tm.likelihood_ratio(mle).p_value > 0.001
-    fixed, regional = (model._rebuilt(natural_mortality=m).maximize() for m in (0.15, "region"))
+    fixed, regional = (rebuilt(model, natural_mortality=m).maximize() for m in (0.15, "region"))
     assert tm.likelihood_ratio(fixed, mle).df == tm.likelihood_ratio(mle, regional).df == 1
     with pytest.raises(tm.DataError, match="not a special case"):
-        tm.likelihood_ratio(model._rebuilt(shedding=0.01).maximize(), regional)
+        tm.likelihood_ratio(rebuilt(model, shedding=0.01).maximize(), regional)
 
 
 def test_criteria_count_cells_and_compare_likelihoods(simulated):
@@ -223,5 +223,5 @@ def test_both_engines_agree(simulated):
     )
     assert_same_posterior(*(model.fit(seed=1, engine=engine, progress=False) for engine in ("cmdstan", "embedded")))
     for options in ({"mixing": 1, "max_liberty": 4}, {"likelihood": "negative_binomial", "dispersion": "estimate"}):
-        other = model._rebuilt(**options)
+        other = rebuilt(model, **options)
         assert at_random_point(other, 1, "cmdstan")[1] == pytest.approx(at_random_point(other, 1)[1], rel=1e-12)

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
-from tests.designs import design
+from tagmove.facade import inside
+from tests.designs import design, rebuilt
 
 pytestmark = pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 YEARLY = {"effort": 1, "reporting": 0.5, "steps_per_year": 1}
@@ -21,14 +22,14 @@ def test_the_default_dispersion_warns_only_if_it_matters_and_is_in_doubt():
     model = pickle.loads(pickle.dumps(tm.SpatialBrownie(simulated(2000, likelihood="multinomial"), **YEARLY)))
     assert "dispersion=2.5 is assumed (the default)" in repr(model)
     with pytest.warns(UserWarning, match="default dispersion=2.5.*the counts vary 0.0"):
-        wide = model._rebuilt(shedding=0).maximize(starts=1).se["natural_mortality"]
-    assert model._rebuilt(dispersion=2.5).maximize(starts=1).se["natural_mortality"] == wide
+        wide = rebuilt(model, shedding=0).maximize(starts=1).se["natural_mortality"]
+    assert rebuilt(model, dispersion=2.5).maximize(starts=1).se["natural_mortality"] == wide
     for remedy in ({"dispersion": "estimate"}, {"likelihood": "multinomial"}):
-        assert model._rebuilt(**remedy).maximize(starts=1).se["natural_mortality"] < wide / 2
+        assert rebuilt(model, **remedy).maximize(starts=1).se["natural_mortality"] < wide / 2
     for silent in (simulated(2000), simulated(12, likelihood="multinomial")):
-        model._rebuilt(silent).maximize(starts=1)
+        rebuilt(model, silent).maximize(starts=1)
     with pytest.warns(UserWarning, match="too few counts"):
-        model._rebuilt(model._rebuilt(design([[900]] * 2, 3)).simulate(RATES, seed=1)).maximize(starts=1)
+        rebuilt(model, rebuilt(model, design([[900]] * 2, 3)).simulate(RATES, seed=1)).maximize(starts=1)
 
 
 def test_the_default_bounds_of_m_warn_where_m_is_small_for_a_step():
@@ -38,7 +39,7 @@ def test_the_default_bounds_of_m_warn_where_m_is_small_for_a_step():
     model, short = tm.SpatialBrownie(returns, **options), {"chains": 1, "draws": 150}
     with pytest.warns(UserWarning, match="default natural_mortality_bounds.*limit natural_mortality"):
         model.fit(seed=1, warmup=150, progress=False, **short)
-    fit = model._rebuilt(natural_mortality_bounds=(1e-5, 1)).fit(seed=1, warmup=150, progress=False, **short)
+    fit = rebuilt(model, natural_mortality_bounds=(1e-5, 1)).fit(seed=1, warmup=150, progress=False, **short)
     assert tm.summary(fit, "natural_mortality")["mean"].item() < 0.005
 
 
@@ -71,8 +72,8 @@ def test_a_floored_movement_prior_is_named():
 def test_only_the_negative_binomial_estimates_dispersion():
     model = tm.SpatialBrownie(design([[100]] * 2, 3), **YEARLY, dispersion="estimate")
     with pytest.raises(tm.DataError, match="no dispersion to estimate"):
-        model._rebuilt(likelihood="multinomial", dispersion="estimate")
-    assert "dispersion" not in repr(model._rebuilt(likelihood="multinomial"))
+        rebuilt(model, likelihood="multinomial", dispersion="estimate")
+    assert "dispersion" not in repr(rebuilt(model, likelihood="multinomial"))
 
 
 def test_inputs_by_year_and_their_mistakes():
@@ -80,13 +81,13 @@ def test_inputs_by_year_and_their_mistakes():
     table = pd.DataFrame(by_year.items(), columns=["time", "reporting"])
     model = tm.SpatialBrownie(returns, **YEARLY | {"reporting": table})
     for same in (by_year, pd.Series(by_year)):
-        assert model._rebuilt(reporting=same)._identity == model._identity
+        assert inside(rebuilt(model, reporting=same)).target.identity == inside(model).target.identity
     with pytest.raises(tm.DataError, match="no value for time 3"):
-        model._rebuilt(reporting={1: 0.5, 2: 0.4})
+        rebuilt(model, reporting={1: 0.5, 2: 0.4})
     with pytest.raises(tm.DataError, match="Give it as a number: 0.5"):
-        model._rebuilt(reporting="50%")
+        rebuilt(model, reporting="50%")
     with pytest.raises(tm.DataError, match="give a list by step: 10 names"):
-        model._rebuilt(schedule={2001: "a"})
+        rebuilt(model, schedule={2001: "a"})
 
 
 def test_yearly_steps_have_the_yearly_names():

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import binom
 
 import tagmove as tm
-from tests.designs import RECOVERY_COLUMNS, at_random_point, design
+from tests.designs import RECOVERY_COLUMNS, at_random_point, design, rebuilt
 
 FAMILIES = ["multinomial", "poisson", "negative_binomial"]
 MOVEMENT = np.array([[0.8, 0.2], [0.3, 0.7]])
@@ -68,9 +68,9 @@ def test_an_unmixed_first_year_does_not_bias_m(first, earlier):
     for name, value in {"natural_mortality": 0.2, "catchability": 0.4, "unmixed_fishing_mortality": first}.items():
         assert_allclose(mle.estimates[name], value, atol=1e-3)
     assert model.left_out.empty and tm.likelihood_ratio(mle).df == 18 - 6
-    test = tm.likelihood_ratio(model._rebuilt(mixing=0).maximize(starts=1), mle)
+    test = tm.likelihood_ratio(rebuilt(model, mixing=0).maximize(starts=1), mle)
     assert test.df == 4 and test.p_value < 1e-9
-    conditional = model._rebuilt(unmixed_fishing="mixed").maximize(starts=1)
+    conditional = rebuilt(model, unmixed_fishing="mixed").maximize(starts=1)
     assert conditional.estimates["natural_mortality"] == pytest.approx(earlier, abs=0.01)
 
 
@@ -146,9 +146,9 @@ def test_simulated_counts_follow_the_unmixed_f_or_else_the_mixed_one(family):
     model = tm.SpatialBrownie(returns, **YEARLY, likelihood=family, mixing=2)
     early = [[[0.9, 0.15], [0.15, 0.9]], [[0.1, 0.6], [0.6, 0.1]]]
     own = {"unmixed_fishing_mortality": xr.DataArray(early, dims=["since_release", "release_region", "region"])}
-    drawn = model._rebuilt(model.simulate(MIXED | own, seed=1)).expected_recoveries(MIXED | own)
+    drawn = rebuilt(model, model.simulate(MIXED | own, seed=1)).expected_recoveries(MIXED | own)
     assert_allclose(drawn["expected"], model.expected_recoveries(MIXED | own)["count"], atol=0.5)
-    plain = model._rebuilt(model.simulate(MIXED, seed=1), mixing=0).expected_recoveries(MIXED)
+    plain = rebuilt(model, model.simulate(MIXED, seed=1), mixing=0).expected_recoveries(MIXED)
     for cells in (drawn, plain):
         assert (abs(cells["count"] - cells["expected"]) < 4 * np.sqrt(cells["expected"])).all()
 

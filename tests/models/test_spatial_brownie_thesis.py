@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tagmove as tm
+from tests.designs import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 BY_MONTH = {"columns": {"time": "month"}}
@@ -32,7 +33,7 @@ def test_the_bundled_study(example):
     assert example.data.simulated and example.data.times[::41] == ("1966-07", "1969-12")
     assert example.options["effort"]["effort"].sum() == pytest.approx(3745)
     assert (
-        tm.SpatialBrownie(example.data, **example.options)._problem().parameters["season_effect"] == 29
+        problem_of(tm.SpatialBrownie(example.data, **example.options)).parameters["season_effect"] == 29
     )  # Table A.1.1
 
 

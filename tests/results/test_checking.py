@@ -192,5 +192,5 @@ def test_prior_draws_far_from_what_the_data_allow():
     sparse = tm.ArnasonSchwarz(histories, survival=tm.Rate(prior=(0.01, 0.01)), movement=tm.Rate(prior=0.001))
     assert sparse.prior(300, seed=1)["movement"].mean(["chain", "draw"]).values == pytest.approx(0.5, abs=0.1)
     late = pd.DataFrame([(1, "W", 12, "E", 3)], columns=RECOVERY_COLUMNS)
-    model = brownie(tm.TagReturns(design([[50, 50]], 12).releases, late), mixing=8)
+    model = brownie(tm.TagReturns(design([[50, 50]], 12).releases, late, times=range(1, 13)), mixing=8)
     assert model.prior(300, seed=1)["natural_mortality"].max() > 100

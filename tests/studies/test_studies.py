@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
+from tagmove.facade import inside, wrapped
+from tagmove.models.matrix_recovery.definition import MatrixDefinition
 from tagmove.studies import Scenario
 from tests.designs import design, small_models
 
@@ -54,22 +56,23 @@ def test_results_do_not_depend_on_workers_or_other_scenarios(base):
     assert (other.query("scenario == 'first'")["estimate"].to_numpy() != base.estimates["estimate"]).all()
 
 
-class Fatal(tm.MatrixRecovery):
+class Fatal(MatrixDefinition):
     """Kills its worker while there are tokens in a folder."""
 
-    def _replicate(self, rates, seed):
+    def replicate(self, rates, seed):
         for token in self.tokens.iterdir():
             token.unlink()
             os.kill(os.getpid(), signal.SIGKILL)
-        return super()._replicate(rates, seed)
+        return super().replicate(rates, seed)
 
 
 def fatal(folder, deaths):
     import cloudpickle
 
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
-    model = Fatal(design([[2000, 2000]] * 3, 3), transition="constant")
-    model.tokens = folder
+    sound = inside(tm.MatrixRecovery(design([[2000, 2000]] * 3, 3), transition="constant"))
+    model = wrapped(tm.MatrixRecovery, Fatal(sound.data, sound.options))
+    inside(model).tokens = folder
     for i in range(deaths):
         (folder / str(i)).touch()
     return {"a/../b": Scenario(model, RATES)}
@@ -151,7 +154,7 @@ def test_every_model_can_be_studied():
 
 
 def test_the_thesis_scenarios():
-    tags = {name: each._model._tags for name, each in tm.studies.menhaden_scenarios().items()}
+    tags = {name: inside(each).model.tags for name, each in tm.studies.menhaden_scenarios().items()}
     assert len(tags) == 14 and tags["Base+Effort+Release"] == 840_000 and tags["2mil"] == 2 * tags["Low M"]
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.data.histories import Histories, check_cells, split_histories
 from tagmove.data.occasions import read_occasions
-from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.errors import DataError, some, warn
 from tagmove.formats import mark, mark_kinds
 from tagmove.formats.bare_histories import read_bare
 from tagmove.tables import files, unused

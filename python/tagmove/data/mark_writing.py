@@ -13,8 +13,8 @@ from tagmove.errors import DataError, warn
 from tagmove.paths import replacing
 
 if TYPE_CHECKING:
+    from tagmove.data.cohorts import Cohorts
     from tagmove.data.histories import Histories
-    from tagmove.data.returns import TagReturns
 
 _CODES = string.ascii_uppercase + "123456789"
 
@@ -45,20 +45,20 @@ def write_histories(histories: "Histories", path: str | os.PathLike[str]) -> dic
     return options | {"occasions": histories._occasions.copy(), "intervals": histories._intervals.tolist()}
 
 
-def write_returns(returns: "TagReturns", path: str | os.PathLike[str]) -> dict[str, Any]:
+def write_returns(returns: "Cohorts", path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(returns.regions) > 1:
         raise DataError("MARK's dead-recovery layout has no regions, so only a study of one region can be written.")
-    if "fate" in returns._pooled():
+    if "fate" in returns.pooled():
         warn("MARK's dead-recovery layout has no fates, so they are summed. Use select(fate=...) or pool('fate').")
-    cohorts, cells = returns._cohorts, returns._cells
+    cohorts, cells = returns.table, returns.cells
     unseen = cohorts["count"] - np.bincount(cells["cohort"], cells["count"], len(cohorts)).astype(np.int64)
     cohort, counts = np.append(cells["cohort"], cohorts.index).astype(int), np.append(cells["count"], unseen)
     marks = np.full((len(cohort), 2 * len(returns.times)), "0")
     marks[np.arange(len(cohort)), 2 * cohorts["time"].to_numpy()[cohort]] = "1"
     marks[np.arange(len(cells)), 2 * cells["time"].to_numpy(int) + 1] = "1"
-    classes = returns.releases[list(returns._classes)].iloc[cohort].reset_index(drop=True)
+    classes = returns.releases[list(returns.classes)].iloc[cohort].reset_index(drop=True)
     if "group" in classes:
-        classes["group"] = pd.Categorical(classes["group"], returns._classes["group"])
+        classes["group"] = pd.Categorical(classes["group"], returns.classes["group"])
     notes = [f"dead recoveries (LDLD), {len(returns.times)} occasions: {', '.join(map(str, returns.times))}"]
     first = {} if isinstance(returns.times[0], str) else {"first_time": returns.times[0]}
     return _write(path, list(map("".join, marks)), counts, classes, notes, returns.simulated, None) | first

@@ -2,8 +2,9 @@
 
 import os
 
+from tagmove.arguments import check_choice
 from tagmove.engines.interface import Density, Problem
-from tagmove.errors import EngineError, check_choice, warn
+from tagmove.errors import EngineError, warn
 
 _ENGINES = ("auto", "cmdstan", "embedded")
 

@@ -3,13 +3,16 @@
 import json
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tagmove.paths import bundled
+
+StanData: TypeAlias = Mapping[str, Any]  # numbers and arrays
 
 MAX_TREE_DEPTH = 10
 _OPTIONAL = re.compile(r"^  (?P<type>\S.*?) (?P<name>\w+) = [^;]+; // optional: (?P<meaning>.*)\n", re.MULTILINE)
@@ -58,20 +61,36 @@ def with_optional_data(source: str, names: Collection[str]) -> str:
     return rest.replace("}\ntransformed data {", "".join(moved) + "}\ntransformed data {", 1)
 
 
+def _declared_parameters(source: str) -> list[str]:
+    block = re.search(r"(?<!transformed )\bparameters\s*\{(.*?)\}", re.sub(r"//.*", "", source), re.DOTALL)
+    return re.findall(r"(\w+)\s*;", block[1]) if block else []
+
+
 @dataclass(frozen=True)
 class Problem:
     """A self-contained Stan program with its data.
 
-    Every parameter is an unconstrained vector. ``parameters`` gives their lengths in the order of
-    declaration, and a *point* is those vectors end to end, which means the same on every engine.
+    Every parameter is an unconstrained vector. ``parameters`` gives their lengths by name, and a *point*
+    is those vectors end to end in the order of declaration, which means the same on every engine.
     """
 
     source: str
-    data: Mapping[str, Any]
+    data: StanData
     parameters: Mapping[str, int]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", with_optional_data(self.source, self.data))
+        declared = _declared_parameters(self.source)
+        ordered = sorted(self.parameters, key=declared.index)
+        object.__setattr__(self, "parameters", {name: self.parameters[name] for name in ordered})
+
+    def changed(self, **data: ArrayLike) -> "Problem":
+        return replace(self, data={**self.data, **data})
+
+    def join(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A point, or a row for each of several, from its vectors by name. Empty ones can be left out."""
+        vectors = [parts[name] for name, size in self.parameters.items() if size]
+        return np.concatenate(vectors, axis=-1, dtype=float) if vectors else np.zeros(0)
 
     @property
     def size(self) -> int:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError, check_choice
+from tagmove.arguments import check_choice
+from tagmove.errors import DataError
 from tagmove.tables import unused
 from tagmove.tables.dates import read_dates
 from tagmove.tables.reading import (

@@ -4,25 +4,37 @@ The method is that of Catchpole & Morgan (1997, Biometrika 84:187-196), done num
 arbitrary point. Unlike the rank of the Hessian at the maximum, it counts estimates on a boundary.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
+from tagmove import engines
 from tagmove.engines.interface import Density
+from tagmove.inference.target import Target
 from tagmove.results import probes
 
+MAX_PARAMETERS = 3000  # past this, a matrix of derivatives takes too long
 _BATCH = 64
 
 
-def analyse(density: Density, near: np.ndarray) -> tuple[int, np.ndarray]:
-    """The number of estimable quantities, and the points that `probes.Structure` needs."""
+@dataclass(frozen=True)
+class Estimable:
+    rank: int  # the number of estimable quantities
+    points: np.ndarray  # those that `probes.Structure` needs
+
+
+def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
+    """Test at a point close to ``near``, on the engine and in the coordinates of ``fitted``."""
+    every_outcome = target.with_data(target.definition.stan_data(unobserved=True))
+    density = engines.start(every_outcome.changed(use_prior=fitted.problem.data["use_prior"]), fitted.engine)
     rng, size = np.random.default_rng(0), len(near)
     centre = np.clip(near, -3, 3) + rng.normal(0, 0.2, size)
-    rank, directions = 0, np.zeros((3, size))
-    if size:
-        _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
-        rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
-        directions = np.vstack([rng.normal(size=size), rng.normal(size=(2, size - rank)) @ axes[rank:]])
-    return rank, probes.around(centre, directions)
+    _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
+    rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
+    arbitrary = rng.normal(size=size)
+    along_ridges = rng.normal(size=(2, size - rank)) @ axes[rank:]
+    return Estimable(rank, probes.around(centre, np.vstack([arbitrary, along_ridges])))
 
 
 def _jacobian(density: Density, centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,15 +1,70 @@
 """Whether a result is of a given model, judged by its numbers. Descriptions change between releases."""
 
+from contextlib import suppress
+
 import numpy as np
 import xarray as xr
 
+from tagmove.errors import DataError
+from tagmove.facade import inside
+from tagmove.inference.target import Target
 from tagmove.results import outcomes
-from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result
 
 _LEADING = (*SAMPLE_DIMS, "sample")
 
 
-def same_labels(ours: xr.Dataset, theirs: xr.Dataset) -> bool:
+def is_first_release(result: Result) -> bool:
+    """Whether this is a fit saved by release 0.1.0."""
+    if isinstance(result, dict | xr.Dataset | MaximumLikelihood):
+        return False
+    return group(result, "posterior").attrs.get("inference_library_version") == "0.1.0"
+
+
+def checked(target: Target, result: Result) -> Result:
+    """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""
+    if isinstance(result, dict | xr.Dataset):
+        return result
+    if isinstance(result, MaximumLikelihood):
+        attrs, fingerprint = result.attrs, inside(result).fingerprint
+    else:
+        attrs, fingerprint = group(result, "posterior").attrs, group(result, "observed_data").attrs["fingerprint"]
+    definition = target.definition
+    if fingerprint == definition.outcomes.fingerprint and attrs["program"] == definition.program:
+        if attrs.get("digest") == target.digest:
+            return result
+        with suppress(DataError, KeyError):  # the result lacks a rate or a label of this model
+            current = _upgraded(target, result) if is_first_release(result) else result
+            if _reproduces(target, current):
+                return current
+    raise DataError(f"The result, of {attrs['model']}, is not of this model and data. Call the model that made it.")
+
+
+def _upgraded(target: Target, fit: Fit) -> Fit:
+    before = group(fit, "posterior")
+    return assemble(
+        groups(fit) | {"posterior": target.definition.upgraded(before).assign_attrs(before.attrs)}, fit.attrs
+    )
+
+
+def _reproduces(target: Target, result: Fit | MaximumLikelihood) -> bool:
+    """Whether the model has the result's quantities and restrictions, and gives its rates the same likelihood."""
+    ours = target.prior(20, np.random.default_rng(0), "embedded")
+    if isinstance(result, MaximumLikelihood):
+        rates, recorded = result.estimates, result.log_likelihood
+    else:
+        rates = group(result, "posterior").isel(chain=0, draw=0, drop=True)
+        recorded = _first_log_likelihood(result) + target.definition.unscored(rates)
+        if not _same_restrictions(ours, groups(result).get("prior", ours)):
+            return False
+    if not _same_labels(ours, rates):
+        return False
+    return bool(np.isclose(target.definition.log_likelihood(rates, "embedded"), recorded, rtol=1e-9, atol=1e-6))
+
+
+def _same_labels(ours: xr.Dataset, theirs: xr.Dataset) -> bool:
     """Whether the quantities that both report vary over the same dims."""
 
     def dims(array: xr.DataArray) -> dict[str, int]:
@@ -18,7 +73,7 @@ def same_labels(ours: xr.Dataset, theirs: xr.Dataset) -> bool:
     return all(dims(ours[name]) == dims(theirs[name]) for name in ours if name in theirs)
 
 
-def same_restrictions(ours: xr.Dataset, theirs: xr.Dataset) -> bool:
+def _same_restrictions(ours: xr.Dataset, theirs: xr.Dataset) -> bool:
     """Whether two sets of prior draws fix, and tie together, as many cells of each quantity."""
     return all(_distinct_cells(ours[name]) == _distinct_cells(theirs[name]) for name in ours if name in theirs)
 
@@ -28,7 +83,7 @@ def _distinct_cells(draws: xr.DataArray) -> int:
     return int((np.diff(totals) > 1e-11 * np.abs(totals[1:])).sum())
 
 
-def first_log_likelihood(fit: Fit) -> float:
+def _first_log_likelihood(fit: Fit) -> float:
     """The log-likelihood that the fit recorded at the first draw of its first chain."""
     by_kind = np.concatenate([block[:, 0] for block in outcomes.log_likelihood_blocks(fit)])
     return float(by_kind[outcomes.kinds(fit)] @ outcomes.counts(fit))

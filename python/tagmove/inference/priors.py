@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tagmove.inference.blocks import PriorDraw
+
 _WIDEST = 30  # a logit beyond this changes no rate by over 1e-13, and could make the likelihood underflow
 
 
@@ -26,3 +28,15 @@ def dirichlet_logits(
     logs = log_gammas(shapes, draws, rng)
     logs = np.maximum(logs, np.where(slots > 1, logs, -np.inf).max(axis=2, keepdims=True) - _WIDEST)
     return (logs - (logs * (slots == 2)).sum(axis=2, keepdims=True))[:, slots > 2]
+
+
+def beta(shapes: np.ndarray) -> PriorDraw:
+    return lambda rng, shape: beta_logits(shapes, shape[0], rng)
+
+
+def dirichlet(slots: np.ndarray, concentration: np.ndarray | float) -> PriorDraw:
+    return lambda rng, shape: dirichlet_logits(slots, concentration, shape[0], rng)
+
+
+def normal(mean: np.ndarray | float, sd: np.ndarray | float) -> PriorDraw:
+    return lambda rng, shape: rng.normal(mean, sd, shape)

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import entr
 
-from tagmove.errors import DataError, check_choice, warn, whole
+from tagmove.arguments import check_choice, whole
+from tagmove.errors import DataError, warn
 from tagmove.metapopulation import dynamics
 from tagmove.metapopulation.runs import MAX_SITES, Runs, as_array, within
 

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from tagmove.errors import DataError, check_choice, whole
+from tagmove.arguments import check_choice, whole
+from tagmove.errors import DataError
 from tagmove.metapopulation.dynamics import Block
 from tagmove.metapopulation.space import kernel_matrix
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection
 
-from tagmove.data.returns import TagReturns
+from tagmove.data.cohorts import Cohorts
 from tagmove.errors import some, warn
 
 
-def announce(returns: TagReturns, used: Collection[str] = ()) -> list[str]:
+def announce(returns: Cohorts, used: Collection[str] = ()) -> list[str]:
     """Warn of each class that is pooled, and return a line on each for the printed model."""
     notes = []
-    for name, labels in returns._pooled(used).items():
+    for name, labels in returns.pooled(used).items():
         notes.append(f"pooled over {name}: {some(labels, 6)}")
         if name == "fate":
             harm = "Every returned tag counts as a death by fishing, so F is too high if some fish were let go."

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit, ndtri
 
-from tagmove.errors import DataError, check_choice
+from tagmove.arguments import check_choice, check_interval
+from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
@@ -24,11 +25,10 @@ def intervals(result: Any, name: str, interval: float, /, **where: Any) -> xr.Da
 
 def _limits(result: Any, name: str, interval: float) -> xr.Dataset:
     probability = not name.endswith(("_mortality", "catchability"))
-    if not 0 < interval < 1:
-        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    check_interval(interval)
     if isinstance(result, MaximumLikelihood):
         check_choice("name", name, list(result.estimates))
-        centre = result.estimates[name].where(~result._part("unidentifiable")[name])
+        centre = result.estimates[name].where(~inside(result).part("unidentifiable")[name])
         link, inverse = (logit, expit) if probability else (np.log, np.exp)
         with np.errstate(all="ignore"):
             half = ndtri((1 + interval) / 2) * result.se[name] / (centre * (1 - centre) if probability else centre)

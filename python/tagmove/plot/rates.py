@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.errors import check_choice
+from tagmove.arguments import check_choice
 from tagmove.plot import style
 from tagmove.plot.intervals import intervals
 from tagmove.results.container import group

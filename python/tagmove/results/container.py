@@ -50,6 +50,11 @@ def group(fit: Fit, name: str) -> xr.Dataset:
     return found[name]
 
 
+def as_one_chain(draws: xr.Dataset) -> xr.Dataset:
+    """Independent draws along ``sample``, with the dims of a posterior."""
+    return draws.rename(sample="draw").assign_coords(draw=range(draws.sizes["sample"])).expand_dims(chain=[0])
+
+
 def recorded(fit: Fit, name: str) -> Any:
     """Something that ``fit`` wrote into the posterior's attributes as JSON; None if it is absent."""
     return json.loads(group(fit, "posterior").attrs.get(name, "null"))

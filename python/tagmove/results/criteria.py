@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from tagmove.errors import DataError, warn
 from tagmove.results import container, outcomes
 from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.marks import is_simulated, marked
 
 _WAIC_VARIANCE_LIMIT = 0.4
 
@@ -173,9 +174,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         " ".join(filter(None, [*container.recorded(fit, "convergence"), *(row[i].warning for row in results.values())]))
         for i, fit in enumerate(fits.values())
     ]
-    if any(container.group(fit, "posterior").attrs["data"] == "simulated" for fit in fits.values()):
-        table.columns.name = "simulated data"
-    return table.rename_axis("model").sort_values("loo", kind="stable")
+    simulated = any(is_simulated(container.group(fit, "posterior").attrs) for fit in fits.values())
+    return marked(table.rename_axis("model").sort_values("loo", kind="stable"), simulated)
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:

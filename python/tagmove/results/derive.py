@@ -1,15 +1,19 @@
 """Carry a fit's uncertainty, and that of outside estimates, into derived quantities."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
+from tagmove.facade import inside
 from tagmove.results import container, probes
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result
+
+Derived: TypeAlias = Any  # a MaximumLikelihood for a maximum, and otherwise a Dataset
 
 
 @dataclass(frozen=True)
@@ -39,11 +43,11 @@ class Outside:
 
 
 def derive(
-    result: Any,
+    result: Result,
     function: Callable[..., xr.Dataset],
     outside: Mapping[str, Outside] | None = None,
     rng: np.random.Generator | None = None,
-) -> Any:
+) -> Derived:
     """Apply ``function(rates, **outside)`` to each draw of a fit, or to a maximum by the delta method."""
     outside = outside or {}
     means = {name: estimate.mean for name, estimate in outside.items()}
@@ -55,13 +59,33 @@ def derive(
         derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
         return derived.transpose(*SAMPLE_DIMS, ...).assign_attrs(data=posterior.attrs.get("data", "observed"))
 
-    variance = None
+    return _by_delta_method(result, lambda rates: function(rates, **means), _variance_from(outside, result, function))
+
+
+def _variance_from(
+    outside: Mapping[str, Outside], result: MaximumLikelihood, function: Callable[..., xr.Dataset]
+) -> dict[str, xr.DataArray]:
+    """What the errors of the outside estimates add to the variance of each derived quantity."""
+    means = {name: estimate.mean for name, estimate in outside.items()}
+    variance: dict[str, xr.DataArray] = {}
     for name, estimate in outside.items():
         errors = np.diag(estimate.se.values.ravel())
         points = probes.around(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
         shifted = estimate.mean.expand_dims(sample=len(points)).copy(data=points)
         values = function(result.estimates, **{**means, name: shifted})
         values = values.broadcast_like(shifted["sample"]).transpose("sample", ...).drop_vars("sample", errors="ignore")
-        part = values.map(lambda a: a.isel(sample=0).copy(data=(probes.slopes(a.values) ** 2).sum(axis=0)))
-        variance = part if variance is None else variance + part
-    return result._derive(lambda rates: function(rates, **means), variance)
+        for quantity, array in values.items():
+            part = array.isel(sample=0).copy(data=(probes.slopes(array.values) ** 2).sum(axis=0))
+            variance[str(quantity)] = variance.get(str(quantity), 0) + part
+    return variance
+
+
+def _by_delta_method(
+    result: MaximumLikelihood, function: Callable[[xr.Dataset], xr.Dataset], added: Mapping[str, xr.DataArray]
+) -> MaximumLikelihood:
+    """The same maximum, expressed in functions of its rates."""
+    derived = function(inside(result).probed).transpose("sample", ...)
+    variance = {name: array.transpose(*derived[name].dims[1:]).values for name, array in added.items()}
+    surface = replace(inside(result), probed=derived, outside_variance=variance)
+    rivals = tuple(_by_delta_method(rival, function, added) for rival in result.rivals)
+    return replace(result, rivals=rivals, _inside=surface)

@@ -1,6 +1,6 @@
-"""Maximum-likelihood results and likelihood-ratio tests."""
+"""Maximum-likelihood results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -8,20 +8,57 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import chdtrc
 
-from tagmove.errors import ConvergenceWarning, DataError, warn
 from tagmove.results import probes
+from tagmove.results.marks import is_simulated, marked
 from tagmove.results.names import cell_names, flagged
 
 
 class Hypothesis(Protocol):
     """What a likelihood-ratio test needs to know of a model."""
 
-    def _is_special_case_of(self, other: Any) -> bool: ...
+    def is_special_case_of(self, other: object) -> bool: ...
 
-    def _saturated(self) -> tuple[float, int]:
-        """The log-likelihood and parameter count when every cell has its own probability."""
+    def saturated(self) -> tuple[float, int]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The likelihood around a maximum, and each reported quantity's behaviour there."""
+
+    probed: xr.Dataset  # the quantities at the points that `probes.assess` takes, along ``sample``
+    curvature: np.ndarray
+    fingerprint: str  # of the data
+    model: Hypothesis
+    outside_variance: Mapping[str, np.ndarray] = field(default_factory=dict)  # from other studies' estimates
+
+    @cached_property
+    def assessed(self) -> dict[str, probes.Assessment]:
+        found = {}
+        for name, array in self.probed.items():
+            each = probes.assess(array.values, self.curvature, array.attrs.get("prior_bounds", ()))
+            if name in self.outside_variance:
+                each = replace(each, se=np.sqrt(each.se**2 + self.outside_variance[str(name)]))
+            found[str(name)] = each
+        return found
+
+    def part(self, name: str) -> xr.Dataset:
+        """One field of every quantity's assessment, under its labels."""
+        values = {quantity: np.array(getattr(each, name)) for quantity, each in self.assessed.items()}
+        return self.probed.isel(sample=0).copy(data=values)
+
+    def table(self, names: Sequence[str]) -> pd.DataFrame:
+        tables = []
+        for name in names:
+            each = self.assessed[name]
+            flags = [each.unidentifiable, each.boundary, each.fixed & (each.se == 0)]
+            columns = {
+                "estimate": np.ravel(np.where(each.unidentifiable, np.nan, each.estimate)),
+                "se": np.ravel(each.se),
+                "note": np.ravel(np.select(flags, ["not identifiable", "boundary", "fixed"], "")),
+            }
+            tables.append(pd.DataFrame(columns, index=cell_names(name, self.probed[name], ("sample",))))
+        return pd.concat(tables).rename_axis(index="parameter")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,21 +89,17 @@ class MaximumLikelihood:
     n_starts: int
     n_reached: int
     rivals: tuple["MaximumLikelihood", ...] = ()
-    _model: Hypothesis
-    _fingerprint: str
-    _probes: xr.Dataset
-    _curvature: np.ndarray
-    _outside_variance: dict[str, np.ndarray] = field(default_factory=dict)
+    _inside: Surface
 
     @property
     def estimates(self) -> xr.Dataset:
         """The estimates. Those named in `unidentifiable` are one arbitrary point of a ridge."""
-        return self._part("estimate")
+        return self._inside.part("estimate").assign_attrs(data=self.attrs["data"])
 
     @property
     def se(self) -> xr.Dataset:
         """Standard errors from the observed information; NaN on a boundary or a ridge."""
-        return self._part("se")
+        return self._inside.part("se").assign_attrs(data=self.attrs["data"])
 
     @property
     def aic(self) -> float:
@@ -75,12 +108,12 @@ class MaximumLikelihood:
     @property
     def boundary(self) -> tuple[str, ...]:
         """The names of the estimates at 0, 1 or a bound of the model, where standard errors do not apply."""
-        return flagged(self._part("boundary"))
+        return flagged(self._inside.part("boundary"))
 
     @property
     def unidentifiable(self) -> tuple[str, ...]:
         """The names of the quantities that these data cannot determine."""
-        return flagged(self._part("unidentifiable"))
+        return flagged(self._inside.part("unidentifiable"))
 
     def __repr__(self) -> str:
         remarks = [
@@ -93,85 +126,7 @@ class MaximumLikelihood:
             f"log-likelihood {self.log_likelihood:,.2f}, AIC {self.aic:,.2f}, "
             f"{', '.join([f'{self.n_parameters} parameters', *remarks])}\n"
             f"{self.n_reached} of {self.n_starts} starts reached this maximum{rivals}\n"
-            + self._table(list(self._assessed)).to_string(max_rows=60, float_format="{:.4f}".format)
+            + marked(self._inside.table(list(self._inside.assessed)), is_simulated(self.attrs)).to_string(
+                max_rows=60, float_format="{:.4f}".format
+            )
         )
-
-    @cached_property
-    def _assessed(self) -> dict[str, dict[str, np.ndarray]]:
-        assessed = {
-            str(name): probes.assess(array.values, self._curvature, array.attrs.get("prior_bounds", ()))
-            for name, array in self._probes.items()
-        }
-        for name, variance in self._outside_variance.items():
-            assessed[name]["se"] = np.sqrt(assessed[name]["se"] ** 2 + variance)
-        return assessed
-
-    def _part(self, part: str) -> xr.Dataset:
-        values = {name: np.array(parts[part]) for name, parts in self._assessed.items()}
-        return self._probes.isel(sample=0).copy(data=values).assign_attrs(data=self.attrs["data"])
-
-    def _table(self, names: Sequence[str]) -> pd.DataFrame:
-        tables = []
-        for name in names:
-            parts = {key: np.ravel(values) for key, values in self._assessed[name].items()}
-            flags = [parts["unidentifiable"], parts["boundary"], parts["fixed"] & (parts["se"] == 0)]
-            columns = {
-                "estimate": np.where(parts["unidentifiable"], np.nan, parts["estimate"]),
-                "se": parts["se"],
-                "note": np.select(flags, ["not identifiable", "boundary", "fixed"], ""),
-            }
-            tables.append(pd.DataFrame(columns, index=cell_names(name, self._probes[name], ("sample",))))
-        kind = "simulated data" if self.attrs["data"] == "simulated" else None
-        return pd.concat(tables).rename_axis(index="parameter", columns=kind)
-
-    def _derive(
-        self, function: Callable[[xr.Dataset], xr.Dataset], outside_variance: xr.Dataset | None = None
-    ) -> "MaximumLikelihood":
-        """The same fit, expressed in functions of its rates."""
-        derived = function(self._probes).transpose("sample", ...)
-        variance = {
-            str(name): array.transpose(*derived[name].dims[1:]).values
-            for name, array in (outside_variance or {}).items()
-        }
-        rivals = tuple(rival._derive(function) for rival in self.rivals)
-        return replace(self, rivals=rivals, _probes=derived, _outside_variance=variance)
-
-
-@dataclass(frozen=True)
-class LikelihoodRatio:
-    """Twice the gain in log-likelihood, its degrees of freedom, and its chi-squared p-value."""
-
-    statistic: float
-    df: int
-    p_value: float
-
-
-def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | None = None) -> LikelihoodRatio:
-    """Test a model against a more general one, or by default against the saturated model.
-
-    Both are results of ``maximize`` on the same data. The chi-squared distribution is a large-sample
-    approximation, and is poor when many cells expect few animals or estimates lie on a boundary.
-    """
-    for result in (reduced, reduced if general is None else general):
-        if not isinstance(result, MaximumLikelihood):
-            raise DataError(f"likelihood_ratio takes results of model.maximize(), not {type(result).__name__}.")
-        if not result.converged:
-            warn(f"The test rests on a fit that did not converge: {result.attrs['model']}.", ConvergenceWarning)
-    if general is None:
-        log_likelihood, n_parameters = reduced._model._saturated()
-    elif reduced._fingerprint != general._fingerprint:
-        raise DataError("The two models were fitted to different data. Fit both to the same observations.")
-    elif reduced._model._is_special_case_of(general._model):
-        log_likelihood, n_parameters = general.log_likelihood, general.n_parameters
-    else:
-        swapped = general._model._is_special_case_of(reduced._model)
-        raise DataError(
-            f"{reduced.attrs['model']} is not a special case of {general.attrs['model']}. "
-            + ("Give the reduced model first." if swapped else "Compare them by AIC or with tm.compare.")
-        )
-    statistic, df = 2 * (log_likelihood - reduced.log_likelihood), n_parameters - reduced.n_parameters
-    if df < 1:
-        raise DataError("The general model can estimate no more than the reduced one, so there is nothing to test.")
-    if statistic < -1e-3:
-        raise DataError("The general model fits worse, so it stopped at a local maximum. Maximize it with more starts.")
-    return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))

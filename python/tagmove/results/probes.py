@@ -47,7 +47,16 @@ def unidentifiable(probes: xr.Dataset) -> xr.Dataset:
     return probes.map(lambda a: a.isel(sample=0).copy(data=Structure.of(a.values).unidentifiable))
 
 
-def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = ()) -> dict[str, np.ndarray]:
+@dataclass(frozen=True, kw_only=True)
+class Assessment:
+    estimate: np.ndarray
+    se: np.ndarray
+    fixed: np.ndarray
+    boundary: np.ndarray
+    unidentifiable: np.ndarray
+
+
+def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = ()) -> Assessment:
     """Estimates, standard errors and flags.
 
     ``values`` holds the points of `Structure`, then those `around` the maximum along the axes of
@@ -66,10 +75,5 @@ def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = 
     boundary = free & near & ((slack > 0.1 * distance) | (distance < 1e-10 * structure.size))
     loose = structure.unidentifiable | (free & (slack > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate))))
     boundary &= ~loose
-    return {
-        "estimate": estimate,
-        "se": np.where(boundary | loose, np.nan, np.where(structure.fixed, 0 * estimate, se)),
-        "fixed": structure.fixed,
-        "boundary": boundary,
-        "unidentifiable": loose,
-    }
+    se = np.where(boundary | loose, np.nan, np.where(structure.fixed, 0 * estimate, se))
+    return Assessment(estimate=estimate, se=se, fixed=structure.fixed, boundary=boundary, unidentifiable=loose)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove.errors import some
+from tagmove.facade import inside
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names
@@ -14,7 +15,7 @@ _FROM_A_BOUND = 0.1  # an estimate on a bound has no standard error to measure b
 
 def distances(best: MaximumLikelihood, others: xr.Dataset) -> np.ndarray:
     """How far each (sample, quantity) lies from the best estimate, where 1 is far. A ridge does not count."""
-    estimate, se, on_bound = (_flat(part) for part in (best.estimates, best.se, best._part("boundary")))
+    estimate, se, on_bound = (_flat(part) for part in (best.estimates, best.se, inside(best).part("boundary")))
     far = np.where(on_bound, _FROM_A_BOUND, np.where(se > 0, _STANDARD_ERRORS * se + 1e-6 * np.abs(estimate), np.inf))
     return np.nan_to_num(np.abs(_flat(others) - estimate) / far)
 

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.errors import DataError, check_choice, some
+from tagmove.arguments import check_choice, check_interval
+from tagmove.errors import DataError, some
+from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.marks import is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names
 
@@ -38,19 +41,15 @@ def summary(
         For maximum likelihood: ``estimate, se, note``.
         The note is ``fixed``, ``boundary``, ``not identifiable`` or empty.
     """
-    if not 0 < interval < 1:
-        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    check_interval(interval)
     if isinstance(result, MaximumLikelihood):
-        return result._table(_chosen(result.estimates, names))
+        return marked(inside(result).table(_chosen(result.estimates, names)), is_simulated(result.attrs))
     draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
     unidentifiable = set(() if draws is result else container.recorded(result, "unidentifiable") or ())
     tables = [_rows(name, draws[name], interval) for name in _chosen(draws, names)]
     table = pd.concat(tables).rename_axis("parameter")
     notes = np.where(table.index.isin(unidentifiable), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
-    table = table.assign(note=notes)
-    if draws.attrs.get("data") == "simulated":
-        table.columns.name = "simulated data"
-    return table
+    return marked(table.assign(note=notes), is_simulated(draws.attrs))
 
 
 def convergence_problems(fit: Fit) -> list[str]:

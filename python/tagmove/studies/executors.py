@@ -1,14 +1,14 @@
 """Run replicates on local processes or a Dask cluster, and yield each as it finishes."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 import loky
 
-from tagmove.studies.replicate import Settings, outcome, replicate
-from tagmove.studies.scenario import Scenario
+from tagmove.studies.replicate import Outcome, Settings, outcome, replicate
+from tagmove.studies.scenario import Plan
 
 Task = tuple[str, int]
 _ATTEMPTS = 3
@@ -16,8 +16,8 @@ _IDLE_SECONDS = 30  # so that workers do not outlive a parent that was killed
 
 
 def locally(
-    scenarios: Mapping[str, Scenario], tasks: Sequence[Task], settings: Settings, workers: int
-) -> Iterator[dict[str, Any]]:
+    plans: Mapping[str, Plan], tasks: Sequence[Task], settings: Settings, workers: int
+) -> Generator[Outcome, None, None]:
     """Each worker has a pool to itself, so that its death costs only the replicate it was running."""
     waiting = deque((task, 1) for task in tasks)
     pools = [_pool() for _ in range(min(workers, len(tasks)))]
@@ -27,7 +27,7 @@ def locally(
             while waiting and idle:
                 (task, attempt), slot = waiting.popleft(), idle.pop()
                 try:
-                    future = pools[slot].submit(replicate, scenarios[task[0]], *task, settings)
+                    future = pools[slot].submit(replicate, plans[task[0]], *task, settings)
                 except loky.BrokenProcessPool as error:
                     (future := Future()).set_exception(error)
                 running[future] = slot, task, attempt
@@ -49,8 +49,8 @@ def locally(
 
 
 def on_cluster(
-    scenarios: Mapping[str, Scenario], tasks: Sequence[Task], settings: Settings, client: Any
-) -> Iterator[dict[str, Any]]:
+    plans: Mapping[str, Plan], tasks: Sequence[Task], settings: Settings, client: Any
+) -> Generator[Outcome, None, None]:
     """Dask retries the work of a dead worker itself. Only a few tasks a thread are queued, to keep memory flat."""
     from distributed import KilledWorker, as_completed
 
@@ -59,7 +59,7 @@ def on_cluster(
         while waiting or running:
             while waiting and len(running) < 2 * max(sum(client.nthreads().values()), 4):
                 task = waiting.popleft()
-                future = client.submit(replicate, scenarios[task[0]], *task, settings, pure=False)
+                future = client.submit(replicate, plans[task[0]], *task, settings, pure=False)
                 running[future] = task
                 finished.add(future)
             task = running.pop(future := next(finished))
@@ -71,9 +71,9 @@ def on_cluster(
         client.cancel(list(running))
 
 
-def _pool() -> Any:
+def _pool() -> loky.ProcessPoolExecutor:
     return loky.ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
 
 
-def _lost(task: Task) -> dict[str, Any]:
+def _lost(task: Task) -> Outcome:
     return outcome(*task, "failed", "Its worker died each time it was tried. It may need more memory.")

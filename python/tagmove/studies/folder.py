@@ -1,22 +1,23 @@
 """A study on disk: ``study.json``, and a JSON file for each finished replicate."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from filelock import FileLock, Timeout
 
 from tagmove._version import __version__
 from tagmove.errors import DataError
 from tagmove.paths import replacing
+from tagmove.studies.replicate import Outcome
 
 FORMAT = 1
 
 
 @contextmanager
-def claimed(folder: Path, study: dict[str, Any]) -> Iterator[None]:
+def claimed(folder: Path, study: Mapping[str, object]) -> Iterator[None]:
     """Hold a folder for one run, starting the study there or checking that it is the same one."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "study.json").exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
@@ -44,17 +45,17 @@ def read_study(folder: Path) -> dict[str, Any]:
     return study
 
 
-def read_replicates(folder: Path) -> Iterator[dict[str, Any]]:
+def read_replicates(folder: Path) -> Iterator[Outcome]:
     for path in sorted((folder / "replicates").glob("[0-9]*-[0-9]*.json")):
-        yield _read(path, ("scenario", "replicate", "status", "estimate"))
+        yield cast(Outcome, _read(path, ("scenario", "replicate", "status", "estimate")))
 
 
-def write_replicate(folder: Path, names: list[str], result: dict[str, Any]) -> None:
+def write_replicate(folder: Path, names: list[str], result: Outcome) -> None:
     """Files are named by position, so that a scenario's name is never part of a path."""
     _write(folder / "replicates" / f"{sorted(names).index(result['scenario'])}-{result['replicate']}.json", result)
 
 
-def _write(path: Path, content: dict[str, Any]) -> None:
+def _write(path: Path, content: Mapping[str, object]) -> None:
     with replacing(path) as scratch:
         scratch.write_text(json.dumps(content), encoding="utf-8")
 

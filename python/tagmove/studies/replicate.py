@@ -2,22 +2,23 @@
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
 from tagmove import engines
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import muted
-from tagmove.inference import mode, search
-from tagmove.models.base import Model
+from tagmove.inference import mode, sampling, search
+from tagmove.inference.target import Target
 from tagmove.results import probes
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.names import cell_names
 from tagmove.results.summary import convergence_problems
-from tagmove.studies.scenario import Scenario
+from tagmove.studies.scenario import Plan
 
 COLUMNS = ("truth", "estimate", "lower", "upper", "rank")
 _STARTS = 4
@@ -33,35 +34,60 @@ class Settings:
     sampling: dict[str, Any]
 
 
-def outcome(name: str, number: int, status: str, message: str = "", **values: Any) -> dict[str, Any]:
-    empty: dict[str, Any] = {column: [] for column in ("parameter", *COLUMNS)}
-    return {"scenario": name, "replicate": number, "status": status, "message": message, **empty, **values}
+class Outcome(TypedDict):
+    """A replicate as a study folder stores it. Each list has an entry for each parameter."""
+
+    scenario: str
+    replicate: int
+    status: str
+    message: str
+    parameter: list[str]
+    truth: list[float]
+    estimate: list[float]
+    lower: list[float]
+    upper: list[float]
+    rank: list[float]
 
 
-def replicate(scenario: Scenario, name: str, number: int, settings: Settings) -> dict[str, Any]:
+def outcome(name: str, number: int, status: str, message: str = "", scores: pd.DataFrame | None = None) -> Outcome:
+    def column(header: str) -> list:
+        return [] if scores is None else scores[header].tolist()
+
+    return Outcome(
+        scenario=name,
+        replicate=number,
+        status=status,
+        message=message,
+        parameter=column("parameter"),
+        truth=column("truth"),
+        estimate=column("estimate"),
+        lower=column("lower"),
+        upper=column("upper"),
+        rank=column("rank"),
+    )
+
+
+def replicate(plan: Plan, name: str, number: int, settings: Settings) -> Outcome:
     """Whatever goes wrong is recorded as this replicate's failure."""
     digest = hashlib.sha256(f"{settings.seed}/{number}/{name}".encode()).digest()
     rng = np.random.default_rng(int.from_bytes(digest))
+    refit = _by_mode if settings.method == "mode" else _by_posterior
     try:
         with one_blas_thread(), muted():
-            truth = scenario._truth
+            truth = plan.truth
             if truth is None:
-                truth = scenario._model._prior(1, rng, settings.engine).isel(sample=0)
-            data, changes = scenario._model._replicate(truth, int(rng.integers(2**32)))
-            fitted = scenario._fitted
-            model = fitted._rebuilt(data, **{key: value for key, value in changes.items() if key in fitted._options})
-            draws, problems = (_by_mode if settings.method == "mode" else _by_posterior)(model, settings, rng)
-            status = "unconverged" if problems else "ok"
-            return outcome(name, number, status, " ".join(problems), **_scored(draws, truth))
+                truth = plan.model.target.prior(1, rng, settings.engine).isel(sample=0)
+            data, options = plan.model.replicate(truth, int(rng.integers(2**32)))
+            changes = {key: value for key, value in options.items() if key in plan.fitted.option_names}
+            draws, problems = refit(plan.fitted.rebuilt(changes, data).target, settings, rng)
+            return outcome(name, number, "unconverged" if problems else "ok", " ".join(problems), _scored(draws, truth))
     except Exception as error:
         return outcome(name, number, "failed", f"{type(error).__name__}: {error}")
 
 
-def _by_mode(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
+def _by_mode(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
     """The estimate and its limits along ``sample``, from the normal approximation at the posterior mode."""
-    problem = model._problem()
-    density = engines.start(problem, settings.engine)
-    spread = model._spread(problem)
+    density, spread = engines.start(target.problem, settings.engine), target.spread
     top = mode.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
     if not top.converged:
         top = mode.refine(density, search.explore(density, spread, top.point, 8, rng).points[0])
@@ -80,14 +106,14 @@ def _by_mode(model: Model, settings: Settings, rng: np.random.Generator) -> tupl
                 ends = [1 / (1 + each) for each in odds]
         return array[:3].copy(data=np.array([centre, *np.where(half > 1e-9 * np.abs(centre), ends, centre)]))
 
-    values = model._label(density.outputs(probes.around(top.point, top.axes.T)))
+    values = target.at(density, probes.around(top.point, top.axes.T))
     return values.map(limits), [] if top.converged else ["The search did not end at a maximum."]
 
 
-def _by_posterior(model: Model, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
+def _by_posterior(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
     """The median and its limits along ``sample``, and then the draws among which the truth is ranked."""
     seed = int(rng.integers(2**31))
-    fit = model._sampled(seed=seed, engine=settings.engine, progress=False, pointwise=False, **settings.sampling)[0]
+    fit = sampling.sample(target, sampling.Settings(seed=seed, engine=settings.engine, **settings.sampling)).fit
 
     def limits(array: xr.DataArray) -> xr.DataArray:
         flat = array.values.reshape(-1, *array.shape[2:])
@@ -99,19 +125,18 @@ def _by_posterior(model: Model, settings: Settings, rng: np.random.Generator) ->
     return group(fit, "posterior").map(limits), convergence_problems(fit)
 
 
-def _scored(draws: xr.Dataset, truth: xr.Dataset) -> dict[str, list[Any]]:
-    """A value for each quantity, other than those that the fitted model rightly fixes."""
-    parts: dict[str, list[Any]] = {column: [] for column in ("parameter", *COLUMNS)}
+def _scored(draws: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
+    """A row for each quantity, other than those that the fitted model rightly fixes."""
+    tables = []
     for name, array in draws.items():
         array, true = _lined_up(array, truth.get(name))
         values, known = array.values.reshape(len(array), -1), true.values.ravel()
         ranks = np.where(np.isnan(known) | (len(values) == 3), np.nan, (values[3:] < known).sum(axis=0))
         fixed = ~(values[2] - values[1] > 1e-12 * np.abs(values[0]))
         kept = ~fixed | (np.abs(values[0] - known) > 1e-9)
-        columns = [np.array(cell_names(name, true)), known, *values[:3], ranks]
-        for part, column in zip(parts.values(), columns, strict=True):
-            part += column[kept].tolist()
-    return parts
+        table = pd.DataFrame(dict(zip(COLUMNS, [known, *values[:3], ranks], strict=True)))
+        tables.append(table.assign(parameter=cell_names(name, true))[kept])
+    return pd.concat(tables)
 
 
 def _lined_up(array: xr.DataArray, true: xr.DataArray | None) -> tuple[xr.DataArray, xr.DataArray]:

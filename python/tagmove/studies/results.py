@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from tagmove.errors import DataError
-from tagmove.studies.replicate import COLUMNS, RANKS
+from tagmove.results.marks import SIMULATED, marked
+from tagmove.studies.replicate import COLUMNS, RANKS, Outcome
 
 _STATUSES = ("ok", "unconverged", "failed")
 _KEYS = ["scenario", "parameter"]
@@ -59,9 +60,7 @@ class Results:
         table["relative_error_se"] = 0.929 * (relative.quantile(0.75) - relative.quantile(0.25)) / np.sqrt(table["n"])
         table["rmse"] = np.sqrt(table["rmse"])
         table["rmse_se"] /= 2 * table["rmse"]
-        return table.join(self.scenarios[["unconverged", "failed"]], on="scenario").rename_axis(
-            columns="simulated data"
-        )
+        return marked(table.join(self.scenarios[["unconverged", "failed"]], on="scenario"), simulated=True)
 
     def calibration(self) -> pd.DataFrame:
         """Test that each true value's rank among its posterior draws is uniform (Talts et al. 2018).
@@ -83,7 +82,7 @@ class Results:
         ranks = self.estimates.dropna(subset="rank").groupby(_KEYS, observed=True)["rank"]
         table = ranks.agg(n="size", p_value=p_value)
         table["adjusted_p"] = table.groupby("scenario", observed=True)["p_value"].transform(holm)
-        return table.rename_axis(columns="simulated data")
+        return marked(table, simulated=True)
 
     def __repr__(self) -> str:
         counts = self.scenarios[["tags", *_STATUSES]].to_string()
@@ -101,9 +100,9 @@ class Collector:
     def __contains__(self, task: tuple[str, int]) -> bool:
         return (self._names.index(task[0]), task[1]) in self._done
 
-    def add(self, result: dict[str, Any]) -> None:
+    def add(self, result: Outcome) -> None:
         names = self._parameters.setdefault(tuple(result["parameter"]), tuple(result["parameter"]))
-        values = np.array([result[column] for column in COLUMNS], float).T
+        values = np.array([result.get(column) for column in COLUMNS], float).T
         key = self._names.index(result["scenario"]), result["replicate"]
         self._done[key] = result["status"], result["message"], names, values
 
@@ -132,8 +131,5 @@ class Collector:
             scenarios[status] = np.bincount(chosen, minlength=len(scenarios))
         attrs = {key: self._study[key] for key in ("seed", "method", "interval", "engine", "sampling")}
         return Results(
-            estimates.reset_index(drop=True),
-            replicates,
-            scenarios.rename_axis("scenario"),
-            attrs | {"data": "simulated"},
+            estimates.reset_index(drop=True), replicates, scenarios.rename_axis("scenario"), attrs | {"data": SIMULATED}
         )

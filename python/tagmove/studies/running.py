@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from contextlib import closing, nullcontext
 from dataclasses import asdict
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,15 @@ import loky
 from tqdm.auto import tqdm
 
 from tagmove import engines
-from tagmove.errors import ConvergenceWarning, DataError, check_choice, warn, whole
-from tagmove.models import checks
+from tagmove.arguments import check_choice, check_interval, settled_seed, whole
+from tagmove.errors import ConvergenceWarning, DataError, warn
+from tagmove.facade import inside
+from tagmove.inference.sampling import Settings as SamplerSettings
 from tagmove.studies import executors
 from tagmove.studies import folder as storage
 from tagmove.studies.replicate import RANKS, Settings
 from tagmove.studies.results import Collector, Results
-from tagmove.studies.scenario import Scenario
+from tagmove.studies.scenario import Plan, Scenario
 
 MAX_REPLICATES = 1_000_000
 
@@ -71,9 +72,9 @@ def run(
     if not (named and scenarios and all(isinstance(each, Scenario) for each in scenarios.values())):
         raise DataError("Give scenarios by name, as in {'base': tm.studies.Scenario(model, rates)}.")
     replicates = whole("replicates", replicates, 1, MAX_REPLICATES // len(scenarios))
-    _check_method(scenarios, method, sampling)
-    if not (isinstance(interval, Real) and 0 < float(interval) < 1):
-        raise DataError(f"interval={interval!r} must be a probability, such as 0.95.")
+    plans = {name: inside(each) for name, each in scenarios.items()}
+    _check_method(plans, method, sampling)
+    interval = check_interval(interval)
     if client is not None and (workers is not None or not hasattr(client, "nthreads")):
         raise DataError("client must be a dask.distributed.Client, which takes the place of workers.")
     workers = whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
@@ -82,11 +83,11 @@ def run(
     if path and (path / "study.json").exists():
         begun = storage.read_study(path)
         seed, stored = begun["seed"] if seed is None else seed, begun["scenarios"]
-        scenarios = {name: each._continuing(name, stored.get(name)) for name, each in scenarios.items()}
+        plans = {name: plan.continuing(name, stored.get(name)) for name, plan in plans.items()}
     # Every worker uses the engine chosen here, and a CmdStan build happens once.
-    used = [engines.start(each._fitted._problem(), engine).engine for each in scenarios.values()]
-    settings = Settings(checks.settled_seed(seed), method, float(interval), used[0], sampling)
-    records = {name: each._record(stored.get(name)) for name, each in scenarios.items()}
+    used = [engines.start(plan.fitted.target.problem, engine).engine for plan in plans.values()]
+    settings = Settings(settled_seed(seed), method, interval, used[0], sampling)
+    records = {name: plan.record(stored.get(name)) for name, plan in plans.items()}
     study = {**asdict(settings), "scenarios": records}
 
     collector = Collector(study)
@@ -95,10 +96,10 @@ def run(
             if result["replicate"] < replicates:
                 collector.add(result)
         tasks = [(name, i) for i in range(replicates) for name in scenarios if (name, i) not in collector]
-        results: Any = (
-            executors.locally(scenarios, tasks, settings, workers)
+        results = (
+            executors.locally(plans, tasks, settings, workers)
             if client is None
-            else executors.on_cluster(scenarios, tasks, settings, client)
+            else executors.on_cluster(plans, tasks, settings, client)
         )
         total = replicates * len(scenarios)
         with closing(results), tqdm(total=total, initial=total - len(tasks), unit="fit", disable=not progress) as bar:
@@ -127,15 +128,14 @@ def load(folder: str | os.PathLike[str]) -> Results:
     return collector.results()
 
 
-def _check_method(scenarios: Mapping[str, Scenario], method: str, sampling: dict[str, Any]) -> None:
+def _check_method(plans: Mapping[str, Plan], method: str, sampling: dict[str, Any]) -> None:
     check_choice("method", method, ("mode", "posterior"))
     for name in sampling:
         check_choice("option", name, ("chains", "draws", "warmup", "target_accept"))
     if method == "posterior":
-        chains, draws, *_ = checks.sampling(**sampling)
-        if chains * draws < RANKS:
+        if SamplerSettings(**sampling).samples < RANKS:
             raise DataError(f"A study needs at least {RANKS} draws in each fit.")
     elif sampling:
         raise DataError(f'{", ".join(sampling)} only applies to method="posterior".')
-    elif random := [name for name, each in scenarios.items() if each._fitted._has_random_effects]:
+    elif random := [name for name, plan in plans.items() if plan.fitted.has_random_effects]:
         raise DataError(f'{random[0]!r} has random effects, whose mode means little. Use method="posterior".')

@@ -1,17 +1,74 @@
 """A design with its true rates, and the model to refit."""
 
+import copy
 import hashlib
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypedDict, cast
 
 import numpy as np
 import xarray as xr
 
 from tagmove.errors import DataError, warn
-from tagmove.models.base import Model
+from tagmove.facade import Facade, inside
+from tagmove.models.model import Model
+from tagmove.models.specified import Specified
+from tagmove.results.rate_sets import Rates
 
 
-class Scenario:
+class Record(TypedDict):
+    """What a study folder keeps of a scenario."""
+
+    model: str
+    fitted: str
+    tags: int
+    from_prior: bool
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Specified
+    fitted: Specified
+    rates: Rates | None  # None: drawn from the prior for each replicate
+
+    @cached_property
+    def truth(self) -> xr.Dataset | None:
+        return None if self.rates is None else self.model.truth(self.rates)
+
+    def record(self, stored: Record | None = None) -> Record:
+        """A ``stored`` record keeps its wording, since descriptions change between releases."""
+        model_text = self.model.description if stored is None else stored["model"]
+        fitted_text = self.fitted.description if stored is None else stored["fitted"]
+        digest = hashlib.sha256()
+        digest.update((model_text + self.model.target.identity).encode())
+        digest.update((fitted_text + self.fitted.target.identity).encode())
+        for name, array in () if self.truth is None else self.truth.items():
+            digest.update(repr([name, [f"{value:.12g}" for value in np.ravel(array.values)]]).encode())
+        return Record(
+            model=model_text,
+            fitted=fitted_text,
+            tags=self.model.tags,
+            from_prior=self.truth is None,
+            fingerprint=digest.hexdigest(),
+        )
+
+    def continuing(self, name: str, stored: Record | None) -> "Plan":
+        """This plan or, if the folder was begun before a default was corrected, the one that it holds."""
+        if stored is None or self.record(stored) == stored:
+            return self
+        earlier = Plan(self.model.as_first_released(), self.fitted.as_first_released(), self.rates)
+        if earlier.record(stored) != stored:
+            return self
+        options = {**self.model.earlier_options(), **self.fitted.earlier_options()}
+        listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
+        way = f"with {listed}. Give that option to confirm it, or name" if options else "as it began. Name"
+        warn(f"{name!r} was begun with a default that has since been corrected, and goes on {way} a new folder.")
+        return earlier
+
+
+class Scenario(Facade[Plan]):
     """What to simulate, and what to fit to it.
 
     Parameters
@@ -25,49 +82,21 @@ class Scenario:
         The model to refit, if it differs: a dict of changed options, or another model of the same releases.
     """
 
-    def __init__(self, model: Model, rates: Any, *, fitted: Model | Mapping[str, Any] | None = None) -> None:
+    def __init__(self, model: Model, rates: Rates | str, *, fitted: Model | Mapping[str, object] | None = None) -> None:
         if not isinstance(model, Model) or not isinstance(fitted, Model | Mapping | None):
             raise DataError("A scenario takes a model such as tm.MatrixRecovery(returns), and its true rates.")
-        self._model, self._rates = model, rates
-        self._fitted = model._rebuilt(**fitted) if isinstance(fitted, Mapping) else fitted or model
-        if type(self._fitted._given) is not type(model._given):
+        simulating = inside(model)
+        refitted = simulating.rebuilt(fitted) if isinstance(fitted, Mapping) else inside(fitted or model)
+        if type(refitted.data) is not type(simulating.data):
             raise DataError("fitted must take the same kind of data as the model that simulates it.")
-        from_prior = isinstance(rates, str) and rates == "prior"
-        self._truth = None if from_prior else model._truth(rates).copy(deep=True)
+        if isinstance(rates, str) and rates == "prior":
+            self._inside = Plan(simulating, refitted, None)
+        else:
+            simulating.truth(rates)  # refuses bad rates now, and not in every replicate
+            self._inside = Plan(simulating, refitted, copy.deepcopy(cast(Rates, rates)))
 
     def __repr__(self) -> str:
-        fitted = "" if self._fitted is self._model else f"\n  refitted as {self._fitted._description()}"
-        rates = "drawn from the prior" if self._truth is None else "fixed"
-        return f"Scenario: {self._model._description()}\n  {self._model._tags:,} tags; true rates {rates}{fitted}"
-
-    def _record(self, stored: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """What a study folder keeps of the scenario. A ``stored`` record keeps its wording."""
-        names = {"model": self._model._description(), "fitted": self._fitted._description()}
-        wording = names if stored is None else {key: stored[key] for key in names}
-        digest = hashlib.sha256()
-        for model, text in zip((self._model, self._fitted), wording.values(), strict=True):
-            digest.update((text + model._identity).encode())
-        truth: xr.Dataset = xr.Dataset() if self._truth is None else self._truth
-        for name, array in truth.items():
-            digest.update(repr([name, [f"{value:.12g}" for value in np.ravel(array.values)]]).encode())
-        return wording | {
-            "tags": self._model._tags,
-            "from_prior": self._truth is None,
-            "fingerprint": digest.hexdigest(),
-        }
-
-    def _continuing(self, name: str, stored: Mapping[str, Any] | None) -> "Scenario":
-        """This scenario or, if the folder was begun before a default was corrected, the one that it holds."""
-        if stored is None or self._record(stored) == stored:
-            return self
-        if not (options := self._model._earlier_options() | self._fitted._earlier_options()):
-            return self
-        earlier = Scenario(self._model._as_first_released(), self._rates, fitted=self._fitted._as_first_released())
-        if earlier._record(stored) != stored:
-            return self
-        listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
-        warn(
-            f"{name!r} was begun with a default that has since been corrected, and goes on with {listed}. "
-            "Give that option to confirm it, or name a new folder to use today's default."
-        )
-        return earlier
+        plan = self._inside
+        fitted = "" if plan.fitted is plan.model else f"\n  refitted as {plan.fitted.description}"
+        rates = "drawn from the prior" if plan.rates is None else "fixed"
+        return f"Scenario: {plan.model.description}\n  {plan.model.tags:,} tags; true rates {rates}{fitted}"

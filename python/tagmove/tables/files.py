@@ -14,7 +14,8 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from tagmove.errors import DataError, check_choice, warn
+from tagmove.arguments import check_choice
+from tagmove.errors import DataError, warn
 
 DELIMITERS = ",;\t|"
 MAX_BYTES = 500_000_000

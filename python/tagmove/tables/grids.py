@@ -15,6 +15,7 @@ from tagmove.tables.table import Table, label_key
 from tagmove.tables.times import falls_within, with_period_labels
 
 Axes: TypeAlias = Mapping[str, Sequence[Any]]
+Grid: TypeAlias = Any  # an input that can vary: a number, a dict by label, an array, a table or its file
 _AXIS_SYNONYMS = {"time": TIME, "region": (*REGION, "destination"), "origin": ("from",), "destination": ("to",)}
 
 

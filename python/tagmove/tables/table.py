@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some
 from tagmove.tables.numbers import decimal_marks, parse_number
+
+Label: TypeAlias = Any  # the user's name for a time, place or class: a number or text
 
 MAX_ANIMALS = 10**9
 _YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")

@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from tagmove.errors import DataError, check_choice
+from tagmove.arguments import check_choice
+from tagmove.errors import DataError
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.summary import summary

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.data.histories import MISSED, Histories, check_cells
-from tagmove.errors import DataError, check_choice, some, warn
+from tagmove.errors import DataError, some, warn
 from tagmove.formats.detections import read_detections
 from tagmove.tables.dates import duration
 from tagmove.tables.reading import Source, check_columns

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.data.histories import Histories
-from tagmove.errors import DataError, check_choice, some
+from tagmove.errors import DataError, some
 from tagmove.telemetry import simulation
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.network import Network

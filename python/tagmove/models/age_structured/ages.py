@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from tagmove.arguments import check_choice
+from tagmove.data.cohorts import Cohorts
 from tagmove.data.keys import MAX_AGES, AgeLengthKey
-from tagmove.data.returns import TagReturns
-from tagmove.errors import DataError, check_choice, some
+from tagmove.errors import DataError, some
 from tagmove.tables.grids import rate_array
 from tagmove.tables.table import plain
 
@@ -28,17 +29,17 @@ class Ageing:
         return table / table.sum(axis=1, keepdims=True)
 
 
-def in_length_classes(returns: TagReturns, key: Any) -> TagReturns:
+def in_length_classes(returns: Cohorts, key: Any) -> Cohorts:
     """The data with raw lengths replaced by the key's classes."""
-    if not isinstance(key, AgeLengthKey) or "length" not in returns._classes:
+    if not isinstance(key, AgeLengthKey) or "length" not in returns.classes:
         return returns
-    lengths = returns._classes["length"]
+    lengths = returns.classes["length"]
     classes = dict(zip(lengths, key._classify(lengths), strict=True))
     tables = [table.assign(length=table["length"].map(classes)) for table in (returns.releases, returns.recoveries)]
-    return TagReturns(*tables, times=returns.times, regions=returns.regions, simulated=returns.simulated)
+    return returns.with_tables(*tables)
 
 
-def read_ageing(returns: TagReturns, options: Mapping[str, Any]) -> Ageing:
+def read_ageing(returns: Cohorts, options: Mapping[str, Any]) -> Ageing:
     key, plus_group = options["age_length_key"], options["plus_group"]
     check_choice("empty_classes", options["empty_classes"], ("error", "nearest", "prior"))
     check_choice("exact_key", options["exact_key"], (False, True))
@@ -46,7 +47,7 @@ def read_ageing(returns: TagReturns, options: Mapping[str, Any]) -> Ageing:
         return _known_ages(returns, plus_group)
     if plus_group is not None:
         raise DataError("The key sets the ages. Give plus_group to tm.AgeLengthKey instead.")
-    one_class = np.zeros(len(returns._cohorts), int)
+    one_class = np.zeros(len(returns.table), int)
     if isinstance(key, Mapping):
         ages = _age_range(list(key), None)
         mix = rate_array([key.get(age, 0) for age in ages], "The age mix", {"age": ages}, high=np.inf)
@@ -55,7 +56,7 @@ def read_ageing(returns: TagReturns, options: Mapping[str, Any]) -> Ageing:
         return Ageing("assumed age mix", ages, ("all",), mix[None] / mix.sum(), one_class)
     if not isinstance(key, AgeLengthKey):
         raise DataError("age_length_key must be a tm.AgeLengthKey, or a dict of each age's assumed share.")
-    if "length" in returns._classes:
+    if "length" in returns.classes:
         classes, of_cohort = _match_classes(returns, key, options["empty_classes"], options["exact_key"])
     elif len(key.lengths) == 1:
         classes, of_cohort = key.lengths, one_class
@@ -71,12 +72,12 @@ def read_ageing(returns: TagReturns, options: Mapping[str, Any]) -> Ageing:
     return Ageing("uncertain key", key.ages, classes, counts, of_cohort, estimated=True)
 
 
-def _known_ages(returns: TagReturns, plus_group: Any) -> Ageing:
-    if "age" not in returns._classes:
+def _known_ages(returns: Cohorts, plus_group: Any) -> Ageing:
+    if "age" not in returns.classes:
         raise DataError("Give age_length_key, or an age column in the tag returns.")
-    given = returns._classes["age"]
+    given = returns.classes["age"]
     ages = _age_range(given, plus_group)
-    at_release = np.minimum(np.array(given)[returns._cohorts["age"]], ages[-1]) - ages[0]
+    at_release = np.minimum(np.array(given)[returns.table["age"]], ages[-1]) - ages[0]
     return Ageing("known ages", ages, ages, np.eye(len(ages)), at_release)
 
 
@@ -92,16 +93,14 @@ def _age_range(ages: Any, plus_group: Any) -> tuple[int, ...]:
     return tuple(range(youngest, oldest + 1))
 
 
-def _match_classes(
-    returns: TagReturns, key: AgeLengthKey, choice: str, exact: bool
-) -> tuple[tuple[Any, ...], np.ndarray]:
+def _match_classes(returns: Cohorts, key: AgeLengthKey, choice: str, exact: bool) -> tuple[tuple[Any, ...], np.ndarray]:
     """The classes whose compositions matter, and each cohort's."""
-    tagged = [returns._classes["length"][i] for i in returns._cohorts["length"]]
+    tagged = [returns.classes["length"][i] for i in returns.table["length"]]
     aged = [length for length, total in zip(key.lengths, key._counts.sum(axis=1), strict=True) if total]
     empty = [length for length in dict.fromkeys(tagged) if length not in aged]
     numeric = not any(isinstance(length, str) for length in (*aged, *empty))
     if empty and (choice == "error" or (choice == "prior" and exact) or (choice == "nearest" and not numeric)):
-        fish = returns._cohorts["count"][[length in empty for length in tagged]].sum()
+        fish = returns.released[[length in empty for length in tagged]].sum()
         raise DataError(
             f"{fish:,} tagged fish are in length classes with no aged fish: {some(empty)}. Use wider bins; or "
             'empty_classes="nearest" to give them the ages of the nearest class that has some (for numeric lengths); '

@@ -10,14 +10,15 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import expit, logit, xlogy
 
-from tagmove import engines
+from tagmove import arguments, engines
+from tagmove.arguments import check_choice
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, check_choice
+from tagmove.errors import DataError
 from tagmove.inference import priors
 from tagmove.inference.predictive import Cells
-from tagmove.models import checks, cohorts, defaults, inputs, pooling
+from tagmove.models import cohorts, defaults, inputs, pooling
 from tagmove.models.age_structured import process
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.variants import VARIANTS
@@ -25,6 +26,7 @@ from tagmove.models.base import Model
 from tagmove.models.movement import log_odds, row_logits, row_slots
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
+from tagmove.results.rate_sets import named_rates
 from tagmove.tables.grids import Axes, rate_array, sampled, unit_rows
 from tagmove.tables.times import as_period
 
@@ -102,26 +104,25 @@ class AgeStructured(Model):
         impossible: str = "error",
     ) -> None:
         self._remember(returns, locals())
+        view = cohorts.check_returns(returns)
         check_choice("movement", movement, list(VARIANTS))
         if key_prior is not None:
-            checks.number("key_prior", key_prior)
+            arguments.number("key_prior", key_prior)
         if reporting is None:
             raise DataError("Give reporting: the share of caught tags that is reported.")
-        returns = in_length_classes(cohorts.check_returns(returns), age_length_key)
+        view = in_length_classes(view, age_length_key)
         by_length = isinstance(age_length_key, AgeLengthKey)
-        self._pooling = pooling.announce(returns, ["age"] if age_length_key is None else ["length"] * by_length)
-        if as_period(returns.times[0]) or (
-            not isinstance(returns.times[0], str) and (np.diff(returns.times) != 1).any()
-        ):
+        self._pooling = pooling.announce(view, ["age"] if age_length_key is None else ["length"] * by_length)
+        if as_period(view.times[0]) or (not isinstance(view.times[0], str) and (np.diff(view.times) != 1).any()):
             raise DataError("Fish age by a year in each step, so the times must be consecutive years.")
-        if len(returns.regions) == 1 and movement != "C":
+        if len(view.regions) == 1 and movement != "C":
             raise DataError('With one region there is no movement to vary. Use movement="C".')
-        self._variant, self._grid = VARIANTS[movement], {"time": returns.times, "region": returns.regions}
+        self._variant, self._grid = VARIANTS[movement], {"time": view.times, "region": view.regions}
         self._has_random_effects = bool(self._variant.levels)
         self._reporting, self._tag_survival = (
             inputs.read_input(self._options, name, self._grid, high=1) for name in _INPUTS
         )
-        self._returns, self._ageing = returns, read_ageing(returns, self._options)
+        self._returns, self._ageing = view, read_ageing(view, self._options)
         ages = self._ageing.ages
         if isinstance(selectivity, str):
             check_choice("selectivity", selectivity, list(_LIMBS))
@@ -129,20 +130,17 @@ class AgeStructured(Model):
         self._selectivity = rate_array(1 if isinstance(selectivity, str) else selectivity, "selectivity", {"age": ages})
         given = self._options | {"inflection_bounds": inflection_bounds or (ages[0], max(ages[-1], ages[0] + 1))}
         names = ("fishing_mortality", "natural_mortality", "inflection", "slope", "variance")
-        self._bounds = {name: checks.bounds(f"{name}_bounds", given[f"{name}_bounds"], zero=True) for name in names}
+        self._bounds = {name: arguments.bounds(f"{name}_bounds", given[f"{name}_bounds"], zero=True) for name in names}
         if (
-            len(returns._cohorts[["time", "region"]].drop_duplicates())
-            * len(ages)
-            * self._reporting.size
-            * len(returns.regions)
+            len(view.table[["time", "region"]].drop_duplicates()) * len(ages) * self._reporting.size * len(view.regions)
             > _MAX_WORK
         ):
             raise DataError("The model has too many releases, ages, years and regions to compute. Pool some of them.")
 
         reason = "they fall where reporting is 0, or no fish of their cohort is selected"
-        self._returns, self.left_out = cohorts.without_impossible(returns, self._possible(), impossible, reason)
+        self._returns, self.left_out = cohorts.without_impossible(view, self._possible(), impossible, reason)
         self._ageing = read_ageing(self._returns, self._options)
-        self._simulated = returns.simulated or getattr(age_length_key, "simulated", False)
+        self._simulated = view.simulated or getattr(age_length_key, "simulated", False)
         # The aged samples follow the tagged fish in log_probability, and are not outcomes.
         fish = cohorts.fate_outcomes(self._returns, cohorts.fates(self._returns))
         size = len(fish.table)
@@ -200,13 +198,13 @@ class AgeStructured(Model):
 
     def simulate(self, rates: Any, *, seed: int | None = None) -> TagReturns:
         """Simulated recoveries of the same releases, by length class. The key's aged samples stay as they are."""
-        given, returns, rng = self._read(rates), self._returns, checks.generator(seed)
-        released = returns._cohorts["count"].to_numpy()
+        given, returns, rng = self._read(rates), self._returns, arguments.generator(seed)
+        released = returns.released
         tagged = rng.multinomial(
             rng.binomial(released, self._cohort_survival()), given.composition[self._ageing.of_cohort]
         )
         found = process.simulate(returns, given, self._reporting, tagged, rng)
-        return returns._with(released, cohorts.cell_rows(found, found > 0), simulated=True)
+        return cohorts.simulated_returns(returns, found)
 
     def expected_recoveries(self, result: Any) -> pd.DataFrame:
         """A row for each possible cell, with its observed ``count`` and the number ``expected``.
@@ -214,7 +212,7 @@ class AgeStructured(Model):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         chances = np.mean([self._chances(self._read(rates)) for rates in self._rate_sets(result)], axis=0)
-        expected = chances * self._returns._cohorts["count"].to_numpy()[:, None, None]
+        expected = chances * self._returns.released[:, None, None]
         return cohorts.expected_table(self._returns, expected, self._possible())
 
     @property
@@ -291,7 +289,7 @@ class AgeStructured(Model):
             "first_year_ratio": self._variant.first_year,
         }
         needed = ["natural_mortality", "fishing_mortality", *(name for name, free in estimated.items() if free)]
-        given = checks.named_rates(rates, needed, (*_DERIVED, "selectivity"))
+        given = named_rates(rates, needed, (*_DERIVED, "selectivity"))
         selectivity = rate_array(given.get("selectivity", self._selectivity), "selectivity", axes["selectivity"])
         if not self._limbs and not np.allclose(selectivity, self._selectivity):
             raise DataError("selectivity differs from the values at which the model fixes it. Leave it out.")
@@ -312,7 +310,7 @@ class AgeStructured(Model):
         )
 
     def _cohort_survival(self) -> np.ndarray:
-        return self._tag_survival[self._returns._cohorts["time"], self._returns._cohorts["region"]]
+        return self._tag_survival[self._returns.table["time"], self._returns.release_region]
 
     def _chances(self, given: process.Rates) -> np.ndarray:
         tagged = given.composition[self._ageing.of_cohort] * self._cohort_survival()[:, None]
@@ -325,7 +323,7 @@ class AgeStructured(Model):
 
     def _exposure(self) -> np.ndarray:
         """Roughly the ages of the tagged fish at large, if a third survive each year."""
-        fish = self._returns._cohorts["count"].to_numpy() @ self._ageing.shares[self._ageing.of_cohort]
+        fish = self._returns.released @ self._ageing.shares[self._ageing.of_cohort]
         total = np.full(len(fish), 1e-3 * fish.sum())
         for lag in range(4):
             np.add.at(total, np.minimum(np.arange(len(fish)) + lag, len(fish) - 1), fish * 0.3**lag)
@@ -432,7 +430,7 @@ class AgeStructured(Model):
         return replace(problem, data={**problem.data, **plain_logits}), list(parts.values())
 
     def _cells(self) -> Cells:
-        size = self._returns._cohorts["count"]
+        size = self._returns.released
         return cohorts.recovery_cells(
             self._returns, self._possible(), size, lambda rates: (self._chances(self._read(rates)), None)
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tagmove.data.returns import TagReturns
+from tagmove.data.cohorts import Cohorts
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Rates:
 
 
 def _years(
-    returns: TagReturns, rates: Rates, reporting: np.ndarray
+    returns: Cohorts, rates: Rates, reporting: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For each year: the cohorts released, their moves (cohort, age, origin, destination), and fates.
 
@@ -27,7 +27,7 @@ def _years(
     """
     stay = np.eye(len(returns.regions))
     for time, movement in enumerate(rates.movement):
-        new = returns._cohorts["time"].to_numpy() == time
+        new = returns.release_step == time
         moves = np.where(new[:, None, None, None], rates.ratio * movement + (1 - rates.ratio) * stay, movement)
         fishing = rates.selectivity[:, None] * rates.fishing[time]
         total = fishing + rates.natural
@@ -45,11 +45,11 @@ def _aged(survivors: np.ndarray) -> np.ndarray:
     return older
 
 
-def _at_release(returns: TagReturns, by_age: np.ndarray) -> np.ndarray:
-    return by_age[:, :, None] * np.eye(len(returns.regions), dtype=int)[returns._cohorts["region"]][:, None]
+def _at_release(returns: Cohorts, by_age: np.ndarray) -> np.ndarray:
+    return by_age[:, :, None] * np.eye(len(returns.regions), dtype=int)[returns.release_region][:, None]
 
 
-def cell_probabilities(returns: TagReturns, rates: Rates, reporting: np.ndarray, tagged: np.ndarray) -> np.ndarray:
+def cell_probabilities(returns: Cohorts, rates: Rates, reporting: np.ndarray, tagged: np.ndarray) -> np.ndarray:
     """The chance of recovery by cohort, time and region. ``tagged`` is each cohort's share at each age."""
     released = _at_release(returns, tagged)
     alive, found = 0 * released, []
@@ -61,7 +61,7 @@ def cell_probabilities(returns: TagReturns, rates: Rates, reporting: np.ndarray,
 
 
 def simulate(
-    returns: TagReturns, rates: Rates, reporting: np.ndarray, tagged: np.ndarray, rng: np.random.Generator
+    returns: Cohorts, rates: Rates, reporting: np.ndarray, tagged: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Recoveries by cohort, time and region. ``tagged`` is each cohort's number at each age."""
     released = _at_release(returns, tagged)

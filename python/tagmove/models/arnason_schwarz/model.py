@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove import engines
+from tagmove import arguments, engines
+from tagmove.arguments import check_choice, whole
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, check_choice, muted, warn, whole
+from tagmove.errors import DataError, muted, warn
 from tagmove.inference.predictive import Cells
-from tagmove.models import checks
 from tagmove.models.arnason_schwarz import m_array, notes, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.rate import Rate
@@ -21,9 +21,11 @@ from tagmove.models.arnason_schwarz.states import DEAD, States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.arnason_schwarz.variables import combine
 from tagmove.models.base import Model
+from tagmove.models.impossible import settle_impossible
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import are_rates, named_rates
 from tagmove.tables.grids import labelled, sampled
 from tagmove.telemetry.study import Study
 
@@ -88,7 +90,7 @@ class ArnasonSchwarz(Model):
         failed = process.first_impossible(structure.tracks, structure.interior)
         self.left_out = _impossible_table(histories, failed)
         reason = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
-        checks.settle_impossible(self.left_out, impossible, reason)
+        settle_impossible(self.left_out, impossible, reason)
         if len(self.left_out):
             possible = histories._take(np.flatnonzero(failed < 0))
             structure = Structure(possible, space, rates, since_release, first_release=self._first_release)
@@ -163,7 +165,7 @@ class ArnasonSchwarz(Model):
             tracks.codes, tracks.regimes, tracks.first, np.where(never_released, rows["end"], rows["last"])
         )
         source, codes, counts, lost = process.simulate(
-            tracks, rows["count"].to_numpy(), structure.steps(self._values(rates)), loss, checks.generator(seed)
+            tracks, rows["count"].to_numpy(), structure.steps(self._values(rates)), loss, arguments.generator(seed)
         )
         lost |= never_released[source]
         alike = [rows["last"], *(column for _, column in histories._covariates.items())]
@@ -278,7 +280,7 @@ class ArnasonSchwarz(Model):
     def _read(self, rates: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         needed = [name for name, design in self._designs.items() if np.isnan(design.pinned).any()]
         needed += [f"{name}_effect" for name, design in self._designs.items() if design.term_names]
-        named = checks.named_rates(rates, needed, list(self._designs))
+        named = named_rates(rates, needed, list(self._designs))
         return {name: design.read(named) for name, design in self._designs.items()}
 
     def _values(self, rates: Any) -> Values:
@@ -288,7 +290,7 @@ class ArnasonSchwarz(Model):
         """A checked maximum, or else posterior draws or the user's rates as a Dataset."""
         if isinstance(result, MaximumLikelihood):
             return self._checked_result(result)
-        if not checks.are_rates(result):
+        if not are_rates(result):
             return group(self._checked_result(result), "posterior")
         rates = {}
         for name, (base, effects) in self._read(result).items():
@@ -370,14 +372,13 @@ class ArnasonSchwarz(Model):
     def _notes(self) -> list[str]:
         return [*notes.baselines(self._structure), *notes.unused(self._structure, self._options)]
 
-    def _sampled(self, *arguments: Any, **options: Any) -> Any:
+    def _check_storable(self) -> None:
         for design in self._designs.values():
             for name in design.grid:
                 if "/" in name or "\0" in name or name in ("", ".", ".."):  # to netCDF and DataTree these are paths
                     raise DataError(
                         f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."
                     )
-        return super()._sampled(*arguments, **options)
 
     def _as_first_released(self) -> Self:
         if self._first_release or not any(design.effects for design in self._designs.values()):

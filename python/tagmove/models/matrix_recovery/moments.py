@@ -1,6 +1,39 @@
 """The closed-form moment estimators of the full model (section 5 of the paper)."""
 
 import numpy as np
+import xarray as xr
+
+from tagmove.data.cohorts import Cohorts
+from tagmove.errors import IdentifiabilityWarning, some, warn
+from tagmove.tables.grids import labelled
+
+
+def estimate(returns: Cohorts) -> xr.Dataset:
+    """The labelled estimates, with a warning for those that the data leave undefined."""
+    n_releases, origins = int(returns.release_step.max()) + 1, (returns.release_step, returns.release_region)
+    released = np.zeros((n_releases, len(returns.regions)))
+    recovered = np.zeros((*released.shape, len(returns.times), len(returns.regions)))
+    np.add.at(released, origins, returns.released)
+    np.add.at(recovered, origins, returns.recovered)
+    times = {
+        "transition": {"interval": returns.times[: n_releases - 1]},
+        "recovery": {"time": returns.times[:n_releases]},
+        "late_recovery": {"late_time": returns.times[n_releases:]},
+    }
+    estimates, undefined = xr.Dataset(), []
+    for name, matrices in moment_estimates(released, recovered).items():
+        if matrices.size:
+            estimates[name] = labelled(
+                matrices, times[name] | dict.fromkeys(("origin", "destination"), returns.regions)
+            )
+            (labels,) = times[name].values()
+            undefined += [f"{name}[{labels[i]}]" for i in np.flatnonzero(np.isnan(matrices).any(axis=(1, 2)))]
+    if undefined:
+        warn(
+            f"The moment estimates of {some(undefined)} are NaN: they need releases and recoveries in every region.",
+            IdentifiabilityWarning,
+        )
+    return estimates
 
 
 def moment_estimates(released: np.ndarray, recovered: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,15 +1,14 @@
 """Rates that also need outside estimates of stock size and tag reporting."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from tagmove.results.derive import Outside
-from tagmove.tables.grids import Axes, read_grid, refuse_cell
+from tagmove.tables.grids import Axes, Grid, read_grid, refuse_cell
+from tagmove.tables.table import Label
 
 
-def read_stock_size(source: Any, axes: Axes) -> Outside:
+def read_stock_size(source: Grid, axes: Axes) -> Outside:
     synonyms = ("tonnes", "biomass", "abundance", "size", "estimate")
     grid = read_grid(source, "stock_size", axes, synonyms=synonyms, with_se=True)
     _refuse(
@@ -19,7 +18,7 @@ def read_stock_size(source: Any, axes: Axes) -> Outside:
     return Outside(grid["value"], grid["se"])
 
 
-def read_reporting(source: Any, times: Axes, regions: tuple[Any, ...]) -> Outside:
+def read_reporting(source: Grid, times: Axes, regions: tuple[Label, ...]) -> Outside:
     """Reporting rates by time, origin, and the region of recovery (``region`` or ``destination``)."""
     if isinstance(source, xr.DataArray) and "destination" in source.dims:
         source = source.rename(destination="region")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import whole
 from tagmove.errors import DataError
-from tagmove.models.checks import whole
 from tagmove.tables.table import plain, uniform_labels
 from tagmove.tables.times import as_period
 

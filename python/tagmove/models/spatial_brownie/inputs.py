@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
+from tagmove.arguments import number
 from tagmove.errors import DataError
-from tagmove.models.checks import number
 from tagmove.tables.grids import labelled, rate_array
 from tagmove.tables.reading import REGION, TIME, Layout, Source, check_columns, read_table
 from tagmove.tables.table import check_labels, label_key

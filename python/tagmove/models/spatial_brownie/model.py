@@ -10,15 +10,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, gammaln, xlogy
 
-from tagmove import engines
+from tagmove import arguments, engines
+from tagmove.arguments import whole
+from tagmove.data.cohorts import Cohorts
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import Problem, read_program
-from tagmove.errors import DataError, some, warn, whole
+from tagmove.errors import DataError, some, warn
 from tagmove.inference import priors
 from tagmove.inference.predictive import Cells
-from tagmove.models import checks, cohorts, defaults, inputs, pooling
+from tagmove.models import cohort_process as matrix_process
+from tagmove.models import cohorts, defaults, inputs, pooling
 from tagmove.models.base import Model
-from tagmove.models.matrix_recovery import process as matrix_process
 from tagmove.models.movement import logit_roots, row_logits
 from tagmove.models.spatial_brownie import process, unmixed
 from tagmove.models.spatial_brownie.dispersion import doubt_about
@@ -27,6 +29,7 @@ from tagmove.results.container import SAMPLE_DIMS, group, recorded
 from tagmove.results.derive import derive
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.outcomes import Outcomes
+from tagmove.results.rate_sets import are_rates, named_rates
 from tagmove.tables.grids import rate_array, sampled
 from tagmove.tables.table import label_key
 
@@ -125,34 +128,35 @@ class SpatialBrownie(Model):
         impossible: str = "error",
     ) -> None:
         self._remember(returns, locals())
-        self._pooling = pooling.announce(cohorts.check_returns(returns))
-        self._setup = setup = Setup(cohorts.check_returns(returns), self._options)
-        lag = self._lags(returns)
+        view = cohorts.check_returns(returns)
+        self._pooling = pooling.announce(view)
+        self._setup = setup = Setup(view, self._options)
+        lag = view.steps_at_liberty
         window = (lag >= setup.mixing + setup.unmixed_steps) & (lag < setup.max_liberty)
         reason = "they fall where there is no effort or reporting, or where no fish of their cohort can be yet"
-        possible = self._possible(returns) | ~window
+        possible = self._possible(view) | ~window
         counted = setup.family != "multinomial"
-        advice = self._advice(returns, ~possible)
-        returns, dropped = cohorts.without_impossible(
-            returns, possible, impossible, reason, keep_releases=counted, advice=advice
+        advice = self._advice(view, ~possible)
+        view, dropped = cohorts.without_impossible(
+            view, possible, impossible, reason, keep_releases=counted, advice=advice
         )
 
-        self._unmixed, possible = self._unmixed_cells(returns), self._possible(returns)
+        self._unmixed, possible = self._unmixed_cells(view), self._possible(view)
         if self._unmixed:
             possible |= self._unmixed.by_cohort(self._unmixed.own)
-        cells = returns._cells
-        lag = cells["time"].to_numpy() - returns._cohorts["time"].to_numpy()[cells["cohort"]]
+        cells = view.cells
+        lag = cells["time"].to_numpy() - view.release_step[cells["cohort"]]
         unreportable = (lag < setup.unmixed_steps) & ~cohorts.at_cells(cells, possible)
         early, late = cells[(lag < setup.mixing) | unreportable], cells[lag >= setup.max_liberty]
         unfitted = {
             "impossible": dropped,
-            "mixing period": returns._cell_table(early),
-            "past max_liberty": returns._cell_table(late),
+            "mixing period": view.cell_table(early),
+            "past max_liberty": view.cell_table(late),
         }
         self.left_out = pd.concat([table.assign(reason=why) for why, table in unfitted.items()], ignore_index=True)
-        self._returns, self._simulated = returns, returns.simulated
-        self._at_large = returns._cohorts["count"].to_numpy() - cohorts.by_cohort(returns, early)
-        lag = self._lags(returns)
+        self._returns, self._simulated = view, view.simulated
+        self._at_large = view.released - cohorts.by_cohort(view, early)
+        lag = view.steps_at_liberty
         self._fitted = (
             possible & (lag >= setup.mixing) & (lag < setup.max_liberty) & (self._at_large > 0)[:, None, None]
         )
@@ -160,12 +164,12 @@ class SpatialBrownie(Model):
             raise DataError("No cell can hold a fitted recovery. Check effort, reporting, tag_survival and mixing.")
         limits = repr([setup.mixing, setup.max_liberty]) if setup.mixing or setup.max_liberty < setup.shape[0] else ""
         if counted:
-            table = returns._cell_table(self._rows()).rename(columns={"count": "recovered"})
+            table = view.cell_table(self._rows()).rename(columns={"count": "recovered"})
             self._outcomes = Outcomes(
                 table.assign(count=1), unit="cell", design=limits + repr(sorted(self._at_large.tolist()))
             )
         else:
-            self._outcomes = cohorts.fate_outcomes(returns, self._rows(), limits)
+            self._outcomes = cohorts.fate_outcomes(view, self._rows(), limits)
 
     def log_likelihood(self, *, engine: str | None = None, **rates: Any) -> float:
         """The log-likelihood at the rates that this model estimates, under their names in its results.
@@ -208,8 +212,8 @@ class SpatialBrownie(Model):
         again for a cohort if they exceed its releases. If ``rates`` has no ``unmixed_fishing_mortality``,
         newly tagged fish are caught like the rest.
         """
-        setup, returns, rng = self._setup, self._returns, checks.generator(seed)
-        given, released, lag = self._read(rates), returns._cohorts["count"].to_numpy(), self._lags(returns)
+        setup, returns, rng = self._setup, self._returns, arguments.generator(seed)
+        given, released, lag = self._read(rates), returns.released, returns.steps_at_liberty
         tagged = rng.binomial(released, self._tag_survival(returns))
         if self._unmixed:
             found = self._unmixed.simulate(given, process.step_moves(given, setup.period), setup.shedding, tagged, rng)
@@ -220,9 +224,7 @@ class SpatialBrownie(Model):
             found *= lag < setup.mixing
             expected = self._expected(given, found) * (lag >= setup.mixing) * (lag < setup.max_liberty)
             found += process.draw_counts(expected, given.dispersion, released - found.sum(axis=(1, 2)), rng)
-        return returns._with(
-            released, cohorts.cell_rows(found, (found > 0) & (lag < setup.max_liberty)), simulated=True
-        )
+        return cohorts.simulated_returns(returns, found * (lag < setup.max_liberty))
 
     def expected_recoveries(self, result: Any) -> pd.DataFrame:
         """A row for each fitted cell, with its observed ``count`` and the number ``expected``.
@@ -253,8 +255,8 @@ class SpatialBrownie(Model):
             values = reduce(np.matmul, (movement.values[i] for i in periods if i >= 0), identity)
             return xr.Dataset({"net_movement": movement.isel(period=0, drop=True).copy(data=values)})
 
-        if checks.are_rates(result):
-            rates = checks.named_rates(result, ["movement"], list(result))
+        if are_rates(result):
+            rates = named_rates(result, ["movement"], list(result))
             return product(
                 xr.Dataset({"movement": sampled(setup.movement(rates["movement"])[None], setup.movement_axes)[0]})
             )
@@ -352,7 +354,7 @@ class SpatialBrownie(Model):
             source = "which are per step and suit the menhaden's months"
             defaults.review_bounds(result, "natural_mortality", bounds, source)
         if setup.family == "negative_binomial" and isinstance(options["dispersion"], defaults.Default):
-            counts = cohorts.recovery_array(self._returns)[self._fitted]
+            counts = self._returns.recovered[self._fitted]
             expected = self._mean_expected(result, 20)[self._fitted]
             if doubt := doubt_about(counts, expected, setup.dispersion, sum(self._parameters.values())):
                 warn(
@@ -361,14 +363,14 @@ class SpatialBrownie(Model):
                     f"independent; or give dispersion={setup.dispersion:g} to confirm it."
                 )
 
-    def _advice(self, returns: TagReturns, impossible: np.ndarray) -> str:
+    def _advice(self, returns: Cohorts, impossible: np.ndarray) -> str:
         """The remedy for fish that were caught elsewhere before the model first moves any."""
-        setup, lag = self._setup, self._lags(returns)
-        start, home = (returns._cohorts[name].to_numpy() for name in ("time", "region"))
+        setup, lag = self._setup, returns.steps_at_liberty
+        start, home = (returns.table[name].to_numpy() for name in ("time", "region"))
         moves_before = np.concatenate([[0], np.cumsum(setup.period >= 0)[:-1]])
         unmoved = (moves_before == moves_before[start][:, None])[:, :, None]
         elsewhere = (np.arange(setup.shape[1]) != home[:, None])[:, None]
-        strays = cohorts.recovery_array(returns) * (impossible & unmoved & elsewhere & (setup.interior().reporting > 0))
+        strays = returns.recovered * (impossible & unmoved & elsewhere & (setup.interior().reporting > 0))
         if not strays.any():
             return ""
         steps = int((lag * (strays > 0)).max()) + 1
@@ -379,14 +381,14 @@ class SpatialBrownie(Model):
             f"fish only after a step. Leaving them out biases the rates. Use {', '.join(remedies)}, or MatrixRecovery."
         )
 
-    def _unmixed_cells(self, returns: TagReturns) -> unmixed.Unmixed | None:
+    def _unmixed_cells(self, returns: Cohorts) -> unmixed.Unmixed | None:
         """An early cell has its own F if it is fished, or has recoveries, and its tags can be reported."""
         setup = self._setup
         if not setup.unmixed_steps:
             return None
         interior = setup.interior()
         reportable = (interior.reporting > 0) & (self._tag_survival(returns) > 0)[:, None, None]
-        caught = self._possible(returns) | (reportable & (cohorts.recovery_array(returns) > 0))
+        caught = self._possible(returns) | (reportable & (returns.recovered > 0))
         moves = process.step_moves(interior, setup.period) > 0
         anywhere = np.broadcast_to(np.eye(setup.shape[1], dtype=bool), moves.shape)
         reached = matrix_process.cell_probabilities(returns, moves, anywhere)
@@ -403,14 +405,10 @@ class SpatialBrownie(Model):
     def _parameters(self) -> dict[str, int]:
         return self._setup.parameters | ({"unmixed_level": self._unmixed.size} if self._unmixed else {})
 
-    def _lags(self, returns: TagReturns) -> np.ndarray:
-        """Steps since release, as (cohort, time, 1)."""
-        return (np.arange(len(returns.times)) - returns._cohorts["time"].to_numpy()[:, None])[:, :, None]
+    def _tag_survival(self, returns: Cohorts) -> np.ndarray:
+        return self._setup.tag_survival[returns.table["time"], returns.release_region]
 
-    def _tag_survival(self, returns: TagReturns) -> np.ndarray:
-        return self._setup.tag_survival[returns._cohorts["time"], returns._cohorts["region"]]
-
-    def _possible(self, returns: TagReturns) -> np.ndarray:
+    def _possible(self, returns: Cohorts) -> np.ndarray:
         matrices = process.step_matrices(self._setup.interior(), self._setup.period, 0)
         reached = matrix_process.cell_probabilities(returns, *(matrix > 0 for matrix in matrices))
         return reached & (self._tag_survival(returns) > 0)[:, None, None]
@@ -426,15 +424,15 @@ class SpatialBrownie(Model):
     def _expected(self, given: process.Rates, found: np.ndarray) -> np.ndarray:
         if self._unmixed:
             return self._chances(given) * self._at_large[:, None, None]
-        released, early = self._returns._cohorts["count"].to_numpy(), self._lags(self._returns) < self._setup.mixing
+        released, early = self._returns.released, self._returns.steps_at_liberty < self._setup.mixing
         return process.after_mixing(self._chances(given), found, released, early)
 
     def _mean_expected(self, result: Any, draws: int = 200) -> np.ndarray:
-        found = cohorts.recovery_array(self._returns)
+        found = self._returns.recovered
         return np.mean([self._expected(self._read(rates), found) for rates in self._rate_sets(result, draws)], axis=0)
 
     def _rows(self, *, unobserved: bool = False) -> pd.DataFrame:
-        counts = cohorts.recovery_array(self._returns) * self._fitted
+        counts = self._returns.recovered * self._fitted
         if self._setup.family != "multinomial":
             return cohorts.in_label_order(self._returns, cohorts.cell_rows(counts, self._fitted))
         return cohorts.fate_rows(self._returns, counts, self._at_large, self._fitted if unobserved else None)
@@ -491,7 +489,7 @@ class SpatialBrownie(Model):
         problem, setup = self._problem(), self._setup
         data, sizes = problem.data, {name: (draws, size) for name, size in problem.parameters.items()}
         # The rates do not depend on the outcomes. One empty Poisson cell is quick, and possible at any rates.
-        empty = pd.DataFrame({"cohort": [0], "time": self._returns._cohorts["time"].iloc[0], "region": 0, "count": 0})
+        empty = pd.DataFrame({"cohort": [0], "time": self._returns.table["time"].iloc[0], "region": 0, "count": 0})
         few = {**cohorts.fate_data(self._returns, empty), "family": 2, "mixing": 0}
         return replace(problem, data={**data, **few}), [
             rng.logistic(size=sizes["mortality_logit"]),
@@ -504,7 +502,7 @@ class SpatialBrownie(Model):
         ]
 
     def _cells(self) -> Cells:
-        found = cohorts.recovery_array(self._returns)
+        found = self._returns.recovered
 
         def chances(rates: Any) -> tuple[np.ndarray, float | None]:
             given = self._read(rates)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tagmove.data.returns import TagReturns
-from tagmove.models.matrix_recovery import process
+from tagmove.data.cohorts import Cohorts
+from tagmove.models import cohort_process as process
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def step_matrices(rates: Rates, period: np.ndarray, shedding: float) -> tuple[np
 
 
 def cell_probabilities(
-    returns: TagReturns, matrices: tuple[np.ndarray, np.ndarray], tag_survival: np.ndarray
+    returns: Cohorts, matrices: tuple[np.ndarray, np.ndarray], tag_survival: np.ndarray
 ) -> np.ndarray:
     return tag_survival[:, None, None] * process.cell_probabilities(returns, *matrices)
 

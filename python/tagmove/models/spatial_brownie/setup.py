@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.returns import TagReturns
-from tagmove.errors import DataError, check_choice, whole
-from tagmove.models import checks, inputs
+from tagmove import arguments
+from tagmove.arguments import check_choice, whole
+from tagmove.data.cohorts import Cohorts
+from tagmove.errors import DataError
+from tagmove.models import inputs
 from tagmove.models.movement import allowed_moves, n_logits, row_slots
 from tagmove.models.spatial_brownie import process, unmixed
 from tagmove.models.spatial_brownie.calendar import Calendar
+from tagmove.results.rate_sets import named_rates
 from tagmove.tables.grids import Axes, rate_array, refuse_cell, unit_rows
 from tagmove.tables.times import as_period
 
@@ -22,13 +25,13 @@ DERIVED = ("fishing_mortality", "yearly_fishing_mortality", "yearly_natural_mort
 class Setup:
     """Each ``*_index`` gives a cell's parameter, counted from 0, or -1 if it has none."""
 
-    def __init__(self, returns: TagReturns, options: Mapping[str, Any]) -> None:
+    def __init__(self, returns: Cohorts, options: Mapping[str, Any]) -> None:
         self.options, self.regions = options, {"region": returns.regions}
         self.cells: Axes = {"time": returns.times, **self.regions}
         self.calendar = Calendar.of(returns.times, options["steps_per_year"], options["first_season"])
         self.shape = len(returns.times), len(returns.regions)
         self.tag_survival = self._grid("tag_survival", self.cells, ("tagging survival",), high=1)
-        self.shedding = checks.number("shedding", options["shedding"], zero=True)
+        self.shedding = arguments.number("shedding", options["shedding"], zero=True)
         limit = options["max_liberty"]
         self.max_liberty = self.shape[0] if limit is None else min(whole("max_liberty", limit, 1, 10**6), self.shape[0])
         steps = whole("mixing", options["mixing"], 0, self.max_liberty - 1)
@@ -44,7 +47,7 @@ class Setup:
                 'Use likelihood="negative_binomial", or leave dispersion out.'
             )
         fixed = self.family == "negative_binomial" and not self.estimates_dispersion
-        self.dispersion = checks.number("dispersion", options["dispersion"]) if fixed else np.inf
+        self.dispersion = arguments.number("dispersion", options["dispersion"]) if fixed else np.inf
         self._set_fishing()
         self._set_natural_mortality()
         self._set_reporting()
@@ -55,8 +58,8 @@ class Setup:
 
     def _set_fishing(self) -> None:
         calendar, size = self.calendar, self.shape[1]
-        median, self.level_sd = checks.pair("fishing_prior", self.options["fishing_prior"])
-        self.effect_sd = checks.number("catchability_sd", self.options["catchability_sd"])
+        median, self.level_sd = arguments.pair("fishing_prior", self.options["fishing_prior"])
+        self.effect_sd = arguments.number("catchability_sd", self.options["catchability_sd"])
         self.has_effort = self.options["effort"] is not None
         self.effort = self._grid("effort", self.cells) if self.has_effort else np.ones(self.shape)
         self.season_axes = {"season": range(1, calendar.steps_per_year + 1)} if calendar.steps_per_year > 1 else {}
@@ -74,7 +77,7 @@ class Setup:
 
     def _set_natural_mortality(self) -> None:
         given, size = self.options["natural_mortality"], self.shape[1]
-        self.mortality_bounds = checks.bounds("natural_mortality_bounds", self.options["natural_mortality_bounds"])
+        self.mortality_bounds = arguments.bounds("natural_mortality_bounds", self.options["natural_mortality_bounds"])
         if isinstance(given, str):
             check_choice("natural_mortality", given, ("shared", "region"))
             self.mortality_index, self.fixed_mortality = np.arange(size) * (given == "region"), np.zeros(size)
@@ -96,7 +99,7 @@ class Setup:
             self.reporting_index, self.reporting_prior = np.full(size, -1), np.zeros((0, 2))
             return
         shapes = {
-            key: checks.pair("reporting_prior", value)
+            key: arguments.pair("reporting_prior", value)
             for key, value in (prior if self.reporting_axes else {0: prior}).items()
         }
         columns = [{key: pair[i] for key, pair in shapes.items()} for i in (0, 1)]
@@ -114,7 +117,7 @@ class Setup:
         self.movement_axes = {**periods, "origin": regions, "destination": regions}
         self.slots = row_slots(np.tile(self.allowed, (len(names), 1)), np.tile(np.arange(len(regions)), len(names)))
         prior = rate_array(self.options["movement_prior"], "movement_prior", self.movement_axes, high=np.inf)
-        floor = checks.number("concentration_floor", self.options["concentration_floor"])
+        floor = arguments.number("concentration_floor", self.options["concentration_floor"])
         stated = prior.reshape(-1, len(regions))[: len(self.slots)][self.slots > 1]
         self.concentration, self.n_floored = np.maximum(stated, floor), int((stated < floor).sum())
 
@@ -201,7 +204,7 @@ class Setup:
             "dispersion": self.estimates_dispersion,
         }
         optional = (*DERIVED, "natural_mortality", *([unmixed.NAME] if self.unmixed_steps else []))
-        given = checks.named_rates(rates, [name for name, free in estimated.items() if free], optional)
+        given = named_rates(rates, [name for name, free in estimated.items() if free], optional)
         natural = rate_array(
             given.get("natural_mortality", self.fixed_mortality), "natural_mortality", self.regions, high=np.inf
         )

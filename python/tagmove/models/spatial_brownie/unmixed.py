@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tagmove.data.returns import TagReturns
+from tagmove.data.cohorts import Cohorts
 from tagmove.models.spatial_brownie.process import Rates
 from tagmove.tables.grids import Axes, rate_array, sampled
 
@@ -31,9 +31,9 @@ class Unmixed:
     n_times: int
 
     @classmethod
-    def of(cls, returns: TagReturns, steps: int, caught: np.ndarray, reached: np.ndarray) -> "Unmixed":
+    def of(cls, returns: Cohorts, steps: int, caught: np.ndarray, reached: np.ndarray) -> "Unmixed":
         """``caught`` and ``reached`` mark, by cohort, time and region, where recoveries and where fish can be."""
-        start, home = (returns._cohorts[name].to_numpy() for name in ("time", "region"))
+        start, home = (returns.table[name].to_numpy() for name in ("time", "region"))
         times, by_time = np.unique(start, return_inverse=True)
         regions, by_region = np.unique(home, return_inverse=True)
         axes: Axes = {

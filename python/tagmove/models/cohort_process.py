@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from tagmove.data.returns import TagReturns
+from tagmove.data.cohorts import Cohorts
 
 
-def cell_probabilities(returns: TagReturns, transition: np.ndarray, recovery: np.ndarray) -> np.ndarray:
+def cell_probabilities(returns: Cohorts, transition: np.ndarray, recovery: np.ndarray) -> np.ndarray:
     """The chance that a fish of each cohort is recovered at each time and region.
 
     Boolean rates give which cells are possible.
     """
-    cohorts = returns._cohorts
+    cohorts = returns.table
     alive = np.zeros((len(cohorts), len(returns.regions)), recovery.dtype)
     found = []
     for time in range(len(returns.times)):
@@ -23,7 +23,7 @@ def cell_probabilities(returns: TagReturns, transition: np.ndarray, recovery: np
 
 
 def simulate(
-    returns: TagReturns,
+    returns: Cohorts,
     transition: np.ndarray,
     recovery: np.ndarray,
     rng: np.random.Generator,
@@ -33,7 +33,7 @@ def simulate(
 
     ``tagged`` is how many of each cohort start out, if not all that were released.
     """
-    cohorts, regions = returns._cohorts, len(returns.regions)
+    cohorts, regions = returns.table, len(returns.regions)
     onward = np.concatenate([transition, np.zeros((1, regions, regions))])
     alive, found = np.zeros((len(cohorts), regions), int), []
     for time in range(len(returns.times)):

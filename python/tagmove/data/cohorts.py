@@ -1,0 +1,238 @@
+"""The inside of `TagReturns`: release cohorts and their recoveries, as positions among the labels."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError
+from tagmove.formats.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES
+from tagmove.tables.reading import read_table
+from tagmove.tables.table import Label, Table, check_labels, label_key, uniform_labels
+from tagmove.tables.times import step_positions, time_steps, warn_of_empty_steps
+
+MAX_REGIONS = 100
+MAX_CELLS = 20_000_000
+CELL = ["cohort", "time", "region"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cohorts:
+    """A *cohort* is the fish of one class released at one time and place. A *cell* is where some were recovered."""
+
+    times: tuple[Label, ...]
+    regions: tuple[Label, ...]
+    classes: Mapping[str, tuple[Label, ...]]
+    table: pd.DataFrame  # a row for each cohort: ``time, region``, each class, ``count``
+    cells: pd.DataFrame  # ``cohort, time, region, count``, where the count is positive
+    fates: tuple[Label, ...] = ()
+    cells_by_fate: pd.DataFrame  # the same with ``fate``, if there are fates
+    simulated: bool
+    unused: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def release_step(self) -> np.ndarray:
+        return self.table["time"].to_numpy()
+
+    @property
+    def release_region(self) -> np.ndarray:
+        return self.table["region"].to_numpy()
+
+    @property
+    def released(self) -> np.ndarray:
+        return self.table["count"].to_numpy()
+
+    def class_of(self, name: str) -> np.ndarray:
+        return self.table[name].to_numpy()
+
+    @property
+    def steps_at_liberty(self) -> np.ndarray:
+        """As (cohort, time, 1), to broadcast over regions. Negative before the release."""
+        return (np.arange(len(self.times)) - self.release_step[:, None])[:, :, None]
+
+    @property
+    def recovered(self) -> np.ndarray:
+        """The counts, as (cohort, time, region)."""
+        counts = np.zeros((len(self), len(self.times), len(self.regions)), int)
+        counts[self.cells["cohort"], self.cells["time"], self.cells["region"]] = self.cells["count"]
+        return counts
+
+    @property
+    def splits(self) -> dict[str, tuple[Label, ...]]:
+        """The labels of each class, and of the fates."""
+        return {**self.classes, **({"fate": self.fates} if self.fates else {})}
+
+    def pooled(self, used: Collection[str] = ()) -> dict[str, tuple[Label, ...]]:
+        """The classes and fates that have several labels, and that a model which tells only ``used`` apart pools."""
+        return {name: labels for name, labels in self.splits.items() if len(labels) > 1 and name not in used}
+
+    @property
+    def releases(self) -> pd.DataFrame:
+        return self.labelled(self.table)
+
+    @property
+    def recoveries(self) -> pd.DataFrame:
+        return self.cell_table(self.cells_by_fate)
+
+    def labelled(self, positions: pd.DataFrame) -> pd.DataFrame:
+        labels = {"time": self.times, "region": self.regions, **self.splits}
+        named = {name: pd.Index(labels[name])[positions[name]] for name in labels if name in positions}
+        return positions.assign(**named).reset_index(drop=True)
+
+    def cell_table(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Rows of (cohort, time, region, values...) positions, under the user's labels."""
+        origins = self.labelled(self.table.drop(columns="count").iloc[cells["cohort"]])
+        origins = origins.rename(columns={"time": "release_time", "region": "release_region"})
+        return pd.concat([origins, self.labelled(cells.drop(columns="cohort"))], axis=1)
+
+    def with_tables(self, releases: pd.DataFrame, recoveries: pd.DataFrame) -> "Cohorts":
+        """The same times and regions, with other fish."""
+        tables = read_table(releases, RELEASES), read_table(recoveries, RECOVERIES)
+        return replace(count_cohorts(*tables, self.times, self.regions, self.simulated), unused=self.unused)
+
+    def with_counts(self, released: np.ndarray, cells: pd.DataFrame) -> "Cohorts":
+        """The same design with other counts. Fates are kept if ``cells`` are some of this study's own."""
+        if self.fates and len(cells.merge(self.cells, on=[*CELL, "count"])) == len(cells):
+            cells = self.cells_by_fate.merge(cells[CELL], on=CELL)
+        return self.with_tables(self.releases.assign(count=released), self.cell_table(cells))
+
+
+def count_cohorts(
+    out: Table, back: Table, times: Sequence[Label] | None, regions: Sequence[Label] | None, simulated: bool
+) -> Cohorts:
+    """Check the releases (``out``) and recoveries (``back``) against each other, and add up repeated rows."""
+    out, back = _with_numeric_classes(out), _with_numeric_classes(back)
+    released, recovered = out.counts("count"), back.counts("count")
+    if not released.any():
+        raise DataError(f"{out.name} holds no released fish. Give at least one row with a positive count.")
+    time_columns = [(out, "time"), (back, "release_time"), (back, "time")]
+    nothing = pd.DataFrame()
+    design = Cohorts(
+        times=time_steps(time_columns, times),
+        regions=_regions(out, regions),
+        classes=_class_labels(out, back),
+        table=nothing,
+        cells=nothing,
+        cells_by_fate=nothing,
+        simulated=bool(simulated),
+        unused=tuple(dict.fromkeys([*out.unused, *back.unused])),
+    )
+    origins = _origins(design, out, "time", "region")
+    table = origins.assign(count=released).groupby(list(origins), as_index=False)["count"].sum()
+    design = replace(design, table=table[table["count"] > 0].reset_index(drop=True))
+    if (size := len(design) * len(design.times) * len(design.regions)) > MAX_CELLS:
+        raise DataError(
+            f"{len(design):,} cohorts, {len(design.times):,} time steps and {len(design.regions)} regions "
+            f"make {size:,} cells; the limit is {MAX_CELLS:,}. Pool some of them."
+        )
+
+    rows = _recovery_rows(design, back, recovered)
+    cells = rows.groupby(CELL, as_index=False)["count"].sum()
+    found = replace(design, cells=cells, cells_by_fate=cells)
+    if "fate" in back and recovered.any():
+        fate, fates = _fate_labels(back.take(recovered > 0))
+        by_fate = rows.assign(fate=fate).groupby([*CELL, "fate"], as_index=False)["count"].sum()
+        found = replace(found, fates=fates, cells_by_fate=by_fate)
+    if times is None:
+        warn_of_empty_steps(time_columns, found.times)
+    return found
+
+
+def _origins(design: Cohorts, table: Table, time: str, region: str) -> pd.DataFrame:
+    """Each row's time, region and classes of release, as positions."""
+    positions = {"time": step_positions(table, time, design.times), "region": _region_positions(design, table, region)}
+    for name, labels in design.classes.items():
+        positions[name] = table.positions(name, labels, "Use the classes of the releases.")
+    return pd.DataFrame(positions)
+
+
+def _region_positions(design: Cohorts, table: Table, column: str) -> np.ndarray:
+    if column in table.assumed and ONE_REGION not in design.regions:
+        if len(design.regions) > 1:
+            raise DataError(
+                f"{table.name} has no {column!r} column, and the study has {len(design.regions)} regions. "
+                f"Add it, or name it with columns={{{column!r}: 'your header'}}."
+            )
+        return np.zeros(len(table), int)
+    remedy = "Correct it or, if it is a region without releases, list every region with regions=[...]."
+    return table.positions(column, design.regions, remedy)
+
+
+def _recovery_rows(design: Cohorts, table: Table, counts: np.ndarray) -> pd.DataFrame:
+    origins = _origins(design, table, "release_time", "release_region")
+    known = pd.MultiIndex.from_frame(design.table[list(origins)])
+    cells = pd.DataFrame(
+        {
+            "cohort": known.get_indexer(pd.MultiIndex.from_frame(origins)),
+            "time": step_positions(table, "time", design.times),
+            "region": _region_positions(design, table, "region"),
+            "count": counts,
+        }
+    )
+    real = counts > 0  # a full grid of cells lists zeros where nothing can happen
+    if (unknown := real & (cells["cohort"] < 0)).any():
+        absent = _describe(design, origins.iloc[[unknown.argmax()]])
+        table.refuse(unknown, "release_time", f"names a cohort with no releases ({absent}). Add or correct it.")
+    table.refuse(real & (cells["time"] < origins["time"]), "time", "is before the release. Correct it.")
+    running = cells.groupby("cohort")["count"].cumsum()
+    if (excess := real & (running > design.released[cells["cohort"]])).any():
+        row = excess.argmax()
+        cohort = design.table.iloc[[cells["cohort"][row]]]
+        table.fail(
+            row,
+            "count",
+            f"brings the recoveries of its cohort ({_describe(design, cohort)}) to {running[row]:,}, more than "
+            f"the {cohort['count'].item():,} released. Correct the counts.",
+        )
+    return cells[real]
+
+
+def _describe(design: Cohorts, cohort: pd.DataFrame) -> str:
+    row = design.labelled(cohort.drop(columns="count", errors="ignore"))
+    return ", ".join(f"{name} {row[name].item()}" for name in row)
+
+
+def _regions(releases: Table, regions: Sequence[Label] | None) -> tuple[Label, ...]:
+    limit = f"over the limit of {MAX_REGIONS} regions"
+    if regions is not None:
+        labels = check_labels(regions, "regions")
+        if len(labels) > MAX_REGIONS:
+            raise DataError(f"regions lists {len(labels):,} labels, {limit}. Pool some of them.")
+        return labels
+    positions, labels = releases.labels("region")
+    if len(labels) > MAX_REGIONS:
+        releases.fail(int(np.argmax(positions >= MAX_REGIONS)), "region", f"goes {limit}. Is this a column of IDs?")
+    return labels
+
+
+def _with_numeric_classes(table: Table) -> Table:
+    """Lengths and ages as numbers where they are, so that 12.50 and 12,5 are one class."""
+    measured = [name for name in ("length", "age") if name in table and table.is_numeric(name)]
+    return replace(table, frame=table.frame.assign(**{name: table.numbers(name, low=0) for name in measured}))
+
+
+def _fate_labels(recoveries: Table) -> tuple[np.ndarray, tuple[Label, ...]]:
+    """Each row's position in the fates, and the fates as first spelled. An empty cell is "unknown"."""
+    codes, cells = recoveries.distinct("fate", required=False)
+    fates = ["unknown" if cell in (None, "NA") else cell for cell in cells]
+    positions = pd.factorize(np.array([label_key(fate) for fate in fates]))[0]
+    first = np.unique(positions, return_index=True)[1]
+    return positions[codes], uniform_labels([fates[i] for i in first])
+
+
+def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Label, ...]]:
+    classes = {}
+    for name in CLASSES:
+        if len(recoveries) and (name in releases) != (name in recoveries):
+            having, lacking = (releases, recoveries) if name in releases else (recoveries, releases)
+            raise DataError(
+                f"{having.name} has the column {having.headers[name]!r}, but {lacking.name} has no {name!r} "
+                "column. Give the class at release in both tables, or in neither."
+            )
+        if name in releases and name in recoveries:
+            classes[name] = releases.labels(name)[1]
+    return classes

@@ -1,0 +1,109 @@
+"""What a model must supply. Everything else that a model can do follows from this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tagmove.engines.interface import StanData
+from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.predictive import Cells
+from tagmove.results.outcomes import Outcomes
+from tagmove.results.rate_sets import Rates, Result
+
+
+@dataclass(frozen=True)
+class Tuning:
+    target_accept: float = 0.9
+    dense_metric: bool = False  # worth it where the posterior is close to normal and strongly correlated
+
+
+class Required(ABC):
+    """The program declares only unconstrained vectors, takes ``use_prior``, and writes ``log_probability``."""
+
+    program: ClassVar[str]  # the name of its file in stan/
+    description: str  # the model and its options, on one line
+    outcomes: Outcomes
+    left_out: pd.DataFrame  # observations that the model cannot produce, left out at the user's request
+    simulated: bool
+    tags: int  # how many animals were given
+
+    @property
+    @abstractmethod
+    def blocks(self) -> Sequence[Block]:
+        """The parameters, in the order that their quantities take in the results."""
+
+    @abstractmethod
+    def stan_data(self, *, unobserved: bool = False) -> StanData:
+        """With ``unobserved``, outcomes that no animal had are listed too."""
+
+    @abstractmethod
+    def data_labels(self) -> dict[str, object]:
+        """What the positions in the Stan data stand for."""
+
+    @abstractmethod
+    def truth(self, rates: Rates) -> xr.Dataset:
+        """A user's rates, checked and under the labels of the results."""
+
+    @abstractmethod
+    def log_likelihood(self, rates: Rates, engine: str | None) -> float: ...
+
+    @abstractmethod
+    def simulate(self, rates: Rates, rng: np.random.Generator) -> object:
+        """New data with the same design."""
+
+    @abstractmethod
+    def cells(self) -> Cells:
+        """The counts on which the fit is checked."""
+
+    @abstractmethod
+    def saturated(self) -> tuple[float, int]:
+        """The log-likelihood and parameter count when every cell has its own probability."""
+
+    @abstractmethod
+    def is_special_case_of(self, other: object) -> bool: ...
+
+
+class Definition(Required):
+    """`Required`, and defaults that suit most models."""
+
+    tuning = Tuning()
+    has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
+
+    def derived(self, quantities: Quantities) -> Quantities:
+        """All that is reported, given what the blocks stand for."""
+        return quantities
+
+    def notes(self) -> list[str]:
+        """What the model assumes, pools or leaves unused: a line each, for its printed form."""
+        return []
+
+    def review(self, result: Result) -> None:
+        """Warn where a default that the user never chose shapes this fit or maximum."""
+
+    def check_storable(self) -> None:
+        """Refuse names that a fit cannot hold, before any time is spent on sampling."""
+
+    def data_for_prior(self) -> StanData:
+        """Data under which every draw from the prior can be evaluated, and quickly."""
+        return self.stan_data()
+
+    def simulated_options(self, rates: Rates, rng: np.random.Generator) -> Mapping[str, object]:
+        """New values of those options that are data too."""
+        return {}
+
+    def unscored(self, rates: Rates) -> float:
+        """The part of the log-likelihood that belongs to no outcome."""
+        return 0.0
+
+    def earlier_options(self) -> Mapping[str, object]:
+        """The options that give what release 0.1.0 meant by the same call, where a default has been corrected."""
+        return {}
+
+    def upgraded(self, draws: xr.Dataset) -> xr.Dataset:
+        """The posterior of a fit saved by release 0.1.0, with the meaning that its names have today."""
+        return draws

@@ -1,0 +1,250 @@
+"""Options, Stan data and labels for ``stan/matrix_recovery.stan``."""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+import xarray as xr
+
+from tagmove import engines
+from tagmove.arguments import check_choice
+from tagmove.data.cohorts import Cohorts
+from tagmove.data.returns import TagReturns
+from tagmove.engines.interface import StanData
+from tagmove.errors import muted
+from tagmove.facade import wrapped
+from tagmove.inference import priors
+from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.predictive import Cells
+from tagmove.models import cohort_process, cohorts, pooling
+from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
+from tagmove.models.specified import Specified
+from tagmove.results.rate_sets import Rates, named_rates
+from tagmove.tables.grids import rate_array, refuse_cell, sampled
+
+_TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
+_RECOVERIES = ("full", "diagonal", "origin_independent")
+_DERIVED = ("movement", "survival", "loss", "late_recovery")
+_CONSTANT = {"full": (), "constant_emigration": ("movement",), "constant": ("transition", "movement", "survival")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    transition: str = "full"
+    recovery: str = "full"
+    impossible: str = "error"
+
+    def __post_init__(self) -> None:
+        check_choice("transition", self.transition, _TRANSITIONS)
+        check_choice("recovery", self.recovery, _RECOVERIES)
+
+    @property
+    def is_full(self) -> bool:
+        return self.transition == self.recovery == "full"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """The distinct row of parameters, from 0, that each (time, origin) takes, and the slots of those rows."""
+
+    survival: np.ndarray
+    movement: np.ndarray
+    recovery: np.ndarray
+    movement_slots: np.ndarray
+    site_slots: np.ndarray
+
+    @classmethod
+    def of(cls, n_times: int, n_regions: int, options: Options) -> "Rows":
+        by_time = np.arange(n_times * n_regions)
+        by_interval = by_time[:-n_regions]
+        movement = by_interval if options.transition == "full" else by_interval % n_regions
+        recovery = by_time // n_regions if options.recovery == "origin_independent" else by_time
+
+        def slots(rows: np.ndarray, possible: bool) -> np.ndarray:
+            own_region = np.arange(_count(rows)) % n_regions  # each row's reference cell
+            return row_slots(np.full((len(own_region), n_regions), possible), own_region)
+
+        return cls(
+            survival=by_interval % n_regions if options.transition == "constant" else by_interval,
+            movement=movement,
+            recovery=recovery,
+            movement_slots=slots(movement, True),
+            site_slots=slots(recovery, options.recovery != "diagonal"),
+        )
+
+
+def _count(rows: np.ndarray) -> int:
+    return len(np.unique(rows))
+
+
+class MatrixDefinition(Specified[TagReturns, Options]):
+    program = "matrix_recovery"
+
+    def __init__(self, data: TagReturns, options: Options) -> None:
+        super().__init__(data, options)
+        given = cohorts.check_returns(data)
+        self._notes = pooling.announce(given)
+        reason = "with diagonal recovery, no fish is recovered outside its region in the step of its release"
+        self.returns, self.left_out = cohorts.without_impossible(
+            given, self.possible(given), options.impossible, reason
+        )
+        self.simulated, self.tags = given.simulated, int(given.released.sum())
+        self.description = f"MatrixRecovery(transition={options.transition!r}, recovery={options.recovery!r})"
+        self.outcomes = cohorts.fate_outcomes(self.returns, cohorts.fates(self.returns))
+        self.rows = Rows.of(len(given.times), len(given.regions), options)
+        matrix = {"origin": given.regions, "destination": given.regions}
+        self._by_interval, self._by_time = {"interval": given.times[:-1], **matrix}, {"time": given.times, **matrix}
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The starts say that most fish stay where they are, and that few are recovered."""
+        rows = self.rows
+        return [
+            Block(name="survival_logit", size=_count(rows.survival), labels=self._label_transition),
+            Block(
+                name="movement_logit",
+                size=n_logits(rows.movement_slots),
+                start=-1.5,
+                prior=priors.dirichlet(rows.movement_slots, 1),
+            ),
+            Block(name="recovery_logit", size=_count(rows.recovery), start=-2.5, labels=self._label_recovery),
+            Block(
+                name="site_logit", size=n_logits(rows.site_slots), start=-1, prior=priors.dirichlet(rows.site_slots, 1)
+            ),
+        ]
+
+    def stan_data(self, *, unobserved: bool = False) -> StanData:
+        returns, rows, options = self.returns, self.rows, self.options
+        return {
+            **cohorts.fate_data(returns, cohorts.fates(returns, self.possible(returns) if unobserved else None)),
+            "n_survival": _count(rows.survival),
+            "n_movement": _count(rows.movement),
+            "n_recovery": _count(rows.recovery),
+            "survival_index": rows.survival + 1,
+            "movement_index": rows.movement + 1,
+            "recovery_index": rows.recovery + 1,
+            "movement_slots": rows.movement_slots.ravel(),
+            "site_slots": rows.site_slots.ravel(),
+            "survival_first": int(options.transition == "constant" and options.recovery != "origin_independent"),
+            "use_prior": 1,
+        }
+
+    def data_labels(self) -> dict[str, object]:
+        return cohorts.labels(self.returns)
+
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def _label_transition(self, outputs: Outputs) -> Quantities:
+        return {"transition": sampled(outputs["transition"], self._by_interval)} if "transition" in outputs else {}
+
+    def _label_recovery(self, outputs: Outputs) -> Quantities:
+        return {"recovery": sampled(outputs["recovery"], self._by_time)}
+
+    def derived(self, quantities: Quantities) -> Quantities:
+        constant = _CONSTANT[self.options.transition]
+        return {
+            name: array.isel(interval=0, drop=True) if name in constant else array
+            for name, array in self._with_totals(quantities).items()
+        }
+
+    def _with_totals(self, matrices: Quantities) -> Quantities:
+        """``transition`` and ``recovery``, and what follows from them in every interval."""
+        if len(self.returns.times) == 1:
+            return {"recovery": matrices["recovery"]}
+        transition, recovery = matrices["transition"].values, matrices["recovery"].values
+        by_origin = {"interval": self.returns.times[:-1], "origin": self.returns.regions}
+        survival = transition.sum(axis=-1)
+        with np.errstate(invalid="ignore"):
+            movement = transition / survival[..., None]
+        rates = matrices | {
+            "movement": sampled(movement, self._by_interval),
+            "survival": sampled(survival, by_origin),
+            "loss": sampled(np.maximum(1 - survival - recovery[:, :-1].sum(axis=-1), 0), by_origin),
+        }
+        last_release = int(self.returns.release_step.max())
+        if late := self.returns.times[last_release + 1 :]:
+            onward = transition[:, last_release:].swapaxes(0, 1)
+            alive = np.stack(list(accumulate(onward, np.matmul)), axis=1)
+            axes = {"late_time": late, "origin": self.returns.regions, "destination": self.returns.regions}
+            rates["late_recovery"] = sampled(alive @ recovery[:, last_release + 1 :], axes)
+        return rates
+
+    def read(self, rates: Rates) -> tuple[np.ndarray, np.ndarray]:
+        """A user's transition and recovery matrices, for every step."""
+        needed = ["transition", "recovery"] if len(self.returns.times) > 1 else ["recovery"]
+        named = named_rates(rates, needed, ("transition", *_DERIVED))
+        given = named.get("transition", 0)
+        if isinstance(given, xr.DataArray) and "time" in given.dims:
+            given = given.rename(time="interval")
+        transition = rate_array(given, "transition", self._by_interval)
+        recovery = rate_array(named["recovery"], "recovery", self._by_time)
+        totals = recovery.sum(axis=2)
+        totals[:-1] += transition.sum(axis=2)
+        problem = "sum to {:.6g}. A fish cannot both survive and be recovered, so the limit is 1."
+        refuse_cell(totals > 1 + 1e-9, "transition and recovery", self._by_time, problem, totals)
+        return transition, recovery
+
+    def truth(self, rates: Rates) -> xr.Dataset:
+        transition, recovery = self.read(rates)
+        matrices = {
+            "transition": sampled(transition[None], self._by_interval),
+            "recovery": sampled(recovery[None], self._by_time),
+        }
+        return xr.Dataset(self._with_totals(matrices)).isel(sample=0)
+
+    def possible(self, returns: Cohorts) -> np.ndarray:
+        """Which (cohort, time, region) can hold a recovery."""
+        n_times, size = len(returns.times), len(returns.regions)
+        transition = np.ones((n_times - 1, size, size), bool)
+        recovery = np.eye(size, dtype=bool) | (self.options.recovery != "diagonal")
+        return cohort_process.cell_probabilities(returns, transition, np.stack([recovery] * n_times))
+
+    def chances(self, rates: Rates) -> np.ndarray:
+        return cohort_process.cell_probabilities(self.returns, *self.read(rates))
+
+    def log_likelihood(self, rates: Rates, engine: str | None) -> float:
+        """By the full model, so the rates need not obey this one's restrictions."""
+        transition, recovery = self.read(rates)
+        if self._rules_out_a_fish(transition, recovery):
+            return -np.inf
+        with muted():  # of the pooling, which this model has announced
+            full = MatrixDefinition(wrapped(TagReturns, self.returns), Options())
+        size = len(self.returns.regions)
+        moved, caught = transition.reshape(-1, size), recovery.reshape(-1, size)
+        survival, recovered = moved.sum(axis=1), caught.sum(axis=1)
+        parts = {
+            "survival_logit": log_odds(survival, 1 - survival - recovered[: len(survival)]),
+            "movement_logit": row_logits(moved, full.rows.movement_slots),
+            "recovery_logit": log_odds(recovered, 1 - recovered),
+            "site_logit": row_logits(caught, full.rows.site_slots),
+        }
+        problem = full.target.problem
+        outputs = engines.start(problem, engine).outputs(problem.join(parts)[None])
+        return self.outcomes.total(outputs["log_probability"][0])
+
+    def _rules_out_a_fish(self, transition: np.ndarray, recovery: np.ndarray) -> bool:
+        fates = cohorts.fates(self.returns)
+        never = fates["time"] == cohorts.NEVER
+        reached = cohort_process.cell_probabilities(self.returns, transition > 0, recovery > 0)
+        unseen = 1 - cohort_process.cell_probabilities(self.returns, transition, recovery).sum(axis=(1, 2))
+        return not cohorts.at_cells(fates[~never], reached).all() or bool(
+            (unseen[fates["cohort"][never]] < 1e-15).any()
+        )
+
+    def simulate(self, rates: Rates, rng: np.random.Generator) -> TagReturns:
+        return cohorts.simulated_returns(self.returns, cohort_process.simulate(self.returns, *self.read(rates), rng))
+
+    def cells(self) -> Cells:
+        listed = self.possible(self.returns)
+        return cohorts.recovery_cells(self.returns, listed, self.returns.released, lambda r: (self.chances(r), None))
+
+    def saturated(self) -> tuple[float, int]:
+        return cohorts.saturated(cohorts.fates(self.returns), self.possible(self.returns))
+
+    def is_special_case_of(self, other: object) -> bool:
+        if not isinstance(other, MatrixDefinition):
+            return False
+        ours, theirs = self.options, other.options
+        is_simpler = _TRANSITIONS.index(ours.transition) >= _TRANSITIONS.index(theirs.transition)
+        return is_simpler and theirs.recovery in ("full", ours.recovery)

@@ -1,0 +1,153 @@
+"""What every model can do. The work is done in ``inference``."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tagmove.arguments import generator, settled_seed, whole
+from tagmove.engines.threads import one_blas_thread
+from tagmove.facade import Facade
+from tagmove.inference import exporting, maximizing, sampling
+from tagmove.inference.predictive import MAX_NUMBERS
+from tagmove.models.specified import Specified
+from tagmove.results.container import Fit, as_one_chain
+from tagmove.results.marks import SIMULATED, data_kind
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result, rate_sets
+
+Own = TypeVar("Own", bound=Specified)
+
+
+class Model(Facade[Own]):
+    """A Stan program, the data it is fitted to, and the labels of its results."""
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """Observations that the model cannot produce, left out at the user's request."""
+        return self._inside.left_out
+
+    def fit(
+        self,
+        *,
+        seed: int | None = None,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int | None = None,
+        target_accept: float | None = None,
+        engine: str | None = None,
+        progress: bool = True,
+        pointwise: bool | None = None,
+    ) -> Fit:
+        """Sample the posterior with Stan's NUTS.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same draws on the same engine and machine. One is chosen, and
+            recorded in the result, if none is given.
+        chains, draws, warmup
+            Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning. The
+            default is 1,000, or 150 where the metric comes from the mode and needs no tuning.
+        target_accept
+            Nearer 1 means smaller steps. By default about 0.9, and if any draw diverges the chains are run
+            again at 0.99.
+        engine
+            ``"cmdstan"``, ``"embedded"`` or ``"auto"``; by default ``TAGMOVE_ENGINE``, or else auto.
+        progress
+            Show a progress bar.
+        pointwise
+            Fill ArviZ's ``log_likelihood`` group, with a column for each animal. By default it is
+            filled if it takes at most 100 MB. ``tm.loo`` and ``tm.compare`` do not need it.
+
+        Returns
+        -------
+        arviz.InferenceData on ArviZ 0.23, xarray.DataTree on ArviZ 1.x
+
+        Warns
+        -----
+        ConvergenceWarning
+            On divergences, R-hat above 1.01, under 100 effective draws a chain, or rival modes.
+        IdentifiabilityWarning
+            If some quantities rest on the prior however much data there is.
+        """
+        settings = sampling.Settings(
+            seed=settled_seed(seed),
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            target_accept=target_accept,
+            engine=engine,
+            progress=progress,
+            pointwise=pointwise,
+        )
+        with one_blas_thread():
+            return sampling.fit(self._inside.target, settings)
+
+    def maximize(self, *, engine: str | None = None, starts: int = 8, seed: int = 0) -> MaximumLikelihood:
+        """Find the maximum-likelihood estimates. Priors play no part in them.
+
+        Parameters
+        ----------
+        engine
+            As in `fit`.
+        starts, seed
+            The least number of starting points, and the seed that spreads them over the prior. Up to four
+            times as many, or 32, are tried if the model is small or if few of them reach the best maximum.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the search did not end at a maximum, or found a rival that fits nearly as well.
+        IdentifiabilityWarning
+            If the data cannot determine some quantities.
+        """
+        starts = whole("starts", starts, 1, 10_000)
+        with one_blas_thread():
+            return maximizing.maximize(self._inside.target, engine, starts, generator(seed))
+
+    def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
+        """Independent draws from the prior of everything that a fit reports, as one chain."""
+        drawn = self._inside.target.prior(whole("draws", draws, 1, 100_000), generator(seed), engine)
+        return as_one_chain(drawn).assign_attrs(data=SIMULATED)
+
+    def predictive(self, result: Result, *, draws: int = 200, seed: int | None = None) -> xr.Dataset:
+        """Predictive draws of the recoveries, or of the m-array given the numbers released.
+
+        Parameters
+        ----------
+        result
+            A fit for the posterior predictive, or the result of `prior` for the prior predictive.
+        draws
+            How many evenly spaced draws of the rates to use, at most.
+
+        Returns
+        -------
+        Dataset
+            ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
+        """
+        maker = self._inside.maker_of(result)
+        cells = maker.cells()
+        draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
+        expected, _, new = cells.draw(rate_sets(maker.own(result), draws), generator(seed))
+        dims = ("draw", "cell")
+        counts = cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64)))
+        return counts.assign_attrs(data=SIMULATED)
+
+    def export(self, folder: str | os.PathLike[str]) -> Path:
+        """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder."""
+        path = Path(folder).expanduser()
+        exporting.export(self._inside.target, path)
+        return path
+
+    def __repr__(self) -> str:
+        definition = self._inside
+        size, outcomes = sum(block.size for block in definition.blocks), definition.outcomes
+        observations = f"{outcomes.table['count'].sum():,} {data_kind(definition.simulated)} {outcomes.unit}s"
+        details = [f"{size:,} parameters; {observations}"]
+        if len(definition.left_out):
+            details.append(f"{definition.left_out['count'].sum():,} animals left out")
+        return "\n  ".join([definition.description, *details, *definition.notes()])

@@ -1,0 +1,49 @@
+"""Likelihood-ratio tests."""
+
+from dataclasses import dataclass
+
+from scipy.special import chdtrc
+
+from tagmove.errors import ConvergenceWarning, DataError, warn
+from tagmove.facade import inside
+from tagmove.results.maximum import MaximumLikelihood
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """Twice the gain in log-likelihood, its degrees of freedom, and its chi-squared p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | None = None) -> LikelihoodRatio:
+    """Test a model against a more general one, or by default against the saturated model.
+
+    Both are results of ``maximize`` on the same data. The chi-squared distribution is a large-sample
+    approximation, and is poor when many cells expect few animals or estimates lie on a boundary.
+    """
+    for result in (reduced, reduced if general is None else general):
+        if not isinstance(result, MaximumLikelihood):
+            raise DataError(f"likelihood_ratio takes results of model.maximize(), not {type(result).__name__}.")
+        if not result.converged:
+            warn(f"The test rests on a fit that did not converge: {result.attrs['model']}.", ConvergenceWarning)
+    if general is None:
+        log_likelihood, n_parameters = inside(reduced).model.saturated()
+    elif inside(reduced).fingerprint != inside(general).fingerprint:
+        raise DataError("The two models were fitted to different data. Fit both to the same observations.")
+    elif inside(reduced).model.is_special_case_of(inside(general).model):
+        log_likelihood, n_parameters = general.log_likelihood, general.n_parameters
+    else:
+        swapped = inside(general).model.is_special_case_of(inside(reduced).model)
+        raise DataError(
+            f"{reduced.attrs['model']} is not a special case of {general.attrs['model']}. "
+            + ("Give the reduced model first." if swapped else "Compare them by AIC or with tm.compare.")
+        )
+    statistic, df = 2 * (log_likelihood - reduced.log_likelihood), n_parameters - reduced.n_parameters
+    if df < 1:
+        raise DataError("The general model can estimate no more than the reduced one, so there is nothing to test.")
+    if statistic < -1e-3:
+        raise DataError("The general model fits worse, so it stopped at a local maximum. Maximize it with more starts.")
+    return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))
