@@ -25,6 +25,38 @@ functions {
   #include functions/selectivity.stanfunctions
   
   #include functions/keys.stanfunctions
+  
+  #include functions/indices.stanfunctions
+  
+  #include functions/centres.stanfunctions
+  
+  #include functions/tracks.stanfunctions
+  
+  /**
+   * Fill the table: fish make their first move, and each year the survivors move again.
+   *
+   * @param moves The stacked movement matrices, column by column
+   * @return The share of each track that is present after moving
+   */
+  vector followed(vector first_moves, vector survives, vector moves, data array[] int start_at,
+                  data array[] int from_at, data array[] int move_at, data array[] int before,
+                  data int R) {
+    vector[rows(survives)] present = rep_vector(0, rows(survives));
+    present[start_at] = first_moves;
+    for (t in 2 : (size(before) - 1)) {
+      int a = before[t - 1] * R;
+      int b = before[t] * R;
+      int n = b - a;
+      if (n > 0) {
+        vector[n] alive = present[a + 1 : b] .* survives[a + 1 : b];
+        vector[n] moved;
+        moved = dots(alive, from_at[b * R + 1 : (b + n) * R], moves,
+                     move_at[b * R + 1 : (b + n) * R], R);
+        present[b + 1 : b + n] = moved;
+      }
+    }
+    return present;
+  }
 }
 data {
   int<lower=1> n_regions;
@@ -79,117 +111,46 @@ transformed data {
   int n_outer = n_levels == 2 ? A * R : 0; // rows of effects by age, above those by year
   int n_inner = n_levels > 0 ? n_rows : 0;
   
-  // Orthonormal contrasts within a row (Helmert's).
-  matrix[R - 1, R] contrasts = rep_matrix(0, R - 1, R);
-  for (k in 1 : (R - 1)) {
-    for (j in 1 : k) {
-      contrasts[k, j] = inv_sqrt(k * (k + 1.0));
-    }
-    contrasts[k, k + 1] = -k * inv_sqrt(k * (k + 1.0));
-  }
-  // The reference cell of each centre's row is staying.
-  array[n_centres * R * R] int centre_slots;
-  array[n_rows] int centre_row;
-  array[n_rows] int outer_row;
-  for (i in 0 : (n_centres * R - 1)) {
-    for (j in 0 : (R - 1)) {
-      centre_slots[i * R + j + 1] = j == i % R ? 2 : 3 + i * (R - 1) + j - (j > i % R);
-    }
-  }
-  for (i in 1 : n_rows) {
-    centre_row[i] = (i - 1) % (n_centres * R) + 1;
-    outer_row[i] = (i - 1) % (A * R) + 1;
-  }
-  array[n_cells] int age_at;
-  array[n_cells] int fishery_at;
-  for (i in 0 : (n_cells - 1)) {
-    age_at[i + 1] = (i %/% R) % A + 1;
-    fishery_at[i + 1] = (i %/% (A * R)) * R + i % R + 1;
-  }
+  matrix[R - 1, R] contrasts = helmert_contrasts(R);
+  array[n_centres * R * R] int centre_slots = staying_slots(n_centres * R, R);
+  array[n_rows] int centre_row = cycled(n_centres * R, 1, n_rows);
+  array[n_rows] int outer_row = cycled(A * R, 1, n_rows);
+  array[n_cells] int age_at = cycled(A, R, n_cells);
+  array[n_cells] int fishery_at = block_rows(before_each(n_times, A), R);
   
-  // A track is the fish of one age released at one time and place. The table of
-  // fish present has a block for each year, with R numbers for each track so far.
-  array[n_cohorts] int release; // its distinct time and place
-  array[n_cohorts] int example; // a cohort of each release
-  array[n_times] int n_tracks = rep_array(0, n_times);
-  int n_releases = 0;
-  for (c in 1 : n_cohorts) {
-    int previous = max(c - 1, 1);
-    if (c == 1 || release_time[c] != release_time[previous]
-        || release_region[c] != release_region[previous]) {
-      n_releases += 1;
-      example[n_releases] = c;
-      for (t in release_time[c] : n_times) {
-        n_tracks[t] += A;
-      }
-    }
-    release[c] = n_releases;
-  }
-  array[n_times + 1] int before = rep_array(0, n_times + 1); // tracks in earlier blocks
-  for (t in 1 : n_times) {
-    before[t + 1] = before[t] + n_tracks[t];
-  }
+  // The table of fish present, by track: see number_releases.
+  array[n_cohorts] int release = number_releases(release_time, release_region);
+  int n_tracks = max(release) * A;
+  array[n_tracks] int track_time = by_track(release_time, release, A);
+  array[n_tracks] int track_region = by_track(release_region, release, A);
+  array[n_times + 1] int before;
+  before = append_array({0}, cumulative_sum(released_by(track_time, n_times, 0)));
   int n_present = before[n_times + 1] * R;
-  int n_starts = n_releases * A * R;
-  array[n_present] int cell_at; // its year, age and region
-  array[n_present * R] int from_at = rep_array(1, n_present * R); // the track's regions last year
-  array[n_present * R] int move_at = rep_array(1, n_present * R); // the moves from them
-  array[n_starts] int start_at; // each track's first year in the table
-  array[n_starts] int first_move_at;
-  vector[n_starts] at_home;
-  array[n_starts * n_times] int track_at = rep_array(n_present + 1, n_starts * n_times);
-  for (t in 1 : n_times) {
-    for (track in 0 : (n_tracks[t] - 1)) {
-      int c = example[track %/% A + 1];
-      int age = min(track % A + 1 + t - release_time[c], A);
-      int first_row = (matrix_index[(t - 1) * A + age] - 1) * R;
-      for (r in 1 : R) {
-        int i = (before[t] + track) * R + r;
-        cell_at[i] = ((t - 1) * A + age - 1) * R + r;
-        track_at[(track * n_times + t - 1) * R + r] = i;
-        if (t == release_time[c]) {
-          start_at[track * R + r] = i;
-          first_move_at[track * R + r] = (r - 1) * n_rows + first_row + release_region[c];
-          at_home[track * R + r] = r == release_region[c];
-        } else {
-          for (s in 1 : R) {
-            from_at[(i - 1) * R + s] = track * R + s;
-            move_at[(i - 1) * R + s] = (r - 1) * n_rows + first_row + s;
-          }
-        }
-      }
-    }
-  }
+  array[before[n_times + 1]] int year_and_age = years_and_ages(track_time, before, A);
+  array[n_present] int cell_at = block_rows(year_and_age, R);
+  array[n_present * R] int from_at = origin_positions(before, R);
+  array[n_present * R] int move_at = move_positions(year_and_age, matrix_index, n_rows, R);
+  array[n_tracks * R] int start_at = block_rows(start_blocks(track_time, before), R);
+  array[n_tracks * R] int first_move_at = first_move_positions(start_at, move_at, track_region, R);
+  vector[n_tracks * R] at_home = home_regions(track_region, R);
+  array[n_tracks * n_times * R] int track_at = track_positions(track_time, before, R);
   
-  // Each outcome at each age of release: among the recoveries, then the tracks' totals.
+  // Each outcome at each age of release.
   array[n_outcomes * A] int fate_at;
-  array[n_outcomes * A] int share_at;
-  for (k in 1 : n_outcomes) {
-    for (a in 1 : A) {
-      int track = (release[cohort[k]] - 1) * A + a;
-      int i = (before[max(recovery_time[k], 1)] + track - 1) * R + recovery_region[k];
-      fate_at[(k - 1) * A + a] = recovery_time[k] == 0 ? n_present + track : i;
-      share_at[(k - 1) * A + a] = (a - 1) * n_classes + length_class[cohort[k]];
-    }
-  }
+  fate_at = fate_positions(release[cohort], recovery_time, recovery_region, before, A, R);
+  array[n_outcomes * A] int share_at = share_positions(length_class[cohort], n_classes, A);
   vector[n_outcomes] never = 1 - fmin(to_vector(recovery_time), 1);
   vector[n_outcomes] sign = (1 - 2 * never) .* tag_survival[cohort];
+  
+  // The sampler's coordinates: see unshear and stretched.
   vector[n_limbs] sides = head([0.5, -0.5]', n_limbs);
   vector[4] box = append_row(inflection_bounds, slope_bounds);
   int n_aged = estimate_key * n_classes * A;
-  
-  // Ages with less than one fish, aged or from the prior, have long tails. See stretched.
   int n_key_logits = estimate_key * n_classes * (A - 1);
-  vector[n_key_logits] stretch = rep_vector(0, n_key_logits);
-  vector[n_key_logits] bend = rep_vector(0, n_key_logits);
-  for (i in 1 : n_aged) {
-    int c = (i - 1) %/% A + 1;
-    real fish = key[c, (i - 1) % A + 1] + key_prior;
-    if (use_prior && key_slots[i] > 2 && fish < 1 && sum(key[c]) > 0) {
-      stretch[key_slots[i] - 2] = 1 / fish - 1;
-      bend[key_slots[i] - 2] = -2 - log1p(max(key[c]));
-    }
-  }
+  matrix[n_key_logits, 2] stretches = use_prior
+                                      * key_stretches(key, key_prior, key_slots, n_key_logits);
+  vector[n_key_logits] stretch = stretches[ : , 1];
+  vector[n_key_logits] bend = stretches[ : , 2];
 }
 parameters {
   vector[1] mortality_logit;
@@ -244,16 +205,11 @@ transformed parameters {
     log_prior += sum(log(centres));
     movement = centres[centre_row];
     if (n_levels > 0) {
-      matrix[n_outer + n_inner, R - 1] standard = to_matrix(movement_effect, 
-                                                            n_outer + n_inner, 
-                                                            R - 1);
+      matrix[n_outer + n_inner, R - 1] standard;
+      standard = to_matrix(movement_effect, n_outer + n_inner, R - 1);
       movement_variance = between(variance_logit, variance_bounds);
-      matrix[n_rows, R - 1] effects = sqrt(movement_variance[n_levels]) * standard[n_outer + 1 : ];
-      if (n_levels == 2) {
-        effects += sqrt(movement_variance[1]) * standard[outer_row];
-      }
-      movement = movement .* exp(effects * contrasts);
-      movement = movement ./ rep_matrix(movement * rep_vector(1, R), R);
+      movement = with_effects(centres[centre_row], standard, movement_variance, outer_row,
+                              contrasts);
       log_prior += logistic_lpdf(variance_logit | 0, 1) + normal_effects(movement_effect, 1);
     }
     
@@ -261,33 +217,21 @@ transformed parameters {
     vector[n_cells] total = fishing + natural_mortality;
     vector[n_present] survives = exp(-total)[cell_at];
     vector[n_rows * R] moves = to_vector(movement);
-    vector[n_starts] first_moves = moves[first_move_at];
+    vector[n_tracks * R] first_moves = moves[first_move_at];
     if (n_ratios > 0) {
       first_moves = at_home + inv_logit(ratio_logit[1]) * (first_moves - at_home);
       log_prior += logistic_lpdf(ratio_logit | 0, 1);
     }
     
-    vector[n_present] present = rep_vector(0, n_present); // after moving
-    present[start_at] = first_moves;
-    for (t in 2 : n_times) {
-      int n = n_tracks[t - 1] * R;
-      int a = before[t - 1] * R;
-      int b = before[t] * R;
-      if (n > 0) {
-        vector[n] alive = present[a + 1 : b] .* survives[a + 1 : b];
-        vector[n] moved;
-        moved = dots(alive, from_at[b * R + 1 : (b + n) * R], moves,
-                     move_at[b * R + 1 : (b + n) * R], R);
-        present[b + 1 : b + n] = moved;
-      }
-    }
-    vector[n_present] found = (caught_share(fishing, total) .* reporting[fishery_at])[cell_at]
-                              .* present;
-    matrix[n_times * R, n_releases * A] by_track;
-    by_track = to_matrix(append_row(found, 0)[track_at], n_times * R, n_releases * A);
-    vector[n_releases * A] ever = (rep_row_vector(1, n_times * R) * by_track)';
-    vector[n_outcomes] mixed = dots(append_row(found, ever), fate_at, to_vector(
-                                    age_composition), share_at, A);
+    vector[n_present] present;
+    present = followed(first_moves, survives, moves, start_at, from_at, move_at, before, R);
+    vector[n_cells] reported = caught_share(fishing, total) .* reporting[fishery_at];
+    vector[n_present] found = reported[cell_at] .* present;
+    matrix[n_times * R, n_tracks] of_track;
+    of_track = to_matrix(append_row(found, 0)[track_at], n_times * R, n_tracks);
+    vector[n_tracks] ever = (rep_row_vector(1, n_times * R) * of_track)';
+    vector[n_classes * A] shares = to_vector(age_composition);
+    vector[n_outcomes] mixed = dots(append_row(found, ever), fate_at, shares, share_at, A);
     log_probability[1 : n_outcomes] = log(never + sign .* mixed);
   }
 }

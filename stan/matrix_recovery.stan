@@ -17,6 +17,7 @@
 // time i.
 functions {
   #include functions/movement.stanfunctions
+  #include functions/cohorts.stanfunctions
 }
 data {
   int<lower=1> n_regions;
@@ -59,20 +60,11 @@ transformed data {
   array[n_movement + n_movement_logits] int movement_cells = possible_cells(movement_slots);
   array[n_recovery + n_site_logits] int site_cells = possible_cells(site_slots);
   
-  // One fish of each cohort, where and when it is released.
   array[n_times] matrix[n_cohorts, n_regions] released;
-  released = rep_array(rep_matrix(0, n_cohorts, n_regions), n_times);
-  for (c in 1 : n_cohorts) {
-    released[release_time[c], c, release_region[c]] = 1;
-  }
-  
-  // Where each outcome stands in the table of cohorts by fates.
+  released = one_fish_each(release_time, release_region, n_times, n_regions);
   array[n_outcomes] int position;
-  for (k in 1 : n_outcomes) {
-    int fate = recovery_time[k] == 0 ? n_cells + 1
-               : (recovery_time[k] - 1) * n_regions + recovery_region[k];
-    position[k] = (fate - 1) * n_cohorts + cohort[k];
-  }
+  position = outcome_positions(cohort, recovery_time, recovery_region, n_cohorts, n_times,
+                               n_regions);
 }
 parameters {
   vector[n_survival] survival_logit; // of survival, as a share of its bound
@@ -105,16 +97,7 @@ transformed parameters {
     }
     recovery = rep_matrix(recovered, n_regions) .* site[recovery_index];
     
-    matrix[n_cohorts, n_cells] found;
-    matrix[n_cohorts, n_regions] alive = released[1];
-    for (j in 1 : n_times) {
-      int first = (j - 1) * n_regions + 1;
-      int last = j * n_regions;
-      found[ : , first : last] = alive * recovery[first : last];
-      if (j < n_times) {
-        alive = alive * transition[first : last] + released[j + 1];
-      }
-    }
+    matrix[n_cohorts, n_cells] found = recovery_chances(released, transition, recovery);
     vector[n_cohorts] never = 1 - found * rep_vector(1, n_cells);
     log_probability = log(append_row(to_vector(found), never)[position]);
   }

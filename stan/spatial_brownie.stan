@@ -19,6 +19,12 @@ functions {
   #include functions/mortality.stanfunctions
   
   #include functions/rates.stanfunctions
+  
+  #include functions/indices.stanfunctions
+  
+  #include functions/cohort_table.stanfunctions
+  
+  #include functions/counts.stanfunctions
 }
 data {
   int<lower=1> n_regions;
@@ -82,119 +88,43 @@ transformed data {
   
   int R = n_regions;
   array[n_periods * R + n_movement] int movement_cells = possible_cells(movement_slots);
-  array[n_times * R] int region_at;
-  array[n_times * R] int origin_row; // among the identity and the movement matrices
+  array[n_times * R] int region_at = cycled(R, 1, n_times * R);
+  array[n_times * R] int origin_row = block_rows(period, R); // in the identity, then movement
   
-  // The table of fish alive has a block of columns for each step, with a column for
-  // each cohort under observation: from oldest[t] to newest[t].
-  array[n_times] int oldest = rep_array(1, n_times);
-  array[n_times] int newest = rep_array(0, n_times);
-  array[n_times] int shift; // cohort c is in column shift[t] + c
-  int n_columns = 0;
-  for (t in 1 : n_times) {
-    if (t > 1) {
-      oldest[t] = oldest[t - 1];
-      newest[t] = newest[t - 1];
-    }
-    while (newest[t] < n_cohorts && release_time[min(newest[t] + 1, n_cohorts)] == t) {
-      newest[t] += 1;
-    }
-    while (oldest[t] <= newest[t] && release_time[min(oldest[t], n_cohorts)] + max_liberty <= t) {
-      oldest[t] += 1;
-    }
-    shift[t] = n_columns + 1 - oldest[t];
-    n_columns += newest[t] + 1 - oldest[t];
-    for (r in 1 : R) {
-      region_at[(t - 1) * R + r] = r;
-      origin_row[(t - 1) * R + r] = period[t] * R + r;
-    }
-  }
-  matrix[R, n_columns] released = rep_matrix(0, R, n_columns);
-  for (c in 1 : n_cohorts) {
-    released[release_region[c], shift[release_time[c]] + c] = tag_survival[c];
-  }
+  // The table of fish alive: see column_shifts.
+  array[n_times] int newest = released_by(release_time, n_times, 0);
+  array[n_times] int retired = released_by(release_time, n_times, max_liberty);
+  array[n_times] int shift = column_shifts(retired, newest);
+  int n_columns = shift[n_times] + newest[n_times];
+  array[n_columns] int column_step = column_steps(retired, newest, shift);
+  matrix[R, n_columns] released;
+  released = at_release(release_time, release_region, tag_survival, shift, R, n_columns);
+  int n_lags = family == 1 ? max_liberty : mixing; // steps from release that need totals
+  array[n_cohorts * n_lags] int lag_column = lag_columns(release_time, shift, n_lags);
   
-  // Early cells have rates of their own, which follow those by time and region. For each
-  // place in the table: its rates, and the place of the fish that its fishery takes.
-  int n_places = n_early > 0 ? R * n_columns : 0;
-  array[n_places] int place_rate;
-  array[n_places] int place_source;
-  for (t in 1 : (n_early > 0 ? n_times : 0)) {
-    for (c in oldest[t] : newest[t]) {
-      for (r in 1 : R) {
-        int place = (shift[t] + c - 1) * R + r;
-        place_rate[place] = (t - 1) * R + r;
-        place_source[place] = place;
-      }
-    }
-  }
-  array[n_early] int early_rate; // its time and region
-  array[n_early] int early_source; // the early cell of the fish that it takes
-  array[n_early] int early_column;
-  vector[n_early] at_home;
-  vector[n_early] keeps_mixed;
-  for (lag in 1 : unmixed_steps) {
-    for (c in 1 : n_cohorts) {
-      int t = release_time[c] + lag - 1;
-      for (r in 1 : R) {
-        int i = ((lag - 1) * n_cohorts + c - 1) * R + r;
-        int to_source = stray[i] > 0 ? release_region[c] - r : 0;
-        early_rate[i] = (min(t, n_times) - 1) * R + r;
-        early_source[i] = i + to_source;
-        early_column[i] = (lag - 1) * n_cohorts + c;
-        at_home[i] = r == release_region[c];
-        keeps_mixed[i] = unmixed_index[i] == 1;
-        if (t <= n_times) {
-          int place = (shift[t] + c - 1) * R + r;
-          place_rate[place] = n_times * R + 1 + i;
-          place_source[place] = place + to_source;
-        }
-      }
-    }
-  }
+  // Early cells, in which newly tagged fish have their own F: see early_steps.
+  array[n_early] int early_rate = block_rows(early_steps(release_time, unmixed_steps, n_times), R);
+  array[n_early] int early_source = early_sources(release_region, stray, R);
+  array[n_early] int early_column = cycled(n_early, R, n_early);
+  vector[n_early] at_home = early_homes(release_region, n_early, R);
+  vector[n_early] keeps_mixed = 1 - fmin(to_vector(unmixed_index) - 1, 1);
+  array[R * n_columns] int place_rate;
+  place_rate = place_rates(column_step, lag_columns(release_time, shift, unmixed_steps), n_times,
+                           R);
+  array[R * n_columns] int place_source = place_sources(place_rate, early_source, n_times * R + 1);
   
   // Where each outcome stands in that table, and among the rates.
-  array[n_outcomes] int alive_at = rep_array(1, n_outcomes);
-  array[n_outcomes] int rate_at = rep_array(n_times * R + 1, n_outcomes);
-  array[n_outcomes] int filled = rep_array(1, n_outcomes); // 1, or 1 + its place among the non-zero
-  array[n_outcomes] int non_zero = rep_array(1, n_outcomes);
-  int n_filled = 0;
-  for (k in 1 : n_outcomes) {
-    if (recovery_time[k] > 0) {
-      alive_at[k] = (shift[recovery_time[k]] + cohort[k] - 1) * R + recovery_region[k];
-      rate_at[k] = (recovery_time[k] - 1) * R + recovery_region[k];
-      if (n_early > 0) {
-        rate_at[k] = place_rate[alive_at[k]];
-        alive_at[k] = place_source[alive_at[k]];
-      }
-    }
-    if (n_fish[k] > 0) {
-      n_filled += 1;
-      non_zero[n_filled] = k;
-      filled[k] = n_filled + 1;
-    }
-  }
+  array[n_outcomes] int place = outcome_places(cohort, recovery_time, recovery_region, shift, R);
+  array[n_outcomes] int alive_at = place_source[place];
+  array[n_outcomes] int rate_at = outcome_rates(recovery_time, place, place_rate, n_times * R + 1);
   vector[n_outcomes] never = 1 - fmin(to_vector(recovery_time), 1);
   vector[n_outcomes] size_of_cohort = at_large[cohort];
-  vector[n_outcomes] constant = -lgamma(n_fish + 1);
-  if (family == 3 && n_dispersions == 0) {
-    constant += lgamma(n_fish + fixed_dispersion) - lgamma(fixed_dispersion);
-  }
   
-  // Each cohort's column at each step from release, as far as totals are needed.
-  int n_lags = family == 1 ? max_liberty : mixing;
-  array[n_cohorts * n_lags] int lag_column = rep_array(1, n_cohorts * n_lags);
-  for (c in 1 : n_cohorts) {
-    for (lag in 1 : min(n_lags, n_times + 1 - release_time[c])) {
-      lag_column[(lag - 1) * n_cohorts + c] = 1 + shift[release_time[c] + lag - 1] + c;
-    }
-  }
-  array[n_lags > 0 ? n_columns : 0] int column_time;
-  for (t in 1 : (n_lags > 0 ? n_times : 0)) {
-    for (c in oldest[t] : newest[t]) {
-      column_time[shift[t] + c] = t;
-    }
-  }
+  array[n_outcomes] int ranks = ranks_of_filled(n_fish);
+  array[max(ranks) - 1] int filled = possible_cells(ranks);
+  vector[n_outcomes] padded_counts = n_fish + fixed_dispersion;
+  real known_dispersion = family == 3 && n_dispersions == 0 ? fixed_dispersion : 0;
+  vector[n_outcomes] constant = count_constants(n_fish, known_dispersion);
 }
 parameters {
   vector[n_mortalities] mortality_logit; // where log M lies between its bounds
@@ -240,7 +170,7 @@ transformed parameters {
     vector[n_times * R] reported = reporting .* caught_share(fishing_mortality, total);
     matrix[n_times * R, R] moves = append_row(identity_matrix(R), movement)[origin_row];
     matrix[R, n_times * R] onward; // movement, with survival if all cohorts share it
-    matrix[R, n_places %/% R] survives;
+    matrix[R, n_early > 0 ? n_columns : 0] survives;
     vector[n_times * R + 1 + n_early] recovered; // by rate_at
     if (n_early == 0) {
       onward = (rep_matrix(exp(-total), R) .* moves)';
@@ -258,27 +188,16 @@ transformed parameters {
                              reporting[early_rate] .* caught_share(fishing, loss[early_source]));
     }
     
-    matrix[R, n_columns] alive = released;
-    for (t in 2 : n_times) {
-      if (oldest[t] <= newest[t - 1]) {
-        int a = oldest[t];
-        int b = newest[t - 1];
-        matrix[R, b - a + 1] before = alive[ : , shift[t - 1] + a : shift[t - 1] + b];
-        if (n_early > 0) {
-          before = before .* survives[ : , shift[t - 1] + a : shift[t - 1] + b];
-        }
-        alive[ : , shift[t] + a : shift[t] + b] = onward[ : , (t - 2) * R + 1 : 
-                                                  (t - 1) * R] * before;
-      }
-    }
+    matrix[R, n_columns] alive = carried_forward(released, onward, survives, retired, newest,
+                                                 shift);
     vector[n_outcomes] chance = to_vector(alive)[alive_at] .* recovered[rate_at];
     
     if (n_lags > 0) {
       row_vector[n_columns] anywhere;
       if (n_early == 0) {
-        anywhere = columns_dot_product(alive, to_matrix(reported, R, n_times)[ : , column_time]);
+        anywhere = columns_dot_product(alive, to_matrix(reported, R, n_times)[ : , column_step]);
       } else {
-        vector[n_places] found = to_vector(alive)[place_source] .* recovered[place_rate];
+        vector[R * n_columns] found = to_vector(alive)[place_source] .* recovered[place_rate];
         anywhere = rep_row_vector(1, R) * to_matrix(found, R, n_columns);
       }
       matrix[n_cohorts, n_lags] by_lag = to_matrix(append_col(0, anywhere)[lag_column], n_cohorts,
@@ -297,21 +216,15 @@ transformed parameters {
       // Written out, since Stan's own functions return only the sum over cells.
       vector[n_outcomes] mu = size_of_cohort .* chance;
       log_probability = constant;
-      if (n_filled > 0) {
-        log_probability += n_fish .* append_row(0, log(mu[non_zero[1 : n_filled]]))[filled];
+      if (size(filled) > 0) {
+        log_probability += counts_log_mean(n_fish, mu, filled, ranks);
       }
       if (family == 2) {
         log_probability -= mu;
       } else if (n_dispersions == 0) {
-        real k = fixed_dispersion;
-        log_probability += k * log(k) - (n_fish + k) .* log(mu + k);
+        log_probability -= padded_counts .* log(mu + fixed_dispersion);
       } else {
-        real k = exp(log_dispersion[1]);
-        log_probability -= k * log1p(mu / k) + n_fish .* log(mu + k);
-        if (n_filled > 0) {
-          vector[n_filled] counts = n_fish[non_zero[1 : n_filled]];
-          log_probability += append_row(0, lgamma(counts + k) - lgamma(k))[filled];
-        }
+        log_probability += dispersion_terms(n_fish, mu, exp(log_dispersion[1]), filled, ranks);
       }
     }
   }
