@@ -57,7 +57,7 @@ def herring_sized(scale: int) -> tm.ArnasonSchwarz:
 
 def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
     structure, designs = model._structure, model._designs
-    tracks, counts = structure.tracks, structure.histories._rows["count"].to_numpy()
+    tracks, counts = structure.tracks, inside(structure.histories).rows["count"].to_numpy()
     if per_animal:
         tracks, counts = tracks.take(np.repeat(np.arange(len(counts)), counts)), np.ones(counts.sum())
     size = len(structure.states.labels)

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy.special import logit
 
 import tagmove as tm
+from tagmove.facade import inside
 
 # Some arrays have no visitors in some seasons, which the fit rightly says.
 pytestmark = pytest.mark.filterwarnings("ignore::tagmove.IdentifiabilityWarning")
@@ -67,7 +68,7 @@ def test_a_median_split_finds_a_real_effect(pws):
     light, options = small_study(pws, tags[:301], {"survival": 0.95, "movement": [[0.5, 0.5], [0.3, 0.7]]})
     heavy, _ = small_study(pws, tags[301:], {"survival": 0.95, "movement": [[0.5, 0.5], [0.5, 0.5]]})
     study = tm.telemetry.prepare([light, heavy], **options | {"tags": tags})
-    assert study._classified("weight").to_frame()["weight"].value_counts().to_dict() == {"low": 301, "high": 300}
+    assert inside(study).classified("weight").to_frame()["weight"].value_counts().to_dict() == {"low": 301, "high": 300}
     fit = tm.ArnasonSchwarz.from_telemetry(study, by="weight").fit(seed=1, progress=False)
     effects = tm.telemetry.covariate_effects(fit, "weight", interval=0.99)
     assert len(effects) == 5

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tagmove as tm
+from tagmove.facade import inside
 
 START = pd.Timestamp("2020-01-01", tz="UTC")
 WEEK = 168
@@ -154,7 +155,9 @@ def test_occasions_follow_the_local_calendar():
     study = prepare(
         [], occasion="month", end="2021-01-01", timezone="Europe/Oslo", seasons={"warm": "05-01", "cold": "10-01"}
     )
-    assert study.histories.times[6] == "2020-07-01" and study._calendar.edges[6] == np.datetime64("2020-06-30T22:00")
+    assert study.histories.times[6] == "2020-07-01" and inside(study).calendar.edges[6] == np.datetime64(
+        "2020-06-30T22:00"
+    )
     assert list(study.histories.occasions["season"]) == ["cold"] * 4 + ["warm"] * 5 + ["cold"] * 3
 
 

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice
-from tagmove.data.histories import Histories, check_cells, split_histories
+from tagmove.data.encounters import check_encounters
+from tagmove.data.histories import Histories
 from tagmove.data.occasions import read_occasions
 from tagmove.errors import DataError, some, warn
+from tagmove.facade import wrapped
 from tagmove.formats import mark, mark_kinds
 from tagmove.formats.bare_histories import read_bare
+from tagmove.formats.history_strings import Written, check_cells, split_histories
 from tagmove.tables import files, unused
 from tagmove.tables.reading import (
     COUNT,
@@ -115,8 +118,16 @@ def read_histories(
         mark_kinds.check_pattern(table.name, _distinct_texts(cells, symbols), layout)
     if covariates is None and "count" not in table:
         _warn_of_counts(table)
-    return Histories.__new__(Histories)._build(
-        table, cells, symbols, states, occasions, intervals, unsampled, simulated
+    return wrapped(
+        Histories,
+        check_encounters(
+            Written(table, cells, symbols),
+            states=states,
+            occasions=occasions,
+            intervals=intervals,
+            unsampled=unsampled,
+            simulated=simulated,
+        ),
     )
 
 
@@ -138,17 +149,22 @@ def _from_inp(
     elif inp.intervals:
         inp = replace(inp, unused=[*inp.unused, "time interval"])
     table, cells, symbols = _strings(mark.history_table(inp, groups, covariates))
-    result = Histories.__new__(Histories)._build(
-        table, cells, symbols, states, occasions, intervals, unsampled, simulated
+    result = check_encounters(
+        Written(table, cells, symbols),
+        states=states,
+        occasions=occasions,
+        intervals=intervals,
+        unsampled=unsampled,
+        simulated=simulated,
     )
     if "group" in table:  # a record can hold several rows
-        result._rows["animal"] = [f"{line}:{group}" for line, group in table.frame["group"].items()]
-    return result
+        result.rows["animal"] = [f"{line}:{group}" for line, group in table.frame["group"].items()]
+    return wrapped(Histories, result)
 
 
 def _strings(table: Table) -> tuple[Table, np.ndarray, list[Any]]:
-    cells, symbols = split_histories(table, list(table.frame["history"]))
-    return replace(table, frame=table.frame.drop(columns="history")), cells, symbols
+    written = split_histories(table, list(table.frame["history"]))
+    return replace(table, frame=table.frame.drop(columns="history")), written.cells, list(written.symbols)
 
 
 def _distinct_texts(cells: np.ndarray, symbols: Sequence[Any]) -> list[str]:

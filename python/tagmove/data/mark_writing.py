@@ -14,13 +14,13 @@ from tagmove.paths import replacing
 
 if TYPE_CHECKING:
     from tagmove.data.cohorts import Cohorts
-    from tagmove.data.histories import Histories
+    from tagmove.data.encounters import Encounters
 
 _CODES = string.ascii_uppercase + "123456789"
 
 
-def write_histories(histories: "Histories", path: str | os.PathLike[str]) -> dict[str, Any]:
-    rows, states = histories._rows, histories.states
+def write_histories(histories: "Encounters", path: str | os.PathLike[str]) -> dict[str, Any]:
+    rows, states = histories.rows, histories.states
     if len(states) > len(_CODES):
         raise DataError(
             f"MARK has one-character codes for {len(_CODES)} states, and these histories have {len(states)}."
@@ -29,20 +29,20 @@ def write_histories(histories: "Histories", path: str | os.PathLike[str]) -> dic
     codes = list(map(str, states)) if own else list(_CODES[: len(states)])
     if len(states) == 1:
         codes = ["1"]  # the only code that MARK's one-state data types take
-    letters = np.array([*codes, ".", "0"])[histories._codes]
+    letters = np.array([*codes, ".", "0"])[histories.codes]
     letters[(np.arange(letters.shape[1]) > rows["end"].to_numpy()[:, None]) & ~rows["lost"].to_numpy()[:, None]] = "."
     options: dict[str, Any] = {"layout": "inp", "states": dict(zip(codes, states, strict=True))}
     notes = [
         f"{len(histories.times)} occasions: {', '.join(map(str, histories.times))}",
-        f"intervals: {' '.join(f'{length:g}' for length in histories._intervals)}",
+        f"intervals: {' '.join(f'{length:g}' for length in histories.intervals)}",
         f"states: {', '.join(f'{code} = {state}' for code, state in options['states'].items())}",
     ]
     counts = np.where(rows["lost"], -rows["count"], rows["count"])
-    animals = rows["animal"] if histories._named else None
+    animals = rows["animal"] if histories.named else None
     options |= _write(
-        path, list(map("".join, letters)), counts, histories._covariates, notes, histories.simulated, animals
+        path, list(map("".join, letters)), counts, histories.covariates, notes, histories.simulated, animals
     )
-    return options | {"occasions": histories._occasions.copy(), "intervals": histories._intervals.tolist()}
+    return options | {"occasions": histories.occasions.copy(), "intervals": histories.intervals.tolist()}
 
 
 def write_returns(returns: "Cohorts", path: str | os.PathLike[str]) -> dict[str, Any]:

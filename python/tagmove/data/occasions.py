@@ -1,7 +1,8 @@
 """The occasions of a capture-recapture study: their labels, dates, seasons and spacing."""
 
 import datetime
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ from tagmove.errors import DataError
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.dates import duration, read_dates
 from tagmove.tables.grids import is_table
-from tagmove.tables.reading import Layout, read_table
-from tagmove.tables.table import check_labels
+from tagmove.tables.reading import Layout, Source, read_table
+from tagmove.tables.table import Label, check_labels
 from tagmove.tables.times import MAX_STEPS
+
+Occasions: TypeAlias = Collection[Label] | Source  # labels, dates or a table
+Intervals: TypeAlias = float | Sequence[float] | np.ndarray | str | datetime.timedelta  # lengths, or their unit
 
 _OCCASIONS = Layout("occasions", {}, {"time": ("occasion",), "date": (), "season": ()}, keep_others=True)
 
@@ -21,10 +25,10 @@ def date_labels(dates: pd.DatetimeIndex) -> list[str]:
     return list(dates.strftime("%Y-%m-%d" if (dates == dates.normalize()).all() else "%Y-%m-%d %H:%M:%S"))
 
 
-def read_occasions(occasions: Any) -> pd.DataFrame:
+def read_occasions(occasions: Occasions) -> pd.DataFrame:
     """A row for each occasion: ``time`` (its label), then any ``date``, ``season`` and covariates."""
     if not is_table(occasions):
-        if not pd.api.types.is_list_like(occasions):
+        if not isinstance(occasions, Iterable) or not pd.api.types.is_list_like(occasions):
             raise DataError(f"occasions must be a list of labels or dates, or a table, not {occasions!r}.")
         first = next(iter(occasions), None)
         dated = isinstance(first, datetime.date | np.datetime64)
@@ -33,7 +37,7 @@ def read_occasions(occasions: Any) -> pd.DataFrame:
     if len(table) > MAX_STEPS:
         raise DataError(f"There are {len(table):,} occasions; the limit is {MAX_STEPS:,}. Use longer ones.")
     frame = read_covariates(table, [name for name in table.frame if name not in ("time", "date")])
-    labels: Any = range(1, len(table) + 1)
+    labels: Sequence[Label] = range(1, len(table) + 1)
     if "date" in table:
         dates = read_dates(table, "date")
         table.refuse(np.append(False, dates[1:] <= dates[:-1]), "date", "is not after the one before. Sort the rows.")
@@ -49,7 +53,7 @@ def read_occasions(occasions: Any) -> pd.DataFrame:
     return frame
 
 
-def interval_lengths(occasions: pd.DataFrame, intervals: Any) -> np.ndarray:
+def interval_lengths(occasions: pd.DataFrame, intervals: Intervals | None) -> np.ndarray:
     """The time between occasions, in the unit that survival is expressed in."""
     steps = len(occasions) - 1
     spacing = None
@@ -72,7 +76,8 @@ def interval_lengths(occasions: pd.DataFrame, intervals: Any) -> np.ndarray:
             raise DataError(f"intervals={intervals!r} is a unit of time, which needs occasions with dates.")
         return spacing / (duration(intervals, "intervals") / pd.Timedelta("1D"))
     try:
-        lengths = np.broadcast_to(np.array(intervals, float), steps if np.ndim(intervals) == 0 else len(intervals))
+        given = np.array(intervals, float)
+        lengths = np.broadcast_to(given, steps if given.ndim == 0 else len(given))
     except (TypeError, ValueError):
         lengths = np.zeros(0)
     if len(lengths) == steps and (lengths == 0).any() and (lengths > 0).any():

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tagmove.data.histories import split_histories
 from tagmove.errors import DataError, warn
 from tagmove.formats import mark, mark_kinds
+from tagmove.formats.history_strings import split_histories
 from tagmove.formats.return_layouts import CLASSES, ONE_REGION, releases_of
 from tagmove.tables import files, unused
 from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
@@ -77,7 +77,8 @@ def _with_group(table: Table) -> Table:
 
 def _release_and_recovery(table: Table, histories: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, int]:
     """Each history's step of release and of recovery (-1 if none), and the number of steps."""
-    cells, symbols = split_histories(table, histories)
+    written = split_histories(table, histories)
+    cells, symbols = written.cells, written.symbols
     if cells.shape[1] % 2 or not set(symbols) <= {"0", "1"}:
         if kind := mark_kinds.live_dead_kind(list(map(str, histories))):
             raise DataError(

@@ -11,10 +11,12 @@ from scipy.special import logit
 
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError
+from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.summary import summary
-from tagmove.telemetry.study import HALVES, Study
+from tagmove.telemetry.prepared import HALVES
+from tagmove.telemetry.study import Study
 
 
 def mortality(fit: Fit) -> xr.Dataset:
@@ -78,7 +80,7 @@ def alternation(fit: Fit, study: Study, *, outward: Sequence[Any] | None = None)
     ]
     out = xr.concat(leaving, pd.Index(list(study.gates), name="gate", dtype=object))
     if outward is None:
-        timeline = list(study._calendar.seasons[:-1])
+        timeline = list(inside(study).calendar.seasons[:-1])
         changes = {pair for pair in pairwise(timeline) if pair[0] != pair[1]}
         switches = [out.sel(season=a, drop=True) != out.sel(season=b, drop=True) for a, b in changes]
         pattern = xr.concat(switches, "change").all("change")

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice
-from tagmove.data.histories import MISSED, Histories, check_cells
+from tagmove.data.encounters import check_encounters
+from tagmove.data.histories import Histories
+from tagmove.data.state_codes import MISSED
 from tagmove.errors import DataError, some, warn
+from tagmove.facade import wrapped
 from tagmove.formats.detections import read_detections
+from tagmove.formats.history_strings import Written, check_cells
 from tagmove.tables.dates import duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Table
@@ -127,10 +131,11 @@ def prepare(
     fate[rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
     own = pd.DataFrame({"animal": fish.animals, "last": np.array(calendar.labels)[last]}).join(fish.covariates)
     table = Table("tags", own, {name: name for name in own})
-    histories = Histories.__new__(Histories)._build(
-        table, codes + 1, ["0", *network.states], network.states, calendar.table(), simulated="simulated" in heard
+    written = Written(table, codes + 1, ["0", *network.states])
+    encounters = check_encounters(
+        written, states=network.states, occasions=calendar.table(), simulated="simulated" in heard
     )
-    return Study(histories, visit_table, heard, fate, network, calendar, fish, allowed)
+    return Study(wrapped(Histories, encounters), visit_table, heard, fate, network, calendar, fish, allowed)
 
 
 def _check_matches(heard: pd.DataFrame, fate: np.ndarray) -> None:

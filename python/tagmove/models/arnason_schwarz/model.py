@@ -13,6 +13,7 @@ from tagmove.arguments import check_choice, whole
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, read_program
 from tagmove.errors import DataError, muted, warn
+from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz import m_array, notes, process
 from tagmove.models.arnason_schwarz.nesting import is_nested
@@ -92,7 +93,7 @@ class ArnasonSchwarz(Model):
         reason = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
         settle_impossible(self.left_out, impossible, reason)
         if len(self.left_out):
-            possible = histories._take(np.flatnonzero(failed < 0))
+            possible = wrapped(Histories, inside(histories).take(np.flatnonzero(failed < 0)))
             structure = Structure(possible, space, rates, since_release, first_release=self._first_release)
         self._structure, self._designs, self._simulated = structure, structure.designs, histories.simulated
         self._blocks = structure.parameters()
@@ -132,7 +133,7 @@ class ArnasonSchwarz(Model):
             "unobservable": study.areas,
             "moves": study.moves,
         }
-        return cls(study._classified(by), **paper | options)
+        return cls(inside(study).classified(by), **paper | options)
 
     def log_likelihood(self, *, engine: str | None = None, **rates: Any) -> float:
         """The log-likelihood at ``survival``, ``detection``, ``movement`` and any ``*_effect``.
@@ -153,7 +154,7 @@ class ArnasonSchwarz(Model):
         Recaptured animals are removed in the proportion that the real ones were on that occasion.
         """
         structure, histories = self._structure, self._structure.histories
-        rows, gaps = histories._rows, structure.gaps[structure.gaps["to"] >= 0]
+        rows, gaps = inside(histories).rows, structure.gaps[structure.gaps["to"] >= 0]
         removed = rows[rows["lost"] & (rows["end"] > rows["first"])]
         size = len(histories.times)
         loss = np.bincount(removed["end"], removed["count"], size) / np.maximum(
@@ -168,17 +169,17 @@ class ArnasonSchwarz(Model):
             tracks, rows["count"].to_numpy(), structure.steps(self._values(rates)), loss, arguments.generator(seed)
         )
         lost |= never_released[source]
-        alike = [rows["last"], *(column for _, column in histories._covariates.items())]
-        apart = [source] if histories._named else [column.to_numpy()[source] for column in alike]
+        alike = [rows["last"], *(column for _, column in inside(histories).covariates.items())]
+        apart = [source] if inside(histories).named else [column.to_numpy()[source] for column in alike]
         same, first = combine([*apart, lost, *codes.T], source.shape)
         source, codes, lost = source[first], codes[first], lost[first]
         final = size - 1 - (codes[:, ::-1] >= 0).argmax(axis=1)
         end = np.where(lost, final, rows["last"].to_numpy()[source])
-        result = histories._take(source, count=np.bincount(same, counts).astype(np.int64), lost=lost, end=end)
-        result._codes, result.states, result.simulated = codes, structure.states.labels, True
-        if len(source) > len(rows) or not histories._named:
-            result._named, result._rows["animal"] = False, range(len(source))
-        return result
+        result = inside(histories).take(source, count=np.bincount(same, counts).astype(np.int64), lost=lost, end=end)
+        result = replace(result, codes=codes, states=structure.states.labels, simulated=True)
+        if len(source) > len(rows) or not inside(histories).named:
+            result = replace(result, named=False, rows=result.rows.assign(animal=range(len(source))))
+        return wrapped(Histories, result)
 
     def state_probabilities(self, result: Any, *, draws: int = 200) -> xr.DataArray:
         """Where each animal was on each occasion, given its whole history, by the forward-backward algorithm.
@@ -197,7 +198,7 @@ class ArnasonSchwarz(Model):
             last state. NaN before release and after the animal's last occasion.
         """
         structure, tracks = self._structure, self._structure.tracks
-        axes = {"animal": list(structure.histories._rows["animal"]), **self._time_and_state}
+        axes = {"animal": list(inside(structure.histories).rows["animal"]), **self._time_and_state}
         if np.prod([len(labels) for labels in axes.values()]) > _MAX_STATE_PROBABILITIES:
             raise DataError(
                 f"That would be over {_MAX_STATE_PROBABILITIES:,} numbers. Pool animals with equal histories."
@@ -230,7 +231,7 @@ class ArnasonSchwarz(Model):
         """
         structure, tracks, axes = self._structure, self._structure.tracks, self._time_and_state
         released = np.zeros((len(axes["time"]), len(structure.timelines), len(axes["state"])))
-        counts = structure.histories._rows["count"].to_numpy()[:, None] * tracks.at_release(len(axes["state"]))
+        counts = inside(structure.histories).rows["count"].to_numpy()[:, None] * tracks.at_release(len(axes["state"]))
         np.add.at(released, (tracks.first, structure.profile), counts)
 
         def project(rates: xr.Dataset) -> xr.Dataset:
@@ -323,7 +324,7 @@ class ArnasonSchwarz(Model):
 
     def _guess(self, problem: Problem) -> np.ndarray:
         # Animals last for a good part of the study, and mostly stay where they are.
-        lifetime = max(self._structure.histories._intervals.sum() / 3, 1)
+        lifetime = max(inside(self._structure.histories).intervals.sum() / 3, 1)
         return np.repeat([np.log(lifetime), -0.5, -1.5, 0, 0, 0], list(problem.parameters.values()))
 
     def _label(self, outputs: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -424,18 +425,18 @@ def _like(rates: xr.Dataset, values: np.ndarray, axes: Mapping[str, Sequence[Any
 
 def _impossible_table(histories: Histories, failed: np.ndarray) -> pd.DataFrame:
     rows = np.flatnonzero(failed >= 0)
-    codes, time = histories._codes[rows], failed[rows]
+    codes, time = inside(histories).codes[rows], failed[rows]
     before = np.where((codes >= 0) & (np.arange(codes.shape[1]) < time[:, None]), np.arange(codes.shape[1]), 0).max(
         axis=1
     )
     times, states = pd.Index(histories.times), pd.Index([*histories.states, "not seen", "not seen"])
     return pd.DataFrame(
         {
-            "animal": histories._rows["animal"].to_numpy()[rows],
+            "animal": inside(histories).rows["animal"].to_numpy()[rows],
             "time": times[time],
             "state": states[codes[np.arange(len(rows)), time]],
             "previous_time": times[before],
             "previous_state": states[codes[np.arange(len(rows)), before]],
-            "count": histories._rows["count"].to_numpy()[rows],
+            "count": inside(histories).rows["count"].to_numpy()[rows],
         }
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tagmove.facade import inside
 from tagmove.models.arnason_schwarz.design import RateDesign
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.arnason_schwarz.variables import combine
@@ -9,10 +10,12 @@ from tagmove.models.arnason_schwarz.variables import combine
 
 def is_nested(reduced: Structure, general: Structure) -> bool:
     """Whether every logit that ``reduced`` can give the animals, ``general`` can give them too."""
-    same_rows = np.array_equal(*(s.histories._rows["count"].to_numpy()[s.canonical_rows] for s in (reduced, general)))
+    same_rows = np.array_equal(
+        *(inside(s.histories).rows["count"].to_numpy()[s.canonical_rows] for s in (reduced, general))
+    )
     if reduced.states.labels != general.states.labels or not same_rows:
         return False
-    if not np.array_equal(reduced.histories._intervals, general.histories._intervals):
+    if not np.array_equal(inside(reduced.histories).intervals, inside(general.histories).intervals):
         return False
     profiles = [structure.profile[structure.canonical_rows] for structure in (reduced, general)]
     _, examples = combine(profiles, profiles[0].shape)

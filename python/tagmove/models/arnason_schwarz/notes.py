@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from tagmove.errors import some
+from tagmove.facade import inside
 from tagmove.models.arnason_schwarz.rate import Rate
 from tagmove.models.arnason_schwarz.structure import Structure
 
@@ -31,11 +32,11 @@ def uncentred_powers(structure: Structure) -> list[str]:
 
 def unused(structure: Structure, options: Mapping[str, object]) -> list[str]:
     histories, lines = structure.histories, []
-    if "group" in histories._covariates and "group" not in structure.used:
+    if "group" in inside(histories).covariates and "group" not in structure.used:
         lines.append("groups are pooled: no rate varies by group")
     columns = {
-        "covariates": histories._covariates.columns.drop("group", errors="ignore"),
-        "occasion covariates": histories._occasions.columns.drop(["time", "date"], errors="ignore"),
+        "covariates": inside(histories).covariates.columns.drop("group", errors="ignore"),
+        "occasion covariates": inside(histories).occasions.columns.drop(["time", "date"], errors="ignore"),
     }
     for kind, names in columns.items():
         if idle := [name for name in names if name not in structure.used]:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from tagmove.data.histories import MISSED, Histories
 from tagmove.errors import DataError
+from tagmove.facade import inside
 from tagmove.models.arnason_schwarz import process
 from tagmove.models.arnason_schwarz.design import RateDesign
 from tagmove.models.arnason_schwarz.formula import Formula
@@ -65,21 +66,25 @@ class Structure:
                 extra,
                 states.labels,
                 closed=closed,
-                intervals=histories._intervals,
+                intervals=inside(histories).intervals,
             )
         self.used = used | {dim for design in self.designs.values() for dim in design.grid}
         self.timelines, examples = combine([design.step for design in self.designs.values()], variables.shape)
         self._contexts = {name: design.context[design.step.ravel()[examples]] for name, design in self.designs.items()}
 
-        rows = histories._rows
-        codes = np.where(histories._codes >= 0, states.of_histories[np.maximum(histories._codes, 0)], histories._codes)
+        rows = inside(histories).rows
+        codes = np.where(
+            inside(histories).codes >= 0,
+            states.of_histories[np.maximum(inside(histories).codes, 0)],
+            inside(histories).codes,
+        )
         self.tracks = process.Tracks(
             codes.astype(np.int8),
             self.timelines.astype(np.int32)[self.profile],
             rows["first"].to_numpy(),
             rows["end"].to_numpy(),
         )
-        gaps = histories._gaps()
+        gaps = inside(histories).gaps()
         self.gaps = gaps.assign(
             profile=self.profile[gaps["row"]],
             count=rows["count"].to_numpy()[gaps["row"]],
@@ -182,18 +187,18 @@ class Structure:
     def canonical_rows(self) -> np.ndarray:
         """The rows in an order that depends neither on the model nor on how the user sorted them."""
         histories = self.histories
-        keys = [pd.Series(histories._texts()), histories._rows["end"]]
-        keys += [histories._rows["animal"].map(label_key)] if histories._named else []
-        keys += [c.astype(str) if c.dtype == "category" else c for _, c in histories._covariates.items()]
+        keys = [pd.Series(inside(histories).texts()), inside(histories).rows["end"]]
+        keys += [inside(histories).rows["animal"].map(label_key)] if inside(histories).named else []
+        keys += [c.astype(str) if c.dtype == "category" else c for _, c in inside(histories).covariates.items()]
         return np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
 
     def outcomes(self, positions: np.ndarray) -> Outcomes:
         """Named animals stay apart, so that fits with different covariates line up animal by animal."""
         histories, order = self.histories, self.canonical_rows
-        frame = histories.to_frame().assign(last=pd.Index(histories.times)[histories._rows["end"]]).iloc[order]
+        frame = histories.to_frame().assign(last=pd.Index(histories.times)[inside(histories).rows["end"]]).iloc[order]
         apart = [
             frame[name].to_numpy()
-            for name in frame.columns.drop(["count", "lost", *([] if histories._named else ["animal"])])
+            for name in frame.columns.drop(["count", "lost", *([] if inside(histories).named else ["animal"])])
         ]
         outcome, first = combine(apart, (len(frame),))
         table = frame.iloc[first][["history", "last"]].assign(
@@ -209,5 +214,5 @@ class Structure:
 
 
 def _is_season(histories: Histories, name: str) -> bool:
-    occasions = histories._occasions
+    occasions = inside(histories).occasions
     return name in occasions and occasions[name].dtype == "category" and occasions[name].notna().all()

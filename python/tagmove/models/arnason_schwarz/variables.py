@@ -12,6 +12,7 @@ import pandas as pd
 
 from tagmove.data.histories import NOT_SOUGHT, Histories
 from tagmove.errors import DataError, some
+from tagmove.facade import inside
 from tagmove.tables.table import label_key, plain
 
 MAX_PROFILE_STEPS = 20_000_000
@@ -63,17 +64,17 @@ class Variables:
     ) -> None:
         self._histories, self._classes = histories, _checked_classes(release_classes)
         self.first_release, self.times = first_release, histories.times
-        self.individual = [name for name in histories._covariates if name in used]
+        self.individual = [name for name in inside(histories).covariates if name in used]
         for name in used:
             _check_name(histories, name)
-        rows, steps = histories._rows, len(histories.times) - 1
+        rows, steps = inside(histories).rows, len(histories.times) - 1
         occasion = np.arange(1, steps + 1)
         at_risk = (occasion > rows["first"].to_numpy()[:, None]) & (occasion <= rows["end"].to_numpy()[:, None])
-        skipped = histories._codes[:, 1:] == NOT_SOUGHT
+        skipped = inside(histories).codes[:, 1:] == NOT_SOUGHT
         # Occasions on which nobody was looked for are common to all, and need no profiles of their own.
         self.unsampled = skipped.any(axis=0) & ~(at_risk & ~skipped).any(axis=0)
         skipped = (skipped & (occasion > rows["first"].to_numpy()[:, None])) | self.unsampled
-        columns = [histories._covariates[name].to_numpy() for name in self.individual]
+        columns = [inside(histories).covariates[name].to_numpy() for name in self.individual]
         columns += [rows["first"].to_numpy()] if "since_release" in used else []
         columns += list(skipped[:, np.ptp(skipped.view(np.int8), axis=0) > 0].T)
         self.profile, self._example = combine(columns, (len(rows),))
@@ -92,29 +93,29 @@ class Variables:
         if name == "time":
             return Variable(steps, histories.times[occasions])
         if name == "since_release":
-            since = np.maximum(steps - histories._rows["first"].to_numpy()[self._example, None], 0)
+            since = np.maximum(steps - inside(histories).rows["first"].to_numpy()[self._example, None], 0)
             if self._classes is None:
                 return Variable(since, tuple(range(since.max() + 1)), since)
             spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(self._classes)]
             codes = np.searchsorted(self._classes, since, side="right") - 1
             labels = (*spans, f"{self._classes[-1]}+")
             return Variable(codes, labels, since if self.first_release else None, starts=tuple(self._classes))
-        if name in histories._covariates:
-            column, rows = histories._covariates[name], histories._rows
+        if name in inside(histories).covariates:
+            column, rows = inside(histories).covariates[name], inside(histories).rows
             _check_complete(column, name, "animal", rows["animal"])
             return _variable(column, rows["count"].to_numpy(), self._example[:, None])
         column = (
-            pd.Series(np.append(0, np.cumsum(histories._intervals)))
+            pd.Series(np.append(0, np.cumsum(inside(histories).intervals)))
             if name == "elapsed"
-            else histories._occasions[name]
+            else inside(histories).occasions[name]
         )
-        _check_complete(column[occasions], name, "occasion", histories._occasions["time"])
+        _check_complete(column[occasions], name, "occasion", inside(histories).occasions["time"])
         return _variable(column[occasions], None, steps)
 
     def sample(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Arrays over (profile, step), as a row for each animal, for each occasion, or for each pair of them."""
         shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
-        animals = np.bincount(self.profile, self._histories._rows["count"]).astype(np.int64)
+        animals = np.bincount(self.profile, inside(self._histories).rows["count"]).astype(np.int64)
         repeats = np.broadcast_to(animals[:, None] if shape[0] > 1 else 1, shape).ravel()
         if repeats.sum() > MAX_SAMPLE:
             raise DataError(
@@ -126,7 +127,11 @@ class Variables:
 
 
 def known_names(histories: Histories) -> list[str]:
-    return [*_BUILT_IN, *histories._covariates, *histories._occasions.columns.drop(["time", "date"], errors="ignore")]
+    return [
+        *_BUILT_IN,
+        *inside(histories).covariates,
+        *inside(histories).occasions.columns.drop(["time", "date"], errors="ignore"),
+    ]
 
 
 def _variable(column: pd.Series, weights: np.ndarray | None, places: np.ndarray) -> Variable:

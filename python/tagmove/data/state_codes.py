@@ -1,0 +1,116 @@
+"""What the symbols of histories mean: a state, not seen, or not looked for."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError, some, warn
+from tagmove.formats.history_strings import Written, refuse_history
+from tagmove.tables.table import Label, check_labels, label_key, plain
+
+StateNames: TypeAlias = Sequence[Label] | Mapping[Label, Label]  # in order, or by their codes
+
+MISSED, NOT_SOUGHT = -1, -2  # other codes are positions in the states
+MAX_STATES = 60
+BLANKS = (None, "NA", "NaN", "nan")
+_SPECIAL = {"0": MISSED, ".": NOT_SOUGHT}
+_UNKNOWN = MAX_STATES  # the code of no state
+_ANSWERS = {
+    "true": "1",
+    "false": "0",
+    "yes": "1",
+    "no": "0",
+    "present": "1",
+    "absent": "0",
+    "seen": "1",
+    "not seen": "0",
+}
+
+
+def state_codes(written: Written, states: StateNames | None) -> tuple[tuple[Label, ...], np.ndarray]:
+    """The names of the states, and the code of each history on each occasion."""
+    table, cells = written.table, written.cells
+    texts = _symbol_texts(written, states)
+    if states is None:
+        keys = names = _found_states(written, texts)
+    elif isinstance(states, Mapping):
+        names = check_labels(list(states.values()), "states")
+        keys = tuple(str(plain(code)) for code in states)
+    else:
+        names = check_labels(states, "states")
+        keys = tuple(str(plain(name)) for name in names)
+    if len(names) > MAX_STATES:
+        extra = np.array([text in keys[MAX_STATES:] for text in texts])[cells].any(axis=1)
+        place = table.place(int(extra.argmax())) if extra.any() else "states"
+        raise DataError(f"{place}: {len(names):,} states are over the limit of {MAX_STATES}. Is one column an ID?")
+    if set(_SPECIAL) & {*keys, *map(str, names)}:
+        raise DataError("0 and . mean not seen and not looked for, so no state can have those names.")
+
+    in_any_case = {label_key(key): code for code, key in enumerate(keys)}
+    as_spelled = {key: code for code, key in enumerate(keys)}
+    lookup = in_any_case | as_spelled | _SPECIAL
+    codes = np.array([lookup.get(text, lookup.get(label_key(text), _UNKNOWN)) for text in texts], np.int8)
+    for i in np.flatnonzero(codes == _UNKNOWN).tolist():
+        problem = f"has the state {texts[i]!r}, which is not in states. Add or correct it."
+        refuse_history(table, (cells == i).any(axis=1), problem)
+    return names, codes[cells]
+
+
+def _found_states(written: Written, texts: Sequence[str]) -> tuple[str, ...]:
+    """The states, where the user lists none."""
+    table = written.table
+    found = [text for text in dict.fromkeys(texts) if text not in _SPECIAL]
+    if all(len(text) == 1 or text.isdecimal() for text in found):  # bare codes have no order but their own
+        found.sort(key=lambda text: (len(text), text))
+    if 9 < len(found) <= MAX_STATES and all(text.isdecimal() for text in found):
+        raise DataError(
+            f"{table.name} holds {len(found)} different numbers. If they are states, not counts, list them in states=."
+        )
+    for i, text in enumerate(texts):
+        is_punctuation = len(text) == 1 and text not in _SPECIAL and not text.isalnum()
+        if is_punctuation or re.match(r"(?i)#?n/a$|-\d", text):
+            problem = (
+                f"has the code {text!r}. Write 0 for not seen and . for not looked for. "
+                "Only if it is a place or stage of a live animal, list it in states=."
+            )
+            refuse_history(table, (written.cells == i).any(axis=1), problem)
+    if len(found) <= MAX_STATES and len({label_key(name) for name in found}) < len(found):
+        raise DataError(
+            f"{table.name} has states that differ only by case or spaces ({some(found, 20)}). Use one spelling or, "
+            "if they are different states, name them: states={'a': 'juvenile', 'A': 'adult'}."
+        )
+    return tuple(found)
+
+
+def _symbol_texts(written: Written, states: StateNames | None) -> list[str]:
+    """The symbols as text, with each way to write seen and not seen as 1 and 0, unless ``states`` names it."""
+    table, symbols = written.table, written.symbols
+    named = (
+        {label_key(state) for state in states} if states is not None and pd.api.types.is_list_like(states) else set()
+    )
+    keys = {label_key(symbol) for symbol in symbols if plain(symbol) not in BLANKS}
+    answers = dict(_ANSWERS)
+    if keys - {"0", ".", *_ANSWERS}:  # beside other states, such a word may be a state too
+        answers = {"true": "1", "false": "0", "not seen": "0"}
+    for yes, no in ("yn", "tf"):
+        if keys - {"."} == {yes, no}:
+            answers |= {yes: "1", no: "0"}
+        elif keys - {"."} == {yes, no, "0"} and states is None:
+            warn(
+                f"{table.name}: {yes.upper()} and {no.upper()} are read as two states. If they mean seen and not seen, "
+                "write 1 and 0. If they are states, list them in states=[...]."
+            )
+
+    def as_text(cell: Label) -> str:
+        if cell is not None and label_key(cell) in named:
+            return str(cell)
+        if cell in BLANKS:
+            return "0"
+        if str(cell).isdecimal() and not str(cell).isascii():  # such as the full-width digits of Asian keyboards
+            return str(int(cell))
+        return answers.get(label_key(cell), re.sub(r"^(\d+)\.0+$", r"\1", str(cell)))
+
+    return [as_text(plain(symbol)) for symbol in symbols]

@@ -1,0 +1,70 @@
+"""Histories written as strings or lists of symbols, such as ``"A0B"``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError
+from tagmove.tables.table import Label, Table
+
+MAX_CELLS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """Histories as the user wrote them, before their symbols have a meaning."""
+
+    table: Table  # a row for each history, with its count, covariates and so on
+    cells: np.ndarray  # (history, occasion): positions in the symbols
+    symbols: Sequence[Label]
+
+
+def split_histories(table: Table, histories: Sequence[str | Sequence[Label]]) -> Written:
+    """Split the history of each row of ``table`` into its occasions."""
+    if not len(histories):
+        raise DataError(f"{table.name} holds no animals.")
+    refuse_history(
+        table,
+        np.array([not isinstance(row, str) and not pd.api.types.is_list_like(row) for row in histories]),
+        "has a history that is not text. As a number it would lose its leading zeros: store it as text.",
+    )
+    if any(isinstance(row, str) and "," in row for row in histories):
+        rows: list[Sequence[Label]] = [row.split(",") if isinstance(row, str) else row for row in histories]
+    else:
+        rows = [row.strip() if isinstance(row, str) else row for row in histories]
+    size = _common_length(table, rows)
+    check_cells(len(rows), size)
+    texts = [row for row in rows if isinstance(row, str)]
+    if len(texts) == len(rows):
+        letters = np.frombuffer("".join(texts).encode("utf-32-le", "surrogatepass"), np.uint32)
+        cells, distinct = pd.factorize(letters)
+        symbols = [chr(letter) for letter in distinct]
+    else:
+        cells, distinct = pd.factorize(np.array([cell for row in rows for cell in row], object), use_na_sentinel=False)
+        symbols = list(distinct)
+    return Written(table, cells.reshape(len(rows), size), symbols)
+
+
+def _common_length(table: Table, rows: Sequence[Sequence[Label]]) -> int:
+    lengths = np.array([len(row) for row in rows])
+    size = int(np.bincount(lengths).argmax() if len(rows) > 2 else lengths[0])
+    odd = lengths != size
+    if odd.any():
+        problem = f"has {lengths[odd][0]} occasions, where others have {size}. Were leading zeros lost?"
+        refuse_history(table, odd, problem)
+    return size
+
+
+def check_cells(rows: int, occasions: int) -> None:
+    if rows * occasions > MAX_CELLS:
+        raise DataError(f"{rows:,} histories of {occasions:,} occasions are over the limit of {MAX_CELLS:,} cells.")
+
+
+def refuse_history(table: Table, bad: np.ndarray | np.bool_, problem: str) -> None:
+    """Fail at the first history where ``bad`` is true, if there is one, and name its animal."""
+    if np.any(bad):
+        row = int(np.argmax(bad))
+        animal = f" (animal {table.cell(row, 'animal')!r})" if "animal" in table else ""
+        raise DataError(f"{table.place(row)}{animal} {problem}")

@@ -1,0 +1,104 @@
+"""The inside of `Study`: what `prepare` made of the detections, and the design that they came from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.arguments import check_choice
+from tagmove.data.encounters import Encounters
+from tagmove.data.histories import Histories
+from tagmove.errors import DataError
+from tagmove.facade import inside, wrapped
+from tagmove.tables.table import Label
+from tagmove.telemetry.calendar import Calendar
+from tagmove.telemetry.network import Network
+from tagmove.telemetry.tags import Tags
+
+HALVES = (", first half", ", second half")
+_MOST_CLASSES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    histories: Histories
+    visits: pd.DataFrame  # as `Study.visits`, with the ``occasion`` in place of the season
+    detections: pd.DataFrame  # all that were read
+    fate: np.ndarray  # of each detection: a position in REASONS
+    network: Network
+    calendar: Calendar
+    tags: Tags
+    allowed: np.ndarray  # (origin, destination): the moves that one step can hold
+
+    @property
+    def encounters(self) -> Encounters:
+        return inside(self.histories)
+
+    def classified(self, by: str | None) -> Histories:
+        """The histories with a covariate as classes: its own, or ``low`` (up to the median) and ``high``."""
+        if by is None:
+            return self.histories
+        check_choice("by", by, list(self.encounters.covariates))
+        values = self.encounters.covariates[by]
+        if values.isna().any():
+            animal = self.encounters.rows["animal"][values.isna().idxmax()]
+            raise DataError(f"{by} is missing for animal {animal} and {values.isna().sum() - 1:,} more. Fill it in.")
+        if values.dtype != "category" and values.nunique() > 2:
+            values = pd.Series(pd.Categorical.from_codes((values > values.median()).astype(int), ["low", "high"]))
+        values = values.astype("category").cat.remove_unused_categories()
+        if not 1 < values.nunique() <= _MOST_CLASSES:
+            raise DataError(f"{by} makes {values.nunique():,} classes of fish; it needs 2 to {_MOST_CLASSES}.")
+        return self.histories.with_covariates(**{by: values})
+
+    def movement_priors(self, by: str | None, directional: bool) -> pd.DataFrame:
+        histories, network, seasons = inside(self.classified(by)), self.network, self.calendar.seasons
+        classes = pd.Categorical(np.zeros(len(histories.rows))) if by is None else histories.covariates[by].array
+        shape = len(seasons.categories), len(classes.categories), *self.allowed.shape
+        concentration = np.full(shape, 2.0)
+        passages = self.visits[self.visits["direction"] != "none"] if directional else self.visits[:0]
+        fish = pd.Index(histories.rows["animal"]).get_indexer(passages["animal"].astype(object))
+        counts = np.zeros((*shape[:2], len(network.arrays), 2))
+        places = (
+            seasons.codes[passages["occasion"]],
+            classes.codes[fish],
+            passages["array"].cat.codes,
+            passages["direction"].cat.codes,
+        )
+        np.add.at(counts, places, 1)
+        followed = np.arange(1, len(seasons)) <= histories.end[:, None]
+        for gate in network.gates:
+            there = (histories.codes[:, :-1] == gate) & followed
+            stays = (there & (histories.codes[:, 1:] == gate)).sum()
+            concentration[:, :, gate] = 1
+            concentration[:, :, gate, list(network.sides[gate])] += counts[:, :, gate]
+            concentration[:, :, gate, gate] += stays / max(there.sum() - stays, 1) * counts[:, :, gate].sum(axis=-1)
+        labels = [seasons.categories, classes.categories, network.states, network.states]
+        cells = pd.MultiIndex.from_product(labels, names=["season", by or "class", "origin", "destination"])
+        # Rates belong to the season in which a step starts, so one that holds only the last occasion has none.
+        stepped = np.isin(np.arange(shape[0]), seasons.codes[:-1])[:, None, None, None]
+        wanted = np.broadcast_to(self.allowed & stepped, shape).ravel()
+        table = pd.DataFrame({"concentration": concentration.ravel()}, cells)[wanted].reset_index()
+        return table.drop(columns="class") if by is None else table
+
+    def split_season(self, season: Label) -> "Prepared":
+        seasons = self.calendar.seasons
+        check_choice("season", season, seasons.categories.tolist())
+        occasions = np.flatnonzero(seasons[:-1] == season)
+        if len(occasions) < 2 or (np.diff(occasions) > 1).any():
+            raise DataError(
+                f"{season!r} must be one run of at least two occasions. Give each year's season its own name."
+            )
+        released = np.flatnonzero(np.isin(self.encounters.first, occasions))
+        if not len(released):
+            raise DataError(f"No fish were released in {season!r}.")
+        names = np.array(seasons.astype(str), object)
+        for half, suffix in zip(np.array_split(occasions, 2), HALVES, strict=True):
+            names[half] += suffix
+        # Earlier occasions hold none of these fish, and would only add rates that nothing informs.
+        names[: occasions[0]] = names[occasions[0]]
+        calendar = replace(self.calendar, seasons=pd.Categorical(names, pd.unique(names)))
+        fish = replace(
+            self.encounters.take(released), occasions=self.encounters.occasions.assign(season=calendar.seasons)
+        )
+        visits = self.visits[self.visits["animal"].isin(fish.rows["animal"])]
+        return replace(self, calendar=calendar, histories=wrapped(Histories, fish), visits=visits)
