@@ -1,1 +1,1 @@
-"""Checked tagging data and the file readers. Nothing here knows a model."""
+"""The checked, immutable data classes, each with a typed inside for the models. Nothing here knows a model."""

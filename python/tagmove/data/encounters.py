@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tagmove.data.occasions import Intervals, Occasions, interval_lengths, read_occasions
 from tagmove.data.state_codes import BLANKS, MISSED, NOT_SOUGHT, StateNames, state_codes
 from tagmove.errors import DataError, some, warn
 from tagmove.formats.history_strings import Written, refuse_history
+from tagmove.formats.occasions import Intervals, Occasions, interval_lengths, read_occasions
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.table import Label, Table, check_labels, label_key, plain
 

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data import mark_writing
+from tagmove.data import to_mark
 from tagmove.data.encounters import OWN_COLUMNS, Encounters, check_encounters
-from tagmove.data.occasions import Intervals, Occasions
 from tagmove.data.state_codes import MAX_STATES, MISSED, NOT_SOUGHT, StateNames
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
 from tagmove.formats.history_strings import MAX_CELLS, split_histories
+from tagmove.formats.mark_writing import ReadingOptions
+from tagmove.formats.occasions import Intervals, Occasions
 from tagmove.tables import unused
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.reading import Layout, read_table
@@ -122,13 +123,13 @@ class Histories(Facade[Encounters]):
         covariates = self._inside.covariates.assign(**read_covariates(table, columns))
         return wrapped(type(self), replace(self._inside, covariates=covariates))
 
-    def to_inp(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+    def to_inp(self, path: str | os.PathLike[str]) -> ReadingOptions:
         """Write a Program MARK input file, and return the options with which `read_histories` reads it back.
 
         States get one-character codes, ``group`` gets a count column for each class, and other classes
         become 0/1 covariates. Occasions after a tag's last are written as dots.
         """
-        return mark_writing.write_histories(self._inside, path)
+        return to_mark.write_histories(self._inside, path)
 
     def m_array(self) -> pd.DataFrame:
         """Where and when the animals of each release, or re-release, were next seen.

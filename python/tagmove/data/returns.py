@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from tagmove.arguments import check_choice
-from tagmove.data import mark_writing
+from tagmove.data import to_mark
 from tagmove.data.cohorts import Cohorts, count_cohorts
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
-from tagmove.formats import mark_returns, return_layouts
+from tagmove.formats import fish_returns, mark_returns, stray_columns, wide_returns
+from tagmove.formats.mark_writing import ReadingOptions
 from tagmove.formats.return_layouts import RECOVERIES, RELEASES
 from tagmove.tables import unused
 from tagmove.tables.reading import Source, check_columns, read_table
@@ -63,7 +63,7 @@ class TagReturns(Facade[Cohorts]):
         out = read_table(releases, RELEASES.ignoring(ignore), columns)
         back = read_table(recoveries, RECOVERIES.ignoring(ignore), columns)
         unused.check_headers([out, back], columns, ignore)
-        unused.question_returns([out, back], ignore)
+        stray_columns.question_returns([out, back], ignore)
         self._inside = count_cohorts(out, back, times, regions, simulated)
 
     @classmethod
@@ -93,7 +93,7 @@ class TagReturns(Facade[Cohorts]):
         columns, ignore, times, regions, simulated
             As in `TagReturns`.
         """
-        tables = return_layouts.from_fish(fish, step, first_month, columns, unused.check_ignore(ignore))
+        tables = fish_returns.from_fish(fish, step, first_month, columns, unused.check_ignore(ignore))
         return wrapped(cls, count_cohorts(*tables, times, regions, simulated))
 
     @classmethod
@@ -113,7 +113,7 @@ class TagReturns(Facade[Cohorts]):
         (``1946 S``), in a second header row, or in a ``recovery_region`` column. Empty cells and dashes
         are zeros. Other options are as in `TagReturns`.
         """
-        tables = return_layouts.from_wide(table, columns, unused.check_ignore(ignore))
+        tables = wide_returns.from_wide(table, columns, unused.check_ignore(ignore))
         return wrapped(cls, count_cohorts(*tables, times, regions, simulated))
 
     @classmethod
@@ -140,9 +140,9 @@ class TagReturns(Facade[Cohorts]):
         )
         return wrapped(cls, count_cohorts(out, back, steps, None, simulated))
 
-    def to_inp(self, path: str | os.PathLike[str]) -> dict[str, Any]:
+    def to_inp(self, path: str | os.PathLike[str]) -> ReadingOptions:
         """Write a study of one region as MARK's LDLD histories, and return the options that read it back."""
-        return mark_writing.write_returns(self._inside, path)
+        return to_mark.write_returns(self._inside, path)
 
     def select(self, **classes: Label | Sequence[Label]) -> "TagReturns":
         """The fish of some classes, as in ``select(group="adult")`` or ``select(age=[2, 3])``.

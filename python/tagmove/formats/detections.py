@@ -3,12 +3,10 @@
 import csv
 import glob
 import io
-import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +16,7 @@ from tagmove.errors import DataError, some, warn
 from tagmove.tables import files, large
 from tagmove.tables.dates import check_timezone, read_instants
 from tagmove.tables.files import File
+from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
 from tagmove.tables.table import Table
 
@@ -124,12 +123,14 @@ def read_detections(
     return frame
 
 
-def _expanded(sources: Any) -> Iterator[pd.DataFrame | File]:
-    if isinstance(sources, pd.DataFrame | str | os.PathLike | File) or not pd.api.types.is_list_like(sources):
-        sources = [sources]
-    if not (sources := list(sources)):
+def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | File]:
+    if isinstance(sources, Iterable) and not is_table(sources) and pd.api.types.is_list_like(sources):
+        listed = list(sources)
+    else:
+        listed = [sources]
+    if not listed:
         raise DataError("No detections were given. Name at least one file.")
-    for source in sources:
+    for source in listed:
         if isinstance(source, pd.DataFrame):
             yield source
             continue
@@ -186,7 +187,7 @@ def _fathom(file: File, encoding: str, header: list[str], headers: Mapping[str, 
     return Table(name, frame, {column: header[i] for column, i in positions.items()}, day_first=file.day_first)
 
 
-def _convert(table: Table, timezone: str | None) -> dict[str, Any]:
+def _convert(table: Table, timezone: str | None) -> dict[str, pd.Categorical | np.ndarray]:
     if "date" in table and len(table) and re.match(r"\d{1,2}:", str(table.cell(0, "time"))):
         days = table.frame["date"].astype(str).str.removesuffix(" 00:00:00")
         table = replace(table, frame=table.frame.assign(time=days + " " + table.frame["time"].astype(str)))

@@ -1,4 +1,4 @@
-"""Histories written as strings or lists of symbols, such as ``"A0B"``."""
+"""Histories as symbols, which every layout is turned into, and strings such as ``"A0B"`` split into them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,10 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.errors import DataError
+from tagmove.tables.reading import COUNT
 from tagmove.tables.table import Label, Table
 
 MAX_CELLS = 200_000_000
+# The columns that may stand beside a history, each with the other headers it goes by.
+PER_ANIMAL = {"animal": ("id", "animal id", "tag", "tag id", "fish", "fish id", "individual"), "count": COUNT}
+PER_ANIMAL |= {"group": (), "last": ("last occasion",), "lost": ("removed",)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,15 @@ def _common_length(table: Table, rows: Sequence[Sequence[Label]]) -> int:
         problem = f"has {lengths[odd][0]} occasions, where others have {size}. Were leading zeros lost?"
         refuse_history(table, odd, problem)
     return size
+
+
+def with_covariates(table: Table, covariates: Sequence[str] | None, also: Sequence[str] = ()) -> Table:
+    """The table with every column set aside that is not ours, in ``also`` or among the chosen covariates."""
+    if covariates is None:
+        return table
+    for name in covariates:
+        check_choice("covariates", name, list(table.frame))
+    return table.without([name for name in table.frame if name not in (*PER_ANIMAL, *also, *covariates)])
 
 
 def check_cells(rows: int, occasions: int) -> None:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from tagmove.errors import DataError
 from tagmove.tables import files
 from tagmove.tables.files import File
-from tagmove.tables.table import Table, check_labels, label_key
+from tagmove.tables.table import Label, Table, check_labels, label_key
 
 _LAYOUTS = {
     "nest survival": "is a nest-survival file, which tagmove does not model",
@@ -42,7 +41,7 @@ class Inp:
     covariates: list[str] | None
     unused: list[str]  # the other statements
 
-    def groups(self, given: Sequence[Any] | None) -> tuple[Any, ...]:
+    def groups(self, given: Sequence[Label] | None) -> tuple[Label, ...]:
         """The user's names for the groups or else the file's, in MARK's order. Empty if neither has any."""
         stated = self.settings.get("groups", "")
         count = max([*self.labels, int(stated) if re.fullmatch(r"[2-9]|[1-9][0-9]{1,3}", stated) else 0])
@@ -146,7 +145,7 @@ def layout(records: Sequence[Record]) -> str | None:
     return next((name for name in _LAYOUTS if opening == name), None)
 
 
-def history_table(inp: Inp, groups: Any, covariates: Any) -> Table:
+def history_table(inp: Inp, groups: Sequence[Label] | None, covariates: Sequence[str] | None) -> Table:
     """A row for each history and group with a count other than zero, with ``lost`` for negative counts."""
     file, records = inp.file, inp.records
     if name := layout(records):
@@ -161,9 +160,9 @@ def history_table(inp: Inp, groups: Any, covariates: Any) -> Table:
             )
     groups = inp.groups(groups)
     covariates = inp.covariates if covariates is None else covariates
-    covariates = (
-        [] if covariates is None or not len(covariates) else list(map(str, check_labels(covariates, "covariates")))
-    )
+    covariates = [] if covariates is None else covariates
+    if len(covariates):
+        covariates = [str(name) for name in check_labels(covariates, "covariates")]
     if max(len(groups), 1) + len(covariates) != width:
         raise DataError(
             f"{file} has {width} numbers after each history. Counts by group and covariates look alike, so name them "

@@ -3,26 +3,25 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, warn
-from tagmove.formats import mark, mark_kinds
+from tagmove.formats import mark, mark_kinds, stray_columns
 from tagmove.formats.history_strings import split_histories
 from tagmove.formats.return_layouts import CLASSES, ONE_REGION, releases_of
 from tagmove.tables import files, unused
 from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
-from tagmove.tables.table import Table
+from tagmove.tables.table import Label, Table
 
 _HISTORIES = Layout("histories", {"history": ("ch",)}, {"count": COUNT, **CLASSES}, keep_others=True)
 
 
 def read(
     source: Source,
-    groups: Any,
-    covariates: Any,
+    groups: Sequence[Label] | None,
+    covariates: Sequence[str] | None,
     first_time: int,
     columns: Mapping[str, str] | None,
     ignore: Sequence[str],
@@ -58,7 +57,7 @@ def read(
                 f"{table.name} has no 'count' column, and {header!r} may be it. If so, give "
                 f"columns={{'count': {header!r}}}; if not, ignore=[{header!r}]."
             )
-        if unused.splits_fish(header, cells):
+        if stray_columns.splits_fish(header, cells):
             warn(
                 f"{table.name}: {header!r} looks like a class of fish, and is not used, so its kinds are pooled. "
                 f"Only a group, length and age are kept: give it as one of those, or give ignore=[{header!r}]."
@@ -68,14 +67,14 @@ def read(
 
 def _with_group(table: Table) -> Table:
     """RMark's tables name the group freely, so a lone further column of labels is taken for it."""
-    others = [name for name in table.frame if name not in _HISTORIES.names and not unused.names_notes(name)]
+    others = [name for name in table.frame if name not in _HISTORIES.names and not stray_columns.names_notes(name)]
     if len(others) != 1 or "group" in table or table.is_numeric(others[0]):
         return table
     frame = table.frame.rename(columns={others[0]: "group"})
     return replace(table, frame=frame, headers=table.headers | {"group": others[0]})
 
 
-def _release_and_recovery(table: Table, histories: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, int]:
+def _release_and_recovery(table: Table, histories: Sequence[str]) -> tuple[np.ndarray, np.ndarray, int]:
     """Each history's step of release and of recovery (-1 if none), and the number of steps."""
     written = split_histories(table, histories)
     cells, symbols = written.cells, written.symbols
@@ -90,8 +89,11 @@ def _release_and_recovery(table: Table, histories: Sequence[Any]) -> tuple[np.nd
         )
     marked = (np.array(symbols) == "1")[cells]
     live, dead = marked[:, ::2], marked[:, 1::2]
-    release, recovery = live.argmax(axis=1), np.where(dead.any(axis=1), dead.argmax(axis=1), -1)
-    if (wrong := (live.sum(axis=1) != 1) | (dead.sum(axis=1) > 1) | ((recovery >= 0) & (recovery < release))).any():
+    release = live.argmax(axis=1)
+    recovery = np.where(dead.any(axis=1), dead.argmax(axis=1), -1)
+    too_early = (recovery >= 0) & (recovery < release)
+    wrong = (live.sum(axis=1) != 1) | (dead.sum(axis=1) > 1) | too_early
+    if wrong.any():
         row = int(wrong.argmax())
         raise DataError(
             f"{table.place(row)}: {histories[row]} is not one release and at most one later recovery. Known-fate "
@@ -120,7 +122,7 @@ def _group_numbers(inp: mark.Inp, heads: Sequence[mark.Record]) -> list[int]:
     return numbers
 
 
-def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Any) -> list[Any]:
+def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Sequence[Label] | None) -> list[Label]:
     """Each matrix's name: the user's, the file's label, or its number."""
     names = inp.groups(groups)
     if groups is None or (inp.labels and len(names) >= max(numbers)):
@@ -130,7 +132,7 @@ def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Any) -> list[Any
     return [names[sorted(numbers).index(number)] for number in numbers]
 
 
-def _matrices(inp: mark.Inp, groups: Any, first_time: int) -> tuple[Table, Table, range]:
+def _matrices(inp: mark.Inp, groups: Sequence[Label] | None, first_time: int) -> tuple[Table, Table, range]:
     """Each matrix is a triangle with a row for each release, and then a row of the numbers released."""
     file, records = inp.file, inp.records
     heads = [i for i, record in enumerate(records) if re.match(r"(?i)recovery matrix", " ".join(record.fields))]
@@ -153,16 +155,15 @@ def _matrices(inp: mark.Inp, groups: Any, first_time: int) -> tuple[Table, Table
             recovered += [
                 (row.line, name, first_time + i, first_time + j, count) for j, count in enumerate(row.fields, i)
             ]
-    tables = []
-    for cells in (released, recovered):
-        frame = pd.DataFrame(cells, columns=["line", "group", "release_time", "time", "count"]).set_index("line")
-        tables.append(
-            _in_one_region(
-                Table(str(file), frame, {}, decimal=".", unused=mark.unused_statements(inp)),
-                frame if groups is not None or inp.labels or len(heads) > 1 else frame.drop(columns="group"),
-            )
-        )
-    return releases_of(tables[0], tables[0].frame["count"].array), tables[1], range(first_time, first_time + steps)
+    grouped = groups is not None or bool(inp.labels) or len(heads) > 1
+    out, back = _matrix_table(inp, released, grouped), _matrix_table(inp, recovered, grouped)
+    return releases_of(out, out.frame["count"].array), back, range(first_time, first_time + steps)
+
+
+def _matrix_table(inp: mark.Inp, cells: Sequence[tuple[int, Label, int, int, str]], grouped: bool) -> Table:
+    frame = pd.DataFrame(cells, columns=["line", "group", "release_time", "time", "count"]).set_index("line")
+    table = Table(str(inp.file), frame, {}, decimal=".", unused=mark.unused_statements(inp))
+    return _in_one_region(table, frame if grouped else frame.drop(columns="group"))
 
 
 def _in_one_region(table: Table, frame: pd.DataFrame) -> Table:

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +20,7 @@ class Block:
     lag: int
     harvest: str
     survival: np.ndarray
-    adults: Any  # a sparse (destination, origin) matrix, or a dense one for each run
+    adults: sparse.csr_array | np.ndarray  # a sparse (destination, origin) matrix, or a dense one for each run
     recruits: sparse.csr_array  # (destination, origin)
     window: sparse.csr_array  # (destination, origin): 1 where a recruit can go
 

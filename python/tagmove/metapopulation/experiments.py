@@ -10,7 +10,7 @@ from scipy.special import entr
 from tagmove.arguments import check_choice, whole
 from tagmove.errors import DataError, warn
 from tagmove.metapopulation import dynamics
-from tagmove.metapopulation.runs import MAX_SITES, Runs, as_array, within
+from tagmove.metapopulation.runs import MAX_SITES, Runs, Values, as_array, within
 
 _STRATEGIES = {"diff": ["diff"], "gwof": ["gwof"], "mixed": ["diff", "gwof"]}
 _MAX_YEARS = 1_000_000
@@ -28,12 +28,12 @@ def habitats(number: int | None = None, *, sites: int = 50, seed: int | None = N
 def trajectory(
     strategy: str,
     *,
-    habitat: Any,
+    habitat: Values,
     years: int = 100,
-    exploitation: Any = 0.0,
-    initial: Any = None,
+    exploitation: Values = 0.0,
+    initial: Values | None = None,
     starts: int | None = None,
-    gwof_share: Any = 0.5,
+    gwof_share: Values = 0.5,
     noise: float = 0.0,
     seed: int | None = None,
     **options: Any,
@@ -85,12 +85,12 @@ def trajectory(
 def equilibrium(
     strategy: str,
     *,
-    habitat: Any,
-    exploitation: Any = 0.0,
+    habitat: Values,
+    exploitation: Values = 0.0,
     years: int = 700,
-    initial: Any = None,
+    initial: Values | None = None,
     starts: int | None = None,
-    gwof_share: Any = 0.5,
+    gwof_share: Values = 0.5,
     tolerance: float = 1e-6,
     seed: int | None = None,
     **options: Any,
@@ -153,7 +153,7 @@ def equilibrium(
     return _results(runs, strategy, biomass, catch, ()).assign(converged=runs.label(converged, ()))
 
 
-def invasion(*, habitat: Any, rare: float = 0.001, years: int = 700, **settings: Any) -> xr.Dataset:
+def invasion(*, habitat: Values, rare: float = 0.001, years: int = 700, **settings: Any) -> xr.Dataset:
     """Whether each strategy can invade the other, with ``settings`` as in `equilibrium`.
 
     The invader starts as the share ``rare`` of the resident's equilibrium. The result is the mixed
@@ -173,8 +173,8 @@ def invasion(*, habitat: Any, rare: float = 0.001, years: int = 700, **settings:
 def recovery(
     strategy: str,
     *,
-    habitat: Any,
-    exploitation: Any,
+    habitat: Values,
+    exploitation: Values,
     fishing_years: int = 50,
     years: int = 200,
     target: float = 0.9,
@@ -207,11 +207,11 @@ def recovery(
 
 def _prepare(
     strategy: str,
-    habitat: Any,
+    habitat: Values,
     rates: xr.DataArray,
-    initial: Any,
+    initial: Values | None,
     starts: int | None,
-    gwof_share: Any,
+    gwof_share: Values,
     seed: int | None,
     options: dict[str, Any],
 ) -> tuple[Runs, list[str], np.random.Generator]:

@@ -1,20 +1,23 @@
 """Checked settings, crossed into a batch of runs that is worked through in blocks."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from tagmove.arguments import check_choice, whole
 from tagmove.errors import DataError
 from tagmove.metapopulation.dynamics import Block
 from tagmove.metapopulation.space import kernel_matrix
+
+Values: TypeAlias = ArrayLike | dict[Hashable, float] | pd.Series | xr.DataArray  # a dict or Series is by site
 
 MAX_SITES = 5000
 MAX_NUMBERS = 500_000_000
@@ -33,20 +36,21 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 
-def within(name: str, value: Any, low: float, high: float) -> float:
+def within(name: str, value: object, low: float, high: float) -> float:
     if not isinstance(value, Real) or not low <= float(value) <= high:
         raise DataError(f"{name}={value!r} must be a number from {low:g} to {high:g}.")
     return float(value)
 
 
-def as_array(name: str, value: Any, dims: tuple[str, ...], low: float, high: float) -> xr.DataArray:
+def as_array(name: str, value: Values, dims: tuple[str, ...], low: float, high: float) -> xr.DataArray:
     """A labelled array as it is, a dict by site, or a plain array over the last of ``dims``."""
     try:
         if isinstance(value, dict | pd.Series):
             value = pd.Series(value).rename_axis("site").to_xarray()
-        array = (
-            value if isinstance(value, xr.DataArray) else xr.DataArray(value, dims=dims[len(dims) - np.ndim(value) :])
-        )
+        if isinstance(value, xr.DataArray):
+            array = value
+        else:
+            array = xr.DataArray(value, dims=dims[len(dims) - np.asarray(value).ndim :])
         array = array.astype(float).rename({"region": "site"} if "region" in array.dims else {})
     except (TypeError, ValueError):
         raise DataError(f"{name} must be numbers, over at most these axes: {', '.join(dims)}.") from None
@@ -58,7 +62,7 @@ def as_array(name: str, value: Any, dims: tuple[str, ...], low: float, high: flo
 class Runs:
     """Every combination of the inputs' dims, other than ``site``, ``year`` and those of a movement matrix."""
 
-    def __init__(self, habitat: Any, options: dict[str, Any], **inputs: xr.DataArray) -> None:
+    def __init__(self, habitat: Values, options: dict[str, Any], **inputs: xr.DataArray) -> None:
         for name in options:
             check_choice("option", name, list(_DEFAULTS))
         if options.get("movement") is not None and "adult_kernel" in options:
@@ -89,7 +93,7 @@ class Runs:
                     raise DataError(f"{name} differs from the other inputs along {dim}. Give them the same labels.")
         self.count = int(np.prod(list(self.sizes.values()), dtype=float))
 
-    def _movement(self, given: Any) -> xr.DataArray:
+    def _movement(self, given: Values) -> xr.DataArray:
         movement = as_array("movement", given, ("origin", "destination"), 0, 1)
         size = self.habitat.sizes["site"]
         if (movement.sizes.get("origin"), movement.sizes.get("destination")) != (size, size):

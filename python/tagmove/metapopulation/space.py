@@ -1,13 +1,12 @@
 """Movement between sites on a ring or a grid, as matrices with origins in rows."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tagmove.errors import DataError
 
 
-def kernel_matrix(kernel: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def kernel_matrix(kernel: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     """Where a kernel, centred on the origin and scaled to sum to 1, sends fish. Edges wrap round.
 
     On a grid a one-dimensional kernel acts along rows and along columns, each with half its weight.

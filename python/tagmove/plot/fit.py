@@ -1,18 +1,20 @@
 """How well models fit."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError
 from tagmove.plot import style
+from tagmove.plot.style import Drawn, Panels
 from tagmove.results import diagnostics
 from tagmove.results.container import Fit, group
 from tagmove.results.criteria import compare
+from tagmove.results.marks import data_kind
 
 
-def recoveries(fit: Fit, *, ax: Any = None) -> Any:
+def recoveries(fit: Fit, *, ax: Panels | None = None) -> Drawn:
     """Draw each cell's observed count against the expected, with its 95% predictive interval, on square-root axes."""
     cells, axes = diagnostics.residuals(fit), style.panels(ax, 1, 1, (4.5, 4.2))
     panel, top = axes.item(), 1.05 * cells[["observed", "expected", "upper"]].to_numpy().max()
@@ -27,7 +29,7 @@ def recoveries(fit: Fit, *, ax: Any = None) -> Any:
     return style.finish(axes, "Counts by cell", group(fit, "posterior").attrs)
 
 
-def residuals(fit: Fit, *, by: str = "time", ax: Any = None) -> Any:
+def residuals(fit: Fit, *, by: str = "time", ax: Panels | None = None) -> Drawn:
     """Draw each cell's Freeman-Tukey residual against one of its labels, such as ``"time"`` or ``"region"``."""
     cells, axes = diagnostics.residuals(fit), style.panels(ax, 1, 1, (6, 3.2))
     if by not in cells.columns[:-5]:
@@ -42,7 +44,7 @@ def residuals(fit: Fit, *, by: str = "time", ax: Any = None) -> Any:
     return style.finish(axes, "Residuals", group(fit, "posterior").attrs)
 
 
-def comparison(table: Any, *, ax: Any = None) -> Any:
+def comparison(table: pd.DataFrame | Mapping[str, Fit], *, ax: Panels | None = None) -> Drawn:
     """Draw each model's distance from the best, from the table of ``tm.compare`` or a dict of fits."""
     table = table if isinstance(table, pd.DataFrame) else compare(table)
     if not {"delta_loo", "delta_waic", "delta_dic", "delta_se"} <= set(table.columns):
@@ -56,4 +58,4 @@ def comparison(table: Any, *, ax: Any = None) -> Any:
     style.label_rows(panel, table.index)
     style.legend(panel, handles, ["LOO ± 1 SE", "WAIC", "DIC"])
     panel.set_xlabel("Deviance above the best")
-    return style.finish(axes, "Model comparison", {"data": "simulated" if table.columns.name else "observed"})
+    return style.finish(axes, "Model comparison", {"data": data_kind(bool(table.columns.name))})

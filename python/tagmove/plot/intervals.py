@@ -1,7 +1,5 @@
 """Estimates with intervals, from any kind of result."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy.special import expit, logit, ndtri
@@ -11,9 +9,11 @@ from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result
+from tagmove.tables.table import Label
 
 
-def intervals(result: Any, name: str, interval: float, /, **where: Any) -> xr.Dataset:
+def intervals(result: Result, name: str, interval: float, /, **where: Label) -> xr.Dataset:
     """``centre``, ``lower`` and ``upper``: posterior quantiles, or Wald limits on the logit or log scale."""
     limits = _limits(result, name, interval)
     for dim, label in where.items():
@@ -23,7 +23,7 @@ def intervals(result: Any, name: str, interval: float, /, **where: Any) -> xr.Da
     return limits
 
 
-def _limits(result: Any, name: str, interval: float) -> xr.Dataset:
+def _limits(result: Result, name: str, interval: float) -> xr.Dataset:
     probability = not name.endswith(("_mortality", "catchability"))
     check_interval(interval)
     if isinstance(result, MaximumLikelihood):

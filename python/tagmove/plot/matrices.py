@@ -1,19 +1,22 @@
 """Movement matrices."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from tagmove.errors import DataError
 from tagmove.plot import style
 from tagmove.plot.intervals import intervals
+from tagmove.plot.style import Drawn, Panels
 from tagmove.results.container import groups
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names
+from tagmove.results.rate_sets import Result
+from tagmove.tables.table import Label
 
 
-def movement(result: Any, *, name: str = "movement", interval: float = 0.95, prior: bool = True, ax: Any = None) -> Any:
+def movement(
+    result: Result, *, name: str = "movement", interval: float = 0.95, prior: bool = True, ax: Panels | None = None
+) -> Drawn:
     """Draw a matrix of rates with their intervals: origins in rows, destinations in columns.
 
     Parameters
@@ -62,7 +65,9 @@ def movement(result: Any, *, name: str = "movement", interval: float = 0.95, pri
     return style.finish(axes, title, limits.attrs)
 
 
-def flows(result: Any, *, name: str = "movement", least: float = 0.02, ax: Any = None, **where: Any) -> Any:
+def flows(
+    result: Result, *, name: str = "movement", least: float = 0.02, ax: Panels | None = None, **where: Label
+) -> Drawn:
     """Draw regions on a circle, with the share that stays in each and arrows as wide as the shares that move.
 
     Moves under ``least`` are not drawn. ``where`` picks one matrix, as in ``period="May"``; other dims are averaged.

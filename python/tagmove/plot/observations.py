@@ -1,19 +1,24 @@
 """Age-length keys, and where tagged fish were."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib import dates
+from matplotlib.axes import Axes
 
+from tagmove.data.histories import Histories
 from tagmove.data.keys import AgeLengthKey
 from tagmove.errors import DataError
 from tagmove.plot import style
+from tagmove.plot.style import Drawn, Panels
+from tagmove.results.marks import data_kind
+from tagmove.tables.table import Label
 from tagmove.telemetry.study import Study
 
 
-def age_length_key(key: AgeLengthKey, *, ax: Any = None) -> Any:
+def age_length_key(key: AgeLengthKey, *, ax: Panels | None = None) -> Drawn:
     """Draw the share of each age in each length class, with the numbers of aged fish."""
     if not isinstance(key, AgeLengthKey):
         raise DataError(f"Give a tm.AgeLengthKey, not {type(key).__name__}.")
@@ -28,7 +33,7 @@ def age_length_key(key: AgeLengthKey, *, ax: Any = None) -> Any:
     return style.finish(axes, "Age-length key", _kind(key))
 
 
-def detections(study: Study, *, animals: Any = None, ax: Any = None) -> Any:
+def detections(study: Study, *, animals: Iterable[Label] | None = None, ax: Panels | None = None) -> Drawn:
     """Draw a timeline of visits for each fish that was heard, or for those in ``animals``."""
     visits = _checked(study).visits
     names = list(pd.unique(visits["animal"].astype(object)) if animals is None else map(str, animals))
@@ -48,7 +53,7 @@ def detections(study: Study, *, animals: Any = None, ax: Any = None) -> Any:
     return style.finish(axes, "Visits", _kind(study.histories))
 
 
-def passages(study: Study, *, ax: Any = None) -> Any:
+def passages(study: Study, *, ax: Panels | None = None) -> Drawn:
     """Draw monthly outward (above) and inward (below) passages, with a panel for each gate."""
     table = _checked(study).passages
     if table.empty:
@@ -73,7 +78,7 @@ def passages(study: Study, *, ax: Any = None) -> Any:
     return style.finish(axes, "Passages by month", _kind(study.histories))
 
 
-def state_probabilities(probabilities: xr.DataArray, *, animal: Any = None, ax: Any = None) -> Any:
+def state_probabilities(probabilities: xr.DataArray, *, animal: Label | None = None, ax: Panels | None = None) -> Drawn:
     """Draw the result of ``model.state_probabilities`` for one animal, or the mean over those being followed."""
     if not isinstance(probabilities, xr.DataArray) or set(probabilities.dims) != {"animal", "time", "state"}:
         raise DataError("Give the result of model.state_probabilities.")
@@ -90,12 +95,12 @@ def state_probabilities(probabilities: xr.DataArray, *, animal: Any = None, ax: 
     return style.finish(axes, "Mean state" if animal is None else f"State of {animal}", probabilities.attrs)
 
 
-def _shade(panel: Any, values: np.ndarray, label: str) -> None:
+def _shade(panel: Axes, values: np.ndarray, label: str) -> None:
     image = panel.imshow(values, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     panel.figure.colorbar(image, ax=panel, label=label)
 
 
-def _date_axis(panel: Any) -> None:
+def _date_axis(panel: Axes) -> None:
     panel.xaxis.set_major_locator(locator := dates.AutoDateLocator())
     panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
@@ -106,5 +111,5 @@ def _checked(study: Study) -> Study:
     return study
 
 
-def _kind(data: Any) -> dict[str, str]:
-    return {"data": "simulated" if data.simulated else "observed"}
+def _kind(data: AgeLengthKey | Histories) -> dict[str, str]:
+    return {"data": data_kind(data.simulated)}

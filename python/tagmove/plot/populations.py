@@ -1,18 +1,24 @@
 """The figures of MacCall et al. (2018), from the results of ``tm.metapopulation``."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from tagmove.errors import DataError
 from tagmove.plot import style
+from tagmove.plot.style import Drawn, Panels
+from tagmove.results.marks import SIMULATED
 
-_SIMULATED = {"data": "simulated"}
+Populations: TypeAlias = xr.Dataset | dict[str, xr.Dataset]  # one result, or several by name
+
+_SIMULATED = {"data": SIMULATED}
 
 
-def site_biomass(results: Any, *, ax: Any = None) -> Any:
+def site_biomass(results: Populations, *, ax: Panels | None = None) -> Drawn:
     """Draw habitat quality and equilibrium biomass by site, from one equilibrium or a dict of them by name.
 
     Each takes a panel, with a line for each exploitation rate.
@@ -35,7 +41,7 @@ def site_biomass(results: Any, *, ax: Any = None) -> Any:
     return style.finish(axes, "Equilibrium biomass", _SIMULATED)
 
 
-def habitat_biomass(results: Any, *, ax: Any = None) -> Any:
+def habitat_biomass(results: Populations, *, ax: Panels | None = None) -> Drawn:
     """Draw each site's biomass against its habitat quality: a panel for each equilibrium, a colour for each rate."""
     named = _named(results, "site")
     axes = style.panels(ax, 1, len(named), (3.4, 3), sharey=True)
@@ -52,7 +58,7 @@ def habitat_biomass(results: Any, *, ax: Any = None) -> Any:
     return style.finish(axes, "Biomass by habitat quality", _SIMULATED)
 
 
-def exploitation(results: Any, *, ax: Any = None) -> Any:
+def exploitation(results: Populations, *, ax: Panels | None = None) -> Drawn:
     """Draw biomass, catch, effective sites and the highest site biomass against exploitation.
 
     Lines are medians over habitats, starts or draws, and bands hold the middle 90%.
@@ -64,14 +70,14 @@ def exploitation(results: Any, *, ax: Any = None) -> Any:
     return style.finish(axes, "Equilibria under fishing", _SIMULATED)
 
 
-def trajectory(results: Any, *, name: str = "total_biomass", ax: Any = None) -> Any:
+def trajectory(results: Populations, *, name: str = "total_biomass", ax: Panels | None = None) -> Drawn:
     """Draw a quantity by year, from a trajectory or recovery, or a dict of them; with bands as in `exploitation`."""
     named, axes = _named(results, "year"), style.panels(ax, 1, 1, (6, 3))
     style.legend(axes.item(), _bands(axes.item(), named, name, "year"), list(named))
     return style.finish(axes, "Trajectory", _SIMULATED)
 
 
-def _bands(panel: Any, named: Mapping[str, xr.Dataset], name: str, along: str) -> list[Any]:
+def _bands(panel: Axes, named: Mapping[str, xr.Dataset], name: str, along: str) -> list[Line2D]:
     handles = []
     for i, result in enumerate(named.values()):
         runs = result[name].expand_dims("run")
@@ -83,7 +89,7 @@ def _bands(panel: Any, named: Mapping[str, xr.Dataset], name: str, along: str) -
     return handles
 
 
-def _named(results: Any, dim: str) -> dict[str, xr.Dataset]:
+def _named(results: Populations, dim: str) -> dict[str, xr.Dataset]:
     named = {results.attrs.get("strategy", "").upper(): results} if isinstance(results, xr.Dataset) else results
     if not isinstance(named, dict) or not named or any(dim not in getattr(each, "dims", ()) for each in named.values()):
         raise DataError(f"Give a result of tm.metapopulation with the dim {dim}, or a dict of them by name.")

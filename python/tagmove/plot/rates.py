@@ -1,21 +1,22 @@
 """Rates by time, age and region."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from tagmove.arguments import check_choice
 from tagmove.plot import style
 from tagmove.plot.intervals import intervals
+from tagmove.plot.style import Drawn, Panels
 from tagmove.results.container import group
 from tagmove.results.derive import derive
 from tagmove.results.names import cell_names
+from tagmove.results.rate_sets import Result
+from tagmove.tables.table import Label
 
 _MOST_TOGETHER = 4  # more series than this get a panel each
 
 
-def rate(result: Any, name: str, *, interval: float = 0.95, ax: Any = None, **where: Any) -> Any:
+def rate(result: Result, name: str, *, interval: float = 0.95, ax: Panels | None = None, **where: Label) -> Drawn:
     """Draw any rate with its intervals, with a series for each region or state.
 
     ``where`` picks one label of a dim, as in ``age=3``. Over four series take a panel each, in rows of three.
@@ -51,7 +52,9 @@ def rate(result: Any, name: str, *, interval: float = 0.95, ax: Any = None, **wh
     return style.finish(axes, f"{title}, with {interval:.0%} intervals", limits.attrs)
 
 
-def mortality(result: Any, *, name: str | None = None, interval: float = 0.95, ax: Any = None, **where: Any) -> Any:
+def mortality(
+    result: Result, *, name: str | None = None, interval: float = 0.95, ax: Panels | None = None, **where: Label
+) -> Drawn:
     """Draw fishing mortality by time and region; or, for a model with none, the share that dies in a step."""
     known = getattr(result, "estimates", result)
     known = known if isinstance(known, xr.Dataset) else group(result, "posterior")
@@ -63,6 +66,6 @@ def mortality(result: Any, *, name: str | None = None, interval: float = 0.95, a
     return rate(died, "mortality", interval=interval, ax=ax, **where)
 
 
-def selectivity(result: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
+def selectivity(result: Result, *, interval: float = 0.95, ax: Panels | None = None) -> Drawn:
     """Draw selectivity by age."""
     return rate(result, "selectivity", interval=interval, ax=ax)

@@ -1,6 +1,7 @@
 """The results of ``tm.studies``."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,22 @@ from matplotlib import ticker
 
 from tagmove.errors import DataError, some
 from tagmove.plot import style
+from tagmove.plot.style import Drawn, Panels
 
 
-def study_errors(results: Any, name: str, *, relative: bool = False, ax: Any = None) -> Any:
+class Scored(Protocol):
+    """What the figures read of ``tm.studies.Results``."""
+
+    @property
+    def estimates(self) -> pd.DataFrame: ...
+    @property
+    def scenarios(self) -> pd.DataFrame: ...
+    @property
+    def attrs(self) -> Mapping[str, object]: ...
+    def summary(self) -> pd.DataFrame: ...
+
+
+def study_errors(results: Scored, name: str, *, relative: bool = False, ax: Panels | None = None) -> Drawn:
     """Draw the errors of a variable, or of one parameter, by scenario: median, middle half and middle 90%."""
     rows, scenarios = _chosen(results.estimates.dropna(subset="truth"), name), results.scenarios
     errors = (rows["estimate"] - rows["truth"]) / (rows["truth"].abs().where(rows["truth"] != 0) if relative else 1)
@@ -30,7 +44,7 @@ def study_errors(results: Any, name: str, *, relative: bool = False, ax: Any = N
     return style.finish(axes, f"Errors in {name}", results.attrs)
 
 
-def study_precision(results: Any, name: str, *, measure: str = "rmse", ax: Any = None) -> Any:
+def study_precision(results: Scored, name: str, *, measure: str = "rmse", ax: Panels | None = None) -> Drawn:
     """Draw each scenario's mean ``"rmse"`` or interval ``"width"`` against its number of tags, on log axes."""
     if measure not in ("rmse", "width"):
         raise DataError(f"measure={measure!r} is not known. Choose from 'rmse', 'width'.")

@@ -24,15 +24,19 @@ def _covariate(table: Table, name: str) -> np.ndarray | pd.Categorical:
         used = column.cat.remove_unused_categories()
         return pd.Categorical.from_codes(used.cat.codes, uniform_labels(list(used.cat.categories)))
     codes, cells = table.distinct(name, required=False)
-    measured = table.take(np.array([cell is not None and cell not in _MISSING for cell in cells], bool)[codes])
-    padded = any(isinstance(cell, str) and cell.isdigit() and cell != str(int(cell)) for cell in cells)
-    is_number = name not in ("group", "season") and not padded and len(measured) and measured.is_numeric(name)
-    missing = _MISSING if is_number else ("NA",) if table.from_file else ()  # NA as R writes it and pandas reads it
-    present = np.array([cell is not None and cell not in missing for cell in cells], bool)[codes]
-    if is_number:
+
+    def rows_without(missing: tuple[str, ...]) -> np.ndarray:
+        return np.array([cell is not None and cell not in missing for cell in cells], bool)[codes]
+
+    present = rows_without(_MISSING)
+    measured = table.take(present)
+    zero_padded = any(isinstance(cell, str) and cell.isdigit() and cell != str(int(cell)) for cell in cells)
+    is_class = name in ("group", "season") or zero_padded
+    if not is_class and len(measured) and measured.is_numeric(name):
         values = np.full(len(table), np.nan)
         values[present] = measured.numbers(name)
         return values
+    present = rows_without(("NA",) if table.from_file else ())  # NA as R writes it and pandas reads it
     positions = np.full(len(table), -1)
     positions[present], labels = table.take(present).labels(name)
     return pd.Categorical.from_codes(positions, labels)

@@ -1,7 +1,8 @@
 """Dates and times as people write them."""
 
+import datetime
 import re
-from typing import Any
+from typing import TypeAlias
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -10,12 +11,17 @@ import pandas as pd
 from tagmove.errors import DataError
 from tagmove.tables.table import Table
 
+Zone: TypeAlias = str | datetime.tzinfo
+Duration: TypeAlias = str | datetime.timedelta | np.timedelta64  # text has its unit, as in "24h"
+Moment: TypeAlias = str | datetime.date | np.datetime64
+
 _DAY_AND_MONTH = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?![\d:])"
 _YEAR_FIRST = r"^(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})(?!\d)"
 _EARLIEST, _LATEST = pd.Timestamp("1800-01-01"), pd.Timestamp("2200-01-01")
+_IMPLAUSIBLE = "is not a plausible date. Check its year."
 
 
-def check_timezone(timezone: Any) -> Any:
+def check_timezone(timezone: Zone | None) -> datetime.tzinfo | None:
     if not isinstance(timezone, str):
         return timezone
     try:
@@ -26,7 +32,7 @@ def check_timezone(timezone: Any) -> Any:
         ) from None
 
 
-def duration(value: Any, name: str) -> pd.Timedelta:
+def duration(value: Duration, name: str) -> pd.Timedelta:
     """A positive length of time. A bare number is refused, since it has no unit."""
     try:
         if pd.api.types.is_number(value) and not isinstance(value, np.timedelta64):
@@ -45,7 +51,7 @@ def read_dates(table: Table, column: str, *, required: bool = True) -> pd.Dateti
     return clock
 
 
-def read_instants(table: Table, column: str, timezone: Any, *, required: bool = True) -> pd.DatetimeIndex:
+def read_instants(table: Table, column: str, timezone: Zone | None, *, required: bool = True) -> pd.DatetimeIndex:
     """Times in UTC. Those that state no zone are taken to be in ``timezone``, which must then be given."""
     clock, offset = _parse(table, column, required)
     bare = clock.notna() & offset.isna()
@@ -80,11 +86,21 @@ def _parse(table: Table, column: str, required: bool) -> tuple[pd.DatetimeIndex,
         codes, cells = table.distinct(column, required=required)
         text = pd.Series(["" if cell is None else str(cell) for cell in cells], dtype=object)
         text = text.mask(text.isin(["NA", "N/A", "NaT"]) & (not required), "")
-        clock, offset = (values[codes] for values in _from_text(_as_iso(text, codes, table, column)))
-        problem = "is not a date. Write it as 2018-04-25 or 2018-04-25 13:30:00, or format the cell as a date."
-        table.refuse(clock.isna() & (text != "").to_numpy()[codes], column, problem)
-    table.refuse((clock < _EARLIEST) | (clock > _LATEST), column, "is not a plausible date. Check its year.")
+        text = _as_iso(text, codes, table, column)
+        clock, offset = (values[codes] for values in _from_text(text))
+        unread = clock.isna() & (text != "").to_numpy()[codes]
+        if unread.any():
+            problem = "is not a date. Write it as 2018-04-25 or 2018-04-25 13:30:00, or format the cell as a date."
+            table.refuse(unread & ~_has_far_off_year(text)[codes], column, problem)
+            table.refuse(unread, column, _IMPLAUSIBLE)
+    table.refuse((clock < _EARLIEST) | (clock > _LATEST), column, _IMPLAUSIBLE)
     return clock, offset
+
+
+def _has_far_off_year(text: pd.Series) -> np.ndarray:
+    """Before pandas 3, a well-written date outside 1677 to 2262 cannot be parsed at all."""
+    year = text.str.extract(r"^(\d{4})-\d\d-\d\d")[0].astype(float)
+    return ((year < _EARLIEST.year) | (year > _LATEST.year)).to_numpy()
 
 
 def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex] | None:
@@ -102,7 +118,7 @@ def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex
     return None if clock.hasnans else (clock.tz_localize(None).as_unit("us"), pd.TimedeltaIndex(offset))
 
 
-def moment(value: Any, name: str, timezone: Any) -> pd.Timestamp:
+def moment(value: Moment, name: str, timezone: Zone | None) -> pd.Timestamp:
     """One date or time that the user gave as an option, in UTC."""
     table = Table(name, pd.DataFrame({"date": [value]}, dtype=object), {"date": name})
     try:

@@ -7,19 +7,20 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from tagmove.errors import DataError, some, warn
 from tagmove.tables.files import File
 from tagmove.tables.reading import REGION, TIME, Layout, read_table
-from tagmove.tables.table import Table, label_key
+from tagmove.tables.table import Label, Table, label_key
 from tagmove.tables.times import falls_within, with_period_labels
 
-Axes: TypeAlias = Mapping[str, Sequence[Any]]
+Axes: TypeAlias = Mapping[str, Sequence[Label]]
 Grid: TypeAlias = Any  # an input that can vary: a number, a dict by label, an array, a table or its file
 _AXIS_SYNONYMS = {"time": TIME, "region": (*REGION, "destination"), "origin": ("from",), "destination": ("to",)}
 
 
-def labelled(values: Any, axes: Axes) -> xr.DataArray:
+def labelled(values: ArrayLike, axes: Axes) -> xr.DataArray:
     return xr.DataArray(values, dims=list(axes), coords={dim: list(labels) for dim, labels in axes.items()})
 
 
@@ -35,7 +36,7 @@ def spread(array: xr.DataArray, axes: Axes) -> np.ndarray:
     return array.expand_dims(missing).transpose(*axes).values
 
 
-def rate_array(value: Any, name: str, axes: Axes, *, low: float = 0, high: float = 1) -> np.ndarray:
+def rate_array(value: Grid, name: str, axes: Axes, *, low: float = 0, high: float = 1) -> np.ndarray:
     """A rate over all of ``axes``: from a labelled array, or a plain one over the last axes."""
     if isinstance(value, pd.Series | pd.DataFrame):
         value = _from_pandas(value, name, axes)
@@ -78,7 +79,7 @@ def is_table(value: object) -> bool:
 
 
 def read_grid(
-    source: Any,
+    source: Grid,
     name: str,
     axes: Axes,
     *,
@@ -99,7 +100,8 @@ def read_grid(
         if isinstance(source, xr.DataArray):
             used = {dim: labels for dim, labels in axes.items() if dim in source.dims}
         elif np.ndim(source) < len(axes):
-            used = dict(list(axes.items())[len(axes) - (1 if isinstance(source, Mapping) else np.ndim(source)) :])
+            n_axes = 1 if isinstance(source, Mapping) else np.ndim(source)
+            used = dict(list(axes.items())[len(axes) - n_axes :])
         value = labelled(rate_array(source, name, used, low=low, high=high), used)
         return xr.Dataset({"value": value, "se": 0 * value})
 
@@ -144,7 +146,7 @@ def grid_from_table(table: Table, name: str, axes: Axes, *, low: float, high: fl
     return xr.Dataset(grids, attrs={"unused": unused} if unused else {})
 
 
-def _floats(value: Any, name: str) -> np.ndarray:
+def _floats(value: object, name: str) -> np.ndarray:
     try:
         return np.array(value, float)
     except (TypeError, ValueError):

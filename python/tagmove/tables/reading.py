@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -18,10 +18,12 @@ from tagmove.tables.table import Table, plain
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | File
 
+# Other headers for the three columns that most tables have.
 TIME = ("year", "month", "quarter", "step", "period", "yr")
 REGION = ("area", "stratum", "zone", "site")
 COUNT = ("n", "number", "freq", "frequency")
 _TITLE_ROWS = 50
+_NO_HEADER = (-1, 0)  # the score of an empty row
 
 
 def header_key(header: object) -> str:
@@ -55,7 +57,7 @@ class Layout:
     def names(self) -> dict[str, Sequence[str]]:
         return {**self.required, **self.optional}
 
-    def candidates(self, headers: Sequence[Any], columns: Mapping[str, str]) -> dict[str, list[int]]:
+    def candidates(self, headers: Sequence[object], columns: Mapping[str, str]) -> dict[str, list[int]]:
         """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
         keys = ["" if self.ignores(header) else header_key(header) for header in headers]
         chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
@@ -70,10 +72,10 @@ class Layout:
                     break
         return found
 
-    def score(self, headers: Sequence[Any], columns: Mapping[str, str]) -> int:
+    def score(self, headers: Sequence[object], columns: Mapping[str, str]) -> int:
         return len(self.required.keys() & self.candidates(headers, columns).keys())
 
-    def match(self, headers: Sequence[Any], columns: Mapping[str, str], name: str) -> dict[str, int]:
+    def match(self, headers: Sequence[object], columns: Mapping[str, str], name: str) -> dict[str, int]:
         """The position of each of our columns among ``headers``."""
         found = self.candidates(headers, columns)
         for column in self.names:
@@ -115,12 +117,12 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     return replace(table, frame=table.frame.assign(**absent), headers=headers, assumed=tuple(absent))
 
 
-def frame_headers(frame: pd.DataFrame) -> list[Any]:
+def frame_headers(frame: pd.DataFrame) -> list[object]:
     """A DataFrame's headers, with None where pandas made one up for an empty cell."""
     return [None if re.fullmatch(r"Unnamed: \d+", str(header)) else header for header in frame.columns]
 
 
-def as_typed(headers: Sequence[Any]) -> list[Any]:
+def as_typed(headers: Sequence[object]) -> list[object]:
     """Headers less the numbers that pandas adds to repeats: 1946, 1946.1 were typed 1946, 1946."""
     stems = [re.sub(r"\.\d+$", "", header) if isinstance(header, str) else header for header in headers]
     return [stem if stem in headers[:i] else headers[i] for i, stem in enumerate(stems)]
@@ -135,7 +137,7 @@ def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -
     return [[str(cell) for cell in map(plain, next(row, (0, []))[1]) if cell is not None] for row in rows]
 
 
-def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[Any], Table]:
+def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[object], Table]:
     """The header and every cell below it, in numbered columns: for tables whose headers are data."""
     if isinstance(source, pd.DataFrame):
         frame = source.reset_index() if any(source.index.names) else source
@@ -145,13 +147,20 @@ def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str
         return header, Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
     file = files.as_file(source, layout.what)
     rows, usual_decimal = _rows_from_header(file, layout, columns)
-    (_, header), *body = [row for row in rows if any(plain(cell) is not None for cell in row[1])] or [(0, [])]
-    width = max(len(cells) for cells in [header, *(cells for _, cells in body)])
-    header, *cells = ([*row, *[None] * (width - len(row))] for row in [header, *(cells for _, cells in body)])
-    frame = pd.DataFrame(cells, [line for line, _ in body], range(width), dtype=object)
-    return list(map(plain, header)), Table(
-        f"{layout.what} ({file})", frame, {}, True, file.decimal, usual_decimal=usual_decimal
-    )
+    filled = [(line, cells) for line, cells in rows if not _is_empty(cells)] or [(0, [])]
+    width = max(len(cells) for _, cells in filled)
+    header, *body = [_padded(cells, width) for _, cells in filled]
+    frame = pd.DataFrame(body, [line for line, _ in filled[1:]], range(width), dtype=object)
+    table = Table(f"{layout.what} ({file})", frame, {}, True, file.decimal, usual_decimal=usual_decimal)
+    return list(map(plain, header)), table
+
+
+def _is_empty(cells: Iterable[object]) -> bool:
+    return all(plain(cell) is None for cell in cells)
+
+
+def _padded(cells: Sequence[object], width: int) -> list[object]:
+    return [*cells[:width], *[None] * (width - len(cells))]
 
 
 def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
@@ -188,7 +197,7 @@ def _read_frame(source: pd.DataFrame, layout: Layout, columns: Mapping[str, str]
 
 def read_rows(
     file: File,
-    header: list[Any],
+    header: list[object],
     rows: Iterator[Row],
     layout: Layout,
     columns: Mapping[str, str],
@@ -211,16 +220,18 @@ def read_rows(
 
 def find_header(rows: Iterable[Row], layout: Layout, columns: Mapping[str, str]) -> tuple[tuple[int, int], int]:
     """How well the most header-like of the first rows fits, and how many rows stand above it."""
-    scores = [
-        (layout.score(cells, columns), 0 if layout.required else _filled_width(cells))
-        if any(plain(cell) is not None for cell in cells)
-        else (-1, 0)
-        for _, cells in islice(rows, _TITLE_ROWS)
-    ] or [(-1, 0)]
+    scores = [_header_score(cells, layout, columns) for _, cells in islice(rows, _TITLE_ROWS)] or [_NO_HEADER]
     return max(scores), scores.index(max(scores))
 
 
-def _filled_width(cells: Sequence[Any]) -> int:
+def _header_score(cells: Sequence[object], layout: Layout, columns: Mapping[str, str]) -> tuple[int, int]:
+    """How many required columns a row names. Where none are required, the widest row wins."""
+    if _is_empty(cells):
+        return _NO_HEADER
+    return layout.score(cells, columns), 0 if layout.required else _filled_width(cells)
+
+
+def _filled_width(cells: Sequence[object]) -> int:
     """How many cells are filled. The first always counts, since R and pandas give row names no header."""
     return 1 + sum(plain(cell) is not None for cell in cells[1:])
 
@@ -277,23 +288,23 @@ def _spaced_table(text: str, layout: Layout, columns: Mapping[str, str]) -> list
     return rows[find_header(fitting, layout, columns)[1] :] if usual > 1 else []
 
 
-def _body(rows: Iterator[Row], header: list[Any], name: str) -> list[Row]:
+def _body(rows: Iterator[Row], header: list[object], name: str) -> list[Row]:
     width = max((i + 1 for i, cell in enumerate(header) if plain(cell) is not None), default=0)
     body = []
     for line, cells in rows:
-        if all(plain(cell) is None for cell in cells):
+        if _is_empty(cells):
             continue
-        if any(plain(cell) is not None for cell in cells[width:]):
+        if not _is_empty(cells[width:]):
             raise DataError(
                 f"{name}, row {line}: more cells than there are headers. A number or label that holds the "
                 "delimiter, such as 1,117, needs quotation marks; an extra column needs a header."
             )
-        body.append((line, cells[:width] + [None] * (width - len(cells))))
+        body.append((line, _padded(cells, width)))
     return body
 
 
 def _as_table(
-    name: str, body: list[Row], header: list[Any], positions: dict[str, int], file: File, usual: str | None
+    name: str, body: list[Row], header: list[object], positions: dict[str, int], file: File, usual: str | None
 ) -> Table:
     frame = pd.DataFrame(
         {column: [cells[i] for _, cells in body] for column, i in positions.items()},
@@ -306,17 +317,17 @@ def _as_table(
     return Table(name, frame, headers, True, file.decimal, file.day_first, usual_decimal=usual, unused=unused)
 
 
-def _others(header: Sequence[Any], positions: Mapping[str, int], body: Sequence[Row] = ()) -> list[int]:
+def _others(header: Sequence[object], positions: Mapping[str, int], body: Sequence[Row] = ()) -> list[int]:
     width = len(body[0][1]) if body else len(header)
     return [i for i in range(width) if i not in positions.values()]
 
 
-def _by_header(header: Sequence[Any], columns: Mapping[int, pd.Series]) -> dict[str, pd.Series]:
+def _by_header(header: Sequence[object], columns: Mapping[int, pd.Series]) -> dict[str, pd.Series]:
     """Columns under their headers. One that has none goes by its place, unless it is empty."""
     return {
         f"column {i + 1}" if plain(header[i]) is None else str(plain(header[i])): cells
         for i, cells in columns.items()
-        if plain(header[i]) is not None or any(plain(cell) is not None for cell in cells)
+        if plain(header[i]) is not None or not _is_empty(cells)
     }
 
 
@@ -336,7 +347,7 @@ def _is_units_row(body: list[Row], name: str) -> bool:
     return True
 
 
-def _is_totals_row(cells: list[Any]) -> bool:
+def _is_totals_row(cells: list[object]) -> bool:
     words = [str(cell) for cell in map(plain, cells) if cell is not None]
     return bool(words and re.fullmatch(r"(grand )?(totals?|sum):?", words[0], re.IGNORECASE))
 

@@ -2,24 +2,26 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tagmove.errors import DataError, some
 from tagmove.tables.numbers import decimal_marks, parse_number
 
 Label: TypeAlias = Any  # the user's name for a time, place or class: a number or text
+ColumnName: TypeAlias = str | int  # ours, or a position where the headers are themselves data
 
-MAX_ANIMALS = 10**9
+MAX_COUNT = 10**9
 _YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Label:
     """A cell as a built-in value: text trimmed, whole numbers as int, None where empty."""
     if isinstance(value, np.generic):
         value = pd.Timestamp(value) if isinstance(value, np.datetime64) else value.item()
@@ -35,7 +37,7 @@ def label_key(label: object) -> str:
     return " ".join(str(plain(label)).split()).casefold()
 
 
-def check_labels(labels: Any, name: str) -> tuple[Any, ...]:
+def check_labels(labels: Iterable[Label], name: str) -> tuple[Label, ...]:
     """A user's list of labels, each present and different from the others."""
     if isinstance(labels, str | set) or not pd.api.types.is_list_like(labels):
         raise DataError(f"{name} must be a list of labels, not {labels!r}.")
@@ -48,7 +50,7 @@ def check_labels(labels: Any, name: str) -> tuple[Any, ...]:
     return uniform_labels(cleaned)
 
 
-def uniform_labels(labels: Sequence[Any]) -> tuple[Any, ...]:
+def uniform_labels(labels: Sequence[Label]) -> tuple[Label, ...]:
     """Labels of one type, as coordinates need: all numbers, or else all text."""
     numeric = all(isinstance(label, int | float) for label in labels)
     return tuple(label if numeric else str(label) for label in labels)
@@ -71,7 +73,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def __contains__(self, column: Any) -> bool:
+    def __contains__(self, column: ColumnName) -> bool:
         return column in self.frame
 
     def take(self, rows: np.ndarray) -> "Table":
@@ -85,21 +87,21 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.frame.index[row]}"
 
-    def cell(self, row: int, column: Any) -> Any:
+    def cell(self, row: int, column: ColumnName) -> Label:
         return plain(self.frame[column].iloc[row])
 
-    def fail(self, row: int, column: Any, problem: str, *, others: int = 0) -> NoReturn:
+    def fail(self, row: int, column: ColumnName, problem: str, *, others: int = 0) -> NoReturn:
         value = self.cell(row, column)
         shown = "the empty cell" if value is None else repr(value)[:60]
         more = f" ({others:,} more rows have the same fault.)" if others else ""
         raise DataError(f"{self.place(row)}, column {self.headers[column]!r}: {shown} {problem}{more}")
 
-    def refuse(self, bad: Any, column: Any, problem: str) -> None:
+    def refuse(self, bad: ArrayLike, column: ColumnName, problem: str) -> None:
         """Fail at the first row where ``bad`` is true, if there is one."""
         if np.any(bad):
             self.fail(int(np.argmax(bad)), column, problem, others=int(np.sum(bad)) - 1)
 
-    def distinct(self, column: Any, *, required: bool = True) -> tuple[np.ndarray, list[Any]]:
+    def distinct(self, column: ColumnName, *, required: bool = True) -> tuple[np.ndarray, list[Label]]:
         """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
         try:
             codes, uniques = pd.factorize(self.frame[column])
@@ -113,7 +115,7 @@ class Table:
             self.refuse(empty[codes], column, "needs a value. Fill it in, or remove the row.")
         return codes, cells
 
-    def labels(self, column: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    def labels(self, column: ColumnName) -> tuple[np.ndarray, tuple[Label, ...]]:
         """Each row's position in the column's labels, and those labels in order of first appearance.
 
         Spellings that differ by case or spaces are refused: they may be one label or two.
@@ -121,7 +123,7 @@ class Table:
         codes, cells = self.distinct(column)
         if self.from_file and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(cell)) for cell in cells):
             cells = [int(cell) for cell in cells]
-        found: dict[str, tuple[int, Any]] = {}
+        found: dict[str, tuple[int, Label]] = {}
         positions = np.empty(len(cells), int)
         for i, cell in enumerate(cells):
             positions[i], first = found.setdefault(label_key(cell), (len(found), cell))
@@ -129,7 +131,7 @@ class Table:
                 self.refuse(codes == i, column, f"differs from {first!r} only by case or spaces. Use one spelling.")
         return positions[codes], uniform_labels([label for _, label in found.values()])
 
-    def positions(self, column: Any, labels: Sequence[Any], remedy: str) -> np.ndarray:
+    def positions(self, column: ColumnName, labels: Sequence[Label], remedy: str) -> np.ndarray:
         """Each row's position in ``labels``, matched whatever the case and spaces."""
         codes, cells = self.distinct(column)
         known = {label_key(label): i for i, label in enumerate(labels)}
@@ -137,7 +139,9 @@ class Table:
         self.refuse(found < 0, column, f"is not one of {some([repr(label) for label in labels])}. {remedy}")
         return found
 
-    def numbers(self, column: Any, *, low: float = -np.inf, high: float = np.inf, required: bool = True) -> np.ndarray:
+    def numbers(
+        self, column: ColumnName, *, low: float = -np.inf, high: float = np.inf, required: bool = True
+    ) -> np.ndarray:
         """The column as finite floats; NaN for an empty cell where those are allowed."""
         codes, cells = self.distinct(column, required=required)
         parsed = np.array([self._number(cell, codes, i, column) for i, cell in enumerate(cells)], float)
@@ -147,12 +151,12 @@ class Table:
         self.refuse(values > high, column, f"is above {high:,.10g}. Correct it.")
         return values
 
-    def filled(self, column: Any) -> np.ndarray:
+    def filled(self, column: ColumnName) -> np.ndarray:
         """Which rows have a value. In a column of times or numbers, R's NA is none."""
         codes, cells = self.distinct(column, required=False)
         return np.array([cell not in (None, "NA") for cell in cells], bool)[codes]
 
-    def flags(self, column: Any, *, default: bool = False) -> np.ndarray:
+    def flags(self, column: ColumnName, *, default: bool = False) -> np.ndarray:
         """A yes-or-no column; ``default`` where it is empty or absent."""
         if column not in self:
             return np.full(len(self), default)
@@ -161,15 +165,15 @@ class Table:
         self.refuse(~np.isin(keys, _YES + _NO)[codes], column, "is not true or false. Write 1 or 0.")
         return np.isin(keys, _YES)[codes]
 
-    def is_numeric(self, column: Any) -> bool:
+    def is_numeric(self, column: ColumnName) -> bool:
         _, cells = self.distinct(column, required=False)
         return all(cell is None or _looks_numeric(cell) for cell in cells)
 
-    def counts(self, column: Any, *, low: int = 0) -> np.ndarray:
-        values = self.numbers(column, low=low, high=MAX_ANIMALS)
+    def counts(self, column: ColumnName, *, low: int = 0) -> np.ndarray:
+        values = self.numbers(column, low=low, high=MAX_COUNT)
         self.refuse(values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
-        if np.abs(values).sum() > MAX_ANIMALS:
-            raise DataError(f"{self.name} counts more than the limit of {MAX_ANIMALS:,} animals.")
+        if np.abs(values).sum() > MAX_COUNT:
+            raise DataError(f"{self.name} counts more than the limit of {MAX_COUNT:,} animals.")
         return values.astype(np.int64)
 
     @cached_property
@@ -179,7 +183,7 @@ class Table:
         proved = set().union(*(decimal_marks(pd.unique(self.frame[c].astype(str))) for c in self.frame))
         return proved.pop() if len(proved) == 1 else None if proved else self.usual_decimal
 
-    def _number(self, cell: Any, codes: np.ndarray, code: int, column: Any) -> float:
+    def _number(self, cell: Label, codes: np.ndarray, code: int, column: ColumnName) -> float:
         if cell is None:
             return np.nan
         readings = set()
@@ -198,7 +202,7 @@ class Table:
         return readings.pop()  # type: ignore[return-value]
 
 
-def _looks_numeric(cell: Any) -> bool:
+def _looks_numeric(cell: Label) -> bool:
     if isinstance(cell, str):
         return any(parse_number(cell, mark) is not None for mark in ".,")
     return pd.api.types.is_number(cell) and not isinstance(cell, bool | complex)

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
-from tagmove.tables.table import Table, check_labels
+from tagmove.tables.table import Label, Table, check_labels
 
 MAX_STEPS = 5000
 _LONGEST_GAP = 50
@@ -17,7 +16,7 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _LIST_THEM = "list every time step in order with times=[...]"
 
 
-def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None) -> tuple[Any, ...]:
+def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Label] | None) -> tuple[Label, ...]:
     """The user's ``times``, or else every whole number, month or quarter that ``columns`` span."""
     if times is not None:
         if hasattr(times, "__len__") and len(times) > MAX_STEPS:
@@ -46,7 +45,7 @@ def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any] | None
     return tuple(str(pd.Period(ordinal=n, freq=frequency)) for n in numbers) if frequency else tuple(numbers)
 
 
-def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Any]) -> None:
+def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Label]) -> None:
     """Warn if steps that no row mentions may come from a mistyped time, since they count as searched.
 
     One empty year passes. So do closed seasons among months or quarters: runs shorter than a year,
@@ -78,7 +77,7 @@ def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[An
     )
 
 
-def falls_within(label: Any, times: Sequence[Any]) -> bool:
+def falls_within(label: Label, times: Sequence[Label]) -> bool:
     """Whether a number, month, quarter or date lies in the span of ``times``. Names lie nowhere."""
     text = str(label)
     if not isinstance(times[0], str):
@@ -91,7 +90,7 @@ def falls_within(label: Any, times: Sequence[Any]) -> bool:
     return bool(first.asfreq("M", "start") <= period.asfreq("M", "start") <= last.asfreq("M", "end"))
 
 
-def step_positions(table: Table, column: str, times: Sequence[Any]) -> np.ndarray:
+def step_positions(table: Table, column: str, times: Sequence[Label]) -> np.ndarray:
     """Each row's position in ``times``."""
     remedy = f"Correct it, or {_LIST_THEM}."
     if isinstance(times[0], str):
@@ -102,7 +101,7 @@ def step_positions(table: Table, column: str, times: Sequence[Any]) -> np.ndarra
     return found
 
 
-def as_period(label: Any) -> pd.Period | None:
+def as_period(label: Label) -> pd.Period | None:
     """The month or quarter that a label names. Spreadsheets turn 1966-07 into its first day."""
     text = str(label)
     if match := re.fullmatch(r"(\d{4})[- ]?[Qq]([1-4])", text):
@@ -114,7 +113,7 @@ def as_period(label: Any) -> pd.Period | None:
     return None
 
 
-def with_period_labels(table: Table, column: str, times: Sequence[Any]) -> Table:
+def with_period_labels(table: Table, column: str, times: Sequence[Label]) -> Table:
     """The table with its months or quarters spelled as ``times`` spells them."""
     if as_period(times[0]) is None:
         return table

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.summary import summary
+from tagmove.tables.table import Label
 from tagmove.telemetry.prepared import HALVES
 from tagmove.telemetry.study import Study
 
@@ -61,7 +61,7 @@ def tagging_effect(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
     return _with_sign(deaths, interval)
 
 
-def alternation(fit: Fit, study: Study, *, outward: Sequence[Any] | None = None) -> pd.DataFrame:
+def alternation(fit: Fit, study: Study, *, outward: Sequence[Label] | None = None) -> pd.DataFrame:
     """Whether the main direction through each gate changes with the season.
 
     For each gate (and class), the posterior probability that leaving outward is likelier than

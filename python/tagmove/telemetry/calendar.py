@@ -3,15 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data.occasions import date_labels
 from tagmove.errors import DataError
-from tagmove.tables.dates import check_timezone, duration, moment
-from tagmove.tables.table import check_labels
+from tagmove.formats.occasions import date_labels
+from tagmove.tables.dates import Duration, Moment, Zone, check_timezone, duration, moment
+from tagmove.tables.table import Label, check_labels
 from tagmove.tables.times import MAX_STEPS
 
 
@@ -32,7 +31,12 @@ class Calendar:
 
 
 def make_calendar(
-    occasion: Any, start: Any, end: Any, seasons: Any, timezone: Any, span: tuple[np.datetime64, np.datetime64]
+    occasion: Duration,
+    start: Moment | None,
+    end: Moment | None,
+    seasons: Mapping[Label, Moment] | None,
+    timezone: Zone | None,
+    span: tuple[np.datetime64, np.datetime64],
 ) -> Calendar:
     """``span`` runs from the first release to the last release or detection."""
     zone = check_timezone(timezone or "UTC")
@@ -65,7 +69,7 @@ def make_calendar(
     return Calendar(edges.tz_convert(None).to_numpy("datetime64[us]"), labels, _seasons(edges[:-1], seasons, timezone))
 
 
-def _seasons(starts: pd.DatetimeIndex, seasons: Any, timezone: Any) -> pd.Categorical:
+def _seasons(starts: pd.DatetimeIndex, seasons: Mapping[Label, Moment] | None, timezone: Zone | None) -> pd.Categorical:
     """The season in which each occasion starts."""
     if seasons is None:
         return pd.Categorical(["all"] * len(starts))

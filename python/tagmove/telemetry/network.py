@@ -1,19 +1,21 @@
 """Stations, the arrays they belong to, and the unwatched areas between arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data.histories import MAX_STATES
+from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
-from tagmove.tables.dates import read_instants
+from tagmove.tables.dates import Zone, read_instants
 from tagmove.tables.reading import Layout, Source, read_table
-from tagmove.tables.table import Table, check_labels, label_key
+from tagmove.tables.table import Label, Table, check_labels, label_key
 
 INNER, OUTER, UNPAIRED = 1, 2, 4  # bits, so that several detections can be combined
+Areas: TypeAlias = Mapping[Label, Label | Sequence[Label]]  # for each array: its area, or (inner, outer)
+
 STATIONS = Layout(
     "stations",
     {"station": ("station name", "receiver", "site"), "array": ("glatos array",)},
@@ -57,7 +59,7 @@ class Network:
         return allowed
 
 
-def read_network(source: Source, areas: Mapping[Any, Any] | None, columns: Mapping[str, str]) -> Network:
+def read_network(source: Source, areas: Areas | None, columns: Mapping[str, str]) -> Network:
     table = read_table(source, STATIONS, columns)
     if not len(table):
         raise DataError(f"{table.name} lists no stations.")
@@ -104,7 +106,7 @@ def _lines(table: Table) -> np.ndarray:
     return np.where(table.flags("paired", default=True), line, UNPAIRED).astype(np.int8)
 
 
-def lookup(labels: pd.Series, known: Any) -> np.ndarray:
+def lookup(labels: pd.Series, known: Iterable[Label]) -> np.ndarray:
     """Each categorical label's position in ``known``, whatever the case and spaces; -1 if it is not there."""
     places = {label_key(label): i for i, label in enumerate(known)}
     return np.array([*(places.get(label_key(label), -1) for label in labels.cat.categories), -1], np.int32)[
@@ -113,7 +115,7 @@ def lookup(labels: pd.Series, known: Any) -> np.ndarray:
 
 
 def deployed_stations(
-    detections: pd.DataFrame, source: Source, network: Network, timezone: Any, columns: Mapping[str, str]
+    detections: pd.DataFrame, source: Source, network: Network, timezone: Zone | None, columns: Mapping[str, str]
 ) -> np.ndarray:
     """The station at which each detection's receiver stood at the time; -1 if there is none."""
     table = read_table(source, DEPLOYMENTS, columns)

@@ -1,12 +1,11 @@
 """Screen detections and bin them into encounter histories, keeping an account of each one."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagmove.arguments import check_choice
+from tagmove.arguments import check_choice, whole
 from tagmove.data.encounters import check_encounters
 from tagmove.data.histories import Histories
 from tagmove.data.state_codes import MISSED
@@ -14,12 +13,12 @@ from tagmove.errors import DataError, some, warn
 from tagmove.facade import wrapped
 from tagmove.formats.detections import read_detections
 from tagmove.formats.history_strings import Written, check_cells
-from tagmove.tables.dates import duration
+from tagmove.tables.dates import Duration, Moment, duration
 from tagmove.tables.reading import Source, check_columns
-from tagmove.tables.table import Table
+from tagmove.tables.table import Label, Table
 from tagmove.telemetry import visits
 from tagmove.telemetry.calendar import Calendar, make_calendar
-from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Network, deployed_stations, lookup, read_network
+from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, deployed_stations, lookup, read_network
 from tagmove.telemetry.study import REASONS, Study
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
@@ -31,18 +30,18 @@ def prepare(
     stations: Source,
     tags: Source,
     *,
-    areas: Mapping[Any, Any] | None = None,
-    occasion: Any = "7D",
-    start: Any = None,
-    end: Any = None,
-    seasons: Mapping[Any, Any] | None = None,
+    areas: Areas | None = None,
+    occasion: Duration = "7D",
+    start: Moment | None = None,
+    end: Moment | None = None,
+    seasons: Mapping[Label, Moment] | None = None,
     timezone: str | None = None,
-    release_site: Any = None,
+    release_site: Label | None = None,
     deployments: Source | None = None,
-    presence_window: Any = "24h",
+    presence_window: Duration = "24h",
     presence_detections: int = 2,
-    visit_gap: Any = "24h",
-    coincidence: Any = None,
+    visit_gap: Duration = "24h",
+    coincidence: Duration | None = None,
     jumps: str = "error",
     columns: Mapping[str, str] | None = None,
 ) -> Study:
@@ -88,11 +87,9 @@ def prepare(
         Your headers for ours in the stations, tags and deployments.
     """
     check_choice("jumps", jumps, ("error", "skip", "allow"))
-    if type(presence_detections) is not int or not 1 <= presence_detections <= 1000:
-        raise DataError(f"presence_detections={presence_detections!r} must be a whole number from 1 to 1,000.")
-    window, silence = (
-        duration(*pair).to_timedelta64() for pair in ((presence_window, "presence_window"), (visit_gap, "visit_gap"))
-    )
+    presence_detections = whole("presence_detections", presence_detections, 1, 1000)
+    window = duration(presence_window, "presence_window").to_timedelta64()
+    silence = duration(visit_gap, "visit_gap").to_timedelta64()
     together = np.timedelta64(0, "s") if coincidence is None else duration(coincidence, "coincidence").to_timedelta64()
     columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
     network = read_network(stations, areas, columns)

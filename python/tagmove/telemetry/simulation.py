@@ -1,13 +1,13 @@
 """Simulate fish from state to state, and then the pings that receivers would log."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError
 from tagmove.formats.detections import read_detections
+from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import rate_array, refuse_cell, unit_rows
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.network import INNER, OUTER, UNPAIRED, Network
@@ -18,7 +18,7 @@ _LONGEST_SILENCE = 6 * 3600  # seconds between pings within a visit
 
 
 def read_rates(
-    rates: Mapping[str, Any], network: Network, calendar: Calendar, allowed: np.ndarray
+    rates: Mapping[str, RateValue], network: Network, calendar: Calendar, allowed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Survival and movement for each step."""
     if not isinstance(rates, Mapping) or not {"survival", "movement"} <= set(rates):

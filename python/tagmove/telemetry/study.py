@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from tagmove.data.histories import Histories
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
+from tagmove.results.rate_sets import RateValue
 from tagmove.tables.table import Label
 from tagmove.telemetry import simulation
 from tagmove.telemetry.calendar import Calendar
@@ -127,7 +127,9 @@ class Study(Facade[Prepared]):
         """
         return wrapped(type(self), self._inside.split_season(season))
 
-    def simulate(self, rates: Mapping[str, Any], *, undirected: float = 0.3, seed: int | None = None) -> pd.DataFrame:
+    def simulate(
+        self, rates: Mapping[str, RateValue], *, undirected: float = 0.3, seed: int | None = None
+    ) -> pd.DataFrame:
         """Simulated detections of the same fish by the same receivers.
 
         Parameters

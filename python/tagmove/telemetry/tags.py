@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some
 from tagmove.tables.covariates import read_covariates
-from tagmove.tables.dates import read_instants
+from tagmove.tables.dates import Zone, read_instants
 from tagmove.tables.reading import Layout, Source, read_table
-from tagmove.tables.table import Table, label_key
+from tagmove.tables.table import Label, Table, label_key
 from tagmove.telemetry.network import Network, lookup
 
 NEVER = np.datetime64("2200-01-01", "us")
@@ -35,7 +34,7 @@ TAGS = Layout(
 @dataclass(frozen=True)
 class Tags:
     table: Table
-    animals: tuple[Any, ...]
+    animals: tuple[Label, ...]
     release: np.ndarray
     expiry: np.ndarray
     site: np.ndarray  # the state at release
@@ -58,7 +57,9 @@ class Tags:
         return np.where(unnamed, by_tag, fish)
 
 
-def read_tags(source: Source, network: Network, release_site: Any, timezone: Any, columns: Mapping[str, str]) -> Tags:
+def read_tags(
+    source: Source, network: Network, release_site: Label | None, timezone: Zone | None, columns: Mapping[str, str]
+) -> Tags:
     table = read_table(source, TAGS, columns)
     if not len(table):
         raise DataError(f"{table.name} lists no fish.")
@@ -86,7 +87,7 @@ def read_tags(source: Source, network: Network, release_site: Any, timezone: Any
     return Tags(table, animals, release, np.where(np.isnat(expiry), NEVER, expiry), site, read_covariates(table, names))
 
 
-def _release_states(table: Table, network: Network, release_site: Any) -> np.ndarray:
+def _release_states(table: Table, network: Network, release_site: Label | None) -> np.ndarray:
     places = [*network.stations, *network.states]
     states = np.append(network.array, np.arange(len(network.states)))
     if release_site is not None:

@@ -1,0 +1,106 @@
+"""Tag returns with a row for each fish."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.arguments import check_choice
+from tagmove.formats import stray_columns
+from tagmove.formats.return_layouts import (
+    CLASSES,
+    FATE,
+    ONE_REGION,
+    RECOVERIES,
+    RECOVERY,
+    RELEASE,
+    RELEASE_REGION,
+    RELEASE_TIME,
+    prefixed,
+    releases_of,
+)
+from tagmove.tables import unused
+from tagmove.tables.dates import read_dates
+from tagmove.tables.reading import COUNT, REGION, TIME, Layout, Source, check_columns, header_key, read_table
+from tagmove.tables.table import Table, label_key
+
+_FISH = Layout(
+    "fish",
+    {
+        "release_time": (*RELEASE_TIME, *prefixed(RELEASE, ("date",))),
+        "release_region": RELEASE_REGION,
+        "time": prefixed(RECOVERY, ("time", "date", *TIME)),
+        "region": prefixed(RECOVERY, ("region", *REGION)),
+    },
+    {
+        "animal": ("id", "tag", "tag id", "tag number", "fish", "fish id"),
+        "count": RECOVERIES.required["count"],
+        **CLASSES,
+        **FATE,
+    },
+    defaults=RECOVERIES.defaults,
+)
+
+
+def from_fish(
+    source: Source, step: str | None, first_month: int, columns: Mapping[str, str] | None, ignore: Sequence[str]
+) -> tuple[Table, Table]:
+    check_choice("step", step, (None, "year", "quarter", "month"))
+    check_choice("first_month", first_month, range(1, 13) if step == "year" else [1])
+    columns = check_columns(columns, _FISH)
+    table = read_table(source, _FISH.ignoring(ignore), columns)
+    unused.check_headers([table], columns, ignore)
+    if "animal" in table:
+        table.refuse(pd.Index(table.labels("animal")[0]).duplicated(), "animal", "has two rows. Give each fish one.")
+    if "count" in table:
+        problem = "shows that the rows are not single fish. For counts, use tm.TagReturns(releases, recoveries)."
+        table.refuse(table.is_numeric("count") and table.numbers("count", required=False) > 1, "count", problem)
+    recovered = table.filled("time")
+    if "count" in table:
+        table = _without_count(table, recovered)
+    stray_columns.question_returns([table], ignore)
+    if set(table.frame["region"]) != {ONE_REGION}:
+        stray = table.filled("region") & ~recovered & (table.frame["region"] != "NA").to_numpy()
+        table.refuse(
+            stray, "time", "needs a value, since the fish has a region of recovery. Fill it in, or clear both."
+        )
+    if step is not None:
+        table = _binned(table, recovered, step, first_month)
+    elif len(table) and re.search(r"\d[-/. ]\w+[-/. ,]+\d", str(table.cell(0, "release_time"))):
+        table.fail(0, "release_time", "is a date. Say how to bin dates, with step='year', 'quarter' or 'month'.")
+    table = replace(table, frame=table.frame.assign(count=1), headers=table.headers | {"count": "count"})
+    return releases_of(table, 1), table.take(recovered)
+
+
+def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> Table:
+    """The table with time steps in place of its dates."""
+    # Both columns settle together whether days or months come first.
+    stacked = pd.concat([fish.frame["release_time"], fish.frame["time"][recovered]])
+    header = f"{fish.headers['release_time']} or {fish.headers['time']}"
+    dates = read_dates(replace(fish, frame=stacked.to_frame("date"), headers={"date": header}), "date")
+    out, back = dates[: len(fish)], dates[len(fish) :]
+    too_early = back.normalize() < out[recovered].normalize()
+    fish.take(recovered).refuse(too_early, "time", "is before the release. Correct it.")
+    if step == "year":
+        steps = np.array(dates.year - (dates.month < first_month), object)
+    else:
+        steps = dates.to_period(step[0].upper()).astype(str).to_numpy(object)
+    time = np.full(len(fish), None, object)
+    time[recovered] = steps[len(fish) :]
+    return replace(fish, frame=fish.frame.assign(release_time=steps[: len(fish)], time=time))
+
+
+def _without_count(fish: Table, recovered: np.ndarray) -> Table:
+    """Set aside a column of 0s and 1s or of yes and no, such as "recovered", once it agrees with the times."""
+    header = fish.headers["count"]
+    answers = fish.frame["count"].map(label_key)
+    remedy = f"Correct the row, or give ignore=[{header!r}]."
+    if header_key(header) in ("count", *COUNT):
+        fish.refuse((answers == "0").to_numpy(), "count", f"says that the row is no fish. {remedy}")
+    else:
+        undated = answers.isin(["1", "true", "yes", "y"]).to_numpy() & ~recovered
+        fish.refuse(undated, "count", f"marks a recovery that has no time. {remedy}")
+    # Only among the recovered can it tell fates apart.
+    return replace(fish.without(["count"]), unused={**fish.unused, header: fish.frame["count"][recovered]})

@@ -1,0 +1,185 @@
+"""The layouts that encounter histories come in: MARK files, and tables of strings, occasions or sightings."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.arguments import check_choice
+from tagmove.errors import DataError, some, warn
+from tagmove.formats import mark, mark_kinds
+from tagmove.formats.bare_histories import read_bare
+from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_histories, with_covariates
+from tagmove.formats.occasions import Intervals, Occasions, read_occasions
+from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
+from tagmove.tables import files, unused
+from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
+from tagmove.tables.table import Label, Table, plain
+
+_STRINGS = Layout("histories", {"history": ("ch", "capture history", "encounter history")}, PER_ANIMAL, True)
+_WIDE = Layout("histories", {}, PER_ANIMAL, True)
+_LAYOUTS = {"strings": _STRINGS, "wide": _WIDE, "long": LONG}
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """What a source holds. The occasions and intervals are the user's, or else the source's own."""
+
+    written: Written
+    occasions: Occasions | None
+    intervals: Intervals | None
+    row_names: list[str] | None = None  # where the rows' numbers would not tell them apart
+
+
+def read(
+    source: Source,
+    *,
+    layout: str | None,
+    groups: Sequence[Label] | None,
+    covariates: Sequence[str] | None,
+    columns: Mapping[str, str] | None,
+    ignore: Sequence[str],
+    states: Collection[Label] | None,
+    occasions: Occasions | None,
+    intervals: Intervals | None,
+    unsampled: Sequence[Label],
+) -> Found:
+    """Find the layout and read it. The options are those of `read_histories`."""
+    check_choice("layout", layout, (None, "inp", "strings", "wide", "long"))
+    columns, ignore = check_columns(columns, _STRINGS, LONG), unused.check_ignore(ignore)
+    bare = None if layout in ("inp", "long") else read_bare(source)
+    is_file = not isinstance(source, pd.DataFrame)
+    guessed = layout is None
+    if layout == "inp" or (guessed and bare is None and is_file and mark.is_inp(files.as_file(source, "histories"))):
+        unused.refuse_options("an .inp file, which has no headers", columns=columns, ignore=ignore)
+        inp = mark.read_inp(files.as_file(source, "An .inp file"))
+        return _from_inp(inp, groups, covariates, occasions, intervals, confirmed=not guessed)
+    if groups is not None:
+        raise DataError("groups names the count columns of an .inp file. In a table, use columns={'group': ...}.")
+    if bare is not None:
+        unused.refuse_options("a file with no header, or with E-SURGE's", columns=columns)
+        table, labels = bare
+        table = table.without([name for name in table.frame if name in ignore and name != "history"])
+        layout, occasions = "strings", _header_labels(labels) if occasions is None else occasions
+    else:
+        layout = layout or _find_layout(source, columns, ignore)
+        table = read_table(source, _LAYOUTS[layout].ignoring(ignore), columns)
+    unused.check_headers([table], columns, ignore)
+
+    if layout == "long":
+        written, times = from_sightings(table, covariates, occasions, states)
+        if occasions is None:
+            warn_of_empty_occasions(table, times, unsampled)
+            occasions = times
+    elif layout == "wide":
+        written, occasions = _wide(table, covariates, occasions)
+    else:
+        written = _strings(with_covariates(table, covariates, ["history"]))
+    if guessed and layout != "long":
+        mark_kinds.check_pattern(table.name, _distinct_texts(written), layout)
+    if covariates is None and "count" not in written.table:
+        _warn_of_counts(written.table)
+    return Found(written, occasions, intervals)
+
+
+def _from_inp(
+    inp: mark.Inp,
+    groups: Sequence[Label] | None,
+    covariates: Sequence[str] | None,
+    occasions: Occasions | None,
+    intervals: Intervals | None,
+    *,
+    confirmed: bool,
+) -> Found:
+    if mark.layout(inp.records) is None:
+        mark_kinds.check_live(inp, confirmed=confirmed)
+    if intervals is None:
+        intervals = inp.intervals
+    elif inp.intervals:
+        inp = replace(inp, unused=[*inp.unused, "time interval"])
+    table = mark.history_table(inp, groups, covariates)
+    names = None
+    if "group" in table:  # a record can hold several rows
+        names = [f"{line}:{group}" for line, group in table.frame["group"].items()]
+    return Found(_strings(table), occasions, intervals, names)
+
+
+def _strings(table: Table) -> Written:
+    written = split_histories(table, list(table.frame["history"]))
+    return replace(written, table=replace(table, frame=table.frame.drop(columns="history")))
+
+
+def _distinct_texts(written: Written) -> list[str]:
+    """The different histories as strings, if each code is one character."""
+    letters = np.array(["0" if plain(symbol) is None else str(plain(symbol)) for symbol in written.symbols])
+    if any(len(letter) != 1 for letter in letters) or not written.cells.size:
+        return []
+    spelled = np.ascontiguousarray(letters[written.cells])
+    joined = spelled.view(f"U{spelled.shape[1]}")  # each row of letters as one string
+    return list(set(joined.ravel().tolist()))
+
+
+def _header_labels(labels: list[str] | None) -> list[str] | list[int] | None:
+    return [int(label) for label in labels] if labels and all(map(str.isdecimal, labels)) else labels
+
+
+def _warn_of_counts(table: Table) -> None:
+    for name in table.frame:
+        if name not in PER_ANIMAL and "animal" not in table and unused.holds_counts(name, table.frame[name]):
+            warn(
+                f"{table.name}: {name!r} is kept as a covariate, and each row is one animal. If it counts animals, "
+                f"give columns={{'count': {name!r}}}; if not, list it in covariates=[...]."
+            )
+
+
+def _find_layout(source: Source, columns: Mapping[str, str], ignore: Sequence[str]) -> str:
+    strings, long = _STRINGS.ignoring(ignore), LONG.ignoring(ignore)
+    for_strings, headers = read_headers(source, strings, long, columns=columns)
+    if strings.score(for_strings, columns):
+        return "strings"
+    has_state = "state" in long.candidates(headers, columns)
+    has_animal_and_time = long.score(headers, columns) == 2
+    has_occasion_columns = len(_numbered(headers)) >= 2
+    return "long" if has_animal_and_time and (has_state or not has_occasion_columns) else "wide"
+
+
+def _numbered(headers: Sequence[str]) -> dict[str, int]:
+    """The largest family of headers that differ only by a number, such as year_1984, year_1985."""
+    families: dict[tuple[str, str], dict[str, int]] = {}
+    for header in headers:
+        if match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", header):
+            families.setdefault((header_key(match[1]), header_key(match[3])), {})[header] = int(match[2])
+    return max(families.values(), key=len, default={})
+
+
+def _wide(
+    table: Table, covariates: Sequence[str] | None, occasions: Occasions | None
+) -> tuple[Written, Occasions | None]:
+    others = [name for name in table.frame if name not in PER_ANIMAL and name not in (covariates or ())]
+    numbered = _numbered(others)
+    named = [] if occasions is None else [str(time) for time in read_occasions(occasions)["time"]]
+    if named and set(named) <= set(others):
+        headers = named
+    elif len(numbered) == len(others) or (len(numbered) > 1 and _holds_other_values(table, numbered, others)):
+        headers = sorted(numbered, key=numbered.__getitem__)
+        occasions = sorted(numbered.values()) if occasions is None else occasions
+    elif covariates is not None:
+        headers, occasions = others, others if occasions is None else occasions
+    else:
+        raise DataError(
+            f"{table.name} has no history column, and no animal and time columns, so it is read as a column for each "
+            f"occasion. Say which of {some(others, 12)} are occasions with occasions=[...], or which are not with "
+            "covariates=[...]; or name our columns with columns={...}."
+        )
+    check_cells(len(table), len(headers))
+    cells, symbols = pd.factorize(table.frame[headers].to_numpy(object).ravel(), use_na_sentinel=False)
+    rest = with_covariates(replace(table, frame=table.frame.drop(columns=headers)), covariates)
+    return Written(rest, cells.reshape(len(table), len(headers)), list(symbols)), occasions
+
+
+def _holds_other_values(table: Table, occasions: Mapping[str, int], names: Sequence[str]) -> bool:
+    """Whether each remaining column has a value that no occasion has, and so is a covariate."""
+    codes = {str(cell) for name in occasions for cell in table.distinct(name, required=False)[1]}
+    return all(set(map(str, table.distinct(n, required=False)[1])) - codes for n in names if n not in occasions)

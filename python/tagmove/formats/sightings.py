@@ -1,0 +1,129 @@
+"""The long layout of histories: a row for each sighting."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError, some, warn
+from tagmove.formats import stray_columns
+from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, with_covariates
+from tagmove.formats.occasions import Occasions, read_occasions
+from tagmove.tables.reading import REGION, TIME, Layout
+from tagmove.tables.table import Label, Table, check_labels, label_key
+from tagmove.tables.times import step_positions, time_steps
+
+LONG = Layout(
+    "histories",
+    {"animal": PER_ANIMAL["animal"], "time": (*TIME, "occasion", "week")},
+    {"state": ("region", *REGION), **{name: PER_ANIMAL[name] for name in ("count", "group", "last", "lost")}},
+    True,
+)
+_ABSENT, _PRESENT = {"0", "0.0", "false", "no", "n", "f"}, {"1", "1.0", "true", "yes", "y", "t"}
+
+
+def from_sightings(
+    table: Table, covariates: Sequence[str] | None, occasions: Occasions | None, states: Collection[Label] | None
+) -> tuple[Written, tuple[Label, ...]]:
+    """A history for each animal, and the times of its occasions."""
+    if not len(table):
+        raise DataError(f"{table.name} holds no animals.")
+    _question_sightings(table, covariates)
+    table = with_covariates(table, covariates, ["time", "state"])
+    try:
+        listed = None if occasions is None else list(read_occasions(occasions)["time"])
+        times = time_steps([(table, "time")], listed)
+        time = step_positions(table, "time", times)
+    except DataError as error:
+        raise DataError(str(error).replace("times=[", "occasions=[")) from None
+    animal, animals = table.labels("animal")
+    check_cells(len(animals), len(times))
+    state, symbols = _states(table, states)
+
+    not_seen = len(symbols)
+    cells = np.full((len(animals), len(times)), not_seen)
+    _, once = np.unique(animal * len(times) + time, return_index=True)
+    cells[animal[once], time[once]] = state[once]
+    table.refuse(cells[animal, time] != state, "time", "already has another state for this animal. Keep one.")
+    return Written(_by_animal(table, animal), cells, [*symbols, "0"]), times
+
+
+def warn_of_empty_occasions(sightings: Table, times: Sequence[Label], unsampled: Sequence[Label]) -> None:
+    mentioned = set(step_positions(sightings, "time", times))
+    known = set(map(label_key, unsampled))
+    if empty := [time for i, time in enumerate(times) if i not in mentioned and label_key(time) not in known]:
+        warn(
+            f"{sightings.name} has no rows for the occasions {some(empty)}, so they count as searched, with no animal "
+            "seen. Look for a mistyped time. If nobody looked then, list them in unsampled=[...]; if all is right, "
+            "list every occasion in occasions=[...]."
+        )
+
+
+def _states(table: Table, states: Collection[Label] | None) -> tuple[np.ndarray, list[str]]:
+    """Each row's position in the symbols of the states, and those symbols."""
+    if "state" in table:
+        codes, cells = table.distinct("state")
+        positions, symbols = pd.factorize(np.array(list(map(str, cells)), object))  # 1 and "1" are one symbol
+        return positions[codes], list(symbols)
+    if states is not None and len(states) > 1:
+        raise DataError(
+            f"states lists {len(states)}, but {table.name} has no 'state' column. "
+            "Name it with columns={'state': 'your header'}."
+        )
+    only = "1" if states is None else check_labels(list(states), "states")[0]
+    return np.zeros(len(table), int), [str(only)]
+
+
+def _by_animal(table: Table, animal: np.ndarray) -> Table:
+    """A row for each animal, with the one value that its sightings give in each other column."""
+    _, first_rows = np.unique(animal, return_index=True)
+    frame = table.frame.drop(columns=["time", "state"], errors="ignore").iloc[first_rows].astype(object)
+    for name in frame.columns.drop("animal"):
+        codes, cells = table.distinct(name, required=False)
+        blank = (None, "NA", 0, "0", "False", "FALSE", "false", "no") if name == "lost" else (None, "NA")
+        given = np.array([cell not in blank for cell in cells])[codes]
+        source = first_rows.copy()  # for each animal, the first row that gives a value, if any does
+        having, at = np.unique(animal[given], return_index=True)
+        source[having] = np.flatnonzero(given)[at]
+        value = pd.factorize(np.array([str(cell) for cell in cells]))[0][codes]
+        table.refuse(given & (value != value[source[animal]]), name, _changing_covariate(table, name))
+        frame[name] = table.frame[name].iloc[source].array
+    return replace(table, frame=frame)
+
+
+def _changing_covariate(table: Table, name: str) -> str:
+    header = table.headers[name]
+    problem = "differs from the animal's earlier rows, and a covariate has one value for each animal. "
+    if "state" not in table:
+        problem += f"If it is the animal's place or stage, give columns={{'state': {header!r}}}. "
+    problem += f"To do without it, give ignore=[{header!r}]"
+    problem += "." if name in PER_ANIMAL else ", or choose others with covariates=[...]."
+    return problem
+
+
+def _question_sightings(table: Table, covariates: Sequence[str] | None) -> None:
+    """Every row of a long table counts as a live sighting, so ask about a column that may say otherwise."""
+    animal = table.labels("animal")[0]
+    for name in table.frame:
+        if name in ("animal", "time", "state", "group", "last", "lost"):
+            continue
+        codes, cells = table.distinct(name, required=False)
+        answers = pd.Series(np.array([None if cell in (None, "NA") else label_key(cell) for cell in cells])[codes])
+        values, header = set(answers.dropna()), table.headers[name]
+        varies = bool((answers.groupby(animal).nunique() > 1).any())
+        if stray_columns.names_fate(header) and answers.nunique(dropna=False) > 1:
+            doubt = "may tell dead animals from live ones. Dead recoveries are not modelled: remove their rows"
+        elif varies and values <= _ABSENT | _PRESENT and "state" not in table:
+            doubt = f"may say whether the animal was seen. If so, give columns={{'state': {header!r}}}"
+        elif varies and values & _ABSENT and (values <= _ABSENT | _PRESENT or all(map(str.isdecimal, values))):
+            doubt = "may say whether the animal was seen. If so, remove the rows where it was not"
+        else:
+            continue
+        message = (
+            f"{table.name}: every row is read as a live sighting, but the column {header!r} {doubt}. "
+            f"Otherwise give ignore=[{header!r}]."
+        )
+        if varies and (covariates is None or name in (*covariates, "count")):
+            raise DataError(message)
+        warn(message)

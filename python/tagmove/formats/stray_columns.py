@@ -1,0 +1,87 @@
+"""Columns that were left unused, but may hold a class, fate or place of fish."""
+
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from tagmove.errors import DataError, some, warn
+from tagmove.tables.numbers import parse_number
+from tagmove.tables.reading import TIME
+from tagmove.tables.table import Table, label_key, plain
+from tagmove.tables.unused import header_words, not_ignored
+
+_NOTES = {"note", "notes", "comment", "comments", "remark", "remarks", "memo", "observer", "tagger", "recorder"}
+_NOTES |= {"initials", "reference", "citation"}
+_CALENDAR = {*TIME, "time", "date", "day", "week"}
+_FATES = {"fate", "disposition", "alive", "dead", "died", "death", "killed", "kept", "harvest", "harvested"}
+_FATES |= {"released", "rereleased", "discarded", "discards", "mortality"}
+_CLASSES = {"sex", "class", "type", "reward", "size", "length", "age", "stage", "maturity", "species", "treatment"}
+_MOST_LABELS, _MOST_NUMBERED_LABELS = 100, 20
+
+
+def names_notes(header: str) -> bool:
+    return bool(header_words(header) & _NOTES)
+
+
+def names_fate(header: str) -> bool:
+    return bool(header_words(header) & _FATES) and not header_words(header) & (_NOTES | _CALENDAR)
+
+
+def splits_fish(header: str, cells: Iterable[object]) -> bool:
+    """Whether a column looks like a class, fate or place of fish, and not like notes, dates or measurements."""
+    if names_notes(header) or (header_words(header) & _CALENDAR and not header_words(header) & _CLASSES):
+        return False
+    texts = [None if plain(cell) in (None, "NA") else label_key(cell) for cell in cells]
+    filled = [text for text in texts if text is not None]
+    labels = set(filled)
+    if names_fate(header):  # labels, or a second column of counts
+        return len(set(texts)) > 1
+    if header_words(header) & _CLASSES:  # one kind may be marked and the other left empty
+        return 1 < len(set(texts)) <= _MOST_NUMBERED_LABELS
+    if not 1 < len(labels) <= _MOST_LABELS:
+        return False
+    repeats = len(labels) < len(filled)
+    if all(parse_number(label, ".") is not None or parse_number(label, ",") is not None for label in labels):
+        return repeats and len(labels) <= _MOST_NUMBERED_LABELS and all(label.isdecimal() for label in labels)
+    return (repeats or len(labels) <= _MOST_NUMBERED_LABELS) and all(len(label.split()) <= 4 for label in labels)
+
+
+def question_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
+    """Refuse an unused column that may be the missing region, and warn of those that may be classes or fates."""
+    suspects: dict[str, pd.Series] = {}
+    for table in tables:
+        for header, cells in not_ignored(table, ignore).items():
+            if not splits_fish(header, cells) or _repeats_region(table, cells):
+                continue
+            suspects.setdefault(header, cells)
+            if table.assumed and not header_words(header) & (_CLASSES | _FATES):
+                missing = table.assumed[0]
+                raise DataError(
+                    f"{table.name} has no {missing!r} column, and {header!r} may be it. If so, name it with "
+                    f"columns={{{missing!r}: {header!r}}}. If the study has one region, give ignore=[{header!r}]."
+                )
+    if not suspects:
+        return
+    listed = "; ".join(
+        f"{header!r} ({some(cells.dropna().unique().tolist(), 3)})" for header, cells in suspects.items()
+    )
+    if any(map(names_fate, suspects)):
+        use = "Give fates as rows of the recoveries, with one count column and a 'fate' column"
+    else:
+        use = (
+            f"To tell the fish apart, name the class in both tables with columns={{'group': {next(iter(suspects))!r}}}"
+        )
+    warn(
+        f"Columns that look like a class or fate of fish are not used: {listed}. Kinds of fish that die or are "
+        f"reported at different rates bias a pooled fit. {use}. To do without, give ignore={list(suspects)}."
+    )
+
+
+def _repeats_region(table: Table, cells: pd.Series) -> bool:
+    """Whether a column only spells a region column another way, as names beside codes do."""
+    for name in ("region", "release_region"):
+        if name in table and len(cells) == len(table):
+            pairs = set(zip(table.frame[name], cells, strict=True))
+            if len(pairs) == table.frame[name].nunique() == cells.nunique():
+                return True
+    return False
