@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
+from tagmove.facade import inside
 from tagmove.tables.grids import read_grid
 
 RELEASES = pd.DataFrame({"time": [2001, 2002], "count": 500})
@@ -35,7 +36,7 @@ def test_a_class_under_another_name():
     with pytest.warns(UserWarning, match=r"'tag_type' \(reward, plain\).*columns=.*ignore=\['tag_type'\]"):
         tm.TagReturns(*tables)
     assert list(tm.TagReturns(*tables, ignore=["tag_type"]).releases["count"]) == [1000, 1000]
-    assert tm.TagReturns(*tables, columns={"group": "tag_type"})._pooled() == {"group": ("reward", "plain")}
+    assert inside(tm.TagReturns(*tables, columns={"group": "tag_type"})).pooled() == {"group": ("reward", "plain")}
 
 
 @pytest.mark.parametrize("labels", [["east", "west", "west"], [1, 2, 2]])
@@ -54,7 +55,7 @@ def test_one_named_region_needs_naming_once():
 
 def test_fates_of_single_fish():
     fish = pd.DataFrame({"release_year": 2001, "recovery_year": [2001, 2001, None]})
-    assert tm.TagReturns.from_fish(fish.assign(fate=["kept", "let go", None]))._fates == ("kept", "let go")
+    assert inside(tm.TagReturns.from_fish(fish.assign(fate=["kept", "let go", None]))).fates == ("kept", "let go")
     assert len(tm.TagReturns.from_fish(fish.assign(recovered=[1, 1, 0])).recoveries) == 1
     with pytest.warns(UserWarning, match="'harvested'"):
         tm.TagReturns.from_fish(fish.assign(harvested=[1, 0, 0]))
