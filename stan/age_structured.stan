@@ -208,8 +208,11 @@ transformed parameters {
       matrix[n_outer + n_inner, R - 1] standard;
       standard = to_matrix(movement_effect, n_outer + n_inner, R - 1);
       movement_variance = between(variance_logit, variance_bounds);
-      movement = with_effects(centres[centre_row], standard, movement_variance, outer_row,
-                              contrasts);
+      matrix[n_rows, R - 1] effects = sqrt(movement_variance[n_levels]) * standard[n_outer + 1 : ];
+      if (n_levels == 2) {
+        effects += sqrt(movement_variance[1]) * standard[outer_row];
+      }
+      movement = with_effects(movement, effects, contrasts);
       log_prior += logistic_lpdf(variance_logit | 0, 1) + normal_effects(movement_effect, 1);
     }
     
