@@ -24,6 +24,8 @@
 functions {
   #include functions/rates.stanfunctions
   #include functions/products.stanfunctions
+  
+  #include functions/gaps.stanfunctions
 }
 data {
   int<lower=1> n_states; // living states
@@ -115,9 +117,9 @@ transformed data {
   int area = H * H;
   int n_entries = n_regimes * S;
   int n_exits = n_regimes * (S + 1);
-  int n_given = (1 + n_regimes) * area; // elements of the stretches that are not products
   int n_moves = n_movement_contexts;
   
+  // Which rates are free, and what the fixed ones leave to them.
   vector[n_survival_contexts] survival_free = fmin(to_vector(survival_slots) - 1, 1);
   vector[n_survival_contexts] survival_pinned = survival_fixed .^ interval_length;
   vector[n_detection_contexts] detection_free = fmin(to_vector(detection_slots) - 1, 1);
@@ -126,65 +128,27 @@ transformed data {
   // 1 in a row with no free move, which keeps it from dividing 0 by 0.
   vector[n_moves] unfree = 1 - fmin((to_matrix(movement_slots, n_moves, S) - 1) * ones, 1);
   
-  // Where things stand in the steps: missed (with death), seen, not seen; then 0 and 1.
-  int zero = n_entries * (2 * S + 2) + 1;
-  array[n_entries * S] int detection_at;
-  array[n_entries * H] int entry_at;
-  array[n_exits * H] int exit_at;
-  array[n_given] int stretch_at = rep_array(zero, n_given);
-  array[n_short] int short_at;
-  for (k in 1 : H) {
-    stretch_at[(k - 1) * H + k] = zero + 1;
-  }
-  for (r in 0 : (n_regimes - 1)) {
-    for (s in 1 : S) {
-      for (t in 1 : S) {
-        detection_at[(t - 1) * n_entries + r * S + s] = detection_context[r * S + t];
-      }
-      for (k in 1 : H) {
-        entry_at[(r * S + s - 1) * H + k] = (hidden[k] - 1) * n_entries + r * S + s;
-      }
-    }
-    for (k in 1 : (H - 1)) {
-      int entry = r * S + hidden[k];
-      for (j in 1 : H) {
-        stretch_at[(r + 1) * area + (k - 1) * H + j] = entry_at[(entry - 1) * H + j];
-      }
-      for (t in 1 : (S + 1)) {
-        exit_at[(r * (S + 1) + t - 1) * H + k] = (S + t) * n_entries + entry;
-      }
-    }
-    // The dead stay dead, and are not seen.
-    stretch_at[(r + 2) * area] = zero + 1;
-    for (t in 1 : (S + 1)) {
-      exit_at[(r * (S + 1) + t) * H] = zero + (t > S);
-    }
-  }
-  for (n in 1 : n_short) {
-    short_at[n] = (S + short_to[n]) * n_entries + short_entry[n];
-  }
+  // Where things stand in the table of steps.
+  int table_size = constant_at(1, n_entries, S);
+  array[n_entries * S] int arrival_context = arrival_contexts(detection_context, S);
+  array[n_entries * H] int entry_at = entry_positions(n_regimes, S, hidden);
+  array[n_exits * H] int exit_at = exit_positions(n_regimes, S, hidden);
+  array[(1 + n_regimes) * area] int stretch_at = stretch_positions(n_regimes, S, hidden);
+  array[n_short] int short_at = short_positions(short_entry, short_to, n_regimes, S);
   
   // The elements that each product reads, on its left and on its right.
-  array[area * H] int by_row = pattern(H, H, 0, 1);
-  array[area * H] int by_column = pattern(H, 0, 1, H);
-  array[area] int again = by_row[1 : area]; // one vector, H times
-  array[area] int in_order = linspaced_int_array(area, 1, area);
-  array[n_products * area * H] int product_l = positions(left_stretch, area, by_row);
-  array[n_products * area * H] int product_r = positions(right_stretch, area, by_column);
-  array[n_heads * area] int head_l = positions(head_entry, H, again);
-  array[n_heads * area] int head_r = positions(head_stretch, area, by_column[1 : area]);
-  array[n_tails * area] int tail_l = positions(tail_stretch, area, in_order);
-  array[n_tails * area] int tail_r = positions(tail_exit, H, again);
-  array[n_gaps * H] int gap_l = positions(gap_head, H, again[1 : H]);
-  array[n_gaps * H] int gap_r = positions(gap_tail, H, again[1 : H]);
-  array[n_long] int each_long;
-  for (n in 1 : n_long) {
-    each_long[n] = n;
-  }
-  array[n_long * area] int long_l = positions(each_long, H, again);
-  array[n_pieces * n_long * area] int long_r = positions(long_stretch, area, by_column[1 : area]);
-  array[n_long * H] int long_first = positions(long_entry, H, again[1 : H]);
-  array[n_long * H] int long_last = positions(long_exit, H, again[1 : H]);
+  array[n_products * area * H] int product_l = left_positions(left_stretch, H);
+  array[n_products * area * H] int product_r = right_positions(right_stretch, H);
+  array[n_heads * area] int head_l = repeated_positions(head_entry, H);
+  array[n_heads * area] int head_r = column_positions(head_stretch, H);
+  array[n_tails * area] int tail_l = row_positions(tail_stretch, H);
+  array[n_tails * area] int tail_r = repeated_positions(tail_exit, H);
+  array[n_gaps * H] int gap_l = vector_positions(gap_head, H);
+  array[n_gaps * H] int gap_r = vector_positions(gap_tail, H);
+  array[n_long * area] int long_l = repeated_positions(one_to(n_long), H);
+  array[n_pieces * n_long * area] int long_r = column_positions(long_stretch, H);
+  array[n_long * H] int long_first = vector_positions(long_entry, H);
+  array[n_long * H] int long_last = vector_positions(long_exit, H);
 }
 parameters {
   vector[n_survival] survival_logit;
@@ -222,27 +186,19 @@ transformed parameters {
       log_prior += dot_product(movement_prior, log(to_vector(moves)[prior_cell]));
     }
     
-    // One step of every regime.
+    // One step of every regime: survive, move, and be seen or missed.
     vector[n_entries] alive = survives[survival_context];
     matrix[n_entries, S] arrives = rep_matrix(alive, S) .* moves[movement_context];
-    vector[n_entries * S] seen = to_vector(arrives) .* detected[detection_at];
+    vector[n_entries * S] seen = to_vector(arrives) .* detected[arrival_context];
     vector[n_entries * (S + 1)] missed = append_row(to_vector(arrives) - seen, 1 - alive);
-    vector[n_entries] unseen = to_matrix(missed, n_entries, S + 1) * rep_vector(1, S + 1);
-    vector[zero + 1] steps = append_row(append_row(missed, seen), append_row(unseen, [0, 1]'));
+    vector[table_size] steps = step_table(missed, seen, n_entries, S);
     vector[n_entries * H] entries = steps[entry_at];
     vector[n_exits * H] exits = steps[exit_at];
+    vector[(1 + n_regimes) * area] single_steps = steps[stretch_at];
+    vector[(1 + n_regimes + n_products) * area] stretches;
+    stretches = multiply_stretches(single_steps, product_l, product_r, round_end, H);
     
-    vector[n_given + n_products * area] stretches = rep_vector(0, n_given + n_products * area);
-    stretches[1 : n_given] = steps[stretch_at];
-    for (k in 1 : n_rounds) {
-      int a = round_end[k] * area;
-      int b = round_end[k + 1] * area;
-      vector[b - a] found;
-      found = dots(stretches, product_l[a * H + 1 : b * H], stretches,
-                   product_r[a * H + 1 : b * H], H);
-      stretches[n_given + a + 1 : n_given + b] = found;
-    }
-    
+    // A gap is one step, or a head times a tail, or a long chain of stretches.
     if (n_short > 0) {
       log_probability[1 : n_short] = log(steps[short_at]);
     }
@@ -260,19 +216,10 @@ transformed parameters {
       log_probability[n_short + 1 : n_short + n_gaps] = log(gaps);
     }
     if (n_long > 0) {
-      int n = n_long * H;
-      vector[n] forward = entries[long_first];
-      row_vector[n_long] log_scale = rep_row_vector(0, n_long);
-      for (k in 0 : (n_pieces - 1)) {
-        forward = dots(forward, long_l, stretches, long_r[k * n * H + 1 : (k + 1) * n * H], H);
-        forward = forward .* long_mask[k * n + 1 : (k + 1) * n];
-        row_vector[n_long] scale = rep_row_vector(1, H) * to_matrix(forward, H, n_long);
-        forward = forward ./ to_vector(rep_matrix(scale, H));
-        log_scale += log(scale);
-      }
-      forward = forward .* exits[long_last];
-      log_scale += log(rep_row_vector(1, H) * to_matrix(forward, H, n_long));
-      log_probability[n_short + n_gaps + 1 : ] = log_scale';
+      vector[n_long * H] first = entries[long_first];
+      vector[n_long * H] last = exits[long_last];
+      vector[n_long] logs = long_gaps(first, stretches, last, long_l, long_r, long_mask, H);
+      log_probability[n_short + n_gaps + 1 : ] = logs;
     }
   }
 }
