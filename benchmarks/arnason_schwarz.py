@@ -56,18 +56,18 @@ def herring_sized(scale: int) -> tm.ArnasonSchwarz:
 
 
 def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
-    structure, designs = model._structure, model._designs
-    tracks, counts = structure.tracks, inside(structure.histories).rows["count"].to_numpy()
+    structure, designs = inside(model).structure, inside(model).designs
+    tracks, counts = structure.tracks, structure.encounters.count
     if per_animal:
         tracks, counts = tracks.take(np.repeat(np.arange(len(counts)), counts)), np.ones(counts.sum())
     size = len(structure.states.labels)
 
     def slots(name: str) -> np.ndarray:
-        pinned = designs[name].pinned.ravel()
+        pinned = designs[name].grid.pinned.ravel()
         return np.where(np.isnan(pinned), 2 + np.cumsum(np.isnan(pinned)), 1 + np.nan_to_num(pinned)).astype(int)
 
-    stay = np.tile(np.eye(size, dtype=bool), (len(designs["movement"].pinned) // size, 1)).ravel()
-    free = np.isnan(designs["movement"].pinned).ravel() & ~stay
+    stay = np.tile(np.eye(size, dtype=bool), (len(designs["movement"].grid.pinned) // size, 1)).ravel()
+    free = np.isnan(designs["movement"].grid.pinned).ravel() & ~stay
     parameters = dict(list(inside(model).target.problem.parameters.items())[:3])
     data = {
         "n_states": size,

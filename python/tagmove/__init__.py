@@ -16,9 +16,10 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
 from tagmove.formats.detections import read_detections
 from tagmove.models.age_structured import AgeStructured
-from tagmove.models.arnason_schwarz import ArnasonSchwarz, Rate
+from tagmove.models.arnason_schwarz import ArnasonSchwarz
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
+from tagmove.rates.rate import Rate
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.diagnostics import check
 from tagmove.results.likelihood_ratio import likelihood_ratio

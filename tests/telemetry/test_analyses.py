@@ -95,7 +95,7 @@ def test_the_split_season_finds_mortality_after_tagging(pws):
 def test_a_split_season_keeps_only_its_own_fish(pws_study):
     part = pws_study.split_season("summer 2018")
     assert len(part.histories) == 202 and part.visits["animal"].nunique() <= 202
-    seasons = tm.ArnasonSchwarz.from_telemetry(part)._designs["survival"].axes["season"]
+    seasons = inside(tm.ArnasonSchwarz.from_telemetry(part)).designs["survival"].grid.axes["season"]
     assert seasons == ("summer 2018, first half", "summer 2018, second half", "winter 2018")
 
 

@@ -1,19 +1,21 @@
-"""What a printed model says about its baselines, and about what it was given and does not use."""
-
-from collections.abc import Mapping
-
-import numpy as np
+"""What a printed model says of its rates and baselines, and of what it was given and does not use."""
 
 from tagmove.errors import some
-from tagmove.facade import inside
-from tagmove.models.arnason_schwarz.rate import Rate
+from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.profiles import occasion_covariates
 from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.rates.rate import Rate
+
+
+def description(structure: Structure) -> str:
+    rates = [f"{name}={design.rate}" for name, design in structure.designs.items() if not design.spec.is_trivial]
+    return f"ArnasonSchwarz({', '.join(rates)})"
 
 
 def baselines(structure: Structure) -> list[str]:
     lines = []
     for name, design in structure.designs.items():
-        if design.baseline and (design.width > 1 or not design.is_movement):
+        if design.baseline and not design.spec.is_trivial:
             values = [
                 f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in design.baseline.items()
             ]
@@ -26,30 +28,35 @@ def uncentred_powers(structure: Structure) -> list[str]:
         f"{name} has {term} without its lower powers, so the result depends on where the covariate's zero lies. "
         "Add the lower powers or, if you mean the term as written, compute it as a covariate."
         for name, design in structure.designs.items()
-        for term in (design.effects.uncentred_powers if design.effects else ())
+        for term in (design.terms.effects.uncentred_powers if design.terms else ())
     ]
 
 
-def unused(structure: Structure, options: Mapping[str, object]) -> list[str]:
-    histories, lines = structure.histories, []
-    if "group" in inside(histories).covariates and "group" not in structure.used:
+def unused(structure: Structure, options: Options) -> list[str]:
+    encounters, lines = structure.encounters, []
+    if "group" in encounters.covariates and "group" not in structure.used:
         lines.append("groups are pooled: no rate varies by group")
     columns = {
-        "covariates": inside(histories).covariates.columns.drop("group", errors="ignore"),
-        "occasion covariates": inside(histories).occasions.columns.drop(["time", "date"], errors="ignore"),
+        "covariates": encounters.covariates.columns.drop("group", errors="ignore"),
+        "occasion covariates": occasion_covariates(encounters),
     }
     for kind, names in columns.items():
         if idle := [name for name in names if name not in structure.used]:
             lines.append(f"{kind} not used: {some(idle, 12)}")
-    if options["since_release"] is not None and "since_release" not in structure.used:
+    if options.since_release is not None and "since_release" not in structure.used:
         lines.append("since_release is not used: no rate has it in by or effects")
     for name, design in structure.designs.items():
-        if design.is_movement and design.width == 1:
-            given = [option for option in ("movement", "moves") if options[option] is not None]
+        rate = design.rate
+        if design.spec.is_trivial:
+            given = _given(movement=options.movement, moves=options.moves)
             lines += [f"{option} is not used: there is one state" for option in given]
-        elif not np.isnan(design.pinned).any():
-            given = [option for option in ("effects", "prior") if getattr(design.rate, option) is not None]
+        elif not design.grid.free.any():
+            given = _given(effects=rate.effects, prior=rate.prior)
             lines += [f"{option} of {name} is not used: every cell is fixed" for option in given]
-        elif not design.term_names and design.rate.effect_sd != Rate().effect_sd:
+        elif not design.term_names and rate.effect_sd != Rate().effect_sd:
             lines.append(f"effect_sd of {name} is not used: it has no effects")
     return lines
+
+
+def _given(**options: object) -> list[str]:
+    return [name for name, value in options.items() if value is not None]

@@ -1,13 +1,13 @@
 """Arrange gaps as shared matrix products, in the words of ``stan/arnason_schwarz.stan``."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data.histories import MISSED
+from tagmove.data.state_codes import MISSED
 from tagmove.errors import DataError
+from tagmove.rates.parameters import Arrays
 
 # A product over this many steps stays above 1e-300 while each step keeps half a percent of it.
 SAFE_STEPS = 128
@@ -57,7 +57,7 @@ class _Stretches:
         half = 1 << ((steps - 1).bit_length() - 1)
         return self._first + self.factors[self._power(regime, half), self._power(regime, steps - half)]
 
-    def in_rounds(self) -> tuple[np.ndarray, dict[str, Any]]:
+    def in_rounds(self) -> tuple[np.ndarray, Arrays]:
         """Each stretch's number in Stan, where a product comes in a later round than its factors."""
         left, right = self.factors.columns(2)
         depth = [0] * self._first
@@ -76,7 +76,7 @@ class _Stretches:
 
 def plan_gaps(
     gaps: pd.DataFrame, timelines: np.ndarray, missed: np.ndarray, seen: np.ndarray, safe_steps: int = SAFE_STEPS
-) -> tuple[np.ndarray, dict[str, Any]]:
+) -> tuple[np.ndarray, Arrays]:
     """Each gap's position in ``log_probability``, and the Stan data that compute it.
 
     ``gaps`` has ``profile, start, from, stop, to``, and ``timelines[profile, step]`` is a regime.

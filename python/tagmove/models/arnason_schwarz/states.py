@@ -1,28 +1,35 @@
 """The states of a model, and the graph of moves between them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from tagmove.data.histories import MAX_STATES
+from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
 from tagmove.models.movement import allowed_moves
-from tagmove.tables.table import check_labels, label_key
+from tagmove.tables.table import Label, check_labels, label_key
 
 DEAD = "dead"
+Moves: TypeAlias = Mapping[Label, Sequence[Label]] | Sequence[tuple[Label, Label]]
 
 
 @dataclass(frozen=True)
 class States:
-    labels: tuple[Any, ...]
+    labels: tuple[Label, ...]
     unobservable: np.ndarray
     forbidden: np.ndarray  # (origin, destination)
     of_histories: np.ndarray  # where each state of the data stands in labels
 
     @classmethod
-    def of(cls, recorded: Sequence[Any], states: Any, unobservable: Any, moves: Any) -> "States":
+    def of(
+        cls,
+        recorded: Sequence[Label],
+        states: Sequence[Label] | None,
+        unobservable: Sequence[Label],
+        moves: Moves | None,
+    ) -> "States":
         hidden = check_labels(unobservable, "unobservable") if len(unobservable) else ()
         if states is None:
             known = {label_key(label) for label in recorded}
@@ -36,7 +43,7 @@ class States:
                 "Death is built into the model, so no state can be called 'dead'. Dead recoveries are not modelled."
             )
 
-        def position(label: Any, source: str) -> int:
+        def position(label: Label, source: str) -> int:
             if label_key(label) not in keys:
                 raise DataError(
                     f"{source} has the state {label!r}, which is not one of {some(labels, 20)}. "

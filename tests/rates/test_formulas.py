@@ -1,16 +1,16 @@
 import pickle
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 import tagmove as tm
 from tagmove import Rate
+from tagmove.facade import inside, wrapped
 from tagmove.results.container import group
 from tests.designs import problem_of
 from tests.released import examples
@@ -19,6 +19,7 @@ TEXTS = ["AAB0", "A0A0", "AB0B", "BB0A", "B000", "A000", "0AA0", "0B0B", "0BA0",
 SIZE = np.array([1.0, 2, 3, 4, 5, 6, 7, 2, 6, 4, 3, 5])  # its mean is one of its values
 DEPTH = np.array([3.0, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5, 8])
 MALE = np.array([0.0, 1, 1, 0, 0, 1, 0, 0, 1, 0, 1, 0])
+SCALINGS = [(2000.1, 0.1), (-37.3, 25.4), (2000.1, 0.003), (1, 1e5)]  # origin, unit
 INVARIANT = [
     "size",
     "flow + elapsed",
@@ -55,26 +56,31 @@ def with_effects(histories, formula, **options):
 
 def terms(model, **covariates):
     """What each term adds to the logit of survival, for an effect of 1."""
-    size = len(model._designs["survival"].term_names)
+    size = len(inside(model).designs["survival"].term_names)
     rates = {"survival": 0.5, "detection": 0.5, "movement": 0.5}
     each = [model.predict(rates | {"survival_effect": 1e-3 * row}, **covariates)["survival"] for row in np.eye(size)]
     return 1e3 * logit(np.array(each))
 
 
-@pytest.mark.parametrize("formula", INVARIANT)
-@settings(max_examples=2, derandomize=True, deadline=None, phases=[Phase.generate])
-@given(origin=st.sampled_from([2000.1, -37.3, 1]), unit=st.sampled_from([0.1, 0.003, 1, 25.4, 1e5]))
+def scalings():
+    """Each formula at one scaling by default, and at all of them among the slow tests."""
+    for (i, formula), (j, scaling) in product(enumerate(INVARIANT), enumerate(SCALINGS)):
+        yield pytest.param(formula, *scaling, marks=() if i % len(SCALINGS) == j else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("formula", "origin", "unit"), list(scalings()))
 def test_stan_gets_the_same_problem_at_any_origin_and_unit(formula, origin, unit):
     """Equal data give an equal prior, posterior and maximum."""
     rate = Rate(by=[], effects=formula)
+    also = {"movement": rate} if formula in ("size", "male * size") else {}
     before, after = (
-        problem_of(tm.ArnasonSchwarz(data, survival=rate, movement=rate)).data
-        for data in (study(), study(origin, unit))
+        problem_of(tm.ArnasonSchwarz(data, survival=rate, **also)).data for data in (study(), study(origin, unit))
     )
     for name in before.keys() - {"interval_length"}:
         assert_allclose(after[name], before[name], atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_an_interaction_far_from_zero_survives_the_prior():
     rng, n = np.random.default_rng(3), 600
     size, sex = rng.normal(200, 5, n).round(), rng.choice(["f", "m"], n)
@@ -86,7 +92,10 @@ def test_an_interaction_far_from_zero_survives_the_prior():
     fit = model.fit(seed=1, progress=False)
     effects = tm.summary(fit, "survival_effect")
     assert (abs(effects["mean"] - [0, -0.1, 0.2]) < [0.25, 0.03, 0.03]).all()
-    assert f"baseline sex = f, size = {size.mean():.6g}" in repr(model)
+
+
+def test_the_printed_model_gives_its_baseline():
+    assert "baseline sex = f, size = 4" in repr(with_effects(study(), "sex * size"))
 
 
 def test_logs_and_thresholds_take_the_covariate_as_measured():
@@ -107,7 +116,13 @@ def test_a_power_without_its_lower_powers_is_taken_as_written():
 
 @pytest.mark.parametrize(
     "formula",
-    ["scale(x)", "I(x / np.std(x))", "I(x > x.median())", "poly(x, 2)", "bs(x, df=5)", "cr(x, df=3)", "cc(x, df=3)"],
+    [
+        *["scale(x)", "I(x > x.median())", "bs(x, df=5)"],
+        *(
+            pytest.param(f, marks=pytest.mark.slow)
+            for f in ["I(x / np.std(x))", "poly(x, 2)", "cr(x, df=3)", "cc(x, df=3)"]
+        ),
+    ],
 )
 def test_whole_column_terms_count_each_animal_once(formula):
     counts = np.arange(1, 13) ** 2
@@ -137,8 +152,8 @@ def weighed():
     ("formula", "name"),
     [
         ("I(weight - weight.mean())", "weight"),
-        ("poly(weight, 2)", "weight"),
-        ("bs(weight, df=4)", "weight"),
+        pytest.param("poly(weight, 2)", "weight", marks=pytest.mark.slow),
+        pytest.param("bs(weight, df=4)", "weight", marks=pytest.mark.slow),
         ("cr(weight, df=3)", "weight"),
         ("total.length", "total.length"),
         ("I(total.length - total.length.mean())", "total.length"),
@@ -232,7 +247,7 @@ def test_a_name_that_a_fit_cannot_hold_is_refused_before_sampling(name):
 
 def test_an_odd_name_survives_saving(tmp_path):
     name = "sex (m\\f), größe: 100%"
-    tm.save(named(name).fit(seed=1, progress=False), tmp_path / "fit.nc")
+    tm.save(named(name).fit(seed=1, chains=2, progress=False), tmp_path / "fit.nc")
     assert list(group(tm.load(tmp_path / "fit.nc"), "posterior")[name]) == ["m/1", "f"]
 
 
@@ -248,7 +263,7 @@ def test_an_interaction_saved_by_the_first_release_predicts_as_it_did():
 def test_converted_draws_of_the_first_release_give_the_same_likelihood(formula):
     rate = Rate(effects=formula)
     model = tm.ArnasonSchwarz(study(origin=1), survival=rate, movement=rate)
-    earlier = model._as_first_released()
+    earlier = wrapped(tm.ArnasonSchwarz, inside(model).as_first_released())
     draws = earlier.prior(2, seed=1)
-    before, after = (each.isel(chain=0, draw=1, drop=True) for each in (draws, model._upgraded(draws)))
+    before, after = (each.isel(chain=0, draw=1, drop=True) for each in (draws, inside(model).upgraded(draws)))
     assert model.log_likelihood(**after) == pytest.approx(earlier.log_likelihood(**before), rel=1e-9)

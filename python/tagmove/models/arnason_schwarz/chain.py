@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tagmove.data.histories import MISSED, NOT_SOUGHT
-
 
 @dataclass(frozen=True)
 class Steps:
@@ -127,34 +125,3 @@ def onward_from(
         fates, reachable[rows] = (here & seen[regimes]).any(axis=1), (here & missed[regimes]).any(axis=1)
         fates[:, -1] = reachable[rows].any(axis=1)
         yield taken, rows, fates
-
-
-def simulate(
-    tracks: Tracks, counts: np.ndarray, steps: Steps, loss: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """New histories for the same releases: the source row, codes, count and loss of each.
-
-    Animals with the same past travel together, so the cost stops growing with their number.
-    ``loss`` is the chance of removal at a recapture on each occasion.
-    """
-    size = steps.transition.shape[1]
-    fates = np.concatenate([steps.missed, steps.seen], axis=2)
-    source, state = np.arange(len(counts)), tracks.at_release(size).argmax(axis=1)
-    lost, trail = np.zeros(len(counts), bool), []
-    for step in range(tracks.regimes.shape[1]):
-        moving = (tracks.first[source] <= step) & (step < tracks.end[source]) & ~lost
-        chances = np.where(moving[:, None], fates[tracks.regimes[source, step], state], np.eye(2 * size)[state])
-        chances = np.hstack(
-            [chances[:, :size], chances[:, size:] * (1 - loss[step + 1]), chances[:, size:] * loss[step + 1]]
-        )
-        split = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
-        parent, fate = np.nonzero(split)
-        source, state, counts = source[parent], fate % size, split[parent, fate]
-        lost = lost[parent] | (fate >= 2 * size)
-        trail.append((parent, np.where(fate >= size, state, MISSED).astype(np.int8)))
-    codes, member = np.full((len(source), tracks.codes.shape[1]), MISSED, np.int8), np.arange(len(source))
-    for step, (parent, sighting) in reversed(list(enumerate(trail))):
-        codes[:, step + 1], member = sighting[member], parent[member]
-    design = tracks.codes[source]
-    kept = (design == NOT_SOUGHT) | (np.arange(codes.shape[1]) == tracks.first[source, None])
-    return source, np.where(kept & (codes < 0), design, codes), counts, lost

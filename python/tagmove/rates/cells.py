@@ -1,75 +1,22 @@
-"""How a rate varies, and the ways to name its cells."""
+"""The ways in which ``fixed`` and ``prior`` name a rate's cells."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import product
-from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from tagmove.errors import DataError, some
-from tagmove.tables.grids import Axes, is_table
+from tagmove.tables.grids import Axes, Grid, is_table
 from tagmove.tables.reading import Layout, read_table
 from tagmove.tables.table import label_key
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Rate:
-    """How survival, detection or movement varies in `ArnasonSchwarz`.
-
-    Parameters
-    ----------
-    by
-        One free probability, or row of movement, for each combination of these: ``"state"``,
-        ``"time"``, ``"since_release"``, and any class of animals or occasions such as ``"group"`` or
-        ``"season"``. Movement always has a row for each state.
-    effects
-        A formula of terms added on the logit scale, such as ``"sex + weight"`` or ``"state:weight"``.
-        For movement, each term has a coefficient for every move, against staying. The baseline is
-        the rate at the mean of each number and the first level of each class. Interactions and
-        powers are measured from there, so a covariate's origin and unit do not matter.
-    fixed
-        Values to hold, 0 and 1 included. One number for all cells; a dict keyed by a label or a
-        tuple of labels (``(origin, destination)`` for movement); a table with a column for each of
-        some dims and a ``value`` column; or a labelled array, with NaN where free.
-    prior
-        Beta shapes ``(alpha, beta)``, or for movement a Dirichlet concentration. Give one for all
-        cells, or name cells as in ``fixed``; a table has the columns ``alpha, beta`` or
-        ``concentration``. Cells not named have the uniform prior.
-    effect_sd
-        The standard deviation of the normal prior on each effect, per root mean square of its term.
-    """
-
-    by: Sequence[str] = ("state",)
-    effects: str | None = None
-    fixed: Any = None
-    prior: Any = None
-    effect_sd: float = 1.5
-
-    def __post_init__(self) -> None:
-        by = [self.by] if isinstance(self.by, str) else self.by
-        if not isinstance(by, list | tuple) or not all(isinstance(n, str) for n in by) or len(set(by)) < len(by):
-            raise DataError(f"by={self.by!r} must be a list of different names, such as ['state', 'time'].")
-        object.__setattr__(self, "by", tuple(by))
-        if not isinstance(self.effects, str | None):
-            raise DataError(f"effects={self.effects!r} must be a formula, such as 'sex + weight'.")
-        if not isinstance(self.effect_sd, Real) or not 0 < self.effect_sd < np.inf:
-            raise DataError(f"effect_sd={self.effect_sd!r} must be a positive number.")
-
-    def __repr__(self) -> str:
-        parts = [f"by={list(self.by)}", *([f"effects={self.effects!r}"] if self.effects else [])]
-        parts += [f"{name}=..." for name in ("fixed", "prior") if getattr(self, name) is not None]
-        return f"Rate({', '.join(parts)})"
-
 
 Selection = dict[str, int]  # a position along each of some axes
 
 
 def named_cells(
-    setting: Any, name: str, columns: Sequence[str], axes: Axes, own: Sequence[str], wider: Axes
+    setting: Grid, name: str, columns: Sequence[str], axes: Axes, own: Sequence[str], wider: Axes
 ) -> list[tuple[Selection, np.ndarray]]:
     """The cells that a ``fixed`` or ``prior`` setting names, each with its values.
 
@@ -82,7 +29,7 @@ def named_cells(
     if isinstance(setting, xr.DataArray | xr.Dataset):
         frame = setting.to_dataframe(columns[0]) if isinstance(setting, xr.DataArray) else setting.to_dataframe()
         setting = frame[[column for column in columns if column in frame]].dropna().reset_index()
-    pairs: Iterator[tuple[Selection, Any]]
+    pairs: Iterator[tuple[Selection, object]]
     if is_table(setting):
         pairs = _table_cells(setting, name, columns, axes)
     elif isinstance(setting, Mapping):
@@ -98,7 +45,7 @@ def named_cells(
     return sorted(cells, key=lambda cell: len(cell[0]))
 
 
-def _table_cells(source: Any, name: str, columns: Sequence[str], axes: Axes) -> Iterator[tuple[Selection, Any]]:
+def _table_cells(source: Grid, name: str, columns: Sequence[str], axes: Axes) -> Iterator[tuple[Selection, object]]:
     synonyms = {"interval": ("time",), "origin": ("state", "from"), "destination": ("to",)}
     layout = Layout(name, dict.fromkeys(columns, ()), {dim: synonyms.get(dim, ()) for dim in axes}, keep_others=True)
     table = read_table(source, layout)
@@ -111,7 +58,7 @@ def _table_cells(source: Any, name: str, columns: Sequence[str], axes: Axes) -> 
         yield {dim: int(position[i]) for dim, position in positions.items()}, values
 
 
-def _key_cells(key: Any, name: str, axes: Axes, own: Sequence[str], wider: Axes) -> Selection:
+def _key_cells(key: object, name: str, axes: Axes, own: Sequence[str], wider: Axes) -> Selection:
     """Match a key's labels to axes: in the result's dim order if that fits, or else by where each belongs."""
     labels = key if isinstance(key, tuple) else (key,)
     places = {dim: {label_key(label): i for i, label in enumerate(values)} for dim, values in axes.items()}

@@ -6,13 +6,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 # The values of some variables in the fitted data: a row for each animal, or for each occasion.
 Sample = Callable[[Sequence[str]], pd.DataFrame]
+Column: TypeAlias = Any  # whatever a user's expression gives: an array, a Series, or a dict of a spline's columns
 
 _PROBE_ROWS = 1009  # a length that no summary of a column has by chance
 _RAW_POLYNOMIAL = re.compile(r"poly\(_variable\d+, .*True.*\)")
@@ -42,7 +43,7 @@ class Factor:
     def __init__(self, text: str, known: Collection[str], *, is_name: bool) -> None:
         self.text, self.is_name = text, is_name
         self._aliases: dict[str, str] = {}  # a Python identifier for each variable
-        self._frozen: dict[str, Any] = {}
+        self._frozen: dict[str, object] = {}
         if is_name:
             self._tree: ast.expr = self._alias(text)
         else:
@@ -68,7 +69,7 @@ class Factor:
         if not self.is_name and not self._is_row_by_row(probe):
             raise ValueError(f"{self.text} depends on the other rows. Compute it first, and add it as a covariate")
 
-    def at(self, rows: pd.DataFrame) -> Any:
+    def at(self, rows: pd.DataFrame) -> Column:
         return self._evaluate(self._tree, rows)
 
     def _alias(self, name: str) -> ast.Name:
@@ -155,7 +156,7 @@ class Factor:
                 return False
         return True
 
-    def _evaluate(self, node: ast.expr, rows: pd.DataFrame) -> Any:
+    def _evaluate(self, node: ast.expr, rows: pd.DataFrame) -> Column:
         columns = {alias: rows[name] for alias, name in self._aliases.items() if name in rows}
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<effects>", "eval")
         return eval(code, {**_functions(), **self._frozen, **columns})  # a formula is Python, as it is in formulaic
@@ -172,7 +173,7 @@ def _transform(name: str, /, *arguments: object, **options: object) -> object:
     return _functions()[name](*arguments, **options)
 
 
-def _as_table(values: Any) -> np.ndarray:
+def _as_table(values: Column) -> np.ndarray:
     values = getattr(values, "__wrapped__", values)
     return np.column_stack(list(values.values()) if isinstance(values, dict) else [np.asarray(values)])
 

@@ -5,13 +5,12 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz.factors import Factor, Sample
+from tagmove.rates.factors import Column, Factor, Sample
 
 
 class Formula:
@@ -142,10 +141,10 @@ class Effects:
             raise DataError(f"effects={self.formula.text!r}: {broken.idxmax()} {problem}.")
         return columns
 
-    def _factor_values(self, rows: pd.DataFrame) -> dict[str, Any]:
+    def _factor_values(self, rows: pd.DataFrame) -> dict[str, Column]:
         return {text: self._centred(factor, rows) for text, factor in self.formula.factors.items()}
 
-    def _centred(self, factor: Factor, rows: pd.DataFrame) -> Any:
+    def _centred(self, factor: Factor, rows: pd.DataFrame) -> Column:
         """The factor, measured from the centre of its covariates if it is a number."""
         from formulaic.materializers.types import FactorValues
 
@@ -159,7 +158,7 @@ class Effects:
             return values
         at_centre = factor.at(_held_at(rows, centres))
         if isinstance(values, dict):  # the columns of a spline
-            centred: Any = {key: values[key] - at_centre[key] for key in values}
+            centred: Column = {key: values[key] - at_centre[key] for key in values}
         else:
             is_number = np.asarray(values).dtype.kind in "biuf"
             # A factor that switches another term on keeps its meaning: centring could reverse it.

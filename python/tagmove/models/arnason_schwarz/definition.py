@@ -1,0 +1,156 @@
+"""What inference needs of ``stan/arnason_schwarz.stan``: its parameters, data and labels."""
+
+from typing import Self, cast
+
+import numpy as np
+import xarray as xr
+
+from tagmove import engines
+from tagmove.data.histories import Histories
+from tagmove.engines.interface import Problem, StanData, read_program
+from tagmove.errors import DataError, muted, warn
+from tagmove.facade import inside, wrapped
+from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.predictive import Cells
+from tagmove.models.arnason_schwarz import m_array, notes, simulator
+from tagmove.models.arnason_schwarz.blocks import baseline_block, effect_block
+from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
+from tagmove.models.arnason_schwarz.draws import flat_values, labelled_like
+from tagmove.models.arnason_schwarz.nesting import is_nested
+from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
+from tagmove.models.arnason_schwarz.stan_data import one_short_gap, planned, with_unobserved_gaps
+from tagmove.models.arnason_schwarz.states import States
+from tagmove.models.arnason_schwarz.structure import Structure, Values
+from tagmove.models.impossible import settle_impossible
+from tagmove.models.specified import Specified
+from tagmove.rates.parameters import parameters_of
+from tagmove.rates.values import RateValues, needed_names
+from tagmove.results.names import cell_names
+from tagmove.results.rate_sets import Rates, named_rates
+
+_WHY_IMPOSSIBLE = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
+
+
+class MultistateDefinition(Specified[Histories, Options]):
+    program = "arnason_schwarz"
+    first_release = False  # whether formulas are read as release 0.1.0 read them
+
+    def __init__(self, data: Histories, options: Options) -> None:
+        super().__init__(data, options)
+        if not isinstance(data, Histories):
+            raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(data).__name__}.")
+        given = inside(data)
+        states = States.of(given.states, options.states, options.unobservable, options.moves)
+        structure = Structure(given, states, options, first_release=self.first_release)
+        failed = first_impossible(structure.tracks, structure.interior)
+        self.left_out = impossible_table(given, failed)
+        settle_impossible(self.left_out, options.impossible, _WHY_IMPOSSIBLE)
+        if len(self.left_out):
+            possible = given.take(np.flatnonzero(failed < 0))
+            structure = Structure(possible, states, options, first_release=self.first_release)
+
+        self.structure, self.designs = structure, structure.designs
+        self.simulated, self.tags = given.simulated, len(data)
+        self.description = notes.description(structure)
+        self._parameters = {name: parameters_of(design) for name, design in self.designs.items()}
+        self._observed = planned(structure, structure.gaps)
+        self.outcomes = history_outcomes(structure, self._observed.positions)
+        for sentence in notes.uncentred_powers(structure):
+            warn(sentence)
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The effects come first, so that a seed gives the draws from the prior that it always has."""
+        effects = [effect_block(parameters) for parameters in self._parameters.values()]
+        baselines = [baseline_block(self._parameters[name], role.start) for name, role in self.structure.roles.items()]
+        return effects + baselines
+
+    def derived(self, quantities: Quantities) -> Quantities:
+        """Results list each rate, and then its effects."""
+        order = [name for design in self.designs.values() for name in (design.spec.name, design.spec.effect_name)]
+        return {name: quantities[name] for name in order if name in quantities}
+
+    def stan_data(self, *, unobserved: bool = False) -> StanData:
+        if unobserved:
+            return planned(self.structure, with_unobserved_gaps(self.structure)).data
+        return self._observed.data
+
+    def data_for_prior(self) -> StanData:
+        return planned(self.structure, one_short_gap(self.structure)).data
+
+    def data_labels(self) -> dict[str, object]:
+        labels: dict[str, object] = {"times": self.structure.encounters.times, "states": self.structure.states.labels}
+        for parameters in self._parameters.values():
+            labels |= parameters.positions(cell_names)
+        return labels
+
+    def notes(self) -> list[str]:
+        return [*notes.baselines(self.structure), *notes.unused(self.structure, self.options)]
+
+    def read(self, rates: Rates) -> Values:
+        named = named_rates(rates, needed_names(list(self.designs.values())), list(self.designs))
+        return {name: RateValues.read(design, named) for name, design in self.designs.items()}
+
+    def steps_at(self, rates: Rates) -> Steps:
+        return self.structure.steps(self.read(rates))
+
+    def truth(self, rates: Rates) -> xr.Dataset:
+        quantities: Quantities = {}
+        for values in self.read(rates).values():
+            quantities |= values.labelled()
+        return xr.Dataset(quantities).isel(sample=0)
+
+    def log_likelihood(self, rates: Rates, engine: str | None) -> float:
+        """By the program with every rate fixed, so that rates on a bound are exact."""
+        structure, values = self.structure, self.read(rates)
+        if (first_impossible(structure.tracks, structure.steps(values)) >= 0).any():
+            return -np.inf
+        data = planned(structure, structure.gaps, values).data
+        problem = Problem(read_program(self.program), data, {block.name: 0 for block in self.blocks})
+        outputs = engines.start(problem, engine).outputs(np.zeros((1, 0)))
+        return float(outputs["log_probability"][0] @ data["gap_count"])
+
+    def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
+        return wrapped(Histories, simulator.simulate(self.structure, self.steps_at(rates), rng))
+
+    def cells(self) -> Cells:
+        return m_array.cells(self.structure, self.steps_at)
+
+    def saturated(self) -> tuple[float, int]:
+        return saturated(self.structure)
+
+    def is_special_case_of(self, other: object) -> bool:
+        return isinstance(other, MultistateDefinition) and is_nested(self.structure, other.structure)
+
+    def check_storable(self) -> None:
+        for design in self.designs.values():
+            for name in design.grid.dims:
+                if "/" in name or "\0" in name or name in ("", ".", ".."):  # to netCDF and DataTree these are paths
+                    raise DataError(
+                        f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."
+                    )
+
+    def as_first_released(self) -> Self:
+        if self.first_release or not any(design.terms for design in self.designs.values()):
+            return self
+        with muted():
+            return cast(Self, _FirstRelease(self.data, self.options))
+
+    def upgraded(self, draws: xr.Dataset) -> xr.Dataset:
+        earlier, restated = self.as_first_released(), {}
+        if earlier is self:
+            return draws
+        for name, design in self.designs.items():
+            effect_name = design.spec.effect_name
+            if design.term_names and effect_name in draws:
+                values = flat_values(earlier.designs[name], draws).restated(design)
+                restated[name] = labelled_like(draws, values.base, design.grid.axes)
+                restated[effect_name] = labelled_like(draws, values.effects, design.effect_axes)
+        return draws.assign(restated)
+
+
+class _FirstRelease(MultistateDefinition):
+    """The model that the same call gave in release 0.1.0, for the fits and study folders that it saved."""
+
+    first_release = True

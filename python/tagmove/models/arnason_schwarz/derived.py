@@ -1,0 +1,118 @@
+"""What follows from a result: where the animals were, how many are in each state, and rates at other covariates."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from tagmove.arguments import check_choice, whole
+from tagmove.errors import DataError
+from tagmove.models.arnason_schwarz import chain
+from tagmove.models.arnason_schwarz.definition import MultistateDefinition
+from tagmove.models.arnason_schwarz.draws import flat_values, labelled_like
+from tagmove.models.arnason_schwarz.states import DEAD
+from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.rates.design import RateDesign
+from tagmove.rates.grid import shape_of
+from tagmove.rates.variables import combine
+from tagmove.results.container import group
+from tagmove.results.derive import Derived, derive
+from tagmove.results.marks import data_kind
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result, are_rates
+from tagmove.tables.grids import Axes, labelled
+from tagmove.tables.table import Label
+
+_AT_ONCE = 5_000_000  # numbers in a working array
+_MAX_STATE_PROBABILITIES = 500_000_000
+
+
+def state_probabilities(model: MultistateDefinition, result: Result, draws: int) -> xr.DataArray:
+    structure, tracks = model.structure, model.structure.tracks
+    each_animal = _time_and_state(structure)
+    axes = {"animal": list(structure.encounters.rows["animal"]), **each_animal}
+    if prod(shape_of(axes)) > _MAX_STATE_PROBABILITIES:
+        raise DataError(f"That would be over {_MAX_STATE_PROBABILITIES:,} numbers. Pool animals with equal histories.")
+    checked = _checked(model, result)
+    rates = checked.estimates if isinstance(checked, MaximumLikelihood) else checked
+    every_draw = [
+        chain.Steps(transition, detection)
+        for batch in _batches(structure, rates, whole("draws", draws, 1, 10**7))
+        for transition, detection in zip(batch.transition, batch.detection, strict=True)
+    ]
+    if (chain.first_impossible(tracks, every_draw[0]) >= 0).any():
+        raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
+
+    same, distinct = combine([structure.profile, tracks.end, *tracks.codes.T], tracks.end.shape)
+    parts = []
+    for rows in np.array_split(distinct, len(distinct) * prod(shape_of(each_animal)) // _AT_ONCE + 1):
+        some = tracks.take(rows)
+        viable = chain.viable_states(some, every_draw[0])
+        parts.append(sum(chain.smooth(some, steps, viable) for steps in every_draw) / len(every_draw))
+    values = np.concatenate(parts, axis=1).swapaxes(0, 1)[same]
+    values[~values.any(axis=2)] = np.nan
+    return labelled(values, axes).rename("state_probability").assign_attrs(data=data_kind(model.simulated))
+
+
+def occupancy(model: MultistateDefinition, result: Result) -> Derived:
+    structure, tracks = model.structure, model.structure.tracks
+    axes = _time_and_state(structure)
+    n_times, n_states = shape_of(axes)
+    released = np.zeros((n_times, len(structure.timelines), n_states))
+    counts = structure.encounters.count[:, None] * tracks.at_release(n_states)
+    np.add.at(released, (tracks.first, structure.profile), counts)
+
+    def project(rates: xr.Dataset) -> xr.Dataset:
+        parts = [chain.occupancy(released, structure.timelines, steps) for steps in _batches(structure, rates)]
+        return xr.Dataset({"occupancy": labelled_like(rates, np.concatenate(parts), axes)})
+
+    return derive(_checked(model, result), project)
+
+
+def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
+    designs = [design for design in model.designs.values() if design.term_names]
+    if not designs:
+        raise DataError("No rate of this model has effects, so its results already hold every rate.")
+    known = list(dict.fromkeys(name for design in designs for name in design.baseline))
+    for name in covariates:
+        check_choice("covariate", name, known)
+
+    def at_covariates(rates: xr.Dataset) -> xr.Dataset:
+        return xr.Dataset({design.spec.name: _predicted(design, rates, covariates) for design in designs})
+
+    return derive(_checked(model, result), at_covariates)
+
+
+def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, Label]) -> xr.DataArray:
+    own = {name: value for name, value in covariates.items() if name in design.baseline}
+    varying = {name: list(value) for name, value in own.items() if np.ndim(value)}
+    values = flat_values(design, rates)
+    points = [own | dict(zip(varying, point, strict=True)) for point in product(*varying.values())]
+    predicted = np.stack([values.at(point) for point in points], axis=1)
+    return labelled_like(rates, predicted, {**varying, **design.grid.axes})
+
+
+def _time_and_state(structure: Structure) -> Axes:
+    return {"time": structure.encounters.times, "state": [*map(str, structure.states.labels), DEAD]}
+
+
+def _checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
+    """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
+    if are_rates(result):
+        return model.truth(result)
+    own = model.own(result)
+    return own if isinstance(own, MaximumLikelihood) else group(own, "posterior")
+
+
+def _batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[chain.Steps]:
+    """The steps at each set of labelled rates, or at ``most`` of them, a batch at a time."""
+    values = {name: flat_values(design, rates) for name, design in structure.designs.items()}
+    size = len(values["survival"].base)
+    chosen = np.linspace(0, size - 1, min(most or size, size)).astype(int)
+    transition = structure.interior.transition
+    numbers_per_draw = transition.size + len(structure.timelines) * transition[0].size
+    n_batches = min(len(chosen) * numbers_per_draw // _AT_ONCE + 1, len(chosen))
+    for batch in np.array_split(chosen, n_batches):
+        yield structure.steps({name: each.take(batch) for name, each in values.items()})

@@ -1,0 +1,81 @@
+"""The histories as outcomes: which are alike, which are impossible, and the best that any model could fit them."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tagmove.data.encounters import Encounters
+from tagmove.data.state_codes import MISSED
+from tagmove.models.arnason_schwarz.chain import onward_from
+from tagmove.models.arnason_schwarz.structure import RELEASE, Structure
+from tagmove.rates.variables import combine
+from tagmove.results.outcomes import Outcomes
+from tagmove.tables.table import label_key
+
+
+def canonical_rows(encounters: Encounters) -> np.ndarray:
+    """The rows in an order that depends neither on the model nor on how the user sorted them."""
+    keys = [pd.Series(encounters.texts()), encounters.rows["end"]]
+    if encounters.named:
+        keys.append(encounters.rows["animal"].map(label_key))
+    for _, column in encounters.covariates.items():
+        keys.append(column.astype(str) if column.dtype == "category" else column)
+    return np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
+
+
+def history_outcomes(structure: Structure, positions: np.ndarray) -> Outcomes:
+    """Named animals stay apart, so that fits with different covariates line up animal by animal.
+
+    ``positions`` has each gap's place in ``log_probability``.
+    """
+    encounters, order = structure.encounters, canonical_rows(structure.encounters)
+    frame = encounters.to_frame().assign(last=pd.Index(encounters.times)[encounters.end]).iloc[order]
+    ignored = ["count", "lost"] if encounters.named else ["count", "lost", "animal"]
+    outcome, first = combine([frame[name].to_numpy() for name in frame.columns.drop(ignored)], (len(frame),))
+    counts = np.bincount(outcome, frame["count"]).astype(np.int64)
+    table = frame.iloc[first][["history", "last"]].assign(count=counts).reset_index(drop=True)
+
+    # Outcomes of one kind have the same probability under this model.
+    rows = order[first]
+    kind, examples = combine(
+        [table["history"].to_numpy(), table["last"].to_numpy(), structure.profile[rows]], rows.shape
+    )
+    shape = (len(frame), positions.max() + 1)
+    gaps_of_row = sparse.csr_array((np.ones(len(positions)), (structure.gaps["row"], positions)), shape)
+    return Outcomes(table, terms=gaps_of_row[rows[examples]], kind=kind)
+
+
+def saturated(structure: Structure) -> tuple[float, int]:
+    """The fit of a model with a free chance of each fate, at each step after each release."""
+    gaps, releases = structure.gaps, structure.releases
+    release = pd.MultiIndex.from_frame(releases[RELEASE]).get_indexer(pd.MultiIndex.from_frame(gaps[RELEASE]))
+    length, to, count = (gaps["stop"] - gaps["start"]).to_numpy(), gaps["to"].to_numpy(), gaps["count"].to_numpy()
+    log_likelihood, parameters = 0.0, 0
+    for taken, rows, possible in onward_from(releases, structure.timelines, structure.interior):
+        followed, fate = length >= taken, np.where(length == taken, to, MISSED)
+        table = np.zeros((len(releases), possible.shape[1]))
+        np.add.at(table, (release[followed], fate[followed]), count[followed])
+        shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
+        log_likelihood += (table * np.log(np.where(table > 0, shares, 1))).sum()
+        free_chances = np.maximum(possible.sum(axis=1) - 1, 0)
+        parameters += int(free_chances[table[rows].any(axis=1)].sum())
+    return float(log_likelihood), parameters
+
+
+def impossible_table(encounters: Encounters, failed: np.ndarray) -> pd.DataFrame:
+    """A row for each history that fails, with the occasion on which it does and the sighting before."""
+    rows = np.flatnonzero(failed >= 0)
+    time, occasions = failed[rows], np.arange(len(encounters.times))
+    seen_earlier = (encounters.codes[rows] >= 0) & (occasions < time[:, None])
+    before = np.where(seen_earlier, occasions, 0).max(axis=1)
+    times, states = pd.Index(encounters.times), pd.Index([*encounters.states, "not seen", "not seen"])
+    return pd.DataFrame(
+        {
+            "animal": encounters.rows["animal"].to_numpy()[rows],
+            "time": times[time],
+            "state": states[encounters.codes[rows, time]],
+            "previous_time": times[before],
+            "previous_state": states[encounters.codes[rows, before]],
+            "count": encounters.count[rows],
+        }
+    )

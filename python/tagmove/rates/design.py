@@ -1,0 +1,107 @@
+"""One rate laid out: its grid, its terms, and the contexts in which a model needs it."""
+
+import numpy as np
+import pandas as pd
+
+from tagmove.rates.formula import Formula
+from tagmove.rates.grid import RateGrid
+from tagmove.rates.spec import StatedRate
+from tagmove.rates.terms import Terms
+from tagmove.rates.variables import Situations, combine
+from tagmove.tables.grids import Axes
+
+
+class _Cases:
+    """Each situation that differs in something that the rate depends on, in each place."""
+
+    def __init__(self, stated: StatedRate, grid: RateGrid, situations: Situations) -> None:
+        self._spec = spec = stated.spec
+        self._situations, variables = situations, situations.variables
+        used = [name for name in dict.fromkeys([*grid.names, *stated.in_formula]) if name != spec.place]
+        keys = []
+        for name in used:
+            numbers = variables[name].numbers if name in stated.in_formula else None
+            keys.append(variables[name].codes if numbers is None else numbers)
+        blocked = situations.blocked
+        for name, idle in spec.idle.items():
+            blocked = blocked | idle[variables[name].codes]
+        self.of_situation, self._examples = combine([*keys, blocked, situations.duration], situations.shape)
+
+        place = np.tile(np.arange(len(spec.places)), len(self._examples))
+        self.codes = {spec.place: place} | {name: self._taken(variables[name].codes) for name in used}
+        self.duration, self.blocked = self._taken(situations.duration), self._taken(blocked)
+        if spec.closed is not None and not spec.is_row:
+            self.blocked |= spec.closed[place]
+
+    def frame(self, formula: Formula) -> pd.DataFrame:
+        """The formula's variables, with classes as categories."""
+        columns = {}
+        for name in formula.variables:
+            if name == self._spec.place:
+                columns[name] = pd.Categorical.from_codes(self.codes[name], self._spec.places)
+                continue
+            variable = self._situations.variables[name]
+            if variable.numbers is None or name in formula.classes:
+                columns[name] = pd.Categorical.from_codes(self.codes[name], variable.labels)
+            else:
+                columns[name] = self._taken(variable.numbers).astype(float)
+        return pd.DataFrame(columns)
+
+    def _taken(self, values: np.ndarray | float) -> np.ndarray:
+        shape = self._situations.shape
+        at_examples = np.broadcast_to(values, shape)[np.unravel_index(self._examples, shape)]
+        return np.repeat(at_examples, len(self._spec.places))
+
+
+class RateDesign:
+    """With ``first_release``, formulas are read as release 0.1.0 read them.
+
+    Attributes
+    ----------
+    case, context
+        ``context[case[situation], place]`` is the context in force.
+    cell, matrix, blocked, duration
+        For each context: its cell, its design row, whether the rate is 0 there, and for how long it acts.
+    scale
+        The root mean square of each term, where it is not 0. Stan's effects, and their prior, are per that much.
+    """
+
+    def __init__(self, stated: StatedRate, situations: Situations, *, first_release: bool = False) -> None:
+        self.spec, self.rate = stated.spec, stated.rate
+        self.grid = RateGrid(stated, situations.variables)
+        cases = _Cases(stated, self.grid, situations)
+        cell = self.grid.cell_at(cases.codes)
+
+        self.terms: Terms | None = None
+        columns, multiplied = pd.DataFrame(index=range(len(cell))), []
+        if formula := stated.formula:
+            frame = cases.frame(formula)
+            self.terms = Terms(formula, self.grid, situations, frame, cell, first_release=first_release)
+            columns = self.terms.columns
+            # Whether two products are equal can turn on rounding, which must not change the contexts and so the scale.
+            multiplied = [] if first_release else [frame[name].to_numpy() for name in formula.multiplied]
+        self.term_names: list[str] = list(columns.columns)
+
+        matrix = columns.to_numpy(float)
+        context, first = combine([cell, cases.blocked, cases.duration, *matrix.T, *multiplied], cell.shape)
+        self.case, self.context = cases.of_situation, context.reshape(-1, len(self.spec.places))
+        self.cell, self.matrix = cell[first], matrix[first]
+        self.blocked, self.duration = cases.blocked[first], cases.duration[first]
+        self.scale = np.sqrt((self.matrix**2).sum(axis=0) / (self.matrix != 0).sum(axis=0))
+
+    @property
+    def baseline(self) -> dict[str, object]:
+        """The value at which each variable of the formula has no effect, bar those of ``by``."""
+        return self.terms.baseline if self.terms else {}
+
+    @property
+    def effect_axes(self) -> Axes:
+        spec = self.spec
+        matrix = {spec.dim(spec.place): spec.places, "destination": spec.places} if spec.is_row else {}
+        return {f"{spec.name}_term": self.term_names, **matrix}
+
+    def scaled_matrix(self) -> np.ndarray:
+        """The design as Stan takes it. For shares, each term has a column for each origin."""
+        width = self.spec.width
+        origin = np.eye(width)[self.cell % width]
+        return ((self.matrix / self.scale)[:, :, None] * origin[:, None]).reshape(len(self.cell), -1)

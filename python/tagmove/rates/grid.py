@@ -1,0 +1,146 @@
+"""A rate's cells as results show them: which are fixed, which share a parameter, and their priors."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import numpy as np
+
+from tagmove.errors import DataError
+from tagmove.rates.cells import Selection, named_cells
+from tagmove.rates.spec import StatedRate
+from tagmove.rates.variables import MAX_LEVELS, Variable
+from tagmove.tables.grids import Axes, refuse_cell
+
+MAX_GRID = 2_000_000
+_ROUNDING = 1e-9
+
+
+class RateGrid:
+    """The cells of ``by``, and of any other variable that ``fixed`` names. Arrays over them are (cell, width).
+
+    Attributes
+    ----------
+    by, names
+        The variables that parameters vary by; and all those of the grid, which end in ``by``.
+    dims, axes
+        The dims of the cells; and those of the result, which for shares end in ``destination``.
+    pinned
+        The fixed values; NaN where free.
+    idle
+        Where the rate had no chance to act.
+    shared, n_shared
+        For each cell, the combination of ``by`` whose parameter it takes; and the number of those.
+    prior
+        For each combination of ``by``: the numbers of its prior, or for shares one for each destination.
+    """
+
+    def __init__(self, stated: StatedRate, variables: Mapping[str, Variable]) -> None:
+        self.spec = spec = stated.spec
+        self.by = _checked_by(stated, variables)
+        labels = {spec.place: spec.places} | {name: variable.labels for name, variable in variables.items()}
+        within_row = {"destination": spec.places} if spec.is_row else {}
+
+        def dims_of(names: Sequence[str]) -> dict[str, Sequence[object]]:
+            return {spec.dim(name): labels[name] for name in names}
+
+        own_axes = {**dims_of(self.by), **within_row}
+        every_axis = {**dims_of(list(labels)), **within_row}
+        wider = {spec.dim(name): variable.wider for name, variable in variables.items()}
+        fixed = named_cells(stated.rate.fixed, f"fixed {spec.name}", ["value"], every_axis, list(own_axes), wider)
+
+        fixed_dims = {dim for cells, _ in fixed for dim in cells}
+        only_fixed_by = [name for name in labels if name not in self.by and spec.dim(name) in fixed_dims]
+        self.names = [*only_fixed_by, *self.by]
+        self.dims: Axes = dims_of(self.names)
+        self.axes: Axes = {**self.dims, **within_row}
+        self.shape = shape_of(self.axes)
+        self._check_layout(only_fixed_by, stated.in_formula)
+
+        self.n_shared = prod(len(labels[name]) for name in self.by)
+        self.shared = np.arange(prod(shape_of(self.dims))) % self.n_shared
+        idle = self._marked(spec.idle)
+        self.idle = idle.reshape(-1, spec.width)
+        self.pinned = self._pins(fixed, idle).reshape(-1, spec.width)
+        self.prior = self._priors(stated, own_axes, wider)
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.isnan(self.pinned)
+
+    def cell_at(self, codes: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The cell for each combination of the variables' codes."""
+        if not self.names:
+            return np.zeros_like(codes[self.spec.place])
+        return np.asarray(np.ravel_multi_index([codes[name] for name in self.names], shape_of(self.dims)))
+
+    def _check_layout(self, only_fixed_by: Sequence[str], in_formula: Sequence[str]) -> None:
+        rate = self.spec.name
+        for name in only_fixed_by:
+            if name in in_formula:  # results would show the baseline under every one of its labels
+                raise DataError(f"{rate} is fixed by {name} and has it in effects. Move {name} from effects to by.")
+        if prod(self.shape) > MAX_GRID:
+            raise DataError(f"{rate} by {', '.join(self.names)} has over {MAX_GRID:,} cells. Let it vary by less.")
+
+    def _marked(self, masks: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The cells at the marked labels of some variables, as far as the grid has those."""
+        marked = np.zeros(self.shape, bool)
+        for name in masks.keys() & self.names:
+            np.moveaxis(marked, self.names.index(name), 0)[masks[name]] = True
+        return marked
+
+    def _pins(self, fixed: list[tuple[Selection, np.ndarray]], idle: np.ndarray) -> np.ndarray:
+        spec, pinned = self.spec, np.full(self.shape, np.nan)
+        for cells, (value,) in fixed:
+            if not 0 <= value <= spec.kind.high:
+                raise DataError(f"fixed {spec.name} has the value {value:g}. Give {spec.kind.meaning}.")
+            pinned[_index(cells, self.axes)] = value
+        pinned[idle] = 0
+        if spec.is_row:
+            return self._completed_rows(pinned)
+        if spec.closed is not None:
+            pinned[self._marked({spec.place: spec.closed})] = 0
+        return pinned
+
+    def _completed_rows(self, pinned: np.ndarray) -> np.ndarray:
+        """Shares with the closed ones at 0, and with those fixed too that the rest of their row settles."""
+        spec, name = self.spec, f"fixed {self.spec.name}"
+        if spec.closed is not None:
+            problem = f"is {{:g}}, but {spec.closed_by} forbids it."
+            refuse_cell(spec.closed & (pinned > 0), name, self.axes, problem, pinned)
+            pinned[..., spec.closed] = 0
+        room = 1 - np.nansum(pinned, axis=-1)
+        n_free = np.isnan(pinned).sum(axis=-1)
+        has_room = room > _ROUNDING
+        wrong = (room < -_ROUNDING) | (has_room & (n_free == 0))
+        refuse_cell(wrong, name, self.dims, "sums to {:.6g}. Each row must sum to 1.", 1 - room)
+        settled = (n_free == 1) | ~has_room  # what is left has nowhere else to go
+        left = np.where(has_room, room, 0)
+        return np.where(np.isnan(pinned) & settled[..., None], left[..., None], pinned)
+
+    def _priors(self, stated: StatedRate, axes: Axes, wider: Axes) -> np.ndarray:
+        name, columns = self.spec.name, self.spec.kind.prior_columns
+        numbers = np.ones([*shape_of(axes), len(columns)])
+        for cells, values in named_cells(stated.rate.prior, f"the prior of {name}", columns, axes, list(axes), wider):
+            if not (np.isfinite(values) & (values > 0)).all():
+                raise DataError(f"The prior of {name} has {values.tolist()}. Its numbers must be positive.")
+            numbers[_index(cells, axes)] = values
+        return numbers.reshape(self.n_shared, -1)
+
+
+def shape_of(axes: Axes) -> tuple[int, ...]:
+    return tuple(len(labels) for labels in axes.values())
+
+
+def _checked_by(stated: StatedRate, variables: Mapping[str, Variable]) -> list[str]:
+    """Shares always have a row for each place, and it comes last, so that they end in a matrix."""
+    spec = stated.spec
+    others = [name for name in stated.by if name != spec.place]
+    for name in others:
+        size = len(variables[name].labels)
+        if size > MAX_LEVELS and not variables[name].counts_steps:
+            raise DataError(f"{spec.name} by {name} has {size:,} classes. Put a measurement in effects=.")
+    return [*others, spec.place] if spec.is_row else list(stated.by)
+
+
+def _index(cells: Selection, axes: Axes) -> tuple[int | slice, ...]:
+    return tuple(cells.get(dim, slice(None)) for dim in axes)

@@ -1,0 +1,195 @@
+"""A rate's parameters in a Stan program: its arrays going in, and its labelled values coming out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from tagmove.rates.design import RateDesign
+from tagmove.rates.grid import shape_of
+from tagmove.rates.kinds import Single
+from tagmove.rates.variables import combine
+from tagmove.tables.grids import Axes, labelled, sampled
+
+Arrays: TypeAlias = dict[str, np.ndarray | int]  # Stan data
+Outputs: TypeAlias = Mapping[str, np.ndarray]  # Stan's variables, with the leading axis ``sample``; empty ones absent
+CellNames: TypeAlias = Callable[[str, xr.DataArray], list[str]]
+
+_FIXED = 1  # the slot of a cell that takes no parameter
+_REFERENCE = 2  # the slot of the share that the others in its row are measured against
+
+
+class Parameters(ABC):
+    """Two vectors: the baselines on the scale of the link, and the effects, which are normal with ``effect_sd``."""
+
+    design: RateDesign
+    n_baselines: int
+    n_effects: int
+    prior: np.ndarray  # of the baselines: a row of numbers for each, or a concentration for each free share
+    rows: np.ndarray  # the position in ``arrays``, from 0, of each of the design's contexts
+    arrays: Arrays
+
+    @property
+    def baseline_name(self) -> str:
+        return f"{self.design.spec.name}_logit"
+
+    @abstractmethod
+    def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]: ...
+
+    @abstractmethod
+    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
+        """(sample, term, ...): per ``scale`` units of each term."""
+
+    @abstractmethod
+    def positions(self, cell_names: CellNames) -> dict[str, object]:
+        """What the positions in Stan's variables stand for."""
+
+    def label_effects(self, outputs: Outputs) -> dict[str, xr.DataArray]:
+        design = self.design
+        if not design.term_names or design.spec.is_trivial:
+            return {}
+        effects = self._stan_effects(outputs)
+        per_unit = effects.reshape(len(effects), len(design.scale), -1) / design.scale[:, None]
+        baseline = ", ".join(f"{name} = {value}" for name, value in design.baseline.items())
+        return {design.spec.effect_name: sampled(per_unit, design.effect_axes).assign_attrs(baseline=baseline)}
+
+    def _effect_positions(self, names: list[str]) -> dict[str, object]:
+        design = self.design
+        scales = dict(zip(design.term_names, design.scale.tolist(), strict=True))
+        described = {"names": names, "scale": scales, "baseline": design.baseline}
+        return {design.spec.effect_name: described} if names else {}
+
+
+class SingleParameters(Parameters):
+    """A slot is 1 if the context is fixed, or 1 + k if it takes the k-th baseline."""
+
+    def __init__(self, design: RateDesign, kind: Single, given: np.ndarray | None) -> None:
+        self.design, self._kind = design, kind
+        grid, name = design.grid, design.spec.name
+        if given is None:
+            free, fixed, matrix = grid.free[:, 0], np.nan_to_num(grid.pinned[design.cell, 0]), design.scaled_matrix()
+        else:
+            free, fixed, matrix = np.zeros(len(grid.pinned), bool), given[:, 0], design.matrix[:, :0]
+        estimated = np.bincount(grid.shared, free, grid.n_shared) > 0
+        self._slots = np.where(free, _FIXED + np.cumsum(estimated)[grid.shared], _FIXED)
+        self.n_baselines, self.n_effects = int(estimated.sum()), matrix.shape[1]
+        self.prior, self.rows = grid.prior[estimated], np.arange(len(design.cell))
+        self.arrays = {
+            f"n_{name}": self.n_baselines,
+            f"{name}_prior": self.prior,
+            f"n_{name}_contexts": len(design.cell),
+            f"{name}_slots": np.where(design.blocked, _FIXED, self._slots[design.cell]),
+            f"{name}_fixed": np.where(design.blocked, 0.0, fixed),
+            f"n_{name}_terms": self.n_effects,
+            f"{name}_design": matrix,
+        }
+
+    def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]:
+        grid = self.design.grid
+        estimates = self._kind.inverse_link(_by_slot(outputs, self.baseline_name, self._slots))
+        values = np.where(self._slots > _FIXED, estimates, grid.pinned[:, 0])
+        return {self.design.spec.name: sampled(values, grid.axes)}
+
+    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
+        return outputs[self.design.spec.effect_name]
+
+    def positions(self, cell_names: CellNames) -> dict[str, object]:
+        design = self.design
+        cells = np.array(cell_names(design.spec.name, _blank(design.grid.axes)))
+        slots, first = np.unique(self._slots, return_index=True)
+        return {self.baseline_name: cells[first[slots > _FIXED]].tolist(), **self._effect_positions(design.term_names)}
+
+
+class ShareParameters(Parameters):
+    """A slot is 1 if the share is fixed, 2 if it is its row's reference, or 2 + k if it takes the k-th baseline.
+
+    Stan's rows are the grid's, then those that priors apply to, then the contexts; each distinct one once. The
+    program writes the first ``reported`` of them under the rate's name.
+    """
+
+    def __init__(self, design: RateDesign, given: np.ndarray | None) -> None:
+        self.design = design
+        grid, name, width = design.grid, design.spec.name, design.spec.width
+        fixed = np.nan_to_num(grid.pinned)
+        if given is None:
+            free, in_contexts, matrix = grid.free, fixed[design.cell], design.scaled_matrix()
+        else:
+            free, in_contexts, matrix = np.zeros(fixed.shape, bool), given, design.matrix[:, :0]
+        estimated = np.logical_or.reduce(free.reshape(-1, grid.n_shared, width))
+        self.slots = _row_slots(estimated)  # for each combination of ``by``
+        self.n_baselines, self.prior = int((self.slots > _REFERENCE).sum()), grid.prior[estimated]
+
+        # A term has a coefficient for each share of each origin, bar the reference.
+        ever_free = estimated.reshape(-1, width, width).any(axis=0)
+        n_terms = matrix.shape[1] // width
+        self._effect_slots = np.maximum(_row_slots(np.tile(ever_free, (n_terms, 1))) - 1, _FIXED)
+        self.n_effects = int((self._effect_slots > _FIXED).sum())
+
+        grid_slots = np.where(free, self.slots[grid.shared], _FIXED)
+        n_plain = len(grid_slots) + len(self.slots)  # the rows that have no effects
+        all_slots = np.vstack([grid_slots, self.slots, grid_slots[design.cell]])
+        all_fixed = np.vstack([fixed, np.zeros(self.slots.shape), in_contexts])
+        all_terms = np.vstack([np.zeros((n_plain, matrix.shape[1])), matrix])
+        rows, distinct = combine([*all_slots.T, *all_fixed.T, *all_terms.T], (len(all_slots),))
+        self._grid_rows, prior_rows, self.rows = np.split(rows, [len(grid_slots), n_plain])
+
+        shared, destination = np.nonzero(estimated)
+        self.arrays = {
+            f"n_{name}": self.n_baselines,
+            f"n_{name}_contexts": len(distinct),
+            f"{name}_slots": all_slots[distinct].ravel("F"),
+            f"{name}_fixed": all_fixed[distinct],
+            f"n_{name}_prior_cells": len(shared),
+            f"{name}_prior_cell": destination * len(distinct) + prior_rows[shared] + 1,
+            f"{name}_prior": self.prior,
+            f"n_{name}_terms": matrix.shape[1],
+            f"{name}_design": all_terms[distinct],
+            f"n_{name}_effects": self.n_effects,
+            f"{name}_effect_slots": self._effect_slots.ravel("F"),
+            f"n_{name}_reported": self._grid_rows.max() + 1,
+        }
+
+    def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]:
+        spec = self.design.spec
+        if spec.is_trivial:
+            return {}
+        return {spec.name: sampled(outputs[spec.name][:, self._grid_rows], self.design.grid.axes)}
+
+    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
+        return _by_slot(outputs, self.design.spec.effect_name, self._effect_slots)
+
+    def positions(self, cell_names: CellNames) -> dict[str, object]:
+        design, spec = self.design, self.design.spec
+        rows = dict(zip(cell_names(spec.name, _blank(design.grid.dims)), (self._grid_rows + 1).tolist(), strict=True))
+        effects = np.array(cell_names(spec.effect_name, _blank(design.effect_axes)))
+        return {spec.name: rows, **self._effect_positions(effects[self._effect_slots.ravel() > _FIXED].tolist())}
+
+
+def parameters_of(design: RateDesign, given: np.ndarray | None = None) -> Parameters:
+    """With ``given``, the rate is fixed at those (context, width) values, and has no parameters."""
+    kind = design.spec.kind
+    return SingleParameters(design, kind, given) if isinstance(kind, Single) else ShareParameters(design, given)
+
+
+def _by_slot(outputs: Outputs, name: str, slots: np.ndarray) -> np.ndarray:
+    """Draws of a vector, laid out by slots: 0 in slot 1, and its k-th element in slot 1 + k."""
+    size = len(outputs["log_probability"])
+    return np.column_stack([np.zeros(size), outputs.get(name, np.zeros((size, 0)))])[:, slots - 1]
+
+
+def _row_slots(free: np.ndarray) -> np.ndarray:
+    """Slots for stacked square matrices. The reference is staying or, if that is not free, the first free share."""
+    rows = np.arange(len(free))
+    stay = rows % free.shape[1]
+    is_reference = np.zeros(free.shape, bool)
+    is_reference[rows, np.where(free[rows, stay], stay, free.argmax(axis=1))] = True
+    slots = np.where(free, _REFERENCE, _FIXED)
+    others = free & ~is_reference
+    slots[others] += 1 + np.arange(others.sum())
+    return slots
+
+
+def _blank(axes: Axes) -> xr.DataArray:
+    return labelled(np.zeros(shape_of(axes)), axes)

@@ -1,0 +1,68 @@
+"""How a user says that a rate varies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from tagmove.errors import DataError
+from tagmove.tables.grids import Grid
+
+
+class _DefaultBy(tuple[str, ...]):
+    """Marks a ``by`` that the user left alone, so that each model can put its own default in its place."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rate:
+    """How survival, detection or movement varies in `ArnasonSchwarz`.
+
+    Parameters
+    ----------
+    by
+        One free probability, or row of movement, for each combination of these: ``"state"``,
+        ``"time"``, ``"since_release"``, and any class of animals or occasions such as ``"group"`` or
+        ``"season"``. Movement always has a row for each state.
+    effects
+        A formula of terms added on the logit scale, such as ``"sex + weight"`` or ``"state:weight"``.
+        For movement, each term has a coefficient for every move, against staying. The baseline is
+        the rate at the mean of each number and the first level of each class. Interactions and
+        powers are measured from there, so a covariate's origin and unit do not matter.
+    fixed
+        Values to hold, 0 and 1 included. One number for all cells; a dict keyed by a label or a
+        tuple of labels (``(origin, destination)`` for movement); a table with a column for each of
+        some dims and a ``value`` column; or a labelled array, with NaN where free.
+    prior
+        Beta shapes ``(alpha, beta)``, or for movement a Dirichlet concentration. Give one for all
+        cells, or name cells as in ``fixed``; a table has the columns ``alpha, beta`` or
+        ``concentration``. Cells not named have the uniform prior.
+    effect_sd
+        The standard deviation of the normal prior on each effect, per root mean square of its term.
+    """
+
+    by: Sequence[str] = _DefaultBy(("state",))
+    effects: str | None = None
+    fixed: Grid = None
+    prior: Grid = None
+    effect_sd: float = 1.5
+
+    def __post_init__(self) -> None:
+        by = [self.by] if isinstance(self.by, str) else self.by
+        if not isinstance(by, list | tuple) or not all(isinstance(n, str) for n in by) or len(set(by)) < len(by):
+            raise DataError(f"by={self.by!r} must be a list of different names, such as ['state', 'time'].")
+        if not has_default_by(self):
+            object.__setattr__(self, "by", tuple(by))
+        if not isinstance(self.effects, str | None):
+            raise DataError(f"effects={self.effects!r} must be a formula, such as 'sex + weight'.")
+        if not isinstance(self.effect_sd, Real) or not 0 < self.effect_sd < np.inf:
+            raise DataError(f"effect_sd={self.effect_sd!r} must be a positive number.")
+
+    def __repr__(self) -> str:
+        parts = [f"by={list(self.by)}", *([f"effects={self.effects!r}"] if self.effects else [])]
+        parts += [f"{name}=..." for name in ("fixed", "prior") if getattr(self, name) is not None]
+        return f"Rate({', '.join(parts)})"
+
+
+def has_default_by(rate: Rate) -> bool:
+    return isinstance(rate.by, _DefaultBy)

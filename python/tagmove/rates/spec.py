@@ -1,0 +1,71 @@
+"""A rate as a model describes it, and as a user then states it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tagmove.rates.formula import Formula
+from tagmove.rates.kinds import Kind, Shares
+from tagmove.rates.rate import Rate, has_default_by
+from tagmove.tables.table import Label
+
+
+@dataclass(frozen=True, kw_only=True)
+class RateSpec:
+    name: str  # in results, messages and the Stan data
+    kind: Kind
+    place: str  # what a user calls the variable whose labels are ``places``
+    places: tuple[Label, ...]
+    default_by: tuple[str, ...]
+    dims: Mapping[str, str] = field(default_factory=dict)  # a variable's dim in the results, if not its own name
+    closed: np.ndarray | None = None  # the places, or for shares the (origin, destination) pairs, where the rate is 0
+    closed_by: str = "the model"  # the option that closes them, for messages
+    # For some variables, the labels at which the rate had no chance to act. It is 0 there, whatever a user gives.
+    idle: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def is_row(self) -> bool:
+        return isinstance(self.kind, Shares)
+
+    @property
+    def width(self) -> int:
+        """How many numbers each cell holds."""
+        return len(self.places) if self.is_row else 1
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether it is a row of one share, which is 1 and is not reported."""
+        return self.is_row and self.width == 1
+
+    @property
+    def effect_name(self) -> str:
+        return f"{self.name}_effect"
+
+    def dim(self, variable: str) -> str:
+        return self.dims.get(variable, variable)
+
+
+@dataclass(frozen=True)
+class StatedRate:
+    """A user's `Rate`, with the model's default filled in and its formula parsed."""
+
+    spec: RateSpec
+    rate: Rate
+    by: tuple[str, ...]
+    formula: Formula | None
+
+    @classmethod
+    def of(cls, spec: RateSpec, rate: Rate, known: Collection[str]) -> "StatedRate":
+        """``known`` are the names of all the variables that the data offer."""
+        by = spec.default_by if has_default_by(rate) else tuple(rate.by)
+        return cls(spec, rate, by, Formula(rate.effects, known) if rate.effects else None)
+
+    @property
+    def in_formula(self) -> list[str]:
+        return self.formula.variables if self.formula else []
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of all that it depends on."""
+        return list(dict.fromkeys([*self.by, *self.in_formula]))

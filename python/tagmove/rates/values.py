@@ -1,0 +1,120 @@
+"""Values of one rate: read from a user or a result, labelled, and evaluated in its contexts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from tagmove.errors import DataError
+from tagmove.rates.design import RateDesign
+from tagmove.rates.grid import RateGrid, shape_of
+from tagmove.tables.grids import Axes, Grid, rate_array, refuse_cell, sampled, unit_rows
+
+
+@dataclass(frozen=True)
+class RateValues:
+    """Both arrays may have the same leading axes, for draws."""
+
+    design: RateDesign
+    base: np.ndarray  # (cell, width): the rate at the baseline
+    effects: np.ndarray  # over the design's ``effect_axes``, per unit of each term
+
+    @classmethod
+    def interior(cls, design: RateDesign) -> "RateValues":
+        """Values at which everything that the design allows can happen."""
+        base = design.spec.kind.interior(design.grid.pinned, design.duration.max())
+        return cls(design, base, np.zeros(shape_of(design.effect_axes)))
+
+    @classmethod
+    def read(cls, design: RateDesign, rates: Mapping[str, Grid]) -> "RateValues":
+        """From a user's rates by name, which must hold any effects. A rate that is left out has its fixed values."""
+        spec, effects = design.spec, np.zeros(shape_of(design.effect_axes))
+        if design.term_names:
+            given = rates[spec.effect_name]
+            effects = rate_array(given, spec.effect_name, design.effect_axes, low=-np.inf, high=np.inf)
+        base = _read_base(design.grid, rates[spec.name]) if spec.name in rates else design.grid.pinned
+        return cls(design, base, effects)
+
+    @classmethod
+    def from_result(cls, design: RateDesign, rates: xr.Dataset, leading: Sequence[str]) -> "RateValues":
+        """From labelled results, with the dims in ``leading`` flattened into one axis."""
+
+        def in_order(name: str, axes: Axes) -> np.ndarray:
+            return (
+                rates[name].sel({dim: list(labels) for dim, labels in axes.items()}).transpose(*leading, *axes).values
+            )
+
+        spec, grid, size = design.spec, design.grid, prod(rates.sizes[dim] for dim in leading)
+        base = np.broadcast_to(grid.pinned, (size, *grid.pinned.shape))
+        effects = np.zeros((size, *shape_of(design.effect_axes)))
+        if spec.name in rates:
+            base = in_order(spec.name, grid.axes).reshape(base.shape)
+        if design.term_names:
+            effects = in_order(spec.effect_name, design.effect_axes).reshape(effects.shape)
+        return cls(design, base, effects)
+
+    def take(self, draws: np.ndarray) -> "RateValues":
+        return replace(self, base=self.base[draws], effects=self.effects[draws])
+
+    def labelled(self) -> dict[str, xr.DataArray]:
+        """One set of values, as a result would report them, along a ``sample`` of length 1."""
+        design, spec = self.design, self.design.spec
+        arrays = {} if spec.is_trivial else {spec.name: sampled(self.base[None], design.grid.axes)}
+        if design.term_names:
+            arrays[spec.effect_name] = sampled(self.effects[None], design.effect_axes)
+        return arrays
+
+    def in_contexts(self) -> np.ndarray:
+        """(..., context, width): the rate in each context, over its duration."""
+        design = self.design
+        rates = self._shifted(design.cell, design.matrix)
+        return np.where(design.blocked[:, None], 0, design.spec.kind.over(rates, design.duration[:, None]))
+
+    def at(self, covariates: Mapping[str, object]) -> np.ndarray:
+        """(..., cell, width): the rate with some variables of its formula away from their baseline."""
+        terms = self.design.terms
+        return self._shifted(np.arange(len(self.design.grid.pinned)), terms.at(covariates)) if terms else self.base
+
+    def restated(self, design: RateDesign) -> "RateValues":
+        """These draws under another design, whose terms span the same rates from another baseline."""
+        old, new = self.design.terms, design.terms
+        if old is None or new is None or design.term_names != self.design.term_names:
+            raise DataError(f"The fit has other terms for {design.spec.name}.")
+        old_columns = old.effects.columns(new.frame).to_numpy() - old.at(new.baseline)[new.cell]
+        weights = np.linalg.lstsq(new.columns.to_numpy() / design.scale, old_columns)[0] / design.scale[:, None]
+        return RateValues(design, self.at(new.baseline), np.einsum("jk,sk...->sj...", weights, self.effects))
+
+    def _shifted(self, cells: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """The rate in some cells, each with the effects of its row of ``matrix``."""
+        spec, base = self.design.spec, self.base[..., cells, :]
+        if spec.is_row:
+            shift = np.einsum("ck,...kcd->...cd", matrix, self.effects[..., cells % spec.width, :])
+        elif self.design.term_names:
+            shift = (self.effects @ matrix.T)[..., None]
+        else:
+            return base
+        return spec.kind.shifted(base, self.design.grid.pinned[cells], shift)
+
+
+def needed_names(designs: Sequence[RateDesign]) -> list[str]:
+    """What a user must give to settle these rates."""
+    free = [design.spec.name for design in designs if design.grid.free.any()]
+    return free + [design.spec.effect_name for design in designs if design.term_names]
+
+
+def _read_base(grid: RateGrid, given: Grid) -> np.ndarray:
+    spec = grid.spec
+    base = rate_array(given, spec.name, grid.axes, high=spec.kind.high).reshape(grid.pinned.shape)
+    names_every_cell = np.size(given) == base.size and base.size > 1 and not isinstance(given, Mapping)
+    if names_every_cell or spec.is_row:
+        clash = ~grid.free & ~grid.idle & (np.abs(base - grid.pinned) > 1e-6)
+        if np.size(given) < base.size:  # one matrix for all times says nothing against a cell fixed at one time
+            ever_free = np.logical_or.reduce(grid.free.reshape(-1, spec.width, spec.width))
+            clash &= ~ever_free[np.arange(len(base)) % spec.width]
+        problem = "is {:g}, but the model fixes or forbids it. Give the model's value there."
+        refuse_cell(clash.reshape(grid.shape), spec.name, grid.axes, problem, base.reshape(grid.shape))
+    if spec.is_row:
+        unit_rows(base.reshape(grid.shape), spec.name, grid.dims)
+    return np.where(grid.free, base, grid.pinned)

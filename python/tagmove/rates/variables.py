@@ -1,0 +1,99 @@
+"""What a rate can depend on, laid out over a model's own array of situations."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tagmove.errors import DataError, some
+from tagmove.tables.table import Label, label_key, plain
+
+MAX_LEVELS = 200
+MAX_SAMPLE = 5_000_000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Both arrays have an axis for each axis of the situations, and broadcast to them."""
+
+    codes: np.ndarray  # positions in labels
+    labels: tuple[Label, ...]
+    numbers: np.ndarray | None = None  # its values in a formula, unless it is a class
+    reference: float = 0.0  # the number at which baseline rates apply
+    starts: tuple[int, ...] = ()  # where each class starts, if the classes pool whole numbers
+    counts_steps: bool = False  # then it may have any number of classes, and formulas keep its reference
+    wider: tuple[Label, ...] = ()  # every label that a user might take to be one of its own
+
+    @classmethod
+    def of(cls, column: pd.Series, rows: np.ndarray, weights: np.ndarray | None = None) -> "Variable":
+        """A class or a measurement. ``rows`` has each situation's position in the column."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            classes = column.cat.remove_unused_categories().cat
+            return cls(classes.codes.to_numpy(int)[rows], tuple(map(plain, classes.categories)))
+        values = column.to_numpy(float)
+        levels, codes = np.unique(values, return_inverse=True)
+        reference = 0.0 if set(levels) <= {0, 1} else float(np.average(values, weights=weights))
+        return cls(codes[rows], tuple(map(plain, levels)), values[rows], reference)
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array(self.labels)[self.codes] if self.numbers is None else self.numbers
+
+    def label_of(self, name: str, value: object) -> object:
+        """The class that a user's value names, or falls in."""
+        keys = [label_key(label) for label in self.labels]
+        if label_key(value) in keys:
+            return self.labels[keys.index(label_key(value))]
+        if self.starts and isinstance(number := plain(value), int) and number >= 0:
+            return self.labels[bisect_right(self.starts, number) - 1]
+        raise DataError(f"{name}={value!r} is not one of its classes: {some(self.labels, 12)}.")
+
+    def centre(self, *, is_additive: bool) -> float:
+        """The number at which baseline rates apply, in a formula."""
+        if self.counts_steps:
+            return self.reference
+        levels = np.array(self.labels, float)
+        # Two values are an indicator, however it is coded. Additive formulas keep the baseline of release 0.1.0.
+        if len(levels) == 2 and not is_additive:
+            return float(levels[0])
+        # Priors are scaled by the values that differ from the centre, so rounding must not decide which those are.
+        nearest = levels[np.abs(levels - self.reference).argmin()]
+        is_level = abs(nearest - self.reference) <= 1e-13 * np.abs(levels).max()
+        return float(nearest) if is_level else self.reference
+
+
+@dataclass(frozen=True, kw_only=True)
+class Situations:
+    """An array, of any shape, of the circumstances in which a model needs one rate. All else broadcasts to it."""
+
+    shape: tuple[int, ...]
+    variables: Mapping[str, Variable]  # those that the rate depends on or may be fixed by, bar the place
+    weights: np.ndarray  # how many animals each stands for, with a length of 1 along the axes of time
+    blocked: np.ndarray | bool = False  # where the rate is 0, whatever its cell
+    duration: np.ndarray | float = 1.0  # the units of time for which the rate acts
+
+    def sample(self, names: Sequence[str]) -> pd.DataFrame:
+        """Some variables, as a row for each animal, for each occasion, or for each pair of them."""
+        columns = {name: self.variables[name].values for name in names}
+        shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
+        constant_axes = tuple(axis for axis, size in enumerate(shape) if size == 1)
+        animals = self.weights.sum(axis=constant_axes, keepdims=True)
+        repeats = np.broadcast_to(animals if animals.size > 1 else 1, shape).ravel()
+        if repeats.sum() > MAX_SAMPLE:
+            raise DataError(
+                f"a term that uses a whole column takes at most {MAX_SAMPLE:,} values. Compute it as a covariate"
+            )
+        return pd.DataFrame(
+            {name: np.broadcast_to(values, shape).ravel().repeat(repeats) for name, values in columns.items()}
+        )
+
+
+def combine(columns: Iterable[np.ndarray | float], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct combinations of some arrays, and give the flat position of the first of each."""
+    key = np.zeros(int(np.prod(shape)), np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(np.broadcast_to(column, shape).ravel(), use_na_sentinel=False)
+        key = pd.factorize(key * len(distinct) + codes)[0]
+    return key.reshape(shape), np.unique(key, return_index=True)[1]
