@@ -11,7 +11,7 @@ import xarray as xr
 from measure import in_fresh_process
 
 import tagmove as tm
-from tagmove.models.cohorts import recovery_array
+from tagmove.facade import inside
 
 ASSUMED_MIX = {1: 0, 2: 16, 3: 8, 4: 4, 5: 2, 6: 1}
 SHARED = ["natural_mortality", "selectivity_inflection", "selectivity_slope", "fishing_mortality", "movement"]
@@ -29,11 +29,12 @@ def ours() -> pd.DataFrame:
 
 
 def jags(folder: Path) -> xr.Dataset:
-    model = perch()
-    cohorts, found = model._returns._cohorts, recovery_array(model._returns).reshape(9, -1)
-    data = {"A": 6, "R": 3, "T": 7, "C": 9, "first": cohorts["time"] + 1, "site": cohorts["region"] + 1}
-    data |= {"released": cohorts["count"], "mix": model._ageing.shares[0], "reporting": model._reporting}
-    data |= {"y": np.column_stack([found, cohorts["count"] - found.sum(axis=1)])}
+    model = inside(perch())
+    returns, structure = model.returns, model.structure
+    found = returns.recovered.reshape(9, -1)
+    data = {"A": 6, "R": 3, "T": 7, "C": 9, "first": returns.release_step + 1, "site": returns.release_region + 1}
+    data |= {"released": returns.released, "mix": structure.ageing.shares[0], "reporting": structure.reporting.values}
+    data |= {"y": np.column_stack([found, returns.released - found.sum(axis=1)])}
     (folder / "data.R").write_text("".join(_dump(name, np.asarray(value)) for name, value in data.items()))
     runs = []
     for chain in range(CHAINS):

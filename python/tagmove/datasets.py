@@ -1,5 +1,6 @@
 """Data sets that ship with the package. ``data/README.md`` gives their sources."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -10,12 +11,15 @@ import xarray as xr
 from scipy.special import expit, ndtr
 
 from tagmove import telemetry
+from tagmove.arguments import settled_seed
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.facade import inside
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
 from tagmove.paths import bundled
+from tagmove.results.rate_sets import RateValue
+from tagmove.tables.table import Label
 
 __all__ = [
     "Example",
@@ -45,7 +49,7 @@ class Example:
 
     data: Any
     options: dict[str, Any]
-    truth: dict[str, Any]
+    truth: dict[str, RateValue]
 
     def __repr__(self) -> str:
         return f"Example (simulated), with options {', '.join(self.options)} and true {', '.join(self.truth)}"
@@ -108,8 +112,8 @@ def simulated_perch(*, seed: int = 1, aged: int = 100) -> Example:
         "movement": np.array([[0.85, 0.12, 0.03], [0.05, 0.45, 0.5], [0.1, 0.3, 0.6]]),
         "age_composition": joint / joint.sum(axis=1, keepdims=True),
     }
-    options = {"age_length_key": blank, "reporting": erie_perch_reporting()}
-    returns, changes = inside(AgeStructured(design, **options)).replicate(truth, seed)
+    options: dict[str, Any] = {"age_length_key": blank, "reporting": erie_perch_reporting()}
+    returns, changes = inside(AgeStructured(design, **options)).replicate(truth, settled_seed(seed))
     return Example(returns, {**options, **changes}, truth)
 
 
@@ -192,7 +196,7 @@ def simulated_pws_herring(*, seed: int = 1) -> Example:
     design = telemetry.prepare(None, **options)
     seasons, states = list(options["seasons"]), [*design.arrays, *design.areas]
 
-    def rates(name: str, **axes: Any) -> xr.DataArray:
+    def rates(name: str, **axes: Sequence[Label]) -> xr.DataArray:
         return _table("pws_herring", name).set_index(list(axes))[name].to_xarray().reindex(axes).fillna(0)
 
     moves = rates("movement", season=seasons, origin=states, destination=states)

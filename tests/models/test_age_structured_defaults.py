@@ -10,6 +10,7 @@ from scipy import stats
 
 import tagmove as tm
 from tagmove import engines
+from tagmove.facade import inside
 from tests.designs import problem_of, rebuilt
 
 pytestmark = pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
@@ -78,7 +79,7 @@ def test_the_perchs_bounds_warn_unless_chosen(name, truth):
     assert repr(model).count("(the default)") == 2
     with pytest.warns(UserWarning, match=f"default {bounds}.*perch, limit {name}"):
         model.maximize(starts=1)
-    rebuilt(model, **{bounds: tuple(model._options[bounds])}).maximize(starts=1)
+    rebuilt(model, **{bounds: tuple(getattr(inside(model).options, bounds))}).maximize(starts=1)
     assert_allclose(rebuilt(model, **{bounds: (0.01, 3)}).maximize(starts=1).estimates[name], truth, rtol=0.03)
 
 
@@ -91,6 +92,7 @@ def test_the_perchs_bounds_warn_unless_chosen(name, truth):
         {"variance_bounds": (0, 2)},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model is pooled over length")
 def test_an_option_that_does_not_apply_is_named(options):
     assert f"{next(iter(options))} is unused" in repr(exact(**options))
     assert "unused" not in repr(exact())

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tagmove as tm
+from tagmove.facade import inside
 from tests.designs import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -134,4 +135,4 @@ def test_months_are_read_however_they_are_spelled():
         releases = pd.DataFrame({"month": [first], "n": [9]})
         returns = tm.TagReturns(releases, pd.DataFrame({"release month": [first], "month": [last], "n": [1]}))
         assert returns.times == ("1966-11", "1966-12", "1967-01", "1967-02")
-    assert np.array_equal(tm.SpatialBrownie(returns, reporting=1)._setup.calendar.season, [10, 11, 0, 1])
+    assert np.array_equal(inside(tm.SpatialBrownie(returns, reporting=1)).structure.calendar.season, [10, 11, 0, 1])

@@ -1,18 +1,17 @@
 """Age-length keys: aged fish, counted by length class and age."""
 
-import copy
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
+from tagmove.facade import Facade
 from tagmove.tables import unused
 from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
-from tagmove.tables.table import Table, check_labels, label_key, plain, uniform_labels
+from tagmove.tables.table import Label, Table, check_labels, label_key, plain, uniform_labels
 
 MAX_AGES = 100
 MAX_CLASSES = 300
@@ -38,7 +37,40 @@ _KEY = Layout(
 )
 
 
-class AgeLengthKey:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AgedFish:
+    """The inside of `AgeLengthKey`."""
+
+    lengths: tuple[Label, ...]
+    ages: tuple[int, ...]
+    counts: np.ndarray  # (length, age)
+    binned: bool  # whether the lengths are the lower edges of bins
+    simulated: bool
+    unused: tuple[str, ...]
+
+    def classify(self, lengths: Sequence[Label]) -> list[Label]:
+        """The class of each tagged length. Without bins, a length that the key lacks is a class of its own."""
+        if not self.binned:
+            known = {label_key(length): length for length in self.lengths}
+            return [known.get(label_key(length), length) for length in lengths]
+        if odd := [length for length in lengths if isinstance(length, str) or length < self.lengths[0]]:
+            raise DataError(
+                f"The key's bins, from {self.lengths[0]}, do not hold the tagged lengths {some(odd)}. "
+                "Check the units, or start the bins lower."
+            )
+        return [self.lengths[i] for i in np.searchsorted(self.lengths, lengths, side="right") - 1]
+
+    def redrawn(self, shares: Mapping[Label, np.ndarray], rng: np.random.Generator) -> "AgedFish":
+        """As many fish, with simulated ages in each length class whose ``shares`` by age are given."""
+        counts = self.counts.copy()
+        for length, by_age in shares.items():
+            if length in self.lengths:
+                row = self.lengths.index(length)
+                counts[row] = rng.multinomial(counts[row].sum(), by_age)
+        return replace(self, counts=counts, simulated=True)
+
+
+class AgeLengthKey(Facade[AgedFish]):
     """Aged fish, counted by length class and age.
 
     Parameters
@@ -76,56 +108,60 @@ class AgeLengthKey:
         columns, ignore = check_columns(columns, _KEY), unused.check_ignore(ignore)
         table = read_table(samples, _KEY.ignoring(ignore), columns)
         unused.check_headers([table], columns, ignore)
-        if not len(table):
-            raise DataError(f"{table.name} has no rows.")
-        if "age" in table:
-            table = _aged_only(table)
-            rows, age = np.arange(len(table)), np.floor(table.numbers("age", low=0, high=300)).astype(int)
-            counts = table.counts("count") if "count" in table else np.ones(len(table), int)
-        else:
-            rows, age, counts = _from_wide(table)
-        if not counts.any():
-            raise DataError(f"{table.name} holds no aged fish.")
-        self._unused = _unused_columns(table)
-        self.simulated, self._binned = bool(simulated), bins is not None
-        self.lengths, length = _length_classes(table, bins)
-        oldest = int(age.max()) if plus_group is None else plain(plus_group)
-        if not isinstance(oldest, int) or not age.min() <= oldest < age.min() + MAX_AGES:
-            raise DataError(
-                f"The ages run from {age.min()} to {oldest!r}. Give a whole plus_group, for at most {MAX_AGES}."
-            )
-        self.ages = tuple(range(age.min(), oldest + 1))
-        self._counts = np.zeros((len(self.lengths), len(self.ages)), np.int64)
-        np.add.at(self._counts, (length[rows], np.minimum(age, oldest) - age.min()), counts)
+        self._inside = _count_aged(table, bins, plus_group, bool(simulated))
+
+    @property
+    def lengths(self) -> tuple[Label, ...]:
+        return self._inside.lengths
+
+    @property
+    def ages(self) -> tuple[int, ...]:
+        return self._inside.ages
+
+    @property
+    def simulated(self) -> bool:
+        return self._inside.simulated
 
     @property
     def counts(self) -> pd.DataFrame:
         """Aged fish, with a row for each length class and a column for each age."""
-        return pd.DataFrame(self._counts.copy(), pd.Index(self.lengths, name="length"), pd.Index(self.ages, name="age"))
+        lengths, ages = pd.Index(self.lengths, name="length"), pd.Index(self.ages, name="age")
+        return pd.DataFrame(self._inside.counts.copy(), lengths, ages)
 
     def __repr__(self) -> str:
         return (
-            f"AgeLengthKey{' (simulated)' if self.simulated else ''}: {self._counts.sum():,} aged fish, "
-            f"ages {self.ages[0]} to {self.ages[-1]}+{unused.printed(self._unused, 0)}\n"
+            f"AgeLengthKey{' (simulated)' if self.simulated else ''}: {self._inside.counts.sum():,} aged fish, "
+            f"ages {self.ages[0]} to {self.ages[-1]}+{unused.printed(self._inside.unused, 0)}\n"
             f"{self.counts.to_string(max_rows=20, max_cols=20)}"
         )
 
-    def _classify(self, lengths: Sequence[Any]) -> list[Any]:
-        """The class of each tagged length. Without bins, a length that the key lacks is a class of its own."""
-        if not self._binned:
-            known = {label_key(length): length for length in self.lengths}
-            return [known.get(label_key(length), length) for length in lengths]
-        if odd := [length for length in lengths if isinstance(length, str) or length < self.lengths[0]]:
-            raise DataError(
-                f"The key's bins, from {self.lengths[0]}, do not hold the tagged lengths {some(odd)}. "
-                "Check the units, or start the bins lower."
-            )
-        return [self.lengths[i] for i in np.searchsorted(self.lengths, lengths, side="right") - 1]
 
-    def _with(self, counts: np.ndarray) -> "AgeLengthKey":
-        result = copy.copy(self)
-        result._counts, result.simulated = counts, True
-        return result
+def _count_aged(table: Table, bins: Sequence[float] | None, plus_group: int | None, simulated: bool) -> AgedFish:
+    if not len(table):
+        raise DataError(f"{table.name} has no rows.")
+    if "age" in table:
+        table = _aged_only(table)
+        rows, age, fish = _from_long(table)
+    else:
+        rows, age, fish = _from_wide(table)
+    if not fish.any():
+        raise DataError(f"{table.name} holds no aged fish.")
+    others = _unused_columns(table)
+    lengths, length = _length_classes(table, bins)
+    ages = _ages(age, plus_group)
+    counts = np.zeros((len(lengths), len(ages)), np.int64)
+    np.add.at(counts, (length[rows], np.minimum(age, ages[-1]) - ages[0]), fish)
+    return AgedFish(
+        lengths=lengths, ages=ages, counts=counts, binned=bins is not None, simulated=simulated, unused=others
+    )
+
+
+def _ages(age: np.ndarray, plus_group: int | None) -> tuple[int, ...]:
+    youngest = int(age.min())
+    oldest = int(age.max()) if plus_group is None else plain(plus_group)
+    if not isinstance(oldest, int) or not youngest <= oldest < youngest + MAX_AGES:
+        raise DataError(f"The ages run from {youngest} to {oldest!r}. Give a whole plus_group, for at most {MAX_AGES}.")
+    return tuple(range(youngest, oldest + 1))
 
 
 def _aged_only(table: Table) -> Table:
@@ -150,19 +186,26 @@ def _unused_columns(table: Table) -> tuple[str, ...]:
     return tuple(table.without(others).unused)
 
 
+def _from_long(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, age and number of each batch of aged fish."""
+    age = np.floor(table.numbers("age", low=0, high=300)).astype(int)
+    fish = table.counts("count") if "count" in table else np.ones(len(table), int)
+    return np.arange(len(table)), age, fish
+
+
 def _from_wide(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_from_long`, from a column for each age."""
     ages = {name: int(match[1]) for name in table.frame if (match := _AGE_HEADER.fullmatch(name))}
     if len(ages) < 2 or max(ages.values()) - min(ages.values()) >= MAX_AGES:
         raise DataError(f"{table.name} needs an 'age' column, or a column of counts for each age such as A1, A2.")
-    filled = table.frame[list(ages)].map(
-        lambda cell: 0 if plain(cell) is None else cell
-    )  # a printed key leaves zeros blank
+    # A printed key leaves its zeros blank.
+    filled = table.frame[list(ages)].map(lambda cell: 0 if plain(cell) is None else cell)
     table = replace(table, frame=table.frame.assign(**filled))
     counts = np.concatenate([table.counts(name) for name in ages])
     return np.tile(np.arange(len(table)), len(ages)), np.repeat(list(ages.values()), len(table)), counts
 
 
-def _length_classes(table: Table, bins: Sequence[float] | None) -> tuple[tuple[Any, ...], np.ndarray]:
+def _length_classes(table: Table, bins: Sequence[float] | None) -> tuple[tuple[Label, ...], np.ndarray]:
     if bins is not None:
         labels = check_labels(bins, "bins")
         if isinstance(labels[0], str) or list(labels) != sorted(labels):

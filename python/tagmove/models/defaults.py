@@ -1,7 +1,8 @@
 """Tell the options that a user chose from those left at their defaults, and say when a default matters."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,9 @@ from tagmove.errors import some, warn
 from tagmove.results.container import SAMPLE_DIMS, Fit, group
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import flagged
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 _NEAR = 2  # standard deviations; a flat posterior has its mean 1.7 from each bound
 _ON_BOUND = 1e-3  # of the distance between the bounds
@@ -27,22 +31,19 @@ class Bounds(Default, tuple[float, float]):
     pass
 
 
-def chosen(constructor: Callable[..., None], options: Mapping[str, Any]) -> set[str]:
-    """The names of the options that are not at the constructor's defaults."""
-    return {
-        name
-        for name, default in (constructor.__kwdefaults__ or {}).items()
-        if type(options[name]) is not type(default) or options[name] != default
-    }
-
-
 def origin(value: object) -> str:
     return " (the default)" if isinstance(value, Default) else ""
 
 
-def unused_notes(given: set[str], reasons: Mapping[str, str]) -> list[str]:
-    """A line for each given option that does not apply. ``reasons`` says why, for all that do not."""
-    return [f"{name} is unused: {reason}" for name, reason in reasons.items() if name in given]
+def unused_notes(options: "DataclassInstance", reasons: Mapping[str, str]) -> list[str]:
+    """A line for each chosen option that does not apply. ``reasons`` says why, for all that do not."""
+    default = {field.name: field.default for field in fields(options)}
+
+    def is_chosen(name: str) -> bool:
+        value = getattr(options, name)
+        return type(value) is not type(default[name]) or value != default[name]
+
+    return [f"{name} is unused: {reason}" for name, reason in reasons.items() if is_chosen(name)]
 
 
 def review_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, source: str) -> None:

@@ -2,52 +2,77 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some
-from tagmove.tables.grids import Axes, is_table, labelled, read_grid, spread
+from tagmove.tables.grids import Axes, Grid, is_table, labelled, read_grid, spread
 from tagmove.tables.table import label_key
 
 _PERCENT = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 
 
+@dataclass(frozen=True, eq=False)
+class Input:
+    values: np.ndarray
+    unused: tuple[str, ...] = ()  # lines for the printed model, on what was given and passed over
+    from_table: bool = False
+
+
 def read_input(
-    options: Mapping[str, Any], name: str, axes: Axes, *, synonyms: Sequence[str] = (), high: float = np.inf
-) -> np.ndarray:
+    given: Grid,
+    name: str,
+    axes: Axes,
+    columns: Mapping[str, str] | None,
+    *,
+    synonyms: Sequence[str] = (),
+    high: float = np.inf,
+) -> Input:
     """An option over all of ``axes``, from a number, a dict by region or by time, an array or a table."""
-    value = options[name]
-    for each in value.values() if isinstance(value, Mapping) else [value]:
-        if isinstance(each, str) and (match := _PERCENT.fullmatch(each)):
-            raise DataError(f"{name} has the percentage {each!r}. Give it as a number: {float(match[1]) / 100:g}.")
-    if _is_by_time(value, axes):
-        series = pd.Series(value)
-        value = labelled(series.to_numpy(), {"time": list(series.index)})
-    return spread(read_grid(value, name, axes, synonyms=synonyms, high=high, columns=options["columns"])["value"], axes)
+    _refuse_percentages(given, name)
+    source = given
+    if _is_by_time(given, axes):
+        series = pd.Series(given)
+        source = labelled(series.to_numpy(), {"time": list(series.index)})
+    grid = read_grid(source, name, axes, synonyms=synonyms, high=high, columns=columns)
+    unused = unused_labels(given, name, axes)
+    if passed_over := grid.attrs.get("unused"):
+        unused += (f"unused in the table of {name}: {some(passed_over)}",)
+    return Input(spread(grid["value"], axes), unused, is_table(given))
 
 
-def unused_input_notes(options: Mapping[str, Any], names: Sequence[str], axes: Axes) -> list[str]:
-    """A line for each of these inputs that has labels which the study lacks, and for needless ``columns``."""
-    notes = []
-    for name in names:
-        if isinstance(value := options[name], Mapping | pd.Series):
-            dim = "time" if _is_by_time(value, axes) else "region"
-            known = {label_key(label) for label in axes[dim]}
-            if extra := [key for key, _ in value.items() if label_key(key) not in known]:
-                notes.append(f"{name} for {some(extra)} is unused: the study has no such {dim}")
-    if options["columns"] and not any(is_table(options[name]) for name in names):
+def unused_labels(given: Grid, name: str, axes: Axes) -> tuple[str, ...]:
+    """A line on the keys of a dict or Series that the study lacks, if there are any."""
+    if not isinstance(given, Mapping | pd.Series):
+        return ()
+    dim = "time" if _is_by_time(given, axes) else "region"
+    known = {label_key(label) for label in axes[dim]}
+    extra = [key for key, _ in given.items() if label_key(key) not in known]
+    return (f"{name} for {some(extra)} is unused: the study has no such {dim}",) if extra else ()
+
+
+def unused_notes(inputs: Sequence[Input], columns: Mapping[str, str] | None) -> list[str]:
+    """What these inputs passed over, and whether ``columns`` was needless."""
+    notes = [note for each in inputs for note in each.unused]
+    if columns and not any(each.from_table for each in inputs):
         notes.append("columns is unused: no input is a table")
     return notes
 
 
-def _is_by_time(value: Any, axes: Axes) -> bool:
+def _refuse_percentages(given: Grid, name: str) -> None:
+    for each in given.values() if isinstance(given, Mapping) else [given]:
+        if isinstance(each, str) and (match := _PERCENT.fullmatch(each)):
+            raise DataError(f"{name} has the percentage {each!r}. Give it as a number: {float(match[1]) / 100:g}.")
+
+
+def _is_by_time(given: Grid, axes: Axes) -> bool:
     """Whether its keys are times. Keys that name every region are regions."""
-    if "time" not in axes or not isinstance(value, Mapping | pd.Series):
+    if "time" not in axes or not isinstance(given, Mapping | pd.Series):
         return False
-    if isinstance(value, pd.Series) and value.index.name in axes:
-        return value.index.name == "time"
-    keys = {label_key(key) for key, _ in value.items()}
+    if isinstance(given, pd.Series) and given.index.name in axes:
+        return given.index.name == "time"
+    keys = {label_key(key) for key, _ in given.items()}
     times, regions = ({label_key(label) for label in axes[dim]} for dim in ("time", "region"))
     return not regions <= keys and bool((keys & times) - regions)

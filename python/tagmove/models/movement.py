@@ -1,18 +1,17 @@
 """Allowed moves, and the Python side of ``probability_rows`` in ``stan/functions/movement.stanfunctions``."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some
-from tagmove.tables.table import label_key
+from tagmove.tables.table import Label, label_key
 
 _TINY = 1e-40  # stands for zero, which has no logit
 
 
-def allowed_moves(moves: Any, labels: Sequence[Any]) -> np.ndarray:
+def allowed_moves(moves: object, labels: Sequence[Label]) -> np.ndarray:
     """(origin, destination) from a dict of lists or a list of pairs; all if None. Staying is always allowed."""
     allowed = np.eye(len(labels), dtype=bool) | (moves is None)
     keys = [label_key(label) for label in labels]
@@ -26,7 +25,7 @@ def allowed_moves(moves: Any, labels: Sequence[Any]) -> np.ndarray:
     return allowed
 
 
-def _pairs(moves: Any) -> list[tuple[Any, Any]]:
+def _pairs(moves: object) -> list[tuple[Label, Label]]:
     if moves is None:
         return []
     if isinstance(moves, Mapping):

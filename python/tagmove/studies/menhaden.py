@@ -1,7 +1,6 @@
 """The simulation study of Liljestrand's thesis, chapter 2."""
 
 from itertools import product
-from typing import Any
 
 import pandas as pd
 
@@ -9,9 +8,10 @@ from tagmove.data.returns import TagReturns
 from tagmove.datasets import simulated_menhaden
 from tagmove.models.spatial_brownie import SpatialBrownie
 from tagmove.studies.scenario import Scenario
+from tagmove.tables.grids import Grid
 
 _SIZES = {"500K": 0.5, "Base": 1, "2mil": 2}
-_UNIFORM_EFFORT: dict[str, Any] = {"effort": 50, "reporting": {1: 0.67, 2: 0.47, 3: 0.82, 4: 0.61}}
+_UNIFORM_EFFORT: dict[str, Grid] = {"effort": 50, "reporting": {1: 0.67, 2: 0.47, 3: 0.82, 4: 0.61}}
 
 
 def menhaden_scenarios() -> dict[str, Scenario]:

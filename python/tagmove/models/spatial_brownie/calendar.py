@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.arguments import whole
 from tagmove.errors import DataError
-from tagmove.tables.table import plain, uniform_labels
+from tagmove.models.spatial_brownie.options import Schedule
+from tagmove.tables.table import Label, plain, uniform_labels
 from tagmove.tables.times import as_period
 
 
@@ -20,7 +20,7 @@ class Calendar:
     season: np.ndarray  # from 0
 
     @classmethod
-    def of(cls, times: tuple[Any, ...], steps_per_year: int | None, first_season: int) -> "Calendar":
+    def of(cls, times: tuple[Label, ...], steps_per_year: int | None, first_season: int) -> "Calendar":
         periods, steps = [as_period(time) for time in times], np.arange(len(times))
         if periods[0] is not None:
             each = 12 if periods[0].freqstr == "M" else 4
@@ -44,7 +44,7 @@ class Calendar:
     def unit(self) -> str:
         return {1: "per year", 4: "per quarter", 12: "per month"}.get(self.steps_per_year, "per step")
 
-    def periods(self, schedule: Any) -> tuple[tuple[Any, ...], np.ndarray]:
+    def periods(self, schedule: Schedule) -> tuple[tuple[Label, ...], np.ndarray]:
         """The names of the movement matrices, and the one that follows each step; -1 for none."""
         if schedule is None:
             return ("all",), np.zeros(len(self.season), int)

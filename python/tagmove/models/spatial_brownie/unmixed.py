@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.models.spatial_brownie.process import Rates
+from tagmove.engines.interface import StanData
+from tagmove.models.spatial_brownie.rates import UNMIXED, StepRates
+from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import Axes, rate_array, sampled
-
-NAME = "unmixed_fishing_mortality"
+from tagmove.tables.table import Label
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Unmixed:
     @classmethod
     def of(cls, returns: Cohorts, steps: int, caught: np.ndarray, reached: np.ndarray) -> "Unmixed":
         """``caught`` and ``reached`` mark, by cohort, time and region, where recoveries and where fish can be."""
-        start, home = (returns.table[name].to_numpy() for name in ("time", "region"))
+        start, home = returns.release_step, returns.release_region
         times, by_time = np.unique(start, return_inverse=True)
         regions, by_region = np.unique(home, return_inverse=True)
         axes: Axes = {
@@ -62,10 +62,10 @@ class Unmixed:
             result[cohort, self.start[cohort] + lag] = each[self.release][cohort]
         return result
 
-    def read(self, given: Any, mixed: np.ndarray) -> np.ndarray:
+    def read(self, given: RateValue, mixed: np.ndarray) -> np.ndarray:
         """A user's values over the axes. Without any, new fish are caught at the ``mixed`` F, and none strays."""
         if given is not None:
-            return rate_array(given, NAME, self.axes, high=np.inf) * self.own
+            return rate_array(given, UNMIXED, self.axes, high=np.inf) * self.own
         time = np.minimum(np.arange(len(self.own))[:, None] + np.unique(self.start), self.n_times - 1)
         return mixed[time][:, :, None] * (self.own & ~self.stray)
 
@@ -75,13 +75,13 @@ class Unmixed:
         values[:, self.own] = estimates
         return sampled(values, self.axes)
 
-    def parameter_labels(self) -> list[dict[str, Any]]:
+    def parameter_labels(self) -> list[dict[str, Label]]:
         return [
             {dim: labels[i] for (dim, labels), i in zip(self.axes.items(), cell, strict=True)}
             for cell in np.argwhere(self.own)
         ]
 
-    def stan_data(self, mean: float) -> dict[str, Any]:
+    def stan_data(self, mean: float) -> StanData:
         index = np.where(self.own, np.cumsum(self.own).reshape(self.own.shape), 0) + 1
         return {
             "unmixed_steps": len(self.own),
@@ -92,7 +92,9 @@ class Unmixed:
             "unmixed_mean": mean,
         }
 
-    def cell_probabilities(self, rates: Rates, moves: np.ndarray, shedding: float, tagged: np.ndarray) -> np.ndarray:
+    def cell_probabilities(
+        self, rates: StepRates, moves: np.ndarray, shedding: float, tagged: np.ndarray
+    ) -> np.ndarray:
         """The chance of recovery by cohort, time and region. ``tagged`` is each cohort's share that starts out."""
         alive, found = np.zeros((len(self.start), len(rates.natural))), []
         for time, (recovered, survives) in enumerate(self._steps(rates, shedding)):
@@ -103,7 +105,7 @@ class Unmixed:
         return np.stack(found, axis=1)
 
     def simulate(
-        self, rates: Rates, moves: np.ndarray, shedding: float, tagged: np.ndarray, rng: np.random.Generator
+        self, rates: StepRates, moves: np.ndarray, shedding: float, tagged: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Recoveries by cohort, time and region. ``tagged`` is each cohort's number that starts out."""
         alive, found = np.zeros((len(self.start), len(rates.natural)), int), []
@@ -117,7 +119,7 @@ class Unmixed:
             alive = rng.multinomial(fates[..., -2], moves[time]).sum(axis=1)
         return np.stack(found, axis=1)
 
-    def _steps(self, rates: Rates, shedding: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _steps(self, rates: StepRates, shedding: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """In each step, by cohort and where a fish is: its chances of recovery by each fishery, and of survival."""
         identity = np.eye(len(rates.natural))
         own, stray, local = (

@@ -1,7 +1,6 @@
 """Build the model's inputs as the menhaden thesis does."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from tagmove.arguments import number
 from tagmove.errors import DataError
 from tagmove.tables.grids import labelled, rate_array
 from tagmove.tables.reading import REGION, TIME, Layout, Source, check_columns, read_table
-from tagmove.tables.table import check_labels, label_key
+from tagmove.tables.table import Label, check_labels, label_key
 
 _TRIALS = Layout("trials", {"plant": (), "released": ("seeded", "n"), "recovered": ("found",)})
 _LANDINGS = Layout(
@@ -21,7 +20,7 @@ _LANDINGS = Layout(
 
 
 def diffusion_prior(
-    lengths: Mapping[Any, float], sd: float | Mapping[Any, float], *, weight: float = 10
+    lengths: Mapping[Label, float], sd: float | Mapping[Label, float], *, weight: float = 10
 ) -> xr.DataArray:
     """Dirichlet concentrations for movement between regions along a line, such as a coast.
 

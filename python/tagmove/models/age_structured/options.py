@@ -1,0 +1,54 @@
+"""The arguments of `AgeStructured`, as the user gave them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tagmove.arguments import check_choice, number
+from tagmove.data.keys import AgeLengthKey
+from tagmove.errors import DataError
+from tagmove.models import defaults
+from tagmove.models.age_structured.variants import VARIANTS
+from tagmove.results.rate_sets import RateValue
+from tagmove.tables.grids import Grid
+
+LIMBS = {"logistic": 1, "dome": 2}
+PERCH_F = defaults.Bounds((0, 1))
+PERCH_M = defaults.Bounds((0.2, 2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    age_length_key: AgeLengthKey | Mapping[int, float] | None = None
+    reporting: Grid = None
+    movement: str = "C"
+    selectivity: str | RateValue = "dome"
+    tag_survival: Grid = 1.0
+    exact_key: bool = False
+    empty_classes: str = "error"
+    plus_group: int | None = None
+    key_prior: float | None = None
+    fishing_mortality_bounds: tuple[float, float] = PERCH_F
+    natural_mortality_bounds: tuple[float, float] = PERCH_M
+    inflection_bounds: tuple[float, float] | None = None
+    slope_bounds: tuple[float, float] = (0, 10)
+    variance_bounds: tuple[float, float] = (0, 1)
+    columns: Mapping[str, str] | None = None
+    impossible: str = "error"
+
+    def __post_init__(self) -> None:
+        check_choice("movement", self.movement, list(VARIANTS))
+        if self.key_prior is not None:
+            number("key_prior", self.key_prior)
+        if self.reporting is None:
+            raise DataError("Give reporting: the share of caught tags that is reported.")
+        check_choice("empty_classes", self.empty_classes, ("error", "nearest", "prior"))
+        check_choice("exact_key", self.exact_key, (False, True))
+        if isinstance(self.selectivity, str):
+            check_choice("selectivity", self.selectivity, list(LIMBS))
+
+    @property
+    def classes_used(self) -> list[str]:
+        """The classes of tagged fish that the model tells apart."""
+        if self.age_length_key is None:
+            return ["age"]
+        return ["length"] if isinstance(self.age_length_key, AgeLengthKey) else []

@@ -1,0 +1,61 @@
+"""The arguments of `SpatialBrownie`, as the user gave them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from tagmove.arguments import check_choice
+from tagmove.errors import DataError
+from tagmove.models import defaults
+from tagmove.results.rate_sets import RateValue
+from tagmove.tables.grids import Grid
+from tagmove.tables.table import Label
+
+Schedule: TypeAlias = Mapping[int, Label] | Sequence[Label] | None
+BetaShapes: TypeAlias = Sequence[float] | Mapping[Label, Sequence[float]]
+
+FAMILIES = ("multinomial", "poisson", "negative_binomial")
+MENHADEN_DISPERSION = defaults.Number(2.5)
+MENHADEN_M = defaults.Bounds((np.exp(-5), np.exp(5)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    effort: Grid = None
+    reporting: Grid = None
+    reporting_prior: BetaShapes | None = None
+    tag_survival: Grid = 1.0
+    shedding: float = 0.0
+    natural_mortality: str | Grid = "shared"
+    schedule: Schedule = None
+    moves: Mapping[Label, Sequence[Label]] | None = None
+    movement_prior: RateValue = 1.0
+    concentration_floor: float = 1.0
+    likelihood: str = "negative_binomial"
+    dispersion: float | str = MENHADEN_DISPERSION
+    mixing: int = 0
+    unmixed_fishing: str | None = None
+    max_liberty: int | None = None
+    catchability_sd: float = 1.0
+    reference_month: int | None = 7
+    fishing_prior: tuple[float, float] = (0.2, 2.0)
+    natural_mortality_bounds: tuple[float, float] = MENHADEN_M
+    steps_per_year: int | None = None
+    first_season: int = 1
+    columns: Mapping[str, str] | None = None
+    impossible: str = "error"
+
+    def __post_init__(self) -> None:
+        check_choice("unmixed_fishing", self.unmixed_fishing, (None, "own", "mixed"))
+        check_choice("likelihood", self.likelihood, FAMILIES)
+        if self.estimates_dispersion and self.likelihood != "negative_binomial":
+            raise DataError(
+                f'likelihood="{self.likelihood}" has no dispersion to estimate. '
+                'Use likelihood="negative_binomial", or leave dispersion out.'
+            )
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return self.dispersion == "estimate"

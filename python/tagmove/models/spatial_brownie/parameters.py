@@ -1,0 +1,120 @@
+"""The parameters of ``stan/spatial_brownie.stan``, and what each stands for."""
+
+import numpy as np
+from scipy.special import expit
+
+from tagmove.inference import priors
+from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.models.movement import logit_roots, n_logits
+from tagmove.models.spatial_brownie.rates import UNMIXED
+from tagmove.models.spatial_brownie.structure import Fishing, Movement, Reporting, Structure
+from tagmove.models.spatial_brownie.unmixed import Unmixed
+from tagmove.tables.grids import sampled
+
+_TYPICAL_M = 0.4  # per year
+
+
+def blocks(structure: Structure, unmixed: Unmixed | None) -> list[Block]:
+    return [
+        _natural_mortality(structure),
+        _level(structure),
+        _season_effect(structure.fishing),
+        *([_unmixed_level(unmixed, structure.fishing)] if unmixed else []),
+        _movement(structure.movement),
+        _reporting(structure.reporting),
+        _dispersion(structure.estimates_dispersion),
+    ]
+
+
+def _natural_mortality(structure: Structure) -> Block:
+    natural = structure.natural
+
+    def labels(outputs: Outputs) -> Quantities:
+        by_region = outputs["natural_mortality"]
+        rate = sampled(by_region if natural.axes else by_region[:, 0], natural.axes)
+        if natural.size:
+            rate.attrs.update(prior_bounds=list(natural.bounds), prior_scale="log")
+        return {"natural_mortality": rate}
+
+    low, high = np.log(natural.bounds)
+    typical = np.log(_TYPICAL_M / structure.calendar.steps_per_year)
+    share = np.clip((typical - low) / (high - low), 0.1, 0.9)
+    return Block(name="mortality_logit", size=natural.size, start=np.log(share / (1 - share)), labels=labels)
+
+
+def _level(structure: Structure) -> Block:
+    fishing = structure.fishing
+
+    def labels(outputs: Outputs) -> Quantities:
+        rates = {"fishing_mortality": sampled(outputs["fishing_mortality"], structure.cells)}
+        if not fishing.has_effort:
+            return rates
+        level = _indexed(outputs, "level", fishing.level_index)
+        effect = _indexed(outputs, "season_effect", fishing.effect_index)
+        return {"catchability": sampled(np.exp(level[:, None] + effect) * fishing.fished, fishing.axes), **rates}
+
+    return Block(
+        name="level",
+        size=len(fishing.level_mean),
+        start=fishing.level_mean,
+        prior=priors.normal(fishing.level_mean, fishing.level_sd),
+        labels=labels,
+    )
+
+
+def _season_effect(fishing: Fishing) -> Block:
+    """Reported with the level, as catchability."""
+    return Block(name="season_effect", size=fishing.n_effects, prior=priors.normal(0, fishing.effect_sd))
+
+
+def _unmixed_level(unmixed: Unmixed, fishing: Fishing) -> Block:
+    def labels(outputs: Outputs) -> Quantities:
+        return {UNMIXED: unmixed.labelled(np.exp(_vector(outputs, "unmixed_level")))}
+
+    return Block(
+        name="unmixed_level",
+        size=unmixed.size,
+        start=fishing.log_median,
+        prior=priors.normal(fishing.log_median, fishing.level_sd),
+        labels=labels,
+    )
+
+
+def _movement(movement: Movement) -> Block:
+    logits = priors.dirichlet(movement.slots, movement.concentration)
+
+    def labels(outputs: Outputs) -> Quantities:
+        return {"movement": sampled(outputs["movement"], movement.axes)} if movement.n_periods else {}
+
+    return Block(
+        name="movement_root",
+        size=n_logits(movement.slots),
+        start=2.5,  # most fish stay
+        prior=lambda rng, shape: logit_roots(logits(rng, shape)),
+        labels=labels,
+    )
+
+
+def _reporting(reporting: Reporting) -> Block:
+    def labels(outputs: Outputs) -> Quantities:
+        return {"reporting": sampled(expit(outputs["reporting_logit"]), reporting.axes)} if reporting.size else {}
+
+    return Block(name="reporting_logit", size=reporting.size, prior=priors.beta(reporting.prior), labels=labels)
+
+
+def _dispersion(estimated: bool) -> Block:
+    def labels(outputs: Outputs) -> Quantities:
+        return {"dispersion": sampled(np.exp(outputs["log_dispersion"]), {})} if estimated else {}
+
+    return Block(name="log_dispersion", size=int(estimated), start=1, prior=priors.normal(1, 2), labels=labels)
+
+
+def _vector(outputs: Outputs, name: str) -> np.ndarray:
+    """The engines leave out a vector that is empty."""
+    return outputs.get(name, np.zeros((len(outputs["natural_mortality"]), 0)))
+
+
+def _indexed(outputs: Outputs, name: str, index: np.ndarray) -> np.ndarray:
+    """Each cell's parameter, or 0 where its index is -1."""
+    values = _vector(outputs, name)
+    return np.column_stack([values, np.zeros(len(values))])[:, index]

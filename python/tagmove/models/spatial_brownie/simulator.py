@@ -1,0 +1,81 @@
+"""What happens to the fish, in NumPy: independent of the Stan program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tagmove.data.cohorts import Cohorts
+from tagmove.models import cohort_process
+from tagmove.models.spatial_brownie.rates import StepRates
+from tagmove.models.spatial_brownie.structure import Structure
+from tagmove.models.spatial_brownie.unmixed import Unmixed
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """Its arrays are by cohort, time and region."""
+
+    structure: Structure
+    returns: Cohorts
+    unmixed: Unmixed | None = None
+
+    def moves(self, rates: StepRates) -> np.ndarray:
+        """The movement matrix that follows each step."""
+        staying = np.eye(len(rates.natural))
+        return np.concatenate([rates.movement, staying[None]])[self.structure.movement.period]
+
+    def matrices(self, rates: StepRates, shedding: float) -> tuple[np.ndarray, np.ndarray]:
+        """The transition and recovery matrices of each step: for mixed fish, this is a matrix recovery model."""
+        total = rates.fishing + rates.natural + shedding
+        survives = np.exp(-total)
+        caught = np.divide(rates.fishing, total, out=np.zeros(total.shape), where=total > 0) * (1 - survives)
+        transition = survives[:, :, None] * self.moves(rates)
+        recovery = (caught * rates.reporting)[:, :, None] * np.eye(len(rates.natural))
+        return transition[:-1], recovery
+
+    def reachable(self, rates: StepRates, shedding: float) -> np.ndarray:
+        """Where a mixed fish can be recovered, however small the chance."""
+        transition, recovery = self.matrices(rates, shedding)
+        return cohort_process.cell_probabilities(self.returns, transition > 0, recovery > 0)
+
+    def chances(self, rates: StepRates) -> np.ndarray:
+        """The chance that a released fish is recovered."""
+        shedding, tagged = self.structure.shedding, self.structure.cohort_survival(self.returns)
+        if self.unmixed:
+            return self.unmixed.cell_probabilities(rates, self.moves(rates), shedding, tagged)
+        return tagged[:, None, None] * cohort_process.cell_probabilities(self.returns, *self.matrices(rates, shedding))
+
+    def expected(self, rates: StepRates, found: np.ndarray) -> np.ndarray:
+        """Expected recoveries, given those ``found`` in any steps whose recoveries are removed."""
+        chances, removed = self.chances(rates), self.returns.steps_at_liberty < self.structure.window.removed
+        remaining = self.returns.released - (found * removed).sum(axis=(1, 2))
+        chance_of_remaining = 1 - (chances * removed).sum(axis=(1, 2))
+        return chances * (remaining / chance_of_remaining)[:, None, None]
+
+    def recoveries(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
+        """Counts drawn with the model's likelihood."""
+        window, lag = self.structure.window, self.returns.steps_at_liberty
+        found = self._follow_fish(rates, rng)
+        if not self.structure.is_multinomial:
+            found *= lag < window.removed
+            expected = self.expected(rates, found) * window.fits(lag)
+            remaining = self.returns.released - found.sum(axis=(1, 2))
+            found += _draw_counts(expected, rates.dispersion, remaining, rng)
+        return found * (lag < window.max_liberty)
+
+    def _follow_fish(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
+        shedding = self.structure.shedding
+        tagged = rng.binomial(self.returns.released, self.structure.cohort_survival(self.returns))
+        if self.unmixed:
+            return self.unmixed.simulate(rates, self.moves(rates), shedding, tagged, rng)
+        return cohort_process.simulate(self.returns, *self.matrices(rates, shedding), rng, tagged)
+
+
+def _draw_counts(expected: np.ndarray, dispersion: float, most: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Negative binomial counts, or Poisson at infinite ``dispersion``. A cohort over ``most`` is drawn again."""
+    counts, pending = np.zeros(expected.shape, int), np.ones(len(expected), bool)
+    while pending.any():
+        means = expected[pending]
+        counts[pending] = rng.poisson(means if np.isinf(dispersion) else rng.gamma(dispersion, means / dispersion))
+        pending = counts.sum(axis=(1, 2)) > most
+    return counts
