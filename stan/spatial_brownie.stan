@@ -81,7 +81,7 @@ data {
 transformed data {
   int unmixed_steps = 0; // optional: steps from release in which fish have their own F
   int n_unmixed = 0; // optional: how many such rates there are
-  real unmixed_mean = 0; // optional: of the normal prior on their logs, with level_sd
+  vector[n_unmixed] unmixed_mean = rep_vector(0, n_unmixed); // optional: prior mean of each log
   int n_early = 0; // optional: unmixed_steps * n_cohorts * n_regions, the last changing fastest
   array[n_early] int unmixed_index = rep_array(1, n_early); // optional: 1 for the mixed F
   vector[n_early] stray = rep_vector(0, n_early); // optional: 1 if taken from the release region
@@ -143,7 +143,7 @@ transformed parameters {
   real log_prior = normal_effects(level - level_mean, level_sd);
   log_prior += normal_effects(season_effect, effect_sd);
   log_prior += normal_effects(log_dispersion - 1, 2);
-  log_prior += normal_effects(unmixed_level - unmixed_mean, level_sd);
+  log_prior += shared_normal_effects(unmixed_level - unmixed_mean, level_sd);
   log_prior += beta_logits(reporting_logit, reporting_prior);
   if (n_mortalities > 0) {
     // Without the prior, the tangent of the logistic curve takes its place.

@@ -14,7 +14,8 @@ from scipy import stats
 from scipy.special import binom
 
 import tagmove as tm
-from tests.designs import RECOVERY_COLUMNS, at_random_point, design, rebuilt
+from tagmove import engines
+from tests.designs import RECOVERY_COLUMNS, at_random_point, design, problem_of, rebuilt
 
 FAMILIES = ["multinomial", "poisson", "negative_binomial"]
 MOVEMENT = np.array([[0.8, 0.2], [0.3, 0.7]])
@@ -173,8 +174,9 @@ def test_fit_check_export_and_studies(tmp_path):
     assert table.loc["natural_mortality", "lower"] < 0.2 < table.loc["natural_mortality", "upper"]
     assert table.loc["unmixed_fishing_mortality[0, 2, W, W]", "mean"] == pytest.approx(0.9, rel=0.1)
     assert tm.check(fit).p_value > 0.5
-    prior = fit.prior["unmixed_fishing_mortality"].values.ravel()
-    assert stats.kstest(np.log(prior), stats.norm(np.log(0.2), 2).cdf).pvalue > 0.001
+    prior = np.log(fit.prior["unmixed_fishing_mortality"].values).reshape(-1, 16)
+    assert stats.kstest(prior[:, 0], stats.norm(np.log(0.2), 5**0.5).cdf).pvalue > 0.001
+    assert stats.kstest(prior[:, 0] - prior[:, 1], stats.norm(0, 2**0.5).cdf).pvalue > 0.001
 
     labels = json.loads((model.export(tmp_path) / "labels.json").read_text())
     assert len(labels["unmixed_level"]) == labels["parameters"]["unmixed_level"] == 16
@@ -182,3 +184,13 @@ def test_fit_check_export_and_studies(tmp_path):
     study = tm.studies.run({"a": tm.studies.Scenario(model, rates)}, replicates=2, seed=1, workers=1, progress=False)
     truth = study.estimates.groupby("parameter", observed=True)["truth"].first()
     assert truth["unmixed_fishing_mortality[0, 2, W, W]"] == 0.3 and truth["yearly_natural_mortality"] == 0.2
+
+
+def test_unmixed_rates_share_a_level_that_follows_effort():
+    effort = np.array([[1.0], [2], [3], [6], [3], [3]])
+    problem = problem_of(tm.SpatialBrownie(exact([[0.3]], regions=1), **YEARLY | {"effort": effort}, mixing=1))
+    logs = np.random.default_rng(1).normal(-2, 2, (3, 4))
+    others = {"mortality_logit": np.zeros((3, 1)), "level": np.zeros((3, 1))}
+    outputs = engines.start(problem, "embedded").outputs(problem.join(others | {"unmixed_level": logs}))
+    expected = stats.multivariate_normal(np.log(0.2 * effort[:4, 0] / 3), 2**2 + np.eye(4)).logpdf(logs)
+    assert_allclose(np.diff(outputs["log_prior"].ravel()), np.diff(expected))

@@ -68,16 +68,17 @@ def _season_effect(fishing: Fishing) -> Block:
 
 
 def _unmixed_level(unmixed: Unmixed, fishing: Fishing) -> Block:
+    """The cells share a level. Under a wide prior of its own, each sparse cell would expect far too many returns."""
+    mean = unmixed.at_own_cells(fishing.log_median)
+
+    def prior(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        shared = rng.normal(0, fishing.level_sd, (shape[0], 1))
+        return mean + shared + rng.normal(size=shape)
+
     def labels(outputs: Outputs) -> Quantities:
         return {UNMIXED: unmixed.labelled(np.exp(_vector(outputs, "unmixed_level")))}
 
-    return Block(
-        name="unmixed_level",
-        size=unmixed.size,
-        start=fishing.log_median,
-        prior=priors.normal(fishing.log_median, fishing.level_sd),
-        labels=labels,
-    )
+    return Block(name="unmixed_level", size=unmixed.size, start=mean, prior=prior, labels=labels)
 
 
 def _movement(movement: Movement) -> Block:

@@ -32,7 +32,7 @@ class Fishing:
     level_sd: float
     effect_index: np.ndarray  # (season, region)
     effect_sd: float
-    log_median: float  # of the prior on F per step
+    log_median: np.ndarray  # (time, region): of the prior on F per step; at the usual effort where there is none
 
     @classmethod
     def of(cls, options: Options, cells: Axes, calendar: Calendar) -> "Fishing":
@@ -50,6 +50,7 @@ class Fishing:
 
         has_level = np.asarray(has_fishery.any(axis=0)) if has_effort else has_fishery
         usual_effort = effort.values.sum(axis=0) / np.maximum(has_fishery.sum(axis=0), 1)
+        relative_effort = np.divide(effort.values, usual_effort, out=np.ones(has_fishery.shape), where=has_fishery)
         seasons = {"season": range(1, n_seasons + 1)} if n_seasons > 1 else {}
         return cls(
             has_effort=has_effort,
@@ -61,7 +62,7 @@ class Fishing:
             level_sd=level_sd,
             effect_index=_numbered(has_effect),
             effect_sd=arguments.number("catchability_sd", options.catchability_sd),
-            log_median=float(np.log(median / n_seasons)),
+            log_median=np.log(median / n_seasons * relative_effort),
         )
 
     @property

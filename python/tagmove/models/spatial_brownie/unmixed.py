@@ -66,8 +66,15 @@ class Unmixed:
         """A user's values over the axes. Without any, new fish are caught at the ``mixed`` F, and none strays."""
         if given is not None:
             return rate_array(given, UNMIXED, self.axes, high=np.inf) * self.own
+        return self._over_axes(mixed) * (self.own & ~self.stray)
+
+    def at_own_cells(self, values: np.ndarray) -> np.ndarray:
+        """A (time, region) array at each cell that has its own F."""
+        return self._over_axes(values)[self.own]
+
+    def _over_axes(self, values: np.ndarray) -> np.ndarray:
         time = np.minimum(np.arange(len(self.own))[:, None] + np.unique(self.start), self.n_times - 1)
-        return mixed[time][:, :, None] * (self.own & ~self.stray)
+        return np.broadcast_to(values[time][:, :, None], self.own.shape)
 
     def labelled(self, estimates: np.ndarray) -> xr.DataArray:
         """(sample, parameter) values over the axes; 0 where a cell has no F of its own."""
@@ -81,7 +88,7 @@ class Unmixed:
             for cell in np.argwhere(self.own)
         ]
 
-    def stan_data(self, mean: float) -> StanData:
+    def stan_data(self, log_median: np.ndarray) -> StanData:
         index = np.where(self.own, np.cumsum(self.own).reshape(self.own.shape), 0) + 1
         return {
             "unmixed_steps": len(self.own),
@@ -89,7 +96,7 @@ class Unmixed:
             "n_early": len(self.own) * len(self.start) * self.own.shape[-1],
             "unmixed_index": index[:, *self.release].ravel(),
             "stray": self.stray[:, *self.release].ravel().astype(float),
-            "unmixed_mean": mean,
+            "unmixed_mean": self.at_own_cells(log_median),
         }
 
     def cell_probabilities(
