@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.engines.interface import StanData
+from tagmove.errors import DataError
 from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
@@ -99,6 +101,10 @@ class Definition(Required):
     def unscored(self, rates: Rates) -> float:
         """The part of the log-likelihood that belongs to no outcome."""
         return 0.0
+
+    def plain(self) -> Plain:
+        """The same model for the program of the same name in stan/plain."""
+        raise DataError(f"{self.description} has no plain program. Export it without plain=True.")
 
     def earlier_options(self) -> Mapping[str, object]:
         """The options that give what release 0.1.0 meant by the same call, where a default has been corrected."""

@@ -137,10 +137,14 @@ class Model(Facade[Own]):
         counts = cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64)))
         return counts.assign_attrs(data=SIMULATED)
 
-    def export(self, folder: str | os.PathLike[str]) -> Path:
-        """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder."""
+    def export(self, folder: str | os.PathLike[str], *, plain: bool = False) -> Path:
+        """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder.
+
+        With ``plain``, the program is one to read and edit, and an option that it cannot express is refused.
+        """
         path = Path(folder).expanduser()
-        exporting.export(self._inside.target, path)
+        write = exporting.export_plain if plain else exporting.export
+        write(self._inside.target, path)
         return path
 
     def __repr__(self) -> str:

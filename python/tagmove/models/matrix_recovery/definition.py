@@ -15,8 +15,10 @@ from tagmove.errors import muted
 from tagmove.facade import wrapped
 from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models import cohort_process, cohorts, pooling
+from tagmove.models.matrix_recovery.plain import plain_form
 from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
 from tagmove.models.specified import Specified
 from tagmove.results.rate_sets import Rates, named_rates
@@ -131,6 +133,9 @@ class MatrixDefinition(Specified[TagReturns, Options]):
 
     def data_labels(self) -> dict[str, object]:
         return cohorts.labels(self.returns)
+
+    def plain(self) -> Plain:
+        return plain_form(self.returns, self.options.transition, self.options.recovery)
 
     def notes(self) -> list[str]:
         return self._notes

@@ -1,0 +1,41 @@
+"""A model in the terms of its program in ``stan/plain``."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from tagmove.engines.interface import StanData
+from tagmove.errors import DataError
+from tagmove.tables.grids import Axes
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A Stan variable that stands for a result."""
+
+    axes: Axes  # in the order of Stan's indices
+    squeeze: Collection[str] = ()  # dims that the result lacks, which have length 1 in Stan
+
+    def labels(self) -> dict[str, object]:
+        coords = {dim: list(labels[:1] if dim in self.squeeze else labels) for dim, labels in self.axes.items()}
+        squeezed = [dim for dim in self.axes if dim in self.squeeze]
+        return {"dims": list(self.axes), "coords": coords, **({"squeeze": squeezed} if squeezed else {})}
+
+    @property
+    def is_empty(self) -> bool:
+        return any(len(labels) == 0 for labels in self.axes.values())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plain:
+    data: StanData  # all but ``overdispersion``
+    observations: Sequence[str]  # the fields of ``data`` that say what happened to the animals
+    variables: Mapping[str, Variable]
+    entry: np.ndarray  # for each row of the model's outcomes, its position in ``log_lik``, from 1
+    positions: Mapping[str, object]  # what the positions in the data stand for
+
+
+def refuse(option: str, remedy: str = "Leave it out") -> NoReturn:
+    raise DataError(f"The plain program cannot express {option}. {remedy}, or export without plain=True.")

@@ -1,0 +1,33 @@
+"""Data and labels for ``stan/plain/matrix_recovery.stan``."""
+
+from tagmove.data.cohorts import Cohorts
+from tagmove.inference.plain import Plain, Variable
+from tagmove.models import cohorts, plain_cohorts
+
+_TRANSITION_MODEL = {"full": 1, "constant_emigration": 2, "constant": 3}
+_RECOVERY_MODEL = {"full": 1, "diagonal": 2, "origin_independent": 3}
+
+
+def plain_form(returns: Cohorts, transition: str, recovery: str) -> Plain:
+    times, intervals = returns.times, {"interval": returns.times[:-1]}
+    origins = {"origin": returns.regions}
+    matrix = {**origins, "destination": returns.regions}
+    without_time = ["interval"] if transition == "constant" else []
+    return Plain(
+        data={
+            **plain_cohorts.data(returns),
+            "transition_model": _TRANSITION_MODEL[transition],
+            "recovery_model": _RECOVERY_MODEL[recovery],
+        },
+        observations=plain_cohorts.OBSERVATIONS,
+        variables={
+            "transition": Variable(intervals | matrix, without_time),
+            "recovery": Variable({"time": times, **matrix}),
+            "movement": Variable(intervals | matrix, [] if transition == "full" else ["interval"]),
+            "survival": Variable(intervals | origins, without_time),
+            "loss": Variable(intervals | origins),
+            "late_recovery": Variable({"late_time": times[returns.release_step.max() + 1 :], **matrix}),
+        },
+        entry=plain_cohorts.fate_entries(returns, cohorts.fates(returns)),
+        positions=cohorts.labels(returns),
+    )
