@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,24 +11,39 @@ import tagmove as tm
 
 PACKAGE = Path(tm.__file__).parent
 ROOT = Path(__file__).parents[1]
+# Each folder, with those that it may import. The order is that of docs/architecture.md.
 MAY_IMPORT = {
-    "data": set(),
+    "tables": set(),
+    "formats": {"tables"},
+    "data": {"tables", "formats"},
+    "rates": {"tables"},
     "engines": set(),
-    "metapopulation": set(),
     "results": set(),
-    "telemetry": {"data", "results"},
-    "models": {"data", "telemetry", "engines", "results"},
-    "studies": {"data", "engines", "models", "results"},
-    "plot": {"data", "telemetry", "results"},
+    "telemetry": {"tables", "formats", "data", "results"},
+    "inference": {"engines", "results"},
+    "models": {"tables", "data", "rates", "engines", "results", "telemetry", "inference"},
+    "studies": {"tables", "data", "engines", "results", "inference", "models"},
+    "plot": {"tables", "data", "results", "telemetry"},
+    "metapopulation": set(),
+}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
 }
 
 
 def imports(path):
+    """The modules that a file imports, anywhere in it."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in MODULES else node.module
+
+
+def test_every_folder_has_a_place_in_the_order():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
@@ -36,6 +52,19 @@ def test_imports_go_one_way(layer):
     used = {name.split(".")[1] for name in names if name.startswith("tagmove.")}
     assert used & MAY_IMPORT.keys() <= MAY_IMPORT[layer] | {layer}
     assert layer == "engines" or not {name.split(".")[0] for name in names} & {"stanli", "cmdstanpy"}
+
+
+def test_there_is_no_circle_of_imports():
+    graph = {module: set(imports(path)) & MODULES.keys() for module, path in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_no_model_imports_another():
+    models = {f"tagmove.models.{path.parent.name}" for path in PACKAGE.glob("models/*/__init__.py")}
+    for module, path in MODULES.items():
+        if module.startswith("tagmove.models."):
+            homes = {".".join(name.split(".")[:3]) for name in (module, *imports(path))}
+            assert homes & models <= {".".join(module.split(".")[:3])}, module
 
 
 def test_the_demo(tmp_path):

@@ -179,11 +179,11 @@ from tests.released.examples import models
 def work(task):
     name, seed = task
     fit = built[name].fit(seed=seed, chains=2, draws=20, warmup=50, progress=False)
-    return built[name].maximize().log_likelihood, tm.summary(fit)["mean"].tolist()
+    return built[name].maximize(starts=1).log_likelihood, tm.summary(fit)["mean"].tolist()
 
 warnings.simplefilter("ignore")
 built, before = models(), threadpool_info()
-tasks = [(name, seed) for seed in (1, 2) for name in ("matrix_recovery", "arnason_schwarz")]
+tasks = [(name, seed) for name, seed in [("spatial_brownie", 1), ("arnason_schwarz", 1), ("arnason_schwarz", 2)]]
 with ThreadPoolExecutor(4) as pool:
     together = list(pool.map(work, tasks))
 assert together == [work(task) for task in tasks]

@@ -11,6 +11,8 @@ from tagmove.results import container
 from tests.designs import scaled
 
 az = container.arviz()
+# In so small a study the largest Pareto k is near its limit, and these tests are of agreement with ArviZ.
+pytestmark = pytest.mark.filterwarnings("ignore:LOO is unreliable", "ignore:Estimated shape parameter")
 LEGACY = az.__version__.startswith("0.")
 
 

@@ -46,7 +46,7 @@ def test_maximize_passes_a_local_maximum(seed):
 
 
 def test_fit_passes_it_too():
-    fit = model(4).fit(seed=1, draws=400, warmup=200, progress=False)
+    fit = model(4).fit(seed=1, progress=False)
     assert tm.summary(fit).loc["movement[A, B]", "mean"] == pytest.approx(0.855, abs=0.02)
 
 
@@ -64,5 +64,5 @@ def test_a_close_rival_is_reported_by_fit_and_a_prior_settles_it():
         fit = model(1).fit(seed=1, draws=400, warmup=200, progress=False)
     assert "rival mode" in str(caught[0].message) and any("rival mode" in text for text in tm.check(fit).problems)
     staying = tm.Rate(prior={("A", "A"): 6, ("B", "B"): 6})
-    settled = model(1, movement=staying).fit(seed=1, draws=400, warmup=200, progress=False)
+    settled = model(1, movement=staying).fit(seed=1, progress=False)
     assert tm.summary(settled).loc["movement[A, B]", "mean"] < 0.2
