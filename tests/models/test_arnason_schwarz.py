@@ -72,13 +72,15 @@ def test_500_geese_match_nimble(outside, name):
     birds = pd.read_csv(outside / "canada_geese" / "geese_500.csv")
     if name == "two_sites":
         birds = birds.replace(3, 0).loc[lambda table: table.any(axis=1)]
-    ours = tm.summary(tm.ArnasonSchwarz(tm.read_histories(birds)).fit(seed=1, draws=2000, progress=False))
+    ours = tm.summary(
+        tm.ArnasonSchwarz(tm.read_histories(birds)).fit(seed=1, draws=12_000, progress=False, pointwise=False)
+    )
     printed = pd.read_csv(outside / "canada_geese" / "reference_nimble.csv").query("model == @name")
     names = printed["parameter"].replace(
         {r"^p(\d)$": r"detection[\1]", r"^phi(\d)$": r"survival[\1]", r"^psi(\d)\[?(\d)\]?$": r"movement[\1, \2]"},
         regex=True,
     )
-    # NIMBLE's figures have two decimals, and Monte Carlo error of their own.
+    # NIMBLE's figures have two decimals, and Monte Carlo error of their own. That leaves ours little room.
     assert_allclose(ours.loc[names, ["mean", "sd"]], printed[["mean", "sd"]], atol=0.015)
     assert_allclose(ours.loc[names, ["lower", "upper"]], printed[["q2.5", "q97.5"]], atol=0.03)
 
