@@ -48,8 +48,7 @@ def problem_of(model, unobserved=False):
 
 def rebuilt(model, data=None, /, **changes):
     """The same model with other data or options."""
-    definition = inside(model).rebuilt(changes, data)
-    return getattr(definition, "old", None) or wrapped(type(model), definition)
+    return wrapped(type(model), inside(model).rebuilt(changes, data))
 
 
 def at_random_point(model, seed, engine="embedded"):

@@ -1,6 +1,6 @@
 """The errors and warnings that callers may want to catch."""
 
-import sys
+import inspect
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -49,8 +49,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     if _MUTED.get():
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("tagmove", "contextlib"):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("tagmove", "contextlib"):
         frame, level = frame.f_back, level + 1
     with _FILTERS_LOCK:  # or another thread's `quiet` would swallow it
         warnings.warn(message, category, stacklevel=level)

@@ -23,11 +23,11 @@ Public = TypeVar("Public", bound=Facade)
 
 
 def inside(public: HasInside[Inside]) -> Inside:
-    return public._inside
+    return public._inside  # noqa: SLF001
 
 
 def wrapped(kind: type[Public], content: object) -> Public:
     """A public object around an inside that is already built and checked."""
     public = kind.__new__(kind)
-    public._inside = content
+    public._inside = content  # noqa: SLF001
     return public
