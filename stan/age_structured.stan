@@ -104,6 +104,7 @@ data {
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood, within the bounds
 }
 transformed data {
+  real overdispersion = 1; // optional: divides the log-likelihood
   int R = n_regions;
   int A = n_ages;
   int n_cells = n_times * A * R;
@@ -239,7 +240,8 @@ transformed parameters {
   }
 }
 model {
-  target += dot_product(append_row(n_fish, to_vector(key)[1 : n_aged]), log_probability);
+  target += dot_product(append_row(n_fish, to_vector(key)[1 : n_aged]), log_probability)
+            / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

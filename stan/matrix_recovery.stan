@@ -52,6 +52,7 @@ data {
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {
+  real overdispersion = 1; // optional: divides the log-likelihood
   int n_steps = (n_times - 1) * n_regions; // stacked rows of S
   int n_cells = n_times * n_regions; // stacked rows of f
   int n_sharing = n_survival > 0 ? n_steps %/% n_survival : 0;
@@ -103,7 +104,7 @@ transformed parameters {
   }
 }
 model {
-  target += dot_product(n_fish, log_probability);
+  target += dot_product(n_fish, log_probability) / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

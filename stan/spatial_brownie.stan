@@ -79,6 +79,7 @@ data {
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood, and M has no bounds
 }
 transformed data {
+  real overdispersion = 1; // optional: divides the log-likelihood
   int unmixed_steps = 0; // optional: steps from release in which fish have their own F
   int n_unmixed = 0; // optional: how many such rates there are
   vector[n_unmixed] unmixed_mean = rep_vector(0, n_unmixed); // optional: prior mean of each log
@@ -230,7 +231,8 @@ transformed parameters {
   }
 }
 model {
-  target += family == 1 ? dot_product(n_fish, log_probability) : sum(log_probability);
+  target += (family == 1 ? dot_product(n_fish, log_probability) : sum(log_probability))
+            / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

@@ -24,6 +24,7 @@ from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.diagnostics import check
 from tagmove.results.likelihood_ratio import likelihood_ratio
 from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.ranking import average
 from tagmove.results.storage import load, save
 from tagmove.results.summary import summary
 from tagmove.tables.files import File
@@ -47,6 +48,7 @@ __all__ = [
     "SpatialBrownie",
     "TagReturns",
     "__version__",
+    "average",
     "check",
     "compare",
     "datasets",

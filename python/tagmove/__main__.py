@@ -19,10 +19,14 @@ def demo(figure: Path, engine: str | None) -> None:
     returns = tm.datasets.wcvi_herring()
     print("Herring off the west coast of Vancouver Island (Schwarz, Schweigert & Arnason 1993)")
     print(returns)
+    c_hat = round(tm.check(tm.MatrixRecovery(returns).maximize(engine=engine)).overdispersion, 1)
+    print(f"\nHerring swim in schools. Under the full model the counts vary {c_hat} times as much as independent fish")
+    print(f"would, so every fit allows for that with overdispersion={c_hat}.")
     fits = {}
     for name, options in _MODELS.items():
         print(f"\nFitting: {name}", flush=True)
-        fits[name] = tm.MatrixRecovery(returns, **options).fit(seed=1, engine=engine, progress=sys.stderr.isatty())
+        model = tm.MatrixRecovery(returns, **options)
+        fits[name] = model.fit(seed=1, engine=engine, progress=sys.stderr.isatty(), overdispersion=c_hat)
 
     print("\nThe full model, by the year in which each interval starts, with 95% intervals")
     print("survival[year, origin]; movement[year, origin, destination] of the survivors")
@@ -32,9 +36,9 @@ def demo(figure: Path, engine: str | None) -> None:
     table = tm.compare(fits)
     print("\nModels compared, best first (deviance scale: lower is better)")
     print(table[["dic", "waic", "loo", "p_loo", "delta_loo", "delta_se", "weight"]].round(2).to_string())
-    for model, text in table["warnings"].items():
+    for name, text in table["warnings"].items():
         if text:
-            print(f"{model}: {text}")
+            print(f"{name}: {text}")
 
     tm.plot.movement(fits["full"]).flat[0].figure.savefig(figure, dpi=150)
     print(f"\nSaved the movement figure to {figure}")

@@ -76,6 +76,11 @@ class Definition(Required):
     tuning = Tuning()
     has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
 
+    @property
+    def sample_size(self) -> int:
+        """The effective sample size in AICc: as in Program MARK, the number of releases."""
+        return int(self.outcomes.table["count"].sum()) if self.outcomes.unit == "animal" else self.tags
+
     def derived(self, quantities: Quantities) -> Quantities:
         """All that is reported, given what the blocks stand for."""
         return quantities

@@ -16,6 +16,7 @@ from tagmove.results import probes
 
 MAX_PARAMETERS = 3000  # past this, a matrix of derivatives takes too long
 _BATCH = 64
+_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
     every_outcome = target.with_data(target.definition.stan_data(unobserved=True))
     density = engines.start(every_outcome.changed(use_prior=fitted.problem.data["use_prior"]), fitted.engine)
     rng, size = np.random.default_rng(0), len(near)
-    centre = np.clip(near, -3, 3) + rng.normal(0, 0.2, size)
+    guess = target.spread.guess  # far from it, a rate can be too near its bound to have a derivative
+    centre = np.clip(near, guess - _REACH, guess + _REACH) + rng.normal(0, 0.2, size)
     _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
     rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
     arbitrary = rng.normal(size=size)

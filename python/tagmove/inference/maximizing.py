@@ -1,15 +1,52 @@
 """Find a model's maximum-likelihood estimates, and any rivals to them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 
 from tagmove import engines
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
-from tagmove.inference import identifiability, mode, search
+from tagmove.inference import identifiability, mode, profiling, search
+from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
 from tagmove.results import probes, rivalry
-from tagmove.results.maximum import MaximumLikelihood, Surface
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.surface import Origin, Surface
+
+
+@dataclass(frozen=True, eq=False)
+class LiveOrigin:
+    """The model behind a maximum, with the rates around that maximum as `Surface` has them."""
+
+    definition: Definition
+    probed: xr.Dataset
+    curvature: np.ndarray
+
+    def is_special_case_of(self, other: Origin) -> bool:
+        if not isinstance(other, LiveOrigin):
+            return other.is_special_case_of(self)  # a saved maximum explains why it cannot tell
+        return self.definition.is_special_case_of(other.definition)
+
+    def saturated(self) -> tuple[float, int]:
+        return self.definition.saturated()
+
+    def predictive_check(self) -> xr.Dataset:
+        """As for a fit, with the chances of the cells drawn from their normal approximation."""
+        cells, rng = self.definition.cells(), np.random.default_rng(0)
+        first, listed = probes.Structure.POINTS, cells.index >= 0
+        centre, dispersion = cells.chances(self.probed.isel(sample=first))
+        scattered = np.repeat(centre[None], cells.replicates, axis=0)
+        uncertainty = np.zeros(len(cells.table))
+        for axis in np.flatnonzero(probes.is_firm(self.curvature)):
+            stepped, _ = cells.chances(self.probed.isel(sample=first + 1 + axis))
+            step = (stepped - centre) / probes.STEP / np.sqrt(self.curvature[axis])
+            scattered += np.multiply.outer(rng.standard_normal(cells.replicates), step)
+            uncertainty += cells.by_cell((cells.size[:, None] * step)[listed]) ** 2
+        drawn = cells.draw_at(((chances, dispersion) for chances in scattered), rng)
+        (expected,), (variance,), _ = cells.draw_at([(centre, dispersion)], rng)
+        drawn[1] = variance  # the approximation can take a small chance, and so its variance, to zero
+        return cells.summary(drawn).assign(expected=("cell", expected), uncertainty=("cell", uncertainty))
 
 
 def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Generator) -> MaximumLikelihood:
@@ -26,16 +63,29 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
     estimable = identifiability.analyse(target, density, top.point)
 
     def described(peak: mode.Mode) -> MaximumLikelihood:
-        points = np.concatenate([estimable.points, probes.around(peak.point, peak.axes.T)])
+        probed = target.at(density, np.concatenate([estimable.points, probes.around(peak.point, peak.axes.T)]))
+        surface = Surface(
+            probed=probed,
+            curvature=peak.curvature,
+            profiles=None,
+            fingerprint=definition.outcomes.fingerprint,
+            origin=LiveOrigin(definition, probed, peak.curvature),
+        )
+        if any(np.any(each.boundary) for each in surface.assessed.values()):
+            # A profile takes many single gradients, for each of which CmdStan would start a process.
+            quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
+            surface = replace(surface, profiles=profiling.profile(target, quick, peak, surface.assessed))
         return MaximumLikelihood(
-            log_likelihood=peak.value,
+            log_likelihood=peak.value * target.overdispersion,
             n_parameters=estimable.rank,
             n_unidentifiable=target.problem.size - estimable.rank,
+            sample_size=definition.sample_size,
+            overdispersion=target.overdispersion,
             converged=peak.converged,
             attrs=target.attrs(density),
             n_starts=len(ends.values),
             n_reached=max(ends.count_at(peak.value), 1),
-            _inside=Surface(target.at(density, points), peak.curvature, definition.outcomes.fingerprint, definition),
+            _inside=surface,
         )
 
     highest = described(top)

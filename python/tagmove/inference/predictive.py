@@ -1,17 +1,20 @@
 """Recoveries or resightings by cell: expected, and drawn again, at many sets of rates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tagmove.results.misfit import WELL_FILLED
 from tagmove.results.outcomes import storable
+from tagmove.results.rate_sets import Rates
 
 MAX_NUMBERS = 200_000_000
-_WELL_FILLED = 2  # the least expected count at which Pearson's statistic is stable
+_CHECK_NUMBERS = 2_500_000
+Chances: TypeAlias = tuple[np.ndarray, float | None]  # of each (group, fate); the dispersion, or None if multinomial
 
 
 @dataclass(frozen=True)
@@ -21,42 +24,51 @@ class Cells:
     table: pd.DataFrame  # each cell's labels and observed ``count``
     size: np.ndarray  # animals in each group
     index: np.ndarray  # (group, fate): its row of ``table``, or -1
-    # At given rates: each (group, fate)'s chance; and the counts' dispersion, or None if multinomial.
-    chances: Callable[[Any], tuple[np.ndarray, float | None]]
+    chances: Callable[[Rates], Chances]
 
-    def draw(self, rate_sets: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
+    def draw(self, rate_sets: Sequence[Rates], rng: np.random.Generator) -> np.ndarray:
         """Expected counts, their variances, and new counts: each (draw, cell)."""
-        listed, size = self.index >= 0, self.size[:, None]
-        values = np.empty((3, len(rate_sets), len(self.table)))
-        for i, rates in enumerate(rate_sets):
-            chances, dispersion = self.chances(rates)
-            chances = np.clip(chances, 0, 1) * listed
-            mean = size * chances
-            if dispersion is None:
-                fates = np.column_stack([chances, np.maximum(1 - chances.sum(axis=1), 0)])
-                new = rng.multinomial(self.size, fates / fates.sum(axis=1, keepdims=True))[:, :-1][listed]
-                mean, variance = mean[listed], (mean * (1 - chances))[listed]
-            else:
-                mean = mean[listed]
-                new = rng.poisson(mean if np.isinf(dispersion) else rng.gamma(dispersion, mean / dispersion))
-                variance = mean + mean**2 / dispersion
-            values[:, i] = [np.bincount(self.index[listed], part, len(self.table)) for part in (mean, variance, new)]
-        return values
+        return self.draw_at(map(self.chances, rate_sets), rng)
 
-    def labelled(self, **variables: tuple[Any, np.ndarray]) -> xr.Dataset:
+    def draw_at(self, chance_sets: Iterable[Chances], rng: np.random.Generator) -> np.ndarray:
+        return np.stack([self._drawn(*chances, rng) for chances in chance_sets], axis=1)
+
+    def _drawn(self, chances: np.ndarray, dispersion: float | None, rng: np.random.Generator) -> np.ndarray:
+        listed = self.index >= 0
+        chances = np.clip(chances, 0, 1) * listed
+        mean = (self.size[:, None] * chances)[listed]
+        if dispersion is None:
+            fates = np.column_stack([chances, np.maximum(1 - chances.sum(axis=1), 0)])
+            new = rng.multinomial(self.size, fates / fates.sum(axis=1, keepdims=True))[:, :-1][listed]
+            variance = mean * (1 - chances[listed])
+        else:
+            new = rng.poisson(mean if np.isinf(dispersion) else rng.gamma(dispersion, mean / dispersion))
+            variance = mean + mean**2 / dispersion
+        return np.array([self.by_cell(part) for part in (mean, variance, new)])
+
+    def by_cell(self, listed_values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.index[self.index >= 0], listed_values, len(self.table))
+
+    @property
+    def replicates(self) -> int:
+        """How many to draw for a check; fewer for a large design."""
+        return int(np.clip(_CHECK_NUMBERS // max(self.index.size, 1), 40, 200))
+
+    def labelled(self, **variables: tuple[str | tuple[str, ...], np.ndarray]) -> xr.Dataset:
         labels = {name: ("cell", storable(column)) for name, column in self.table.drop(columns="count").items()}
         return xr.Dataset({"observed": ("cell", self.table["count"].to_numpy()), **variables}, labels)
 
-    def summary(self, rate_sets: Sequence[Any], rng: np.random.Generator) -> xr.Dataset:
+    def summary(self, drawn: np.ndarray) -> xr.Dataset:
         """What ``tm.check`` and the figures need. Discrepancies are for the observed and the replicated counts."""
-        mean, variance, new = self.draw(rate_sets, rng)
-        counts, filled = (self.table["count"].to_numpy()[None], new), mean.mean(axis=0) >= _WELL_FILLED
+        mean, variance, new = drawn
+        counts, filled = (self.table["count"].to_numpy()[None], new), mean.mean(axis=0) >= WELL_FILLED
         tukey = [((np.sqrt(each) - np.sqrt(mean)) ** 2).sum(axis=1) for each in counts]
         pearson = [((each - mean) ** 2 / np.maximum(variance, 1e-9))[:, filled].sum(axis=1) for each in counts]
         lower, upper = np.quantile(new, [0.025, 0.975], axis=0)
         return self.labelled(
             expected=("cell", mean.mean(axis=0)),
             variance=("cell", variance.mean(axis=0)),
+            uncertainty=("cell", mean.var(axis=0)),
             lower=("cell", lower),
             upper=("cell", upper),
             freeman_tukey=(("counts", "replicate"), np.array(tukey)),

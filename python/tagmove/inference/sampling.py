@@ -23,7 +23,6 @@ MAX_PARAMETERS = 50_000
 MAX_STORED_NUMBERS = 1_000_000_000
 _CAUTIOUS_TARGET = 0.99
 _PRIOR_DRAWS = 500
-_CHECK_NUMBERS = 2_500_000  # large designs get fewer replicates for their predictive check
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +88,10 @@ def announce_convergence(result: Fit) -> None:
 
 def sample(target: Target, settings: Settings) -> Sampled:
     definition, problem = target.definition, target.problem
-    pointwise = posterior.wants_pointwise(settings.pointwise, definition.outcomes, settings.samples)
+    if settings.pointwise and target.overdispersion != 1:
+        raise DataError("ArviZ's criteria take no account of overdispersion. Leave pointwise unset, and use tm.loo.")
+    request = settings.pointwise if target.overdispersion == 1 else False
+    pointwise = posterior.wants_pointwise(request, definition.outcomes, settings.samples)
     target.check_size(MAX_PARAMETERS, "fit")
     definition.check_storable()
     if settings.samples * (2 * problem.size + len(definition.outcomes.table)) > MAX_STORED_NUMBERS:
@@ -146,11 +148,10 @@ def _unidentifiable(target: Target, sampled: Sampled) -> tuple[str, ...] | None:
 def _with_checks(target: Target, sampled: Sampled, rng: np.random.Generator) -> Fit:
     """The fit with the groups that ``tm.check`` reads, so that it needs no model."""
     cells = target.definition.cells()
-    replicates = int(np.clip(_CHECK_NUMBERS // max(cells.index.size, 1), 40, 200))
     added = {}
     try:
         added["prior"] = as_one_chain(target.prior(_PRIOR_DRAWS, rng, sampled.density.engine))
-        added["predictive_check"] = cells.summary(rate_sets(sampled.fit, replicates), rng)
+        added["predictive_check"] = cells.summary(cells.draw(rate_sets(sampled.fit, cells.replicates), rng))
     except (EngineError, ValueError) as error:  # the draws are worth keeping even so
         warn(f"The fit is whole, but tm.check will not work on it. {error}")
     return assemble(groups(sampled.fit) | added, sampled.fit.attrs)

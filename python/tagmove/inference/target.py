@@ -20,11 +20,20 @@ from tagmove.results.marks import data_kind
 @dataclass(frozen=True)
 class Target:
     definition: Definition
+    overdispersion: float = 1.0  # divides the log-likelihood
 
     @cached_property
     def problem(self) -> Problem:
         """The posterior."""
-        return self.with_data(self.definition.stan_data())
+        divided = {} if self.overdispersion == 1 else {"overdispersion": self.overdispersion}
+        return self.with_data({**self.definition.stan_data(), **divided})
+
+    def dispersed(self, overdispersion: float) -> "Target":
+        if overdispersion == self.overdispersion:
+            return self
+        if "overdispersion" not in read_program(self.definition.program):  # Stan passes over data that it lacks
+            raise DataError(f"{self.definition.description} does not take overdispersion.")
+        return Target(self.definition, overdispersion)
 
     def with_data(self, data: StanData) -> Problem:
         sizes = {block.name: block.size for block in self.definition.blocks}
@@ -69,7 +78,7 @@ class Target:
     @cached_property
     def identity(self) -> str:
         """All that sets this model's results apart from another's. Study folders keep a hash of it."""
-        return self.problem.data_json() + repr(self.definition.data_labels())
+        return self.with_data(self.definition.stan_data()).data_json() + repr(self.definition.data_labels())
 
     @cached_property
     def digest(self) -> str:
@@ -86,6 +95,7 @@ class Target:
             "program": self.definition.program,
             "digest": self.digest,
             "data": data_kind(self.definition.simulated),
+            "overdispersion": self.overdispersion,
             "left_out": self.left_out_records,
             "engine": density.engine,
             "engine_version": density.version,

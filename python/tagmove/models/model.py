@@ -14,6 +14,7 @@ from tagmove.facade import Facade
 from tagmove.inference import exporting, maximizing, sampling
 from tagmove.inference.predictive import MAX_NUMBERS
 from tagmove.models.specified import Specified
+from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit, as_one_chain
 from tagmove.results.marks import SIMULATED, data_kind
 from tagmove.results.maximum import MaximumLikelihood
@@ -41,6 +42,7 @@ class Model(Facade[Own]):
         engine: str | None = None,
         progress: bool = True,
         pointwise: bool | None = None,
+        overdispersion: float = 1.0,
     ) -> Fit:
         """Sample the posterior with Stan's NUTS.
 
@@ -62,6 +64,9 @@ class Model(Facade[Own]):
         pointwise
             Fill ArviZ's ``log_likelihood`` group, with a column for each animal. By default it is
             filled if it takes at most 100 MB. ``tm.loo`` and ``tm.compare`` do not need it.
+        overdispersion
+            Divides the log-likelihood, and leaves the priors alone, to allow for fish that travel together.
+            ``tm.check`` estimates it. It does not mend a wrong structure.
 
         Returns
         -------
@@ -84,10 +89,13 @@ class Model(Facade[Own]):
             progress=progress,
             pointwise=pointwise,
         )
+        target = self._inside.target.dispersed(factors.checked(overdispersion))
         with one_blas_thread():
-            return sampling.fit(self._inside.target, settings)
+            return sampling.fit(target, settings)
 
-    def maximize(self, *, engine: str | None = None, starts: int = 8, seed: int = 0) -> MaximumLikelihood:
+    def maximize(
+        self, *, engine: str | None = None, starts: int = 8, seed: int = 0, overdispersion: float = 1.0
+    ) -> MaximumLikelihood:
         """Find the maximum-likelihood estimates. Priors play no part in them.
 
         Parameters
@@ -97,6 +105,8 @@ class Model(Facade[Own]):
         starts, seed
             The least number of starting points, and the seed that spreads them over the prior. Up to four
             times as many, or 32, are tried if the model is small or if few of them reach the best maximum.
+        overdispersion
+            As in `fit`. The estimates stay the same; variances are multiplied by it, and ``tm.compare`` gives QAICc.
 
         Warns
         -----
@@ -106,8 +116,9 @@ class Model(Facade[Own]):
             If the data cannot determine some quantities.
         """
         starts = whole("starts", starts, 1, 10_000)
+        target = self._inside.target.dispersed(factors.checked(overdispersion))
         with one_blas_thread():
-            return maximizing.maximize(self._inside.target, engine, starts, generator(seed))
+            return maximizing.maximize(target, engine, starts, generator(seed))
 
     def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
         """Independent draws from the prior of everything that a fit reports, as one chain."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit, ndtri
 
 from tagmove.arguments import check_choice, check_interval
 from tagmove.facade import inside
@@ -14,7 +13,7 @@ from tagmove.tables.table import Label
 
 
 def intervals(result: Result, name: str, interval: float, /, **where: Label) -> xr.Dataset:
-    """``centre``, ``lower`` and ``upper``: posterior quantiles, or Wald limits on the logit or log scale."""
+    """``centre``, ``lower`` and ``upper``: posterior quantiles, or the confidence limits of a maximum."""
     limits = _limits(result, name, interval)
     for dim, label in where.items():
         check_choice("dim", dim, list(limits.dims))
@@ -24,16 +23,12 @@ def intervals(result: Result, name: str, interval: float, /, **where: Label) -> 
 
 
 def _limits(result: Result, name: str, interval: float) -> xr.Dataset:
-    probability = not name.endswith(("_mortality", "catchability"))
     check_interval(interval)
     if isinstance(result, MaximumLikelihood):
         check_choice("name", name, list(result.estimates))
         centre = result.estimates[name].where(~inside(result).part("unidentifiable")[name])
-        link, inverse = (logit, expit) if probability else (np.log, np.exp)
-        with np.errstate(all="ignore"):
-            half = ndtri((1 + interval) / 2) * result.se[name] / (centre * (1 - centre) if probability else centre)
-            limits = {"lower": inverse(link(centre) - half), "upper": inverse(link(centre) + half)}
-        return xr.Dataset({"centre": centre, **limits}, attrs=result.attrs | centre.attrs)
+        lower, upper = (centre.copy(data=np.array(limit)) for limit in inside(result).limits(name, interval))
+        return xr.Dataset({"centre": centre, "lower": lower, "upper": upper}, attrs=result.attrs | centre.attrs)
     draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
     check_choice("name", name, list(draws))
     quantiles = draws[name].quantile([0.5, (1 - interval) / 2, (1 + interval) / 2], SAMPLE_DIMS, skipna=False)

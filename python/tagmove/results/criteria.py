@@ -11,9 +11,11 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from tagmove.errors import DataError, warn
-from tagmove.results import container, outcomes
+from tagmove.results import container, outcomes, ranking
+from tagmove.results import overdispersion as factors
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.marks import is_simulated, marked
+from tagmove.results.maximum import MaximumLikelihood
 
 _WAIC_VARIANCE_LIMIT = 0.4
 
@@ -60,6 +62,7 @@ class Scores:
     elpd: dict[str, np.ndarray]
     pareto_k: np.ndarray
     samples: int
+    weight: float  # of each observation
 
     @property
     def good_k(self) -> float:
@@ -67,7 +70,7 @@ class Scores:
 
     def se(self, values: np.ndarray) -> float:
         """The standard error of a sum over observations."""
-        return float(np.sqrt(self.counts @ (values - np.average(values, weights=self.counts)) ** 2))
+        return float(np.sqrt(self.weight * self.counts @ (values - np.average(values, weights=self.counts)) ** 2))
 
     def criterion(self, name: str) -> Criterion:
         elpd, penalty = self.elpd[name], self.density - self.elpd[name]
@@ -76,14 +79,24 @@ class Scores:
             warning = f"WAIC is unreliable: the log-likelihood's variance is above 0.4 for {n:,} observations."
         if name == "loo" and (n := self.counts[self.pareto_k > self.good_k].sum()):
             warning = f"LOO is unreliable: Pareto k is above {self.good_k:.2f} for {n:,} observations."
-        return Criterion(name, float(-2 * self.counts @ elpd), 2 * self.se(elpd), float(self.counts @ penalty), warning)
+        weights = self.weight * self.counts
+        return Criterion(name, float(-2 * weights @ elpd), 2 * self.se(elpd), float(weights @ penalty), warning)
 
 
 def score(fit: Fit, *, smooth: bool) -> Scores:
-    """Score every outcome. Pareto smoothing, which only LOO needs, is the slow part."""
+    """Score every outcome. Pareto smoothing, which only LOO needs, is the slow part.
+
+    Under overdispersion, c animals with one outcome count as one observation. A cell stays one
+    observation, with its log-likelihood divided by c.
+    """
+    if isinstance(fit, MaximumLikelihood):
+        raise DataError("DIC, WAIC and LOO need the draws of model.fit(). For maxima, tm.compare gives AICc.")
+    factor = factors.of(container.group(fit, "posterior").attrs)
+    by_cell = container.group(fit, "observed_data").attrs["unit"] == "cell"
     efficiency = _relative_efficiency(container.group(fit, "posterior")) if smooth else 1.0
     parts = []
-    for block in outcomes.log_likelihood_blocks(fit):
+    for undivided in outcomes.log_likelihood_blocks(fit):
+        block = undivided / factor if by_cell else undivided
         samples = block.shape[1]
         density = logsumexp(block, axis=1) - np.log(samples)
         left_out, pareto_k = density.copy(), np.zeros(len(block))
@@ -94,7 +107,7 @@ def score(fit: Fit, *, smooth: bool) -> Scores:
         parts.append([density, 2 * block.mean(axis=1) - density, density - block.var(axis=1), left_out, pareto_k])
     density, *elpd, pareto_k = np.concatenate(parts, axis=1)[:, outcomes.kinds(fit)]
     named = dict(zip(("dic", "waic", "loo") if smooth else ("dic", "waic"), elpd, strict=False))
-    return Scores(outcomes.counts(fit), density, named, pareto_k, samples)
+    return Scores(outcomes.counts(fit), density, named, pareto_k, samples, 1.0 if by_cell else 1 / factor)
 
 
 def dic(fit: Fit) -> Criterion:
@@ -141,24 +154,42 @@ def loo(fit: Fit, *, pointwise: bool = True) -> Any:
         n_data_points=int(scores.counts.sum()),
         warning=bool(result.warning),
         good_k=scores.good_k,
-        elpd_i=expand(scores.elpd["loo"], "elpd_i"),
+        elpd_i=expand(scores.weight * scores.elpd["loo"], "elpd_i"),
         pareto_k=expand(scores.pareto_k.astype(np.float32), "pareto_k"),
     )
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Compare fits to the same data, best first by LOO.
+def compare(fits: Mapping[str, Fit | MaximumLikelihood], *, overdispersion: float | None = None) -> pd.DataFrame:
+    """Compare fits to the same data by LOO, or maxima by AICc; best first.
+
+    Parameters
+    ----------
+    fits
+        Named results, all of ``fit`` or all of ``maximize``, with the same overdispersion.
+    overdispersion
+        For maxima that were found without it: rank them by QAICc with this factor.
 
     Returns
     -------
     DataFrame
-        A row for each fit. ``dic, waic, loo`` are on the deviance scale; ``delta_dic, delta_waic,
-        delta_loo`` are their distances from the lowest; ``p_dic, p_waic, p_loo`` are effective
-        numbers of parameters. ``se`` is the standard error of ``loo`` and ``delta_se`` that of
-        ``delta_loo``. ``weight`` is the stacking weight. ``warnings`` says why not to trust a row.
+        For fits: ``dic, waic, loo`` are on the deviance scale; ``delta_dic, delta_waic, delta_loo`` are
+        their distances from the lowest; ``p_dic, p_waic, p_loo`` are effective numbers of parameters.
+        ``se`` is the standard error of ``loo`` and ``delta_se`` that of ``delta_loo``. ``weight`` is the
+        stacking weight. ``warnings`` says why not to trust a row.
+
+        For maxima: ``n_parameters, sample_size, deviance`` (minus twice the log-likelihood), ``aic, aicc``
+        and, with overdispersion, ``qaicc``; the ``delta_*`` of each; the Akaike ``weight`` by the last of
+        them; and ``warnings``.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise DataError("compare takes a dict of named fits, such as {'full': a, 'constant': b}.")
+    if any(isinstance(fit, MaximumLikelihood) for fit in fits.values()):
+        return ranking.rank(fits, overdispersion)
+    factor = factors.shared({name: factors.of(container.group(fit, "posterior").attrs) for name, fit in fits.items()})
+    if overdispersion not in (None, factor):
+        raise DataError(
+            f"Overdispersion changes a posterior. Give it to each model.fit(overdispersion={overdispersion})."
+        )
     _check_same_data(fits)
     scores = [score(fit, smooth=True) for fit in fits.values()]
     results = {name: [each.criterion(name) for each in scores] for name in ("dic", "waic", "loo")}

@@ -59,33 +59,33 @@ def derive(
         derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
         return derived.transpose(*SAMPLE_DIMS, ...).assign_attrs(data=posterior.attrs.get("data", "observed"))
 
-    return _by_delta_method(result, lambda rates: function(rates, **means), _variance_from(outside, result, function))
+    return _by_delta_method(result, function, outside)
 
 
-def _variance_from(
-    outside: Mapping[str, Outside], result: MaximumLikelihood, function: Callable[..., xr.Dataset]
-) -> dict[str, xr.DataArray]:
-    """What the errors of the outside estimates add to the variance of each derived quantity."""
-    means = {name: estimate.mean for name, estimate in outside.items()}
-    variance: dict[str, xr.DataArray] = {}
+def _by_delta_method(
+    result: MaximumLikelihood, function: Callable[..., xr.Dataset], outside: Mapping[str, Outside]
+) -> MaximumLikelihood:
+    """The same maximum, expressed in functions of its rates."""
+    surface, means = inside(result), {name: estimate.mean for name, estimate in outside.items()}
+
+    def applied(rates: xr.Dataset) -> xr.Dataset:
+        return function(rates, **means).transpose("sample", ...)
+
+    derived, profiles = applied(surface.probed), surface.profiles
+    steps = []
     for name, estimate in outside.items():
         errors = np.diag(estimate.se.values.ravel())
         points = probes.around(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
         shifted = estimate.mean.expand_dims(sample=len(points)).copy(data=points)
-        values = function(result.estimates, **{**means, name: shifted})
-        values = values.broadcast_like(shifted["sample"]).transpose("sample", ...).drop_vars("sample", errors="ignore")
-        for quantity, array in values.items():
-            part = array.isel(sample=0).copy(data=(probes.slopes(array.values) ** 2).sum(axis=0))
-            variance[str(quantity)] = variance.get(str(quantity), 0) + part
-    return variance
-
-
-def _by_delta_method(
-    result: MaximumLikelihood, function: Callable[[xr.Dataset], xr.Dataset], added: Mapping[str, xr.DataArray]
-) -> MaximumLikelihood:
-    """The same maximum, expressed in functions of its rates."""
-    derived = function(inside(result).probed).transpose("sample", ...)
-    variance = {name: array.transpose(*derived[name].dims[1:]).values for name, array in added.items()}
-    surface = replace(inside(result), probed=derived, outside_variance=variance)
-    rivals = tuple(_by_delta_method(rival, function, added) for rival in result.rivals)
-    return replace(result, rivals=rivals, _inside=surface)
+        steps.append(function(result.estimates, **{**means, name: shifted}).broadcast_like(shifted["sample"]))
+    slopes = {
+        str(name): np.concatenate([probes.slopes(step[name].transpose(*array.dims).values) for step in steps])
+        for name, array in derived.items()
+        if steps
+    }
+    profiles = profiles and replace(profiles, values=applied(profiles.values))
+    return replace(
+        result,
+        rivals=tuple(_by_delta_method(rival, function, outside) for rival in result.rivals),
+        _inside=replace(surface, probed=derived, profiles=profiles, outside_slopes=slopes),
+    )

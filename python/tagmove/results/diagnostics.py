@@ -2,24 +2,32 @@
 
 import textwrap
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from tagmove.errors import some
-from tagmove.results import container
+from tagmove.results import container, rivalry
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.criteria import score
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.misfit import VALUES, Misfit, attrs_of
 from tagmove.results.names import cell_names
-from tagmove.results.summary import convergence_problems
-from tagmove.results.totals import compare_totals, describe
+from tagmove.results.summary import convergence_problems, summary
+from tagmove.results.totals import describe
 
 P_LIMIT = 0.025  # for the cells together, and again for the totals together
 DISPERSION_LIMIT = 1.2
 OVERLAP_LIMIT = 0.35  # Gimenez, Morgan & Brooks (2009)
 _EDGE, _PRESSING = 0.02, 0.15  # of the prior's mass beside a bound, and of the posterior's there
 _BINS = 20
+
+
+class Section(NamedTuple):
+    problems: list[str]
+    otherwise: str  # what to say if there are none
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +41,8 @@ class Report:
     p_value : float
         The share of replicated data sets whose Freeman-Tukey discrepancy is above the real one's.
     overdispersion : float
-        Pearson's statistic over that of replicated data; NaN if no cell expects two animals.
+        Pearson's statistic over its degrees of freedom: the value to give to ``fit`` or ``maximize``.
+        NaN if too few cells expect two animals.
     cells : DataFrame
         Observed and expected counts with their ``residual``, worst first.
     totals : DataFrame
@@ -49,7 +58,7 @@ class Report:
     totals: pd.DataFrame
     parameters: pd.DataFrame
     _title: str
-    _sections: dict[str, tuple[list[str], str]]  # problems, and what to say if there are none
+    _sections: dict[str, Section]
 
     @property
     def problems(self) -> list[str]:
@@ -63,84 +72,118 @@ class Report:
         return "\n".join(lines)
 
 
-def check(fit: Fit) -> Report:
-    """Check convergence, fit, overdispersion, influential observations, and what rests on the priors."""
-    posterior, predicted = container.group(fit, "posterior"), container.group(fit, "predictive_check")
-    cells, parameters = residuals(fit), _parameters(posterior, container.group(fit, "prior"))
-    counts = cells.drop(columns=["lower", "upper", "residual"]).assign(variance=predicted["variance"].values)
-    totals = compare_totals(counts, P_LIMIT)
+def check(fit: Fit | MaximumLikelihood) -> Report:
+    """Check convergence, fit, overdispersion, and what the data leave open, for a fit or a maximum."""
+    misfit, attrs = Misfit.of(fit), attrs_of(fit)
+    cells, totals = misfit.cells, misfit.totals(P_LIMIT)
     cells = cells.iloc[np.argsort(-cells["residual"].abs().to_numpy(), kind="stable")].reset_index(drop=True)
-    observed, replicated = predicted["freeman_tukey"].values
-    p_value = float((replicated >= observed).mean())
-    fits = (
-        f"{p_value:.0%} of {len(observed)} data sets drawn from the fit have a larger Freeman-Tukey discrepancy "
-        f"than the data. The worst cells are {'; '.join(_describe(cells[i : i + 1]) for i in cells.index[:3])}."
-    )
-    misfits = [f"The model fits badly: {fits}"] if p_value < P_LIMIT else []
-    for by, rows in totals[totals["misfit"]].groupby("by", sort=False):
-        misfits.append(f"The model misses totals by {by}: {describe(rows)}.")
-    fits += f" None of {len(totals):,} totals is out of line; the furthest is {describe(totals[:1])}."
-    observed, replicated = predicted["pearson"].values
-    ratio = float(observed.mean() / replicated.mean()) if replicated.any() else np.nan
-    spread = f"Counts vary {ratio:.2f} times as much as the model allows."
-    is_wide = ratio > DISPERSION_LIMIT and (replicated >= observed).mean() < P_LIMIT
-    scores = score(fit, smooth=True)
-    pareto = scores.criterion("loo").warning
-
-    ridge = [name for name in container.recorded(fit, "unidentifiable") or () if name in parameters.index]
-    weak = parameters[parameters["weak"]].drop(index=ridge, errors="ignore").sort_values("overlap", ascending=False)
-    pressed = parameters[parameters["bound"] != ""]
-    on_prior = [f"The data cannot separate {some(ridge, 12)}, however many animals are tagged."] if ridge else []
-    for name in posterior:
-        if names := [cell for cell in weak.index if cell.partition("[")[0] == name]:
-            overlap = weak["overlap"][names].max()
-            on_prior.append(f"The data only weakly inform {some(names)} (overlap with the prior up to {overlap:.0%}).")
-    sections = {
-        "Convergence": (convergence_problems(fit), "No divergences; R-hat and effective sample sizes are in range."),
-        "Fit": (misfits, fits),
-        "Overdispersion": (
-            [f"The data are overdispersed, so intervals are too narrow. {spread}"] if is_wide else [],
-            "No cell expects enough animals to tell." if np.isnan(ratio) else spread,
-        ),
-        "Influential observations": (
-            [pareto] if pareto else [],
-            f"The largest Pareto k is {scores.pareto_k.max():.2f}.",
-        ),
-        "Information": (on_prior, "Every quantity has moved well away from its prior."),
-        "Prior bounds": (
-            [
-                f"{some(list(names))} presses on the {side} bound of its prior. Check that the bound is meant."
-                for side, names in pressed.groupby("bound").groups.items()
-            ],
-            "No estimate presses on a bound.",
-        ),
-    }
+    if isinstance(fit, MaximumLikelihood):
+        parameters = _bounded_estimates(fit)
+        convergence, others = _search_section(fit), {"Information": _estimability_section(fit)}
+    else:
+        parameters = _parameters(container.group(fit, "posterior"), container.group(fit, "prior"))
+        convergence = Section(
+            convergence_problems(fit), "No divergences; R-hat and effective sample sizes are in range."
+        )
+        others = {
+            "Influential observations": _influence_section(fit),
+            "Information": _information_section(fit, parameters),
+            "Prior bounds": _bounds_section(parameters),
+        }
     return Report(
-        p_value=p_value,
-        overdispersion=ratio,
+        p_value=misfit.p_value("freeman_tukey"),
+        overdispersion=misfit.c_hat,
         cells=cells,
         totals=totals,
         parameters=parameters,
-        _title=f"Check of {posterior.attrs['model']}, {posterior.attrs['data']} data",
-        _sections=sections,
+        _title=f"Check of {attrs['model']}, {attrs['data']} data",
+        _sections={
+            "Convergence": convergence,
+            "Fit": _fit_section(misfit, cells, totals),
+            "Overdispersion": _dispersion_section(misfit),
+            **others,
+        },
     )
 
 
-def residuals(fit: Fit) -> pd.DataFrame:
-    """Each cell's labels, counts, and Freeman-Tukey residual, scaled to the model's own variance."""
-    predicted = container.group(fit, "predictive_check")
-    table = predicted[["observed", "expected", "lower", "upper"]].to_dataframe().reset_index(drop=True)
-    observed, expected = table["observed"], table["expected"]
-    inflation = np.maximum(predicted["variance"].values / np.maximum(expected, 1e-300), 1)
-    table["residual"] = (np.sqrt(observed) + np.sqrt(observed + 1) - np.sqrt(4 * expected + 1)) / np.sqrt(inflation)
-    values = ["observed", "expected", "lower", "upper", "residual"]
-    order = ["release_time", "release_region", "release_state", "time", "region", "state"]
-    labels = sorted(table.columns.drop(values), key=lambda name: order.index(name) if name in order else 2)
-    return table[[*labels, *values]]
+def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame) -> Section:
+    p_value = misfit.p_value("freeman_tukey")
+    of_cells = (
+        f"{p_value:.0%} of {misfit.replicates} data sets drawn from the fit have a larger Freeman-Tukey discrepancy "
+        f"than the data. The worst cells are {'; '.join(_describe(cells[i : i + 1]) for i in cells.index[:3])}."
+    )
+    problems = [f"The model fits badly: {of_cells}"] if p_value < P_LIMIT else []
+    for by, rows in totals[totals["misfit"]].groupby("by", sort=False):
+        problems.append(f"The model misses totals by {by}: {describe(rows)}.")
+    of_totals = f"None of {len(totals):,} totals is out of line; the furthest is {describe(totals[:1])}."
+    return Section(problems, f"{of_cells} {of_totals}")
+
+
+def _dispersion_section(misfit: Misfit) -> Section:
+    c_hat = misfit.c_hat
+    if np.isnan(c_hat):
+        return Section([], "Too few cells expect enough animals, beside the number of parameters, to tell.")
+    spread = f"Counts vary {c_hat:.2f} times as much as the model allows."
+    if misfit.factor != 1:
+        spread += f" The result allows for {misfit.factor:g}."
+    if c_hat < DISPERSION_LIMIT * misfit.factor or misfit.p_value("pearson") >= P_LIMIT:
+        return Section([], spread)
+    problem = (
+        f"The data are overdispersed, so intervals are too narrow. {spread} If this is your most general model and "
+        f"fish travel together, give overdispersion={c_hat:.1f} to fit or maximize, for every model that you compare. "
+        "That does not mend a wrong structure."
+    )
+    return Section([problem], spread)
+
+
+def _search_section(maximum: MaximumLikelihood) -> Section:
+    problems = [] if maximum.converged else ["The search did not end at a maximum."]
+    problems += [rivalry.of_maxima(maximum)] if maximum.rivals else []
+    return Section(problems, f"{maximum.n_reached} of {maximum.n_starts} starts reached this maximum.")
+
+
+def _estimability_section(maximum: MaximumLikelihood) -> Section:
+    loose, bounded = maximum.unidentifiable, maximum.boundary
+    problems = [f"The data cannot determine {some(loose, 12)}."] if loose else []
+    return Section(problems, "Every quantity is determined." + (f" On a bound: {some(bounded)}." if bounded else ""))
+
+
+def _bounded_estimates(maximum: MaximumLikelihood) -> pd.DataFrame:
+    """The columns of `_parameters`, as far as they apply without a prior."""
+    table = summary(maximum).query("note != 'fixed'")
+    is_upper = (table["upper"] - table["estimate"] < table["estimate"] - table["lower"]) | (table["estimate"] == 1)
+    bound = np.where(table["note"] == "boundary", np.where(is_upper, "upper", "lower"), "")
+    weak = table["note"] == "not identifiable"
+    return pd.DataFrame({"overlap": np.nan, "contraction": np.nan, "weak": weak, "bound": bound}, table.index)
+
+
+def _influence_section(fit: Fit) -> Section:
+    scores = score(fit, smooth=True)
+    pareto = scores.criterion("loo").warning
+    return Section([pareto] if pareto else [], f"The largest Pareto k is {scores.pareto_k.max():.2f}.")
+
+
+def _information_section(fit: Fit, parameters: pd.DataFrame) -> Section:
+    ridge = [name for name in container.recorded(fit, "unidentifiable") or () if name in parameters.index]
+    weak = parameters[parameters["weak"]].drop(index=ridge, errors="ignore").sort_values("overlap", ascending=False)
+    problems = [f"The data cannot separate {some(ridge, 12)}, however many animals are tagged."] if ridge else []
+    for name in container.group(fit, "posterior"):
+        if names := [cell for cell in weak.index if cell.partition("[")[0] == name]:
+            overlap = weak["overlap"][names].max()
+            problems.append(f"The data only weakly inform {some(names)} (overlap with the prior up to {overlap:.0%}).")
+    return Section(problems, "Every quantity has moved well away from its prior.")
+
+
+def _bounds_section(parameters: pd.DataFrame) -> Section:
+    problems = [
+        f"{some(list(names))} presses on the {side} bound of its prior. Check that the bound is meant."
+        for side, names in parameters[parameters["bound"] != ""].groupby("bound").groups.items()
+    ]
+    return Section(problems, "No estimate presses on a bound.")
 
 
 def _describe(cell: pd.DataFrame) -> str:
-    labels = [f"{name.replace('_', ' ')} {cell[name].iloc[0]}" for name in cell.columns[:-5]]
+    labels = [f"{name.replace('_', ' ')} {cell[name].iloc[0]}" for name in cell.columns.drop(VALUES)]
     return f"{', '.join(labels)} ({cell['observed'].iloc[0]:,} seen, {cell['expected'].iloc[0]:,.1f} expected)"
 
 

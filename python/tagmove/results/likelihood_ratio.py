@@ -6,6 +6,7 @@ from scipy.special import chdtrc
 
 from tagmove.errors import ConvergenceWarning, DataError, warn
 from tagmove.facade import inside
+from tagmove.results import overdispersion
 from tagmove.results.maximum import MaximumLikelihood
 
 
@@ -21,7 +22,8 @@ class LikelihoodRatio:
 def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | None = None) -> LikelihoodRatio:
     """Test a model against a more general one, or by default against the saturated model.
 
-    Both are results of ``maximize`` on the same data. The chi-squared distribution is a large-sample
+    Both are results of ``maximize`` on the same data, and the statistic is divided by their overdispersion.
+    The chi-squared distribution is a large-sample
     approximation, and is poor when many cells expect few animals or estimates lie on a boundary.
     """
     for result in (reduced, reduced if general is None else general):
@@ -29,19 +31,20 @@ def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | No
             raise DataError(f"likelihood_ratio takes results of model.maximize(), not {type(result).__name__}.")
         if not result.converged:
             warn(f"The test rests on a fit that did not converge: {result.attrs['model']}.", ConvergenceWarning)
+    factor = overdispersion.shared({"reduced": reduced.overdispersion, "general": (general or reduced).overdispersion})
     if general is None:
-        log_likelihood, n_parameters = inside(reduced).model.saturated()
+        log_likelihood, n_parameters = inside(reduced).origin.saturated()
     elif inside(reduced).fingerprint != inside(general).fingerprint:
         raise DataError("The two models were fitted to different data. Fit both to the same observations.")
-    elif inside(reduced).model.is_special_case_of(inside(general).model):
+    elif inside(reduced).origin.is_special_case_of(inside(general).origin):
         log_likelihood, n_parameters = general.log_likelihood, general.n_parameters
     else:
-        swapped = inside(general).model.is_special_case_of(inside(reduced).model)
+        swapped = inside(general).origin.is_special_case_of(inside(reduced).origin)
         raise DataError(
             f"{reduced.attrs['model']} is not a special case of {general.attrs['model']}. "
             + ("Give the reduced model first." if swapped else "Compare them by AIC or with tm.compare.")
         )
-    statistic, df = 2 * (log_likelihood - reduced.log_likelihood), n_parameters - reduced.n_parameters
+    statistic, df = 2 * (log_likelihood - reduced.log_likelihood) / factor, n_parameters - reduced.n_parameters
     if df < 1:
         raise DataError("The general model can estimate no more than the reduced one, so there is nothing to test.")
     if statistic < -1e-3:

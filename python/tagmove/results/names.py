@@ -1,9 +1,11 @@
 """Name each number of a labelled array, as in ``transition[1946, S, N]``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import xarray as xr
+
+from tagmove.arguments import check_choice
 
 
 def cell_names(name: object, array: xr.DataArray, skip: tuple[str, ...] = ()) -> list[str]:
@@ -21,3 +23,12 @@ def flagged(masks: xr.Dataset | Mapping[str, xr.DataArray]) -> tuple[str, ...]:
         for cell, flag in zip(cell_names(name, mask), mask.values.ravel(), strict=True)
         if flag
     )
+
+
+def chosen(dataset: xr.Dataset, names: str | Sequence[str] | None) -> list[str]:
+    """The variables that a user named, or else all."""
+    known = [str(name) for name in dataset.data_vars]
+    wanted = known if names is None else [names] if isinstance(names, str) else list(names)
+    for name in wanted or [""]:
+        check_choice("names", name, known)
+    return wanted

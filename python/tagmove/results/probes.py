@@ -54,6 +54,18 @@ class Assessment:
     fixed: np.ndarray
     boundary: np.ndarray
     unidentifiable: np.ndarray
+    nearest_bound: np.ndarray
+
+
+def is_firm(curvature: np.ndarray) -> np.ndarray:
+    """Along which axes the likelihood is not flat."""
+    return curvature > 1e-4 + 1e-10 * curvature.max(initial=0)
+
+
+def standard_steps(values: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """How far a quantity moves with one standard error along each firm axis. ``values`` are as in `assess`."""
+    firm = is_firm(curvature)
+    return (slopes(values[Structure.POINTS :])[firm].T / np.sqrt(curvature[firm])).T
 
 
 def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = ()) -> Assessment:
@@ -66,14 +78,22 @@ def assess(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = 
     """
     structure, local = Structure.of(values[: Structure.POINTS]), values[Structure.POINTS :]
     estimate, slope = local[0], slopes(local)
-    firm = curvature > 1e-4 + 1e-10 * curvature.max(initial=0)
-    se = np.sqrt(np.tensordot(1 / curvature[firm], slope[firm] ** 2, axes=1))
-    slack = np.sqrt((slope[~firm] ** 2).sum(axis=0))
-    distance = np.min([np.abs(estimate - limit) for limit in (0, 1, *bounds)], axis=0)
+    se = np.sqrt((standard_steps(values, curvature) ** 2).sum(axis=0))
+    slack = np.sqrt((slope[~is_firm(curvature)] ** 2).sum(axis=0))
+    limits = np.array([0, 1, *bounds])
+    nearest_bound = limits[np.abs(np.subtract.outer(estimate, limits)).argmin(axis=-1)]
+    distance = np.abs(estimate - nearest_bound)
     free = ~structure.fixed & ~structure.unidentifiable
     near = distance < _NEGLIGIBLE * structure.size
     boundary = free & near & ((slack > 0.1 * distance) | (distance < 1e-10 * structure.size))
     loose = structure.unidentifiable | (free & (slack > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate))))
     boundary &= ~loose
     se = np.where(boundary | loose, np.nan, np.where(structure.fixed, 0 * estimate, se))
-    return Assessment(estimate=estimate, se=se, fixed=structure.fixed, boundary=boundary, unidentifiable=loose)
+    return Assessment(
+        estimate=estimate,
+        se=se,
+        fixed=structure.fixed,
+        boundary=boundary,
+        unidentifiable=loose,
+        nearest_bound=nearest_bound,
+    )

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.arguments import check_choice, check_interval
+from tagmove.arguments import check_interval
 from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.marks import is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names
+from tagmove.results.names import cell_names, chosen
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
@@ -32,21 +32,21 @@ def summary(
     names
         The variables to show; all by default.
     interval
-        The probability inside the equal-tailed credible interval.
+        The probability inside the equal-tailed credible interval, or the confidence limits.
 
     Returns
     -------
     DataFrame
         For draws: ``mean, sd, lower, median, upper, ess_bulk, ess_tail, r_hat, note``.
-        For maximum likelihood: ``estimate, se, note``.
+        For maximum likelihood: ``estimate, se, lower, upper, note``.
         The note is ``fixed``, ``boundary``, ``not identifiable`` or empty.
     """
     check_interval(interval)
     if isinstance(result, MaximumLikelihood):
-        return marked(inside(result).table(_chosen(result.estimates, names)), is_simulated(result.attrs))
+        return marked(inside(result).table(chosen(result.estimates, names), interval), is_simulated(result.attrs))
     draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
     unidentifiable = set(() if draws is result else container.recorded(result, "unidentifiable") or ())
-    tables = [_rows(name, draws[name], interval) for name in _chosen(draws, names)]
+    tables = [_rows(name, draws[name], interval) for name in chosen(draws, names)]
     table = pd.concat(tables).rename_axis("parameter")
     notes = np.where(table.index.isin(unidentifiable), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
     return marked(table.assign(note=notes), is_simulated(draws.attrs))
@@ -80,14 +80,6 @@ def convergence_problems(fit: Fit) -> list[str]:
             f"The effective sample size is below {ESS_PER_CHAIN * chains} for {worst}. Refit with more draws."
         )
     return problems
-
-
-def _chosen(dataset: xr.Dataset, names: str | Sequence[str] | None) -> list[str]:
-    known = [str(name) for name in dataset.data_vars]
-    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
-    for name in chosen or [""]:
-        check_choice("names", name, known)
-    return chosen
 
 
 def _rows(name: str, array: xr.DataArray, interval: float) -> pd.DataFrame:

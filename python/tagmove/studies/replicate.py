@@ -7,7 +7,6 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
 
 from tagmove import engines
 from tagmove.engines.threads import one_blas_thread
@@ -16,6 +15,7 @@ from tagmove.inference import mode, sampling, search
 from tagmove.inference.target import Target
 from tagmove.results import probes
 from tagmove.results.container import SAMPLE_DIMS, group
+from tagmove.results.limits import scale_of, wald
 from tagmove.results.names import cell_names
 from tagmove.results.summary import convergence_problems
 from tagmove.studies.scenario import Plan
@@ -91,20 +91,12 @@ def _by_mode(target: Target, settings: Settings, rng: np.random.Generator) -> tu
     top = mode.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
     if not top.converged:
         top = mode.refine(density, search.explore(density, spread, top.point, 8, rng).points[0])
-    z, variances = ndtri((1 + settings.interval) / 2), 1 / np.maximum(top.curvature, 1e-9)
+    variances = 1 / np.maximum(top.curvature, 1e-9)
 
     def limits(array: xr.DataArray) -> xr.DataArray:
-        centre, name = array.values[0], str(array.name)
-        half = z * np.sqrt(np.tensordot(variances, probes.slopes(array.values) ** 2, axes=1))
-        with np.errstate(all="ignore"):
-            if name.endswith("_effect"):
-                ends = [centre - half, centre + half]
-            elif name.endswith(("mortality", "catchability", "dispersion", "inflection", "slope")):
-                ends = [centre * np.exp(side * half / centre) for side in (-1, 1)]
-            else:
-                odds = [np.exp(side * half / (centre * (1 - centre))) * (1 - centre) / centre for side in (1, -1)]
-                ends = [1 / (1 + each) for each in odds]
-        return array[:3].copy(data=np.array([centre, *np.where(half > 1e-9 * np.abs(centre), ends, centre)]))
+        centre, se = array.values[0], np.sqrt(np.tensordot(variances, probes.slopes(array.values) ** 2, axes=1))
+        ends = wald(centre, np.where(se > 1e-9 * np.abs(centre), se, 0), scale_of(array), settings.interval)
+        return array[:3].copy(data=np.array([centre, *ends]))
 
     values = target.at(density, probes.around(top.point, top.axes.T))
     return values.map(limits), [] if top.converged else ["The search did not end at a maximum."]

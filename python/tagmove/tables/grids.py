@@ -42,7 +42,9 @@ def rate_array(value: Grid, name: str, axes: Axes, *, low: float = 0, high: floa
         value = _from_pandas(value, name, axes)
     elif isinstance(value, Mapping) and axes:
         value = _from_pandas(pd.Series(value), name, axes)
-    if isinstance(value, xr.DataArray):
+    if isinstance(value, xr.DataArray) and _is_in_order(value, axes):
+        array = np.broadcast_to(value.values, [len(labels) for labels in axes.values()])
+    elif isinstance(value, xr.DataArray):
         array = spread(_aligned(value, name, axes), axes)
     else:
         shape = tuple(len(labels) for labels in axes.values())
@@ -159,6 +161,14 @@ def _from_pandas(value: pd.Series | pd.DataFrame, name: str, axes: Axes) -> xr.D
     defaults = list(axes)[-value.ndim :]
     dims = [index.name if index.name in axes else dim for index, dim in zip(value.axes, defaults, strict=True)]
     return labelled(value.to_numpy(), {dim: list(index) for dim, index in zip(dims, value.axes, strict=True)})
+
+
+def _is_in_order(array: xr.DataArray, axes: Axes) -> bool:
+    """Whether the array has just the last of these axes, as a model's own results do. Aligning is slow."""
+    if array.dims != tuple(axes)[len(axes) - array.ndim :]:
+        return False
+    indexes = array.xindexes
+    return all(dim in indexes and indexes[dim].to_pandas_index().tolist() == list(axes[str(dim)]) for dim in array.dims)
 
 
 def _aligned(array: xr.DataArray, name: str, axes: Axes) -> xr.DataArray:

@@ -1,0 +1,92 @@
+"""Profile the likelihood away from each bound that an estimate lies on, where a standard error says nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import minimize
+
+from tagmove.engines.interface import Density
+from tagmove.inference.mode import Mode
+from tagmove.inference.target import Target
+from tagmove.results import probes
+from tagmove.results.limits import Profiles
+
+_MOST_PATHS = 100
+_MOST_STEPS = 60
+_FAR_ENOUGH = 11.0  # in deviance: a 99.9% interval
+_REACH = 8.0  # a parameter further than this from its guess has too little slope to measure
+
+
+def profile(target: Target, density: Density, peak: Mode, assessed: dict[str, probes.Assessment]) -> Profiles | None:
+    """Other estimates that are on a bound stay there, so these are the limits of one estimate at a time."""
+    firm = probes.is_firm(peak.curvature)
+    if firm.all():
+        return None
+    adjustable = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])
+    directions = _inward(target, density, peak, peak.axes[:, ~firm], assessed)
+    paths = [list(_walk(density, peak, direction, adjustable)) for direction in directions]
+    if not paths:
+        return None
+    points, deviances = zip(*(step for path in paths for step in path), strict=True)
+    path = np.repeat(np.arange(len(paths)), [len(each) for each in paths])
+    return Profiles(target.at(density, np.array(points)), path, np.array(deviances))
+
+
+def _inward(
+    target: Target, density: Density, peak: Mode, flat: np.ndarray, assessed: dict[str, probes.Assessment]
+) -> list[np.ndarray]:
+    """For each estimate on a bound, the flat direction that takes it off quickest; each distinct one once."""
+    guess = target.spread.guess
+    pulled_back = np.clip(peak.point, guess - _REACH, guess + _REACH)
+    values: xr.Dataset = target.at(density, probes.around(pulled_back, flat.T))
+    found: list[np.ndarray] = []
+    for name, each in assessed.items():
+        away = np.abs(values[name].values - each.nearest_bound)[:, each.boundary]
+        for slopes in probes.slopes(away).reshape(flat.shape[1], -1).T:
+            if (length := np.linalg.norm(slopes)) > 0:
+                direction = flat @ slopes / length
+                if len(found) < _MOST_PATHS and all(direction @ other < 0.999 for other in found):
+                    found.append(direction)
+    return found
+
+
+def _walk(
+    density: Density, peak: Mode, direction: np.ndarray, adjustable: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Points along a direction and their deviances, in steps small enough to interpolate between."""
+    distance, adjustment, deviance, step = 0.0, np.zeros(adjustable.shape[1]), 0.0, 2.0
+    yield peak.point, deviance
+    for _ in range(_MOST_STEPS):
+        origin = peak.point + (distance + step) * direction
+        adjusted, value = _best_adjustment(density, origin, adjustable, adjustment)
+        reached = 2 * (peak.value - value)
+        allowed = 0.4 + 0.35 * deviance
+        if not reached - deviance < allowed:
+            step /= 2
+            continue
+        distance, adjustment = distance + step, adjusted
+        if reached - deviance < allowed / 4:
+            step *= 1.5
+        if reached > deviance:
+            deviance = reached
+            yield origin + adjustable @ adjustment, deviance
+        if deviance > _FAR_ENOUGH:
+            return
+
+
+def _best_adjustment(
+    density: Density, origin: np.ndarray, adjustable: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Maximise over the columns of ``adjustable``, which are scaled so that few steps are needed."""
+
+    def downhill(adjustment: np.ndarray) -> tuple[float, np.ndarray]:
+        (value,), (gradient,) = density.gradient((origin + adjustable @ adjustment)[None])
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return -value, -gradient @ adjustable
+        return np.inf, np.zeros(len(adjustment))
+
+    if not len(start):
+        return start, -downhill(start)[0]
+    found = minimize(downhill, start, jac=True, method="L-BFGS-B", options={"gtol": 0.01, "ftol": 0, "maxfun": 40})
+    return found.x, -found.fun

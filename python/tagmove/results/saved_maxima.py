@@ -1,0 +1,86 @@
+"""A maximum as netCDF groups, and back."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+
+import xarray as xr
+
+from tagmove.errors import DataError
+from tagmove.facade import inside
+from tagmove.results.limits import Profiles
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.surface import Origin, Surface
+
+FIRST = "maximum_0"  # its rivals follow
+_FACTS = [field.name for field in fields(MaximumLikelihood) if field.name not in ("rivals", "_inside")]
+
+
+@dataclass(frozen=True)
+class SavedOrigin:
+    saturated_fit: list[float] | str  # or why there is none
+    checked: xr.Dataset
+
+    def is_special_case_of(self, other: Origin) -> bool:
+        raise DataError("A saved maximum cannot tell whether models are nested. Maximize again, or use tm.compare.")
+
+    def saturated(self) -> tuple[float, int]:
+        if isinstance(self.saturated_fit, str):
+            raise DataError(self.saturated_fit)
+        return self.saturated_fit[0], int(self.saturated_fit[1])
+
+    def predictive_check(self) -> xr.Dataset:
+        return self.checked
+
+
+def as_groups(best: MaximumLikelihood) -> dict[str, xr.Dataset]:
+    groups = {}
+    for number, maximum in enumerate((best, *best.rivals)):
+        surface, name = inside(maximum), f"maximum_{number}"
+        facts = {fact: getattr(maximum, fact) for fact in _FACTS}
+        attrs = {
+            "facts": json.dumps(facts),
+            "saturated": _saturated(surface.origin),
+            "fingerprint": surface.fingerprint,
+        }
+        groups[name] = xr.Dataset({"curvature": ("axis", surface.curvature)}, attrs=attrs)
+        groups[f"{name}_probed"] = _storable(surface.probed)
+        groups[f"{name}_check"] = surface.origin.predictive_check()
+        groups[f"{name}_outside"] = xr.Dataset(
+            {key: (surface.probed[key].dims, slopes) for key, slopes in surface.outside_slopes.items()}
+        )
+        if profiles := surface.profiles:
+            groups[name] = groups[name].assign(path=("point", profiles.path), deviance=("point", profiles.deviance))
+            groups[f"{name}_profiles"] = profiles.values
+    return groups
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> MaximumLikelihood:
+    found: list[MaximumLikelihood] = []
+    while (name := f"maximum_{len(found)}") in groups:
+        own, profiles = groups[name], None
+        if "path" in own:
+            profiles = Profiles(groups[f"{name}_profiles"], own["path"].values, own["deviance"].values)
+        surface = Surface(
+            probed=groups[f"{name}_probed"],
+            curvature=own["curvature"].values,
+            profiles=profiles,
+            fingerprint=own.attrs["fingerprint"],
+            origin=SavedOrigin(json.loads(own.attrs["saturated"]), groups[f"{name}_check"]),
+            outside_slopes={str(key): array.values for key, array in groups[f"{name}_outside"].items()},
+        )
+        found.append(MaximumLikelihood(**json.loads(own.attrs["facts"]), _inside=surface))
+    return replace(found[0], rivals=tuple(found[1:]))
+
+
+def _saturated(origin: Origin) -> str:
+    try:
+        return json.dumps([float(value) for value in origin.saturated()])
+    except DataError as error:
+        return json.dumps(str(error))
+
+
+def _storable(quantities: xr.Dataset) -> xr.Dataset:
+    if slashed := [name for name in quantities.variables if "/" in str(name)]:
+        raise DataError(f"A file cannot hold a class called {slashed[0]!r}. Rename it, without a slash.")
+    return quantities
