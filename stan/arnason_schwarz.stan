@@ -112,6 +112,7 @@ data {
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {
+  real overdispersion = 1; // optional: divides the log-likelihood
   int S = n_states;
   int H = n_hidden;
   int area = H * H;
@@ -224,7 +225,7 @@ transformed parameters {
   }
 }
 model {
-  target += dot_product(gap_count, log_probability);
+  target += dot_product(gap_count, log_probability) / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

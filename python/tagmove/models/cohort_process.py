@@ -10,12 +10,12 @@ def cell_probabilities(returns: Cohorts, transition: np.ndarray, recovery: np.nd
 
     Boolean rates give which cells are possible.
     """
-    cohorts = returns.table
-    alive = np.zeros((len(cohorts), len(returns.regions)), recovery.dtype)
+    step, region = returns.release_step, returns.release_region
+    alive = np.zeros((len(returns), len(returns.regions)), recovery.dtype)
     found = []
     for time in range(len(returns.times)):
-        new = cohorts[cohorts["time"] == time]
-        alive[new.index, new["region"]] = 1
+        new = np.flatnonzero(step == time)
+        alive[new, region[new]] = 1
         found.append(alive @ recovery[time])
         if time < len(transition):
             alive = alive @ transition[time]

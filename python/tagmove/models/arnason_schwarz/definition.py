@@ -71,6 +71,11 @@ class MultistateDefinition(Specified[Histories, Options]):
         order = [name for design in self.designs.values() for name in (design.spec.name, design.spec.effect_name)]
         return {name: quantities[name] for name in order if name in quantities}
 
+    @property
+    def sample_size(self) -> int:
+        """Each gap follows a release or re-release."""
+        return int(self.structure.gaps["count"].sum())
+
     def stan_data(self, *, unobserved: bool = False) -> StanData:
         if unobserved:
             return planned(self.structure, with_unobserved_gaps(self.structure)).data
