@@ -113,6 +113,13 @@ data {
 }
 transformed data {
   real overdispersion = 1; // optional: divides the log-likelihood
+  int n_survival_deviations = 0; // optional: the last columns of its design are random
+  vector[3] survival_sd_prior = [1, 0, 0]'; // optional: see random_sd
+  int n_detection_deviations = 0; // optional: the last columns of its design are random
+  vector[3] detection_sd_prior = [1, 0, 0]'; // optional: see random_sd
+  int n_movement_deviations = 0; // optional: the last columns of its design are random
+  vector[3] movement_sd_prior = [1, 0, 0]'; // optional: see random_sd
+  
   int S = n_states;
   int H = n_hidden;
   int area = H * H;
@@ -155,9 +162,15 @@ parameters {
   vector[n_survival] survival_logit;
   vector[n_detection] detection_logit;
   vector[n_movement] movement_logit;
-  vector[n_survival_terms] survival_effect; // per unit of the design's columns
-  vector[n_detection_terms] detection_effect;
+  vector[n_survival_terms - n_survival_deviations] survival_effect; // per unit of the design's columns
+  vector[n_detection_terms - n_detection_deviations] detection_effect;
   vector[n_movement_effects] movement_effect;
+  vector[n_survival_deviations] survival_standard;
+  vector[n_survival_deviations > 0] survival_raw_sd;
+  vector[n_detection_deviations] detection_standard;
+  vector[n_detection_deviations > 0] detection_raw_sd;
+  vector[n_movement_deviations] movement_standard;
+  vector[n_movement_deviations > 0] movement_raw_sd;
 }
 transformed parameters {
   matrix[n_reported, S] movement;
@@ -167,18 +180,30 @@ transformed parameters {
   log_prior += normal_effects(survival_effect, effect_sd[1]);
   log_prior += normal_effects(detection_effect, effect_sd[2]);
   log_prior += normal_effects(movement_effect, effect_sd[3]);
+  log_prior += random_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
+  log_prior += random_log_prior(detection_standard, detection_raw_sd, detection_sd_prior);
+  log_prior += random_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
   {
     // The rates in every context.
+    vector[n_survival_terms] on_survival;
+    on_survival = with_deviations(survival_effect, survival_standard, survival_raw_sd,
+                                  survival_sd_prior);
     vector[n_survival_contexts] survives;
-    survives = log_odds(survival_logit, survival_slots, survival_design, survival_effect);
+    survives = log_odds(survival_logit, survival_slots, survival_design, on_survival);
     survives = survival_pinned + survival_free .* exp(interval_length .* log_inv_logit(survives));
+    vector[n_detection_terms] on_detection;
+    on_detection = with_deviations(detection_effect, detection_standard, detection_raw_sd,
+                                   detection_sd_prior);
     vector[n_detection_contexts] detected;
-    detected = log_odds(detection_logit, detection_slots, detection_design, detection_effect);
+    detected = log_odds(detection_logit, detection_slots, detection_design, on_detection);
     detected = detection_fixed + detection_free .* inv_logit(detected);
     vector[n_moves * S] odds = append_row([0, 1]', exp(movement_logit))[movement_slots];
     matrix[n_moves, S] moves = to_matrix(odds, n_moves, S);
     if (n_movement_terms > 0) {
-      vector[n_movement_terms * S] effects = append_row(0, movement_effect)[effect_slots];
+      vector[n_movement_effects + n_movement_deviations] on_movement;
+      on_movement = with_deviations(movement_effect, movement_standard, movement_raw_sd,
+                                    movement_sd_prior);
+      vector[n_movement_terms * S] effects = append_row(0, on_movement)[effect_slots];
       moves = moves .* exp(movement_design * to_matrix(effects, n_movement_terms, S));
     }
     moves = movement_fixed + rep_matrix(room ./ (moves * ones + unfree), S) .* moves;

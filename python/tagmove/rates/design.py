@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from tagmove.rates.deviations import Deviations
 from tagmove.rates.formula import Formula
-from tagmove.rates.grid import RateGrid
+from tagmove.rates.grid import RateGrid, shape_of
 from tagmove.rates.spec import StatedRate
 from tagmove.rates.terms import Terms
 from tagmove.rates.variables import Situations, combine
@@ -17,7 +18,7 @@ class _Cases:
     def __init__(self, stated: StatedRate, grid: RateGrid, situations: Situations) -> None:
         self._spec = spec = stated.spec
         self._situations, variables = situations, situations.variables
-        used = [name for name in dict.fromkeys([*grid.names, *stated.in_formula]) if name != spec.place]
+        used = [name for name in dict.fromkeys([*grid.names, *stated.in_formula, *stated.random]) if name != spec.place]
         keys = []
         for name in used:
             numbers = variables[name].numbers if name in stated.in_formula else None
@@ -60,8 +61,9 @@ class RateDesign:
     ----------
     case, context
         ``context[case[situation], place]`` is the context in force.
-    cell, matrix, blocked, duration
-        For each context: its cell, its design row, whether the rate is 0 there, and for how long it acts.
+    cell, level, matrix, blocked, duration
+        For each context: its cell, its random deviation, its design row, whether the rate is 0 there, and for
+        how long it acts. The row holds the terms, and then an indicator for each deviation.
     scale
         The root mean square of each term, where it is not 0. Stan's effects, and their prior, are per that much.
     """
@@ -82,12 +84,18 @@ class RateDesign:
             multiplied = [] if first_release else [frame[name].to_numpy() for name in formula.multiplied]
         self.term_names: list[str] = list(columns.columns)
 
+        self.deviations = deviations = Deviations.of(stated, situations) if self.grid.free.any() else None
+        level = cases.codes[deviations.variable] if deviations else np.zeros(len(cell), int)
+
         matrix = columns.to_numpy(float)
-        context, first = combine([cell, cases.blocked, cases.duration, *matrix.T, *multiplied], cell.shape)
+        context, first = combine([cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level], cell.shape)
         self.case, self.context = cases.of_situation, context.reshape(-1, len(self.spec.places))
-        self.cell, self.matrix = cell[first], matrix[first]
+        self.cell, self.level, terms = cell[first], level[first], matrix[first]
+        indicators = np.eye(len(deviations.labels))[self.level] if deviations else terms[:, :0]
+        self.matrix = np.hstack([terms, indicators])
         self.blocked, self.duration = cases.blocked[first], cases.duration[first]
-        self.scale = np.sqrt((self.matrix**2).sum(axis=0) / (self.matrix != 0).sum(axis=0))
+        term_scale = np.sqrt((terms**2).sum(axis=0) / (terms != 0).sum(axis=0))
+        self.scale = np.append(term_scale, np.ones(indicators.shape[1]))
 
     @property
     def baseline(self) -> dict[str, object]:
@@ -96,9 +104,26 @@ class RateDesign:
 
     @property
     def effect_axes(self) -> Axes:
+        return {f"{self.spec.name}_term": self.term_names, **self._within_coefficient}
+
+    @property
+    def deviation_axes(self) -> Axes:
+        return {self.deviations.dim: self.deviations.labels, **self._within_coefficient} if self.deviations else {}
+
+    @property
+    def coefficient_shape(self) -> tuple[int, ...]:
+        """Of the effects and then the deviations."""
+        return (self.matrix.shape[1], *shape_of(self._within_coefficient))
+
+    @property
+    def realised_name(self) -> str:
+        """That of the rate with each random deviation."""
+        return f"{self.spec.name}_by_{self.deviations.dim}" if self.deviations else self.spec.name
+
+    @property
+    def _within_coefficient(self) -> Axes:
         spec = self.spec
-        matrix = {spec.dim(spec.place): spec.places, "destination": spec.places} if spec.is_row else {}
-        return {f"{spec.name}_term": self.term_names, **matrix}
+        return {spec.dim(spec.place): spec.places, "destination": spec.places} if spec.is_row else {}
 
     def scaled_matrix(self) -> np.ndarray:
         """The design as Stan takes it. For shares, each term has a column for each origin."""

@@ -91,7 +91,7 @@ class RateGrid:
     def _pins(self, fixed: list[tuple[Selection, np.ndarray]], idle: np.ndarray) -> np.ndarray:
         spec, pinned = self.spec, np.full(self.shape, np.nan)
         for cells, (value,) in fixed:
-            if not 0 <= value <= spec.kind.high:
+            if not (0 <= value <= spec.kind.high and np.isfinite(value)):
                 raise DataError(f"fixed {spec.name} has the value {value:g}. Give {spec.kind.meaning}.")
             pinned[_index(cells, self.axes)] = value
         pinned[idle] = 0
@@ -119,7 +119,7 @@ class RateGrid:
 
     def _priors(self, stated: StatedRate, axes: Axes, wider: Axes) -> np.ndarray:
         name, columns = self.spec.name, self.spec.kind.prior_columns
-        numbers = np.ones([*shape_of(axes), len(columns)])
+        numbers = np.full([*shape_of(axes), len(columns)], self.spec.default_prior, float)
         for cells, values in named_cells(stated.rate.prior, f"the prior of {name}", columns, axes, list(axes), wider):
             if not (np.isfinite(values) & (values > 0)).all():
                 raise DataError(f"The prior of {name} has {values.tolist()}. Its numbers must be positive.")

@@ -14,6 +14,7 @@ _WIDEST_SHIFT = 600  # its exponential is still finite
 
 class Kind(ABC):
     prior_columns: ClassVar[tuple[str, ...]]  # the numbers that make up one cell's prior
+    link: ClassVar[str] = "logit"
     high: ClassVar[float] = 1  # rates lie from 0 to this
     meaning: ClassVar[str] = "a probability from 0 to 1"
 
@@ -55,6 +56,27 @@ class Probability(Single):
 
     def over(self, rates: np.ndarray, duration: np.ndarray) -> np.ndarray:
         return rates**duration
+
+
+class Hazard(Single):
+    """An instantaneous rate. On the log scale, with a log-normal prior."""
+
+    prior_columns = ("median", "log_sd")
+    link = "log"
+    high = np.inf
+    meaning = "a rate of 0 or more"
+
+    def inverse_link(self, linear: np.ndarray) -> np.ndarray:
+        return np.exp(linear)
+
+    def shifted(self, base: np.ndarray, pinned: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(pinned), base * _factor(shift), pinned)
+
+    def interior(self, pinned: np.ndarray, longest: float) -> np.ndarray:
+        return np.where(np.isnan(pinned), 0.1 / max(longest, 1), pinned)
+
+    def over(self, rates: np.ndarray, duration: np.ndarray) -> np.ndarray:
+        return rates * duration
 
 
 class Shares(Kind):

@@ -22,25 +22,43 @@ _REFERENCE = 2  # the slot of the share that the others in its row are measured 
 
 
 class Parameters(ABC):
-    """Two vectors: the baselines on the scale of the link, and the effects, which are normal with ``effect_sd``."""
+    """The baselines on the scale of the link; the effects, which are normal with ``effect_sd``; and for a random
+    effect, standard normal deviations and their raw sd. The design's columns take the effects and then the deviations.
+    """
 
     design: RateDesign
     n_baselines: int
     n_effects: int
+    n_deviations: int
     prior: np.ndarray  # of the baselines: a row of numbers for each, or a concentration for each free share
     rows: np.ndarray  # the position in ``arrays``, from 0, of each of the design's contexts
     arrays: Arrays
 
     @property
     def baseline_name(self) -> str:
-        return f"{self.design.spec.name}_logit"
+        return f"{self.design.spec.name}_{self.design.spec.kind.link}"
+
+    @property
+    def standard_name(self) -> str:
+        return f"{self.design.spec.name}_standard"
+
+    @property
+    def raw_sd_name(self) -> str:
+        return f"{self.design.spec.name}_raw_sd"
+
+    @property
+    def random_arrays(self) -> Arrays:
+        """The Stan data of the random effect, apart from ``arrays`` since a program may take them as optional."""
+        name, deviations = self.design.spec.name, self.design.deviations
+        prior = deviations.sd_prior if deviations else (1, 0, 0)
+        return {f"n_{name}_deviations": self.n_deviations, f"{name}_sd_prior": np.array(prior, float)}
 
     @abstractmethod
     def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]: ...
 
     @abstractmethod
-    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
-        """(sample, term, ...): per ``scale`` units of each term."""
+    def _by_column(self, coefficients: np.ndarray) -> np.ndarray:
+        """Draws of Stan's effects and then deviations, as (sample, column of the design, ...)."""
 
     @abstractmethod
     def positions(self, cell_names: CellNames) -> dict[str, object]:
@@ -50,14 +68,37 @@ class Parameters(ABC):
         design = self.design
         if not design.term_names or design.spec.is_trivial:
             return {}
-        effects = self._stan_effects(outputs)
-        per_unit = effects.reshape(len(effects), len(design.scale), -1) / design.scale[:, None]
+        n_terms = len(design.term_names)
+        per_unit = self._coefficients(outputs)[:, :n_terms] / design.scale[:n_terms, None]
         baseline = ", ".join(f"{name} = {value}" for name, value in design.baseline.items())
         return {design.spec.effect_name: sampled(per_unit, design.effect_axes).assign_attrs(baseline=baseline)}
 
+    def label_deviations(self, outputs: Outputs) -> dict[str, xr.DataArray]:
+        design, spec = self.design, self.design.spec
+        if not design.deviations or not self.n_deviations:
+            return {}
+        deviations = self._coefficients(outputs)[:, len(design.term_names) :]
+        return {
+            spec.sd_name: sampled(design.deviations.sd(outputs[self.raw_sd_name]), {}),
+            spec.deviation_name: sampled(deviations, design.deviation_axes),
+        }
+
+    def drawn_deviations(self, sd: float, rng: np.random.Generator) -> xr.DataArray:
+        coefficients = np.append(np.zeros(self.n_effects), rng.normal(0, sd, self.n_deviations))
+        return sampled(
+            self._by_column(coefficients[None])[:, len(self.design.term_names) :], self.design.deviation_axes
+        )[0]
+
+    def _coefficients(self, outputs: Outputs) -> np.ndarray:
+        design = self.design
+        parts = [_vector(outputs, design.spec.effect_name)]
+        if design.deviations and self.n_deviations:
+            parts.append(design.deviations.sd(outputs[self.raw_sd_name]) * outputs[self.standard_name])
+        return self._by_column(np.hstack(parts))
+
     def _effect_positions(self, names: list[str]) -> dict[str, object]:
         design = self.design
-        scales = dict(zip(design.term_names, design.scale.tolist(), strict=True))
+        scales = dict(zip(design.term_names, design.scale.tolist(), strict=False))
         described = {"names": names, "scale": scales, "baseline": design.baseline}
         return {design.spec.effect_name: described} if names else {}
 
@@ -74,7 +115,8 @@ class SingleParameters(Parameters):
             free, fixed, matrix = np.zeros(len(grid.pinned), bool), given[:, 0], design.matrix[:, :0]
         estimated = np.bincount(grid.shared, free, grid.n_shared) > 0
         self._slots = np.where(free, _FIXED + np.cumsum(estimated)[grid.shared], _FIXED)
-        self.n_baselines, self.n_effects = int(estimated.sum()), matrix.shape[1]
+        self.n_baselines, self.n_effects = int(estimated.sum()), min(len(design.term_names), matrix.shape[1])
+        self.n_deviations = matrix.shape[1] - self.n_effects
         self.prior, self.rows = grid.prior[estimated], np.arange(len(design.cell))
         self.arrays = {
             f"n_{name}": self.n_baselines,
@@ -82,18 +124,18 @@ class SingleParameters(Parameters):
             f"n_{name}_contexts": len(design.cell),
             f"{name}_slots": np.where(design.blocked, _FIXED, self._slots[design.cell]),
             f"{name}_fixed": np.where(design.blocked, 0.0, fixed),
-            f"n_{name}_terms": self.n_effects,
+            f"n_{name}_terms": matrix.shape[1],
             f"{name}_design": matrix,
         }
 
     def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]:
         grid = self.design.grid
-        estimates = self._kind.inverse_link(_by_slot(outputs, self.baseline_name, self._slots))
+        estimates = self._kind.inverse_link(_by_slot(_vector(outputs, self.baseline_name), self._slots))
         values = np.where(self._slots > _FIXED, estimates, grid.pinned[:, 0])
         return {self.design.spec.name: sampled(values, grid.axes)}
 
-    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
-        return outputs[self.design.spec.effect_name]
+    def _by_column(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients[:, :, None]
 
     def positions(self, cell_names: CellNames) -> dict[str, object]:
         design = self.design
@@ -125,7 +167,9 @@ class ShareParameters(Parameters):
         ever_free = estimated.reshape(-1, width, width).any(axis=0)
         n_terms = matrix.shape[1] // width
         self._effect_slots = np.maximum(_row_slots(np.tile(ever_free, (n_terms, 1))) - 1, _FIXED)
-        self.n_effects = int((self._effect_slots > _FIXED).sum())
+        self._is_effect = self._effect_slots[: len(design.term_names) * width] > _FIXED
+        self.n_effects = int(self._is_effect.sum())
+        self.n_deviations = int((self._effect_slots > _FIXED).sum()) - self.n_effects
 
         grid_slots = np.where(free, self.slots[grid.shared], _FIXED)
         n_plain = len(grid_slots) + len(self.slots)  # the rows that have no effects
@@ -157,14 +201,14 @@ class ShareParameters(Parameters):
             return {}
         return {spec.name: sampled(outputs[spec.name][:, self._grid_rows], self.design.grid.axes)}
 
-    def _stan_effects(self, outputs: Outputs) -> np.ndarray:
-        return _by_slot(outputs, self.design.spec.effect_name, self._effect_slots)
+    def _by_column(self, coefficients: np.ndarray) -> np.ndarray:
+        return _by_slot(coefficients, self._effect_slots).reshape(len(coefficients), -1, self.design.spec.width**2)
 
     def positions(self, cell_names: CellNames) -> dict[str, object]:
         design, spec = self.design, self.design.spec
         rows = dict(zip(cell_names(spec.name, _blank(design.grid.dims)), (self._grid_rows + 1).tolist(), strict=True))
         effects = np.array(cell_names(spec.effect_name, _blank(design.effect_axes)))
-        return {spec.name: rows, **self._effect_positions(effects[self._effect_slots.ravel() > _FIXED].tolist())}
+        return {spec.name: rows, **self._effect_positions(effects[self._is_effect.ravel()].tolist())}
 
 
 def parameters_of(design: RateDesign, given: np.ndarray | None = None) -> Parameters:
@@ -173,10 +217,13 @@ def parameters_of(design: RateDesign, given: np.ndarray | None = None) -> Parame
     return SingleParameters(design, kind, given) if isinstance(kind, Single) else ShareParameters(design, given)
 
 
-def _by_slot(outputs: Outputs, name: str, slots: np.ndarray) -> np.ndarray:
+def _vector(outputs: Outputs, name: str) -> np.ndarray:
+    return outputs[name] if name in outputs else np.zeros((len(next(iter(outputs.values()))), 0))
+
+
+def _by_slot(draws: np.ndarray, slots: np.ndarray) -> np.ndarray:
     """Draws of a vector, laid out by slots: 0 in slot 1, and its k-th element in slot 1 + k."""
-    size = len(outputs["log_probability"])
-    return np.column_stack([np.zeros(size), outputs.get(name, np.zeros((size, 0)))])[:, slots - 1]
+    return np.column_stack([np.zeros(len(draws)), draws])[:, slots - 1]
 
 
 def _row_slots(free: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from tagmove.arguments import bounds, number
 from tagmove.errors import DataError
 from tagmove.tables.grids import Grid
 
@@ -39,6 +40,12 @@ class Rate:
         ``concentration``. Cells not named have the uniform prior.
     effect_sd
         The standard deviation of the normal prior on each effect, per root mean square of its term.
+    random
+        ``"time"`` or a class, each of whose labels gets a normal deviation on the scale of the effects.
+        Results add their standard deviation, the deviations, and the rate with each: ``survival_sd``,
+        ``survival_deviation`` and, for example, ``survival_by_interval``. Such a model has no maximum.
+    sd_prior
+        The prior of that standard deviation: the scale of a half-normal, or the bounds of a uniform.
     """
 
     by: Sequence[str] = _DefaultBy(("state",))
@@ -46,6 +53,8 @@ class Rate:
     fixed: Grid = None
     prior: Grid = None
     effect_sd: float = 1.5
+    random: str | None = None
+    sd_prior: float | tuple[float, float] = 1.0
 
     def __post_init__(self) -> None:
         by = [self.by] if isinstance(self.by, str) else self.by
@@ -57,9 +66,18 @@ class Rate:
             raise DataError(f"effects={self.effects!r} must be a formula, such as 'sex + weight'.")
         if not isinstance(self.effect_sd, Real) or not 0 < self.effect_sd < np.inf:
             raise DataError(f"effect_sd={self.effect_sd!r} must be a positive number.")
+        if not isinstance(self.random, str | None):
+            raise DataError(f"random={self.random!r} must be one name, such as 'time'.")
+        if isinstance(self.sd_prior, Real):
+            number("sd_prior", self.sd_prior)
+        else:
+            object.__setattr__(self, "sd_prior", bounds("sd_prior", self.sd_prior, zero=True))
+        if self.random is None and self.sd_prior != 1:
+            raise DataError("sd_prior is the prior of a random effect. Name one, as in random='time'.")
 
     def __repr__(self) -> str:
         parts = [f"by={list(self.by)}", *([f"effects={self.effects!r}"] if self.effects else [])]
+        parts += [f"random={self.random!r}"] if self.random else []
         parts += [f"{name}=..." for name in ("fixed", "prior") if getattr(self, name) is not None]
         return f"Rate({', '.join(parts)})"
 

@@ -18,6 +18,7 @@ class RateSpec:
     place: str  # what a user calls the variable whose labels are ``places``
     places: tuple[Label, ...]
     default_by: tuple[str, ...]
+    default_prior: tuple[float, ...] | float = 1.0  # the numbers of a cell whose prior the user leaves alone
     dims: Mapping[str, str] = field(default_factory=dict)  # a variable's dim in the results, if not its own name
     closed: np.ndarray | None = None  # the places, or for shares the (origin, destination) pairs, where the rate is 0
     closed_by: str = "the model"  # the option that closes them, for messages
@@ -41,6 +42,14 @@ class RateSpec:
     @property
     def effect_name(self) -> str:
         return f"{self.name}_effect"
+
+    @property
+    def deviation_name(self) -> str:
+        return f"{self.name}_deviation"
+
+    @property
+    def sd_name(self) -> str:
+        return f"{self.name}_sd"
 
     def dim(self, variable: str) -> str:
         return self.dims.get(variable, variable)
@@ -66,6 +75,11 @@ class StatedRate:
         return self.formula.variables if self.formula else []
 
     @property
+    def random(self) -> list[str]:
+        """The variable with random deviations, if there is one."""
+        return [self.rate.random] if self.rate.random else []
+
+    @property
     def variables(self) -> list[str]:
         """The names of all that it depends on."""
-        return list(dict.fromkeys([*self.by, *self.in_formula]))
+        return list(dict.fromkeys([*self.by, *self.in_formula, *self.random]))

@@ -1,10 +1,11 @@
 """Values of one rate: read from a user or a result, labelled, and evaluated in its contexts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tagmove.errors import DataError
@@ -19,21 +20,20 @@ class RateValues:
 
     design: RateDesign
     base: np.ndarray  # (cell, width): the rate at the baseline
-    effects: np.ndarray  # over the design's ``effect_axes``, per unit of each term
+    effects: np.ndarray  # of the design's ``coefficient_shape``: per unit of each term, and then the deviations
 
     @classmethod
     def interior(cls, design: RateDesign) -> "RateValues":
         """Values at which everything that the design allows can happen."""
         base = design.spec.kind.interior(design.grid.pinned, design.duration.max())
-        return cls(design, base, np.zeros(shape_of(design.effect_axes)))
+        return cls(design, base, np.zeros(design.coefficient_shape))
 
     @classmethod
     def read(cls, design: RateDesign, rates: Mapping[str, Grid]) -> "RateValues":
         """From a user's rates by name, which must hold any effects. A rate that is left out has its fixed values."""
-        spec, effects = design.spec, np.zeros(shape_of(design.effect_axes))
-        if design.term_names:
-            given = rates[spec.effect_name]
-            effects = rate_array(given, spec.effect_name, design.effect_axes, low=-np.inf, high=np.inf)
+        spec, effects = design.spec, np.zeros(design.coefficient_shape)
+        for name, axes, rows in _coefficients(design):
+            effects[rows] = rate_array(rates[name], name, axes, low=-np.inf, high=np.inf)
         base = _read_base(design.grid, rates[spec.name]) if spec.name in rates else design.grid.pinned
         return cls(design, base, effects)
 
@@ -48,11 +48,11 @@ class RateValues:
 
         spec, grid, size = design.spec, design.grid, prod(rates.sizes[dim] for dim in leading)
         base = np.broadcast_to(grid.pinned, (size, *grid.pinned.shape))
-        effects = np.zeros((size, *shape_of(design.effect_axes)))
+        effects = np.zeros((size, *design.coefficient_shape))
         if spec.name in rates:
             base = in_order(spec.name, grid.axes).reshape(base.shape)
-        if design.term_names:
-            effects = in_order(spec.effect_name, design.effect_axes).reshape(effects.shape)
+        for name, axes, rows in _coefficients(design):
+            effects[:, rows] = in_order(name, axes).reshape(effects[:, rows].shape)
         return cls(design, base, effects)
 
     def take(self, draws: np.ndarray) -> "RateValues":
@@ -62,9 +62,27 @@ class RateValues:
         """One set of values, as a result would report them, along a ``sample`` of length 1."""
         design, spec = self.design, self.design.spec
         arrays = {} if spec.is_trivial else {spec.name: sampled(self.base[None], design.grid.axes)}
-        if design.term_names:
-            arrays[spec.effect_name] = sampled(self.effects[None], design.effect_axes)
-        return arrays
+        for name, axes, rows in _coefficients(design):
+            arrays[name] = sampled(self.effects[None, rows], axes)
+        return arrays | replace(self, base=self.base[None], effects=self.effects[None]).realised()
+
+    def realised(self) -> dict[str, xr.DataArray]:
+        """For draws: the rate with each random deviation, and with any term that the deviation's label settles."""
+        design, grid, deviations = self.design, self.design.grid, self.design.deviations
+        if deviations is None:
+            return {}
+        n_cells, n_levels, n_terms = len(grid.pinned), len(deviations.labels), len(design.term_names)
+        if deviations.variable in grid.names:  # some of its labels are fixed
+            cell, axes = np.arange(n_cells), grid.axes
+            level = np.unravel_index(cell, shape_of(grid.dims))[grid.names.index(deviations.variable)]
+        else:
+            level, cell = np.divmod(np.arange(n_levels * n_cells), n_cells)
+            axes = {deviations.dim: deviations.labels, **grid.axes}
+        met = pd.DataFrame(design.matrix[:, :n_terms]).groupby(design.level * n_cells + design.cell)
+        settled = met.first().where(met.min() == met.max()).reindex(level * n_cells + cell).fillna(0)
+        matrix = np.hstack([settled.to_numpy(float), np.eye(n_levels)[level]])
+        array = sampled(self._shifted(cell, matrix), axes)
+        return {design.realised_name: array.assign_attrs(scale=design.spec.kind.link)}
 
     def in_contexts(self) -> np.ndarray:
         """(..., context, width): the rate in each context, over its duration."""
@@ -74,8 +92,12 @@ class RateValues:
 
     def at(self, covariates: Mapping[str, object]) -> np.ndarray:
         """(..., cell, width): the rate with some variables of its formula away from their baseline."""
-        terms = self.design.terms
-        return self._shifted(np.arange(len(self.design.grid.pinned)), terms.at(covariates)) if terms else self.base
+        design = self.design
+        if design.terms is None:
+            return self.base
+        terms = design.terms.at(covariates)
+        no_deviations = np.zeros((len(terms), design.matrix.shape[1] - terms.shape[1]))
+        return self._shifted(np.arange(len(terms)), np.hstack([terms, no_deviations]))
 
     def restated(self, design: RateDesign) -> "RateValues":
         """These draws under another design, whose terms span the same rates from another baseline."""
@@ -91,7 +113,7 @@ class RateValues:
         spec, base = self.design.spec, self.base[..., cells, :]
         if spec.is_row:
             shift = np.einsum("ck,...kcd->...cd", matrix, self.effects[..., cells % spec.width, :])
-        elif self.design.term_names:
+        elif matrix.shape[1]:
             shift = (self.effects @ matrix.T)[..., None]
         else:
             return base
@@ -101,7 +123,26 @@ class RateValues:
 def needed_names(designs: Sequence[RateDesign]) -> list[str]:
     """What a user must give to settle these rates."""
     free = [design.spec.name for design in designs if design.grid.free.any()]
-    return free + [design.spec.effect_name for design in designs if design.term_names]
+    return free + [name for design in designs for name, _, _ in _coefficients(design)]
+
+
+def reported_names(designs: Sequence[RateDesign]) -> list[str]:
+    """All that results may hold of these rates, in order."""
+    names = []
+    for design in designs:
+        spec = design.spec
+        names += [spec.name, *([spec.effect_name] if design.term_names else [])]
+        names += [spec.sd_name, spec.deviation_name, design.realised_name] if design.deviations else []
+    return names
+
+
+def _coefficients(design: RateDesign) -> Iterator[tuple[str, Axes, slice]]:
+    """The name and axes of the effects and of the deviations, as far as they exist, and their rows among both."""
+    n_terms = len(design.term_names)
+    if n_terms and not design.spec.is_trivial:
+        yield design.spec.effect_name, design.effect_axes, slice(n_terms)
+    if design.deviations:
+        yield design.spec.deviation_name, design.deviation_axes, slice(n_terms, None)
 
 
 def _read_base(grid: RateGrid, given: Grid) -> np.ndarray:

@@ -13,9 +13,7 @@ from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz import m_array, notes, simulator
-from tagmove.models.arnason_schwarz.blocks import baseline_block, effect_block
 from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
-from tagmove.models.arnason_schwarz.draws import flat_values, labelled_like
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
@@ -23,9 +21,18 @@ from tagmove.models.arnason_schwarz.stan_data import one_short_gap, planned, wit
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.impossible import settle_impossible
+from tagmove.models.rate_blocks import (
+    baseline_block,
+    effect_block,
+    given_sds,
+    random_blocks,
+    with_drawn_deviations,
+    with_realised,
+)
+from tagmove.models.rate_draws import flat_values, labelled_like
 from tagmove.models.specified import Specified
 from tagmove.rates.parameters import parameters_of
-from tagmove.rates.values import RateValues, needed_names
+from tagmove.rates.values import RateValues, needed_names, reported_names
 from tagmove.results.names import cell_names
 from tagmove.results.rate_sets import Rates, named_rates
 
@@ -54,6 +61,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         self.simulated, self.tags = given.simulated, len(data)
         self.description = notes.description(structure)
         self._parameters = {name: parameters_of(design) for name, design in self.designs.items()}
+        self.has_random_effects = any(parameters.n_deviations for parameters in self._parameters.values())
         self._observed = planned(structure, structure.gaps)
         self.outcomes = history_outcomes(structure, self._observed.positions)
         for sentence in notes.uncentred_powers(structure):
@@ -64,12 +72,11 @@ class MultistateDefinition(Specified[Histories, Options]):
         """The effects come first, so that a seed gives the draws from the prior that it always has."""
         effects = [effect_block(parameters) for parameters in self._parameters.values()]
         baselines = [baseline_block(self._parameters[name], role.start) for name, role in self.structure.roles.items()]
-        return effects + baselines
+        random = [block for parameters in self._parameters.values() for block in random_blocks(parameters)]
+        return effects + baselines + random
 
     def derived(self, quantities: Quantities) -> Quantities:
-        """Results list each rate, and then its effects."""
-        order = [name for design in self.designs.values() for name in (design.spec.name, design.spec.effect_name)]
-        return {name: quantities[name] for name in order if name in quantities}
+        return with_realised(self.designs.values(), quantities)
 
     @property
     def sample_size(self) -> int:
@@ -94,14 +101,15 @@ class MultistateDefinition(Specified[Histories, Options]):
         return [*notes.baselines(self.structure), *notes.unused(self.structure, self.options)]
 
     def read(self, rates: Rates) -> Values:
-        named = named_rates(rates, needed_names(list(self.designs.values())), list(self.designs))
+        designs = list(self.designs.values())
+        named = named_rates(rates, needed_names(designs), reported_names(designs))
         return {name: RateValues.read(design, named) for name, design in self.designs.items()}
 
     def steps_at(self, rates: Rates) -> Steps:
         return self.structure.steps(self.read(rates))
 
     def truth(self, rates: Rates) -> xr.Dataset:
-        quantities: Quantities = {}
+        quantities = given_sds(self.designs.values(), rates)
         for values in self.read(rates).values():
             quantities |= values.labelled()
         return xr.Dataset(quantities).isel(sample=0)
@@ -117,6 +125,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         return float(outputs["log_probability"][0] @ data["gap_count"])
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
+        rates = with_drawn_deviations(self._parameters.values(), rates, rng)
         return wrapped(Histories, simulator.simulate(self.structure, self.steps_at(rates), rng))
 
     def cells(self) -> Cells:
@@ -130,7 +139,7 @@ class MultistateDefinition(Specified[Histories, Options]):
 
     def check_storable(self) -> None:
         for design in self.designs.values():
-            for name in design.grid.dims:
+            for name in (*design.grid.dims, *design.deviation_axes):
                 if "/" in name or "\0" in name or name in ("", ".", ".."):  # to netCDF and DataTree these are paths
                     raise DataError(
                         f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."

@@ -11,9 +11,9 @@ from tagmove.arguments import check_choice, whole
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import chain
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.draws import flat_values, labelled_like
 from tagmove.models.arnason_schwarz.states import DEAD
 from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.rate_draws import flat_values, labelled_like
 from tagmove.rates.design import RateDesign
 from tagmove.rates.grid import shape_of
 from tagmove.rates.variables import combine

@@ -51,7 +51,7 @@ def unused(structure: Structure, options: Options) -> list[str]:
             given = _given(movement=options.movement, moves=options.moves)
             lines += [f"{option} is not used: there is one state" for option in given]
         elif not design.grid.free.any():
-            given = _given(effects=rate.effects, prior=rate.prior)
+            given = _given(effects=rate.effects, random=rate.random, prior=rate.prior)
             lines += [f"{option} of {name} is not used: every cell is fixed" for option in given]
         elif not design.term_names and rate.effect_sd != Rate().effect_sd:
             lines.append(f"effect_sd of {name} is not used: it has no effects")

@@ -18,7 +18,7 @@ from tagmove.tables.table import plain
 MAX_PROFILE_STEPS = 20_000_000
 _BUILT_IN = ("state", "time", "elapsed", "since_release")
 _RESULT_NAMES = re.compile(
-    r"interval|origin|destination|chain|draw|sample|(survival|detection|movement)(_effect|_term)?"
+    r"interval|origin|destination|chain|draw|sample|(survival|detection|movement)(_effect|_term|_sd|_deviation)?"
 )
 
 

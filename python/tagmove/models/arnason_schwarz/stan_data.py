@@ -73,6 +73,7 @@ def _rate_arrays(structure: Structure, regimes: np.ndarray, given: Values | None
     for name, design in structure.designs.items():
         parameters = parameters_of(design, None if given is None else given[name].in_contexts())
         arrays |= {_PROGRAM_NAMES.get(key, key): value for key, value in parameters.arrays.items()}
+        arrays |= parameters.random_arrays if parameters.n_deviations else {}
         if structure.roles[name].per_unit_time:  # given values are over their intervals already
             arrays["interval_length"] = design.duration if given is None else np.ones(len(design.duration))
         arrays[f"{name}_context"] = parameters.rows[structure.contexts[name][regimes]].ravel() + 1
