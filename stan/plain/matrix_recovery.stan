@@ -8,7 +8,9 @@
 //   recovery[j][s]   = recovery_rate[j, s] * recovery_site[j, s].
 // Times and regions are numbered from 1. Interval i runs from time i to time i + 1.
 functions {
+  #include plain/functions/positions.stanfunctions
   #include plain/functions/fates.stanfunctions
+  
   #include plain/functions/matrix_recovery.stanfunctions
 }
 data {

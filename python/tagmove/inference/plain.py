@@ -1,14 +1,17 @@
 """A model in the terms of its program in ``stan/plain``."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.tables.grids import Axes
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,11 @@ class Variable:
 
     axes: Axes  # in the order of Stan's indices
     squeeze: Collection[str] = ()  # dims that the result lacks, which have length 1 in Stan
+
+    @classmethod
+    def optional_number(cls) -> "Variable":
+        """Stan declares it as a vector of length 0 or 1."""
+        return cls({"element": [1]}, ["element"])
 
     def labels(self) -> dict[str, object]:
         coords = {dim: list(labels[:1] if dim in self.squeeze else labels) for dim, labels in self.axes.items()}
@@ -39,3 +47,12 @@ class Plain:
 
 def refuse(option: str, remedy: str = "Leave it out") -> NoReturn:
     raise DataError(f"The plain program cannot express {option}. {remedy}, or export without plain=True.")
+
+
+def refuse_other_options(options: "DataclassInstance", expressed: Collection[str]) -> None:
+    """Any other option must be at its default, so that a new one cannot be dropped in silence."""
+    for field in fields(options):
+        value = getattr(options, field.name)
+        is_default = value is field.default or (np.isscalar(value) and value == field.default)
+        if field.name not in expressed and not is_default:
+            refuse(f"the option {field.name}")

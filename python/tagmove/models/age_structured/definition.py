@@ -15,11 +15,13 @@ from tagmove.engines.interface import Problem, StanData
 from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models import cohorts, defaults, pooling
 from tagmove.models.age_structured import notes, parameters
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.options import Options
+from tagmove.models.age_structured.plain import plain_form
 from tagmove.models.age_structured.rates import YearRates, labelled, read_rates
 from tagmove.models.age_structured.simulator import Simulator
 from tagmove.models.age_structured.structure import Structure
@@ -107,6 +109,9 @@ class AgeDefinition(Specified[TagReturns, Options]):
         total = fishing + quantities["natural_mortality"].drop_attrs()
         survival = total.copy(data=np.exp(-total.values))
         return quantities | {"survival": survival, "exploitation": -fishing / total * np.expm1(-total)}
+
+    def plain(self) -> Plain:
+        return plain_form(self.returns, self.structure, self.options)
 
     def notes(self) -> list[str]:
         structure, options = self.structure, self.options

@@ -11,12 +11,14 @@ from tagmove.engines.interface import Problem, StanData, read_program
 from tagmove.errors import DataError, muted, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz import m_array, notes, simulator
 from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
+from tagmove.models.arnason_schwarz.plain import plain_form
 from tagmove.models.arnason_schwarz.stan_data import one_short_gap, planned, with_unobserved_gaps
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
@@ -96,6 +98,9 @@ class MultistateDefinition(Specified[Histories, Options]):
         for parameters in self._parameters.values():
             labels |= parameters.positions(cell_names)
         return labels
+
+    def plain(self) -> Plain:
+        return plain_form(self.structure, self.options, self.outcomes)
 
     def notes(self) -> list[str]:
         return [*notes.baselines(self.structure), *notes.unused(self.structure, self.options)]

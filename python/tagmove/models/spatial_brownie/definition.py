@@ -15,6 +15,7 @@ from tagmove.engines.interface import Problem, StanData
 from tagmove.errors import DataError, warn
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models import cohorts, defaults, pooling
 from tagmove.models.movement import logit_roots, n_logits, row_logits
@@ -22,6 +23,7 @@ from tagmove.models.spatial_brownie import nesting, notes, parameters
 from tagmove.models.spatial_brownie.dispersion import doubt_about
 from tagmove.models.spatial_brownie.observations import Observations
 from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, Options
+from tagmove.models.spatial_brownie.plain import plain_form
 from tagmove.models.spatial_brownie.rates import UNMIXED, YEARLY, StepRates, by_name, labelled, read_mixed, with_yearly
 from tagmove.models.spatial_brownie.simulator import Simulator
 from tagmove.models.spatial_brownie.structure import Structure
@@ -110,6 +112,9 @@ class BrownieDefinition(Specified[TagReturns, Options]):
 
     def derived(self, quantities: Quantities) -> Quantities:
         return with_yearly(self.structure.calendar, quantities)
+
+    def plain(self) -> Plain:
+        return plain_form(self.observations, self.options)
 
     def notes(self) -> list[str]:
         structure, options = self.structure, self.options

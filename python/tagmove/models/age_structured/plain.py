@@ -1,0 +1,64 @@
+"""Data and labels for ``stan/plain/age_structured.stan``."""
+
+from tagmove.data.cohorts import Cohorts
+from tagmove.inference.plain import Plain, Variable, refuse_other_options
+from tagmove.models import cohorts, plain_cohorts
+from tagmove.models.age_structured.options import Options
+from tagmove.models.age_structured.structure import Structure
+
+_MOVEMENT_MODEL = {"C": 1, "YF": 2, "YR": 3, "AF": 4, "AR": 5, "AY": 6, "AYc": 7}
+_EXPRESSED = (
+    *("age_length_key", "exact_key", "empty_classes", "plus_group", "key_prior"),
+    *("reporting", "tag_survival", "movement", "selectivity", "columns", "impossible"),
+    *("fishing_mortality_bounds", "natural_mortality_bounds", "inflection_bounds", "slope_bounds", "variance_bounds"),
+)
+
+
+def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plain:
+    refuse_other_options(options, _EXPRESSED)
+    ageing, bounds = structure.ageing, structure.bounds
+    return Plain(
+        data={
+            **plain_cohorts.data(returns),
+            "tag_survival": structure.cohort_survival(returns),
+            "reporting": structure.reporting.values,
+            "first_age": ageing.ages[0],
+            "n_ages": len(ageing.ages),
+            "n_classes": len(ageing.classes),
+            "length_class": ageing.of_cohort + 1,
+            "key": ageing.table,
+            "key_prior": structure.key_prior if ageing.estimated else 0,
+            "movement_model": _MOVEMENT_MODEL[options.movement],
+            "n_limbs": structure.n_limbs,
+            "fixed_selectivity": structure.fixed_selectivity,
+            "bounds": [bounds.fishing, bounds.natural, bounds.inflection, bounds.slope, bounds.variance],
+        },
+        observations=plain_cohorts.OBSERVATIONS,
+        variables=_variables(structure),
+        entry=plain_cohorts.fate_entries(returns, cohorts.fates(returns)),
+        positions={**cohorts.labels(returns), "ages": ageing.ages, "length_classes": ageing.classes},
+    )
+
+
+def _variables(structure: Structure) -> dict[str, Variable]:
+    variant, cells = structure.variant, structure.cells
+    limbs = Variable({"limb": ("rising", "falling")[: structure.n_limbs]})
+    by_age = Variable({"time": cells["time"], **structure.age_axes, "region": cells["region"]})
+    variables = {
+        "natural_mortality": Variable({}),
+        "fishing_mortality": Variable(cells),
+        "selectivity": Variable(structure.age_axes),
+        "selectivity_inflection": limbs,
+        "selectivity_slope": limbs,
+        "movement_variance": Variable({"level": variant.levels}),
+        "survival": by_age,
+        "exploitation": by_age,
+    }
+    if structure.n_regions > 1:
+        constant_over = [dim for dim in ("time", "age") if dim not in variant.dims]
+        variables["movement"] = Variable(structure.movement_axes, constant_over)
+    if variant.first_year:
+        variables["first_year_ratio"] = Variable.optional_number()
+    if structure.ageing.estimated:
+        variables["age_composition"] = Variable(structure.key_axes)
+    return variables
