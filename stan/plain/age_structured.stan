@@ -100,7 +100,7 @@ transformed parameters {
     for (k in 1 : n_classes) {
       shares[k] = n_uncertain > 0 ? age_composition[k]' : key[k] / sum(key[k]);
     }
-    matrix[n_cohorts, n_ages] at_release = diag_pre_multiply(tag_survival, shares[length_class]);
+    matrix[n_cohorts, n_ages] at_release = rep_matrix(tag_survival, n_ages) .* shares[length_class];
     real ratio = n_ratios ? first_year_ratio[1] : 1;
     matrix[n_cohorts, n_times * R + 1] chances;
     chances = age_structured_chances(release_time, release_region, at_release, fishing_mortality,

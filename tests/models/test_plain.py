@@ -198,6 +198,13 @@ def test_each_animal_has_its_own_entry(named, tmp_path):
     np.testing.assert_allclose(np.exp(log_lik), [1 - female, female, male])
 
 
+def test_long_histories_do_not_underflow(tmp_path):
+    model = tm.ArnasonSchwarz(tm.Histories(["12" * 300, "0" * 11 + "102" * 196 + "0"]))
+    _, _, rates, log_lik = at_random_rates(model, tmp_path)
+    assert log_lik.min() < -750
+    assert log_lik.sum() == pytest.approx(model.log_likelihood(**rates))
+
+
 PRIORS = ["matrix full full", "matrix constant full", "matrix constant origin_independent", "brownie coastal"]
 PRIORS += ["brownie free F", "brownie one region", "aged AYc", "multistate hidden"]
 

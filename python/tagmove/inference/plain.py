@@ -8,7 +8,6 @@ import numpy as np
 
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
-from tagmove.tables.grids import Axes
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 class Variable:
     """A Stan variable that stands for a result."""
 
-    axes: Axes  # in the order of Stan's indices
+    axes: Mapping[str, Sequence[object]]  # the labels of each dim, in the order of Stan's indices
     squeeze: Collection[str] = ()  # dims that the result lacks, which have length 1 in Stan
 
     @classmethod
