@@ -95,7 +95,13 @@ def test_the_manual_lists_every_public_name():
     assert [name for module in modules for name in module.__all__ if f"`{name}`" not in text] == ["__version__"]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "stan").glob("*.stan")), ids=lambda path: path.stem)
-def test_the_manual_has_the_current_data_blocks(path):
-    block = re.search(r"^data \{.*?^\}", path.read_text(), re.DOTALL | re.MULTILINE)[0]
-    assert re.sub(r" +\n", "\n", block) in (ROOT / "docs" / "stan.md").read_text()
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "stan").rglob("*.stan")), ids=lambda path: f"{path.parent.name}/{path.stem}"
+)
+def test_the_manual_says_whether_each_data_block_is_promised(path):
+    promised, private = re.findall(
+        r"^\| (?:promised|private) \|(.*)", (ROOT / "docs" / "stan.md").read_text(), re.MULTILINE
+    )
+    name = "stan/plain/*.stan" if path.parent.name == "plain" else f"stan/{path.name}"
+    is_promised = path.parent.name == "plain" or path.stem in ("matrix_recovery", "spatial_brownie", "age_structured")
+    assert (f"`{name}`" in promised) == is_promised and "every other" in private

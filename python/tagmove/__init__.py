@@ -15,6 +15,8 @@ from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
 from tagmove.formats.detections import read_detections
+from tagmove.inference.export_fitting import fit_export
+from tagmove.inference.export_loading import load_export
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz
 from tagmove.models.matrix_recovery import MatrixRecovery
@@ -54,8 +56,10 @@ __all__ = [
     "datasets",
     "dic",
     "diffusion_prior",
+    "fit_export",
     "likelihood_ratio",
     "load",
+    "load_export",
     "loo",
     "magnet_efficiency",
     "metapopulation",

@@ -3,7 +3,7 @@
 import inspect
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -124,8 +124,11 @@ class CmdStan:
     def _write_starts(self, scratch: Path, starts: np.ndarray) -> list[str]:
         paths = [scratch / f"start-{i}.json" for i in range(len(starts))]
         for path, start in zip(paths, starts, strict=True):
-            path.write_text(json.dumps({name: part.tolist() for name, part in self.problem.split(start)}))
+            path.write_text(json.dumps(self._start_values(start)))
         return [str(path) for path in paths]
+
+    def _start_values(self, start: np.ndarray) -> Mapping[str, object]:
+        return {name: part.tolist() for name, part in self.problem.split(start)}
 
     def _run(self, action: str, work: Callable[[Path, str], T]) -> T:
         def with_data(scratch: Path) -> T:

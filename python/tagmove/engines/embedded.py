@@ -24,7 +24,7 @@ _COMPILER_LOCK = threading.Lock()
 
 
 @lru_cache(maxsize=16)
-def _translate(source: str) -> str:
+def translate(source: str) -> str:
     with _COMPILER_LOCK:
         return stanli.stan_to_mir(source)
 
@@ -35,8 +35,8 @@ class Embedded:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        with _explained("load the model"):
-            self._model = stanli.Model(mir=_translate(problem.source), data=problem.data_json())
+        with explained("load the model"):
+            self._model = stanli.Model(mir=translate(problem.source), data=problem.data_json())
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
@@ -52,7 +52,7 @@ class Embedded:
         parts = []
         for first in range(0, len(points), _POINTS_PER_CALL):
             starts = points[first : first + _POINTS_PER_CALL]
-            with _explained("evaluate the model"):
+            with explained("evaluate the model"):
                 fit = self._model.sample(
                     chains=len(starts),
                     parallel_chains=1,
@@ -86,7 +86,7 @@ class Embedded:
     def sample(self, run: Sampling) -> Draws:
         # stanli keeps a metric only through a short warmup, so the rest of a long one is run as draws.
         burn_in = max(run.warmup - _LONGEST_KEEPING_WARMUP, 0) if run.inverse_metric.ndim == 2 else 0
-        with _progress_bar(run) as refresh, _explained("sample"):
+        with _progress_bar(run) as refresh, explained("sample"):
             fit = self._model.sample(
                 chains=len(run.starts),
                 inits=run.starts,
@@ -109,7 +109,7 @@ class Embedded:
 
 
 @contextmanager
-def _explained(action: str) -> Iterator[None]:
+def explained(action: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:

@@ -52,6 +52,16 @@ class Settings:
     def samples(self) -> int:
         return int(self.chains) * int(self.draws)
 
+    def check_pointwise(self, overdispersion: float) -> None:
+        if self.pointwise and overdispersion != 1:
+            raise DataError(
+                "ArviZ's criteria take no account of overdispersion. Leave pointwise unset, and use tm.loo."
+            )
+
+    def check_stored(self, per_draw: int) -> None:
+        if self.samples * per_draw > MAX_STORED_NUMBERS:
+            raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -88,19 +98,17 @@ def announce_convergence(result: Fit) -> None:
 
 def sample(target: Target, settings: Settings) -> Sampled:
     definition, problem = target.definition, target.problem
-    if settings.pointwise and target.overdispersion != 1:
-        raise DataError("ArviZ's criteria take no account of overdispersion. Leave pointwise unset, and use tm.loo.")
+    settings.check_pointwise(target.overdispersion)
     request = settings.pointwise if target.overdispersion == 1 else False
     pointwise = posterior.wants_pointwise(request, definition.outcomes, settings.samples)
     target.check_size(MAX_PARAMETERS, "fit")
     definition.check_storable()
-    if settings.samples * (2 * problem.size + len(definition.outcomes.table)) > MAX_STORED_NUMBERS:
-        raise DataError(f"The result would hold over {MAX_STORED_NUMBERS:,} numbers. Ask for fewer draws.")
+    settings.check_stored(2 * problem.size + len(definition.outcomes.table))
 
     density = engines.start(problem, settings.engine)
     rng = np.random.default_rng(settings.seed)
     launched = launch(density, target.spread, settings.chains, rng, dense=definition.tuning.dense_metric)
-    run, drawn = _run_chains(density, launched, settings, definition.tuning.target_accept)
+    run, drawn = run_chains(density, launched, settings, definition.tuning.target_accept)
 
     flat = {name: values.reshape(settings.samples, *values.shape[2:]) for name, values in drawn.variables.items()}
     estimates = target.label(flat).coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
@@ -117,7 +125,7 @@ def sample(target: Target, settings: Settings) -> Sampled:
     return Sampled(built, density, np.median(points, axis=0))
 
 
-def _run_chains(density: Density, launched: Launch, settings: Settings, usual: float) -> tuple[Sampling, Draws]:
+def run_chains(density: Density, launched: Launch, settings: Settings, usual: float) -> tuple[Sampling, Draws]:
     """Sample and, if a draw diverges at a target that the user did not choose, do so again with smaller steps."""
     has_dense_metric = launched.inverse_metric.ndim == 2
     targets = [usual, _CAUTIOUS_TARGET] if settings.target_accept is None else [float(settings.target_accept)]

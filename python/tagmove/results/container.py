@@ -46,7 +46,9 @@ def groups(fit: Fit) -> dict[str, xr.Dataset]:
 def group(fit: Fit, name: str) -> xr.Dataset:
     found = groups(fit)
     if name not in found:
-        raise DataError(f"The result has no {name!r} group. Pass the whole result of model.fit() or tm.load().")
+        reasons = json.loads(fit.attrs.get("lacks", "{}"))  # the fit of an export says why it lacks a group
+        usual = f"The result has no {name!r} group. Pass the whole result of model.fit() or tm.load()."
+        raise DataError(reasons.get(name, usual))
     return found[name]
 
 

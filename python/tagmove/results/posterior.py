@@ -30,11 +30,11 @@ def wants_pointwise(request: bool | None, observed: outcomes.Outcomes, samples: 
 def build(
     estimates: xr.Dataset,
     statistics: Mapping[str, np.ndarray],
-    observed: outcomes.Outcomes,
-    log_probability: np.ndarray,
+    observed: outcomes.Outcomes | None,
+    log_probability: np.ndarray | None,
     *,
     attrs: Mapping[str, Any],
-    pointwise: bool,
+    pointwise: bool = False,
 ) -> Fit:
     """``estimates`` has the dims chain and draw first. Attributes that are not text or numbers become JSON."""
     types = {"diverging": bool, "tree_depth": int, "n_steps": int}
@@ -47,8 +47,9 @@ def build(
         "sample_stats": xr.Dataset(
             {name: (SAMPLE_DIMS, values.astype(types.get(name, float))) for name, values in statistics.items()}
         ),
-        **observed.groups(log_probability),
     }
+    if observed is not None and log_probability is not None:  # an edited program may write no log-likelihood
+        datasets |= observed.groups(log_probability)
     coords = {dim: np.arange(estimates.sizes[dim]) for dim in SAMPLE_DIMS}
     datasets = {name: data.assign_coords(coords) if "draw" in data.dims else data for name, data in datasets.items()}
     if pointwise:
