@@ -1,15 +1,25 @@
 """The inside of `Histories`: a code for each animal on each occasion, as positions among the labels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tagmove.data.state_codes import BLANKS, MISSED, NOT_SOUGHT, StateNames, state_codes
+from tagmove.data.state_codes import (
+    BLANKS,
+    CENSORED,
+    FOUND_DEAD,
+    MISSED,
+    NOT_SOUGHT,
+    OtherCodes,
+    StateNames,
+    state_codes,
+)
+from tagmove.data.varying import carried_forward, on_occasions
 from tagmove.errors import DataError, some, warn
-from tagmove.formats.history_strings import Written, refuse_history
+from tagmove.formats.history_strings import Written, dead_code, refuse_history
 from tagmove.formats.occasions import Intervals, Occasions, interval_lengths, read_occasions
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.table import Label, Table, check_labels, label_key, plain
@@ -25,13 +35,41 @@ class Encounters:
     times: tuple[Label, ...]
     states: tuple[Label, ...]
     simulated: bool
-    codes: np.ndarray  # (row, occasion): a position in the states, MISSED or NOT_SOUGHT
+    codes: np.ndarray  # (row, occasion): a position in `sighting_labels`, MISSED, NOT_SOUGHT or FOUND_DEAD
     rows: pd.DataFrame  # ``animal, count, first, last, lost, end``
     covariates: pd.DataFrame  # of each row
     occasions: pd.DataFrame  # ``time``, then any ``date``, ``season`` and covariates
     intervals: np.ndarray  # from each occasion to the next, in survival's unit of time
     named: bool  # whether the user gave the animals' identifiers
     unused: tuple[str, ...]
+    dead: str | None = None  # the code for found dead, if the study looked for dead animals
+    unreported: tuple[int, ...] = ()  # the intervals in which it did not
+    uncertain: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # each such code's possible states
+    varying: Mapping[str, np.ndarray] = field(default_factory=dict)  # covariates by (row, occasion), with no gaps
+    carried: Mapping[str, int] = field(default_factory=dict)  # how many values of each were carried forward
+
+    @property
+    def sighting_labels(self) -> tuple[Label, ...]:
+        """What the codes from 0 up stand for."""
+        return (*self.states, *self.uncertain)
+
+    @property
+    def dead_label(self) -> str:
+        return self.dead or dead_code(self.sighting_labels)
+
+    @property
+    def found_dead(self) -> np.ndarray:
+        """Whether the animals were found dead, in the interval that ends at ``end``."""
+        return self.codes[np.arange(len(self.codes)), self.end] == FOUND_DEAD
+
+    def extras(self) -> list[str]:
+        """What these data hold beyond live sightings in known states, for those who must refuse it by name."""
+        held = {
+            "dead recoveries": self.dead is not None or self.found_dead.any(),
+            "uncertain states": self.uncertain,
+            "covariates that change over time": self.varying,
+        }
+        return [name for name, present in held.items() if present]
 
     @property
     def first(self) -> np.ndarray:
@@ -45,7 +83,7 @@ class Encounters:
 
     @property
     def end(self) -> np.ndarray:
-        """The last occasion that says anything about the animal: that of its removal, or else ``last``."""
+        """The last occasion that says anything about the animal: that of its removal or recovery, or else ``last``."""
         return self.rows["end"].to_numpy()
 
     @property
@@ -58,17 +96,18 @@ class Encounters:
         return self.rows["lost"].to_numpy()
 
     def gaps(self) -> pd.DataFrame:
-        """From each sighting to the next, or (``to`` is MISSED) to the last chance of one."""
+        """From each sighting to the next, to a recovery (``to`` is FOUND_DEAD), or to the last chance (MISSED)."""
         row, start = np.nonzero(self.codes >= 0)
         state = self.codes[row, start].astype(int)
         final = np.append(row[1:] != row[:-1], True)
         stop = np.where(final, self.end[row], np.roll(start, -1))
-        to = np.where(final, MISSED, np.roll(state, -1))
+        to = np.where(final, np.where(self.found_dead[row], FOUND_DEAD, MISSED), np.roll(state, -1))
         return pd.DataFrame({"row": row, "start": start, "from": state, "stop": stop, "to": to})[stop > start]
 
     def texts(self) -> list[str]:
         """Each history as a string."""
-        symbols = np.array([*map(str, self.states), ".", "0"], object)  # the negative codes count from the end
+        dead = self.dead_label if self.dead or self.found_dead.any() else "0"
+        symbols = np.array([*map(str, self.sighting_labels), dead, ".", "0"], object)  # negative codes count back
         separator = "" if all(len(symbol) == 1 for symbol in symbols) else ","
         return [separator.join(row) for row in symbols[self.codes]]
 
@@ -79,12 +118,39 @@ class Encounters:
             codes=self.codes[rows],
             rows=self.rows.iloc[rows].reset_index(drop=True).assign(**changes),
             covariates=self.covariates.iloc[rows].reset_index(drop=True),
+            varying={name: values[rows] for name, values in self.varying.items()},
         )
+
+    def with_varying(self, given: Mapping[str, pd.DataFrame]) -> "Encounters":
+        """With more covariates that change over time, each a table by (row, time) that may have gaps."""
+        occasion = np.arange(len(self.times))
+        needed = (occasion > self.first[:, None]) & (occasion <= self.end[:, None]) & (self.codes != FOUND_DEAD)
+        needed[:, -1] &= self.codes[:, -1] != NOT_SOUGHT
+        varying, carried = dict(self.varying), dict(self.carried)
+        for name, table in given.items():
+            values = on_occasions(name, table, self.times)
+            varying[name] = carried_forward(name, values, self.first, self.rows["animal"])
+            carried[name] = int(self.count @ (np.isnan(values) & needed).sum(axis=1))
+        for name in varying:
+            names = {name, *(f"{name}_{time}" for time in self.times)}
+            if taken := names & {*self.covariates, *OWN_COLUMNS, "group", "history"}:
+                raise DataError(f"{name} changes over time, and {taken.pop()!r} is also a column. Rename one.")
+        return replace(self, varying=varying, carried=carried)
+
+    def varying_columns(self) -> pd.DataFrame:
+        """The covariates that change, with a column for each occasion: weight_2001, weight_2002."""
+        columns = {
+            f"{name}_{time}": column
+            for name, values in self.varying.items()
+            for time, column in zip(self.times, values.T, strict=True)
+        }
+        return pd.DataFrame(columns, index=self.rows.index)
 
     def to_frame(self) -> pd.DataFrame:
         last = pd.Index(self.times)[self.last]
         own = self.rows[["animal"]].assign(history=self.texts(), count=self.count, last=last, lost=self.lost)
-        return own.join(self.covariates)
+        frame = own.join(self.covariates)
+        return frame.join(self.varying_columns()) if self.varying else frame
 
 
 def check_encounters(
@@ -94,6 +160,7 @@ def check_encounters(
     occasions: Occasions | None,
     intervals: Intervals | None = None,
     unsampled: Sequence[Label] = (),
+    others: OtherCodes | None = None,
     simulated: bool,
 ) -> Encounters:
     """Give the symbols their meaning, and check the histories against the occasions."""
@@ -105,19 +172,25 @@ def check_encounters(
         raise DataError(f"occasions lists {len(calendar):,}, but the histories have {size:,}.")
     times = tuple(calendar["time"].tolist())
     lengths = interval_lengths(calendar, intervals)
-    names, codes = state_codes(written, states)
+    others = others or OtherCodes()
+    if written.dead is not None:
+        if others.dead is not None:
+            raise DataError("LD pairs have their own columns for the dead. Leave dead= out.")
+        others = replace(others, dead=written.dead)
+    coded = state_codes(written, states, others)
 
     counts = table.counts("count") if "count" in table else np.ones(len(table), np.int64)
     real = counts > 0
     if not real.any():
         raise DataError(f"{table.name} holds no animals.")
-    table, codes = table.take(real), codes[real]
-    rows = _rows(table, codes, counts[real], times)
+    table, codes = table.take(real), coded.codes[real]
+    rows = _rows(table, codes, counts[real], times, None if written.last is None else written.last[real])
+    codes[codes == CENSORED] = MISSED
     _mark_unsampled(table, codes, rows["first"].to_numpy(), times, unsampled)
 
     found = Encounters(
         times=times,
-        states=names,
+        states=coded.states,
         simulated=bool(simulated),
         codes=codes,
         rows=rows,
@@ -126,24 +199,36 @@ def check_encounters(
         intervals=lengths,
         named="animal" in table,
         unused=tuple(table.unused),
+        dead=others.dead,
+        unreported=written.unreported,
+        uncertain=coded.uncertain,
     )
     _question_blanks(found, Written(table, written.cells[real], written.symbols))
     if states is None:
         _question_dead_states(found, table.name)
     covariates = read_covariates(table, [name for name in table.frame if name not in OWN_COLUMNS])
-    return replace(found, covariates=covariates)
+    varying = {name: values[real] for name, values in written.varying.items()}
+    return replace(found, covariates=covariates).with_varying(varying)
 
 
-def _rows(table: Table, codes: np.ndarray, counts: np.ndarray, times: Sequence[Label]) -> pd.DataFrame:
+def _rows(
+    table: Table, codes: np.ndarray, counts: np.ndarray, times: Sequence[Label], followed_to: np.ndarray | None
+) -> pd.DataFrame:
     rows = pd.DataFrame({"animal": _identifiers(table), "count": counts})
     seen = codes >= 0
     problem = "has no sighting. A history starts with the animal's release: add or remove it."
     refuse_history(table, ~seen.any(axis=1), problem)
-    final = _final_sightings(seen)
+    fate = (codes == FOUND_DEAD) | (codes == CENSORED)
+    after_fate = np.cumsum(fate, axis=1, dtype=np.int16) > fate
+    problem = "has an encounter after the animal was found dead or censored. Correct one of them."
+    refuse_history(table, (after_fate & (seen | fate)).any(axis=1), problem)
+    dead, censored = (codes == FOUND_DEAD).any(axis=1), (codes == CENSORED).any(axis=1)
+    final = _final_sightings(seen | (codes == FOUND_DEAD))
+    last = _last_occasions(table, final, times)
     rows["first"] = seen.argmax(axis=1)
-    rows["last"] = _last_occasions(table, final, times)
-    rows["lost"] = table.flags("lost")
-    rows["end"] = np.where(rows["lost"], final, rows["last"])
+    rows["last"] = last if followed_to is None else np.minimum(last, followed_to)
+    rows["lost"] = (table.flags("lost") | censored) & ~dead  # to remove a carcass changes nothing
+    rows["end"] = np.where(rows["lost"] | dead, final, rows["last"])
     return rows
 
 
@@ -172,7 +257,7 @@ def _last_occasions(table: Table, final: np.ndarray, times: Sequence[Label]) -> 
 def _mark_unsampled(
     table: Table, codes: np.ndarray, first: np.ndarray, times: Sequence[Label], unsampled: Sequence[Label]
 ) -> None:
-    """Write NOT_SOUGHT into ``codes``. An animal can still be released on such an occasion."""
+    """Write NOT_SOUGHT into ``codes``. An animal can still be released, or found dead, on such an occasion."""
     if not len(unsampled):
         return
     keys = [label_key(label) for label in times]
@@ -183,7 +268,7 @@ def _mark_unsampled(
         seen = codes[:, column] >= 0
         problem = f"has a sighting on the unsampled occasion {time!r}. Correct one of them."
         refuse_history(table, seen & (first < column), problem)
-        codes[~seen, column] = NOT_SOUGHT
+        codes[codes[:, column] == MISSED, column] = NOT_SOUGHT
 
 
 def _question_blanks(found: Encounters, written: Written) -> None:
@@ -214,7 +299,7 @@ def _question_blanks(found: Encounters, written: Written) -> None:
 def _question_dead_states(found: Encounters, table_name: str) -> None:
     """A code in which no animal is released, and after which none is seen, is likely a dead recovery."""
     codes, rows = found.codes, np.arange(len(found.codes))
-    seen_again = codes >= 0
+    seen_again = (codes >= 0) | (codes == FOUND_DEAD)
     final = _final_sightings(seen_again)
     seen_again[rows, final] = False
     living = {*np.unique(codes[seen_again]), *np.unique(codes[rows, found.first])}
@@ -224,6 +309,6 @@ def _question_dead_states(found: Encounters, table_name: str) -> None:
         if code not in living and ended >= _FEWEST_DEAD:
             warn(
                 f"{table_name}: no animal is released in the state {name!r} or seen after it, so it may mean found "
-                "dead. Dead recoveries among live encounters are not modelled, and as a state they bias survival. "
-                f"Write 0 for them to fit the live encounters alone, or confirm states={list(found.states)}."
+                f"dead, which as a state would bias survival. If so, give dead={name!r}; if it means that the animal "
+                f"left the study, censored={name!r}. Otherwise confirm states={list(found.states)}."
             )

@@ -1,7 +1,7 @@
 """Encounter histories: the state in which each animal was seen on each occasion."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -10,9 +10,10 @@ import pandas as pd
 
 from tagmove.data import to_mark
 from tagmove.data.encounters import OWN_COLUMNS, Encounters, check_encounters
-from tagmove.data.state_codes import MAX_STATES, MISSED, NOT_SOUGHT, StateNames
+from tagmove.data.state_codes import FOUND_DEAD, MAX_STATES, MISSED, NOT_SOUGHT, OtherCodes, StateNames, UncertainCodes
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
+from tagmove.formats import varying
 from tagmove.formats.history_strings import MAX_CELLS, split_histories
 from tagmove.formats.mark_writing import ReadingOptions
 from tagmove.formats.occasions import Intervals, Occasions
@@ -41,7 +42,8 @@ class Histories(Facade[Encounters]):
     groups
         A class for each history. It becomes the covariate ``group``.
     covariates
-        A DataFrame or dict of columns, with a row for each history.
+        A DataFrame or dict of columns, with a row for each history. In a dict, a 2-D array with a column for
+        each occasion is a covariate that changes over time; a gap in it takes the last known value.
     last
         For each history, the last occasion on which it could be seen, such as the end of its tag's life.
     lost
@@ -50,6 +52,12 @@ class Histories(Facade[Encounters]):
         An identifier for each history.
     states
         The states in the order that results should have, or a dict from codes to names.
+    dead
+        The code for "found dead in the interval that ends here". Nothing may follow it.
+    censored
+        The code for "known to have left the study". The animal is followed only to its last sighting.
+    uncertain
+        Codes for a sighting in one of several states, such as ``{"3": ["1", "2"]}``.
     occasions
         Labels or dates; or a table with any of ``time`` (the label), ``date``, ``season`` and other
         covariates. By default 1, 2, ...
@@ -73,6 +81,9 @@ class Histories(Facade[Encounters]):
         lost: Column | None = None,
         animals: Column | None = None,
         states: StateNames | None = None,
+        dead: Label | None = None,
+        censored: Label | None = None,
+        uncertain: UncertainCodes | None = None,
         occasions: Occasions | None = None,
         intervals: Intervals | None = None,
         unsampled: Sequence[Label] = (),
@@ -80,13 +91,15 @@ class Histories(Facade[Encounters]):
     ) -> None:
         rows = _listed(histories)
         own = {"count": counts, "group": groups, "last": last, "lost": lost, "animal": animals}
-        table = _table(own, {} if covariates is None else covariates, len(rows))
+        constant, changing = _by_kind({} if covariates is None else covariates, len(rows))
+        table = _table(own, constant, len(rows))
         self._inside = check_encounters(
-            split_histories(table, rows),
+            replace(split_histories(table, rows), varying=changing),
             states=states,
             occasions=occasions,
             intervals=intervals,
             unsampled=unsampled,
+            others=OtherCodes.of(dead, censored, uncertain),
             simulated=simulated,
         )
 
@@ -110,24 +123,29 @@ class Histories(Facade[Encounters]):
         return self._inside.occasions.assign(interval=np.append(self._inside.intervals, np.nan))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each history: ``animal, history, count, last, lost`` and the covariates."""
+        """A row for each history: ``animal, history, count, last, lost`` and the covariates.
+
+        A covariate that changes has a column for each occasion, such as ``weight_2001``, with its gaps filled.
+        """
         return self._inside.to_frame()
 
     def with_covariates(self, **columns: Column) -> "Histories":
-        """A copy with more covariates, each with a value for every row of `to_frame`."""
+        """A copy with more covariates, each with a value, or a value by occasion, for every row of `to_frame`."""
         size = len(self._inside.rows)
+        columns, changing = _by_kind(columns, size)
         for name, values in columns.items():
             if name in OWN_COLUMNS or not pd.api.types.is_list_like(values) or len(values) != size:
                 raise DataError(f"{name} must be a covariate with one value for each of the {size:,} rows.")
         table = Table("covariates", _frame(columns, size), {name: name for name in columns})
         covariates = self._inside.covariates.assign(**read_covariates(table, columns))
-        return wrapped(type(self), replace(self._inside, covariates=covariates))
+        return wrapped(type(self), replace(self._inside, covariates=covariates).with_varying(changing))
 
     def to_inp(self, path: str | os.PathLike[str]) -> ReadingOptions:
         """Write a Program MARK input file, and return the options with which `read_histories` reads it back.
 
         States get one-character codes, ``group`` gets a count column for each class, and other classes
-        become 0/1 covariates. Occasions after a tag's last are written as dots.
+        become 0/1 covariates. Occasions after a tag's last are written as dots. Dead recoveries make
+        LD pairs. Uncertain states are refused, since MARK's files have no place for them.
         """
         return to_mark.write_histories(self._inside, path)
 
@@ -136,18 +154,23 @@ class Histories(Facade[Encounters]):
 
         Rows are (``release_time``, ``release_state``). Columns are ``released``, each (time,
         state), and ``never``. Animals whose tags ended early count as never seen again.
+        Dead recoveries have a column at each time, under their code.
         """
+        found = self._inside
+        if found.uncertain:
+            raise DataError("An m-array needs the state of every sighting, and these histories have uncertain states.")
         size, steps = len(self.states), len(self.times) - 1
+        fates = [*self.states, found.dead_label] if found.dead or found.found_dead.any() else self.states
         n_releases = steps * size
         if n_releases**2 > MAX_CELLS:
             raise DataError(f"The m-array would have over {MAX_CELLS:,} cells.")
-        gaps = self._inside.gaps()
+        gaps = found.gaps()
         release = gaps["start"] * size + gaps["from"]
-        sighting = (gaps["stop"] - 1) * size + gaps["to"]
-        never = n_releases  # the column after every sighting's
-        table = np.zeros((n_releases, n_releases + 1), np.int64)
+        sighting = (gaps["stop"] - 1) * len(fates) + np.where(gaps["to"] == FOUND_DEAD, size, gaps["to"])
+        never = steps * len(fates)  # the column after every sighting's
+        table = np.zeros((n_releases, never + 1), np.int64)
         np.add.at(table, (release, np.where(gaps["to"] == MISSED, never, sighting)), self._inside.count[gaps["row"]])
-        seen = [(time, state) for time in self.times[1:] for state in self.states]
+        seen = [(time, state) for time in self.times[1:] for state in fates]
         return pd.DataFrame(
             np.column_stack([table.sum(axis=1), table]),
             index=pd.MultiIndex.from_product([self.times[:-1], self.states], names=["release_time", "release_state"]),
@@ -163,8 +186,38 @@ class Histories(Facade[Encounters]):
             f"Histories{' (simulated)' if self.simulated else ''}: {len(self):,} animals in {len(found.rows):,} rows\n"
             f"  occasions:  {self.times[0]} to {self.times[-1]} ({len(self.times)})\n"
             f"  states:     {some(self.states, 12)}\n"
-            f"  covariates: {some(list(found.covariates), 12) or 'none'}" + unused.printed(found.unused, 11)
+            f"  covariates: {some(list(found.covariates), 12) or 'none'}"
+            + "".join(f"\n  {heading + ':':<11} {text}" for heading, text in _extra_lines(found))
+            + unused.printed(found.unused, 11)
         )
+
+
+def _extra_lines(found: Encounters) -> Iterator[tuple[str, str]]:
+    for name in found.varying:
+        carried = found.carried.get(name, 0)
+        yield "varying", name + (f" ({carried:,} missing values take the last known one)" if carried else "")
+    if found.dead or found.found_dead.any():
+        yield "found dead", f"{found.count[found.found_dead].sum():,} (code {found.dead_label})"
+    if found.unreported:
+        yield "unreported", f"deaths in the intervals from {some([found.times[step] for step in found.unreported])}"
+    for code, (label, among) in enumerate(found.uncertain.items(), len(found.states)):
+        states = " or ".join(str(found.states[state]) for state in among)
+        yield "uncertain", f"{label} is {states} ({found.count @ (found.codes == code).sum(axis=1):,} sightings)"
+
+
+def _by_kind(
+    covariates: pd.DataFrame | Mapping[str, Column], size: int
+) -> tuple[dict[str, Column], dict[str, pd.DataFrame]]:
+    """The covariates with one value for each history, and those that change over time."""
+    constant, changing = {}, {}
+    for name, values in covariates.items():
+        if varying.is_grid(values):
+            changing[str(name)] = varying.from_grid(str(name), values, size)
+        elif name in constant:
+            raise DataError(f"Two covariates are called {name!r}. Rename one.")
+        else:
+            constant[name] = values
+    return constant, changing
 
 
 def _listed(histories: Iterable[str | Sequence[Label]] | pd.DataFrame) -> list[str | Sequence[Label]]:

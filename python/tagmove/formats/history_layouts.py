@@ -9,14 +9,14 @@ import pandas as pd
 
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
-from tagmove.formats import mark, mark_kinds
+from tagmove.formats import live_dead, mark, mark_kinds, varying
 from tagmove.formats.bare_histories import read_bare
 from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_histories, with_covariates
 from tagmove.formats.occasions import Intervals, Occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
 from tagmove.tables import files, unused
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
-from tagmove.tables.table import Label, Table, plain
+from tagmove.tables.table import Label, Table, check_labels, plain
 
 _STRINGS = Layout("histories", {"history": ("ch", "capture history", "encounter history")}, PER_ANIMAL, True)
 _WIDE = Layout("histories", {}, PER_ANIMAL, True)
@@ -45,9 +45,15 @@ def read(
     occasions: Occasions | None,
     intervals: Intervals | None,
     unsampled: Sequence[Label],
+    changing: Sequence[str],
 ) -> Found:
-    """Find the layout and read it. The options are those of `read_histories`."""
-    check_choice("layout", layout, (None, "inp", "strings", "wide", "long"))
+    """Find the layout and read it. The options are those of `read_histories`, with ``changing`` for ``varying``."""
+    check_choice("layout", layout, (None, "inp", "strings", "wide", "long", *live_dead.LAYOUTS))
+    changing = [str(name) for name in check_labels(changing, "varying")] if changing is None or len(changing) else []
+    if covariates is not None and changing:
+        covariates = [name for name in covariates if name not in changing]
+    pairs = layout if layout in live_dead.LAYOUTS else None  # LD pairs may come in a file or table of any form
+    layout = None if pairs else layout
     columns, ignore = check_columns(columns, _STRINGS, LONG), unused.check_ignore(ignore)
     bare = None if layout in ("inp", "long") else read_bare(source)
     is_file = not isinstance(source, pd.DataFrame)
@@ -55,33 +61,61 @@ def read(
     if layout == "inp" or (guessed and bare is None and is_file and mark.is_inp(files.as_file(source, "histories"))):
         unused.refuse_options("an .inp file, which has no headers", columns=columns, ignore=ignore)
         inp = mark.read_inp(files.as_file(source, "An .inp file"))
-        return _from_inp(inp, groups, covariates, occasions, intervals, confirmed=not guessed)
+        if pairs:
+            pairs = mark_kinds.pair_layout(inp, pairs)
+        elif mark.layout(inp.records) is None:
+            mark_kinds.check_live(inp, confirmed=not guessed)
+        found = _from_inp(inp, groups, covariates, occasions, intervals, changing)
+        return _from_pairs(found, pairs, states) if pairs else found
     if groups is not None:
         raise DataError("groups names the count columns of an .inp file. In a table, use columns={'group': ...}.")
     if bare is not None:
         unused.refuse_options("a file with no header, or with E-SURGE's", columns=columns)
         table, labels = bare
         table = table.without([name for name in table.frame if name in ignore and name != "history"])
-        layout, occasions = "strings", _header_labels(labels) if occasions is None else occasions
+        layout, occasions = "strings", _header_labels(labels) if occasions is None and not pairs else occasions
     else:
         layout = layout or _find_layout(source, columns, ignore)
         table = read_table(source, _LAYOUTS[layout].ignoring(ignore), columns)
     unused.check_headers([table], columns, ignore)
 
     if layout == "long":
-        written, times = from_sightings(table, covariates, occasions, states)
+        if pairs:
+            raise DataError(f"{table.name} has a row for each sighting, not LD pairs. Name the dead's state in dead=.")
+        written, times = from_sightings(table, covariates, occasions, states, changing)
         if occasions is None:
             warn_of_empty_occasions(table, times, unsampled)
             occasions = times
-    elif layout == "wide":
-        written, occasions = _wide(table, covariates, occasions)
     else:
-        written = _strings(with_covariates(table, covariates, ["history"]))
-    if guessed and layout != "long":
+        table, values = varying.from_columns(table, changing)
+        if layout == "strings":
+            written = _strings(with_covariates(table, covariates, ["history"]))
+        elif pairs:
+            written = _in_columns(table, _other_columns(table, covariates), covariates)
+        else:
+            written, occasions = _wide(table, covariates, occasions)
+        written = replace(written, varying=values)
+    if guessed and not pairs and layout != "long":
         mark_kinds.check_pattern(table.name, _distinct_texts(written), layout)
     if covariates is None and "count" not in written.table:
         _warn_of_counts(written.table)
-    return Found(written, occasions, intervals)
+    found = Found(written, occasions, intervals)
+    return _from_pairs(found, pairs, states) if pairs else found
+
+
+def _from_pairs(found: Found, layout: str, states: Collection[Label] | None) -> Found:
+    written = live_dead.from_pairs(found.written, states, known_fate=layout == "known_fate")
+    occasions = live_dead.with_closing_occasion(found.occasions, found.intervals, written.cells.shape[1] - 1)
+    same_rows = len(written.table) == len(found.written.table)
+    return Found(written, occasions, found.intervals, found.row_names if same_rows else _numbered_rows(written))
+
+
+def _numbered_rows(written: Written) -> list[str] | None:
+    """Names for rows that share a line of their source."""
+    if "animal" in written.table:
+        return None
+    lines = written.table.frame.index.to_series()
+    return [f"{line}:{n + 1}" for line, n in lines.groupby(level=0).cumcount().items()]
 
 
 def _from_inp(
@@ -90,20 +124,17 @@ def _from_inp(
     covariates: Sequence[str] | None,
     occasions: Occasions | None,
     intervals: Intervals | None,
-    *,
-    confirmed: bool,
+    changing: Sequence[str],
 ) -> Found:
-    if mark.layout(inp.records) is None:
-        mark_kinds.check_live(inp, confirmed=confirmed)
     if intervals is None:
         intervals = inp.intervals
     elif inp.intervals:
         inp = replace(inp, unused=[*inp.unused, "time interval"])
-    table = mark.history_table(inp, groups, covariates)
+    table, values = varying.from_columns(mark.history_table(inp, groups, covariates), changing)
     names = None
     if "group" in table:  # a record can hold several rows
         names = [f"{line}:{group}" for line, group in table.frame["group"].items()]
-    return Found(_strings(table), occasions, intervals, names)
+    return Found(replace(_strings(table), varying=values), occasions, intervals, names)
 
 
 def _strings(table: Table) -> Written:
@@ -157,7 +188,7 @@ def _numbered(headers: Sequence[str]) -> dict[str, int]:
 def _wide(
     table: Table, covariates: Sequence[str] | None, occasions: Occasions | None
 ) -> tuple[Written, Occasions | None]:
-    others = [name for name in table.frame if name not in PER_ANIMAL and name not in (covariates or ())]
+    others = _other_columns(table, covariates)
     numbered = _numbered(others)
     named = [] if occasions is None else [str(time) for time in read_occasions(occasions)["time"]]
     if named and set(named) <= set(others):
@@ -173,10 +204,18 @@ def _wide(
             f"occasion. Say which of {some(others, 12)} are occasions with occasions=[...], or which are not with "
             "covariates=[...]; or name our columns with columns={...}."
         )
+    return _in_columns(table, headers, covariates), occasions
+
+
+def _other_columns(table: Table, covariates: Sequence[str] | None) -> list[str]:
+    return [name for name in table.frame if name not in PER_ANIMAL and name not in (covariates or ())]
+
+
+def _in_columns(table: Table, headers: list[str], covariates: Sequence[str] | None) -> Written:
     check_cells(len(table), len(headers))
     cells, symbols = pd.factorize(table.frame[headers].to_numpy(object).ravel(), use_na_sentinel=False)
     rest = with_covariates(replace(table, frame=table.frame.drop(columns=headers)), covariates)
-    return Written(rest, cells.reshape(len(table), len(headers)), list(symbols)), occasions
+    return Written(rest, cells.reshape(len(table), len(headers)), list(symbols))
 
 
 def _holds_other_values(table: Table, occasions: Mapping[str, int], names: Sequence[str]) -> bool:

@@ -1,7 +1,7 @@
 """Histories as symbols, which every layout is turned into, and strings such as ``"A0B"`` split into them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError
 from tagmove.tables.reading import COUNT
-from tagmove.tables.table import Label, Table
+from tagmove.tables.table import Label, Table, label_key
 
 MAX_CELLS = 200_000_000
 # The columns that may stand beside a history, each with the other headers it goes by.
@@ -24,6 +24,17 @@ class Written:
     table: Table  # a row for each history, with its count, covariates and so on
     cells: np.ndarray  # (history, occasion): positions in the symbols
     symbols: Sequence[Label]
+    varying: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # covariates, each by (history, time)
+    # What LD pairs say without a code from the user:
+    dead: str | None = None  # the symbol for found dead
+    last: np.ndarray | None = None  # the last occasion to which each history was followed
+    unreported: tuple[int, ...] = ()  # the intervals in which no dead animal was looked for
+
+
+def dead_code(taken: Iterable[Label]) -> str:
+    """A symbol for found dead that means nothing else."""
+    keys = set(map(label_key, taken))
+    return next((code for code in ("D", "X", "dead") if label_key(code) not in keys), "found dead")
 
 
 def split_histories(table: Table, histories: Sequence[str | Sequence[Label]]) -> Written:

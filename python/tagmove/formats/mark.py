@@ -14,7 +14,7 @@ from tagmove.tables.table import Label, Table, check_labels, label_key
 
 _LAYOUTS = {
     "nest survival": "is a nest-survival file, which tagmove does not model",
-    "known fate": "is a known-fate summary, which tagmove does not model",
+    "known fate": "is a known-fate summary. Give the animals' LD histories instead, with layout='known_fate'",
     "recovery matrix": "is a recovery matrix, not live encounters. Read it with tm.TagReturns.from_mark",
 }
 _STATEMENT = re.compile(r"(?i)proc\s+\w|glabel\s*\(|time\s+intervals?\b|icovariates\b|strata\b")

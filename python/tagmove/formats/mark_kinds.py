@@ -81,7 +81,7 @@ def check_live(inp: Inp, *, confirmed: bool) -> None:
     if stated is not None and stated != str(len(histories[0])):
         raise DataError(
             f"{inp.file} states occasions={stated}, but its histories have {len(histories[0])} columns. Live-dead "
-            f"(LDLD) data have two for each occasion, and are not live encounters. {confirm}"
+            f"(LDLD) data have two for each occasion: read them with layout='live_dead'. {confirm}"
         )
     text = re.sub(r"[\s_/-]+", " ", f"{Path(inp.file.path).stem} {inp.comments}").lower()
     for words, kind in _WORDS.items():
@@ -91,6 +91,17 @@ def check_live(inp: Inp, *, confirmed: bool) -> None:
                 f"{_advice(kind)} {confirm}"
             )
             return
+
+
+def pair_layout(inp: Inp, layout: str) -> str:
+    """How to read a file that the user says holds LD pairs. One that states known fates is read as such."""
+    kind = _stated_kind(inp) if "etype" in inp.settings else None
+    if kind == _KNOWN_FATE:
+        return "known_fate"
+    if "etype" in inp.settings and (kind not in (_JOINT, RECOVERIES) or layout == "known_fate"):
+        advice = _advice(kind) if kind else "Leave layout= out."
+        raise DataError(f"{inp.file} states that it holds {kind or 'live encounters'}. {advice}")
+    return layout
 
 
 def check_recoveries(inp: Inp) -> None:
@@ -112,7 +123,14 @@ def _stated_kind(inp: Inp) -> str | None:
 
 def _advice(kind: str) -> str:
     if kind == RECOVERIES:
-        return "Read it with tm.TagReturns.from_mark."
+        return "Read it with tm.TagReturns.from_mark, or with tm.read_histories and layout='live_dead'."
+    if kind == _JOINT:
+        return "Read it with tm.read_histories and layout='live_dead'."
+    if kind == _KNOWN_FATE:
+        return (
+            "Read it with tm.read_histories and layout='known_fate' if 00 means not watched, "
+            "or layout='live_dead' if it means looked for and not found."
+        )
     if kind == _ROBUST:
         return "That is not modelled: merge the sessions of each primary period into one occasion."
     return "That is not modelled."

@@ -97,7 +97,7 @@ def _release_and_recovery(table: Table, histories: Sequence[str]) -> tuple[np.nd
         row = int(wrong.argmax())
         raise DataError(
             f"{table.place(row)}: {histories[row]} is not one release and at most one later recovery. Known-fate "
-            "and joint live-dead data are not modelled; for live encounters, use tm.read_histories."
+            "and joint live-dead data go to tm.read_histories, with layout='known_fate' or 'live_dead'."
         )
     return release, recovery, live.shape[1]
 

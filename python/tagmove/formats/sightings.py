@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
-from tagmove.formats import stray_columns
+from tagmove.formats import stray_columns, varying
 from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, with_covariates
 from tagmove.formats.occasions import Occasions, read_occasions
 from tagmove.tables.reading import REGION, TIME, Layout
@@ -20,15 +21,23 @@ LONG = Layout(
     {"state": ("region", *REGION), **{name: PER_ANIMAL[name] for name in ("count", "group", "last", "lost")}},
     True,
 )
+_OWN = ("animal", "time", "state", "group", "last", "lost")
 _ABSENT, _PRESENT = {"0", "0.0", "false", "no", "n", "f"}, {"1", "1.0", "true", "yes", "y", "t"}
 
 
 def from_sightings(
-    table: Table, covariates: Sequence[str] | None, occasions: Occasions | None, states: Collection[Label] | None
+    table: Table,
+    covariates: Sequence[str] | None,
+    occasions: Occasions | None,
+    states: Collection[Label] | None,
+    changing: Sequence[str],
 ) -> tuple[Written, tuple[Label, ...]]:
     """A history for each animal, and the times of its occasions."""
     if not len(table):
         raise DataError(f"{table.name} holds no animals.")
+    for name in changing:
+        check_choice("varying", name, [column for column in table.frame if column not in _OWN])
+    whole, table = table, replace(table, frame=table.frame.drop(columns=list(changing)))
     _question_sightings(table, covariates)
     table = with_covariates(table, covariates, ["time", "state"])
     try:
@@ -46,7 +55,8 @@ def from_sightings(
     _, once = np.unique(animal * len(times) + time, return_index=True)
     cells[animal[once], time[once]] = state[once]
     table.refuse(cells[animal, time] != state, "time", "already has another state for this animal. Keep one.")
-    return Written(_by_animal(table, animal), cells, [*symbols, "0"]), times
+    values = {name: varying.from_rows(whole, name, animal, time, times) for name in changing}
+    return Written(_by_animal(table, animal), cells, [*symbols, "0"], values), times
 
 
 def warn_of_empty_occasions(sightings: Table, times: Sequence[Label], unsampled: Sequence[Label]) -> None:
@@ -97,6 +107,8 @@ def _changing_covariate(table: Table, name: str) -> str:
     problem = "differs from the animal's earlier rows, and a covariate has one value for each animal. "
     if "state" not in table:
         problem += f"If it is the animal's place or stage, give columns={{'state': {header!r}}}. "
+    if name not in PER_ANIMAL:
+        problem += f"If it is a measurement that changes, give varying=[{name!r}]. "
     problem += f"To do without it, give ignore=[{header!r}]"
     problem += "." if name in PER_ANIMAL else ", or choose others with covariates=[...]."
     return problem
@@ -106,18 +118,19 @@ def _question_sightings(table: Table, covariates: Sequence[str] | None) -> None:
     """Every row of a long table counts as a live sighting, so ask about a column that may say otherwise."""
     animal = table.labels("animal")[0]
     for name in table.frame:
-        if name in ("animal", "time", "state", "group", "last", "lost"):
+        if name in _OWN:
             continue
         codes, cells = table.distinct(name, required=False)
         answers = pd.Series(np.array([None if cell in (None, "NA") else label_key(cell) for cell in cells])[codes])
         values, header = set(answers.dropna()), table.headers[name]
         varies = bool((answers.groupby(animal).nunique() > 1).any())
         if stray_columns.names_fate(header) and answers.nunique(dropna=False) > 1:
-            doubt = "may tell dead animals from live ones. Dead recoveries are not modelled: remove their rows"
+            doubt = "may tell dead animals from live ones. If so, give the dead the state 'dead', with dead='dead'"
         elif varies and values <= _ABSENT | _PRESENT and "state" not in table:
             doubt = f"may say whether the animal was seen. If so, give columns={{'state': {header!r}}}"
         elif varies and values & _ABSENT and (values <= _ABSENT | _PRESENT or all(map(str.isdecimal, values))):
             doubt = "may say whether the animal was seen. If so, remove the rows where it was not"
+            doubt += f". If it is a covariate that changes, give varying=[{name!r}]"
         else:
             continue
         message = (

@@ -50,6 +50,8 @@ class MultistateDefinition(Specified[Histories, Options]):
         if not isinstance(data, Histories):
             raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(data).__name__}.")
         given = inside(data)
+        if extras := given.extras():
+            raise DataError(f"The model does not take histories with {' or '.join(extras)}.")
         states = States.of(given.states, options.states, options.unobservable, options.moves)
         structure = Structure(given, states, options, first_release=self.first_release)
         failed = first_impossible(structure.tracks, structure.interior)
