@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.engines.interface import StanData
+from tagmove.engines.interface import StanData, read_program
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.plain import Plain
@@ -27,7 +27,7 @@ class Tuning:
 class Required(ABC):
     """The program declares only unconstrained vectors, takes ``use_prior``, and writes ``log_probability``."""
 
-    program: ClassVar[str]  # the name of its file in stan/
+    program: ClassVar[str]  # its name in results and exports
     description: str  # the model and its options, on one line
     outcomes: Outcomes
     left_out: pd.DataFrame  # observations that the model cannot produce, left out at the user's request
@@ -75,6 +75,11 @@ class Definition(Required):
 
     tuning = Tuning()
     has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
+
+    @property
+    def source(self) -> str:
+        """The text of the Stan program: by default, the file in stan/ that has its name."""
+        return read_program(self.program)
 
     @property
     def sample_size(self) -> int:

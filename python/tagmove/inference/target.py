@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove import engines
-from tagmove.engines.interface import Density, Problem, StanData, read_program
+from tagmove.engines.interface import Density, Problem, StanData
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Outputs, Quantities
 from tagmove.inference.definition import Definition
@@ -31,13 +31,13 @@ class Target:
     def dispersed(self, overdispersion: float) -> "Target":
         if overdispersion == self.overdispersion:
             return self
-        if "overdispersion" not in read_program(self.definition.program):  # Stan passes over data that it lacks
+        if "overdispersion" not in self.definition.source:  # Stan passes over data that it lacks
             raise DataError(f"{self.definition.description} does not take overdispersion.")
         return Target(self.definition, overdispersion)
 
     def with_data(self, data: StanData) -> Problem:
         sizes = {block.name: block.size for block in self.definition.blocks}
-        return Problem(read_program(self.definition.program), data, sizes)
+        return Problem(self.definition.source, data, sizes)
 
     def check_size(self, limit: int, method: str) -> None:
         if self.problem.size == 0:

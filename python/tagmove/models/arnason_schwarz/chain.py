@@ -40,9 +40,19 @@ class Tracks:
     regimes: np.ndarray  # (row, step)
     first: np.ndarray
     end: np.ndarray
+    profile: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> "Tracks":
-        return Tracks(self.codes[rows], self.regimes[rows], self.first[rows], self.end[rows])
+        return Tracks(*(values[rows] for values in vars(self).values()))
+
+    def joined(self, other: "Tracks") -> "Tracks":
+        return Tracks(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def followed(self) -> np.ndarray:
+        """(row, step): whether the step lies between the release and the end."""
+        steps = np.arange(self.regimes.shape[1])
+        return (self.first[:, None] <= steps) & (steps < self.end[:, None])
 
     def active(self, step: int) -> np.ndarray:
         return np.flatnonzero((self.first <= step) & (step < self.end))

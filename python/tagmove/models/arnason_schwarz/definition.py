@@ -1,4 +1,4 @@
-"""What inference needs of ``stan/arnason_schwarz.stan``: its parameters, data and labels."""
+"""What inference needs of the multistate model: its parameters, data and labels."""
 
 from typing import Self, cast
 
@@ -18,8 +18,9 @@ from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
+from tagmove.models.arnason_schwarz.paths import chosen_path
 from tagmove.models.arnason_schwarz.plain import plain_form
-from tagmove.models.arnason_schwarz.stan_data import one_short_gap, planned, with_unobserved_gaps
+from tagmove.models.arnason_schwarz.pooled import Pooled
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.impossible import settle_impossible
@@ -66,10 +67,15 @@ class MultistateDefinition(Specified[Histories, Options]):
         self.description = notes.description(structure)
         self._parameters = {name: parameters_of(design) for name, design in self.designs.items()}
         self.has_random_effects = any(parameters.n_deviations for parameters in self._parameters.values())
-        self._observed = planned(structure, structure.gaps)
-        self.outcomes = history_outcomes(structure, self._observed.positions)
+        self.path = Pooled(structure) if self.first_release else chosen_path(structure)
+        self._observed = self.path.observed()
+        self.outcomes = history_outcomes(structure, self._observed.terms)
         for sentence in notes.uncentred_powers(structure):
             warn(sentence)
+
+    @property
+    def source(self) -> str:
+        return read_program(self.path.file)
 
     @property
     def blocks(self) -> list[Block]:
@@ -88,12 +94,10 @@ class MultistateDefinition(Specified[Histories, Options]):
         return int(self.structure.gaps["count"].sum())
 
     def stan_data(self, *, unobserved: bool = False) -> StanData:
-        if unobserved:
-            return planned(self.structure, with_unobserved_gaps(self.structure)).data
-        return self._observed.data
+        return self.path.with_unobserved() if unobserved else self._observed.data
 
     def data_for_prior(self) -> StanData:
-        return planned(self.structure, one_short_gap(self.structure)).data
+        return self.path.for_prior()
 
     def data_labels(self) -> dict[str, object]:
         labels: dict[str, object] = {"times": self.structure.encounters.times, "states": self.structure.states.labels}
@@ -126,10 +130,10 @@ class MultistateDefinition(Specified[Histories, Options]):
         structure, values = self.structure, self.read(rates)
         if (first_impossible(structure.tracks, structure.steps(values)) >= 0).any():
             return -np.inf
-        data = planned(structure, structure.gaps, values).data
-        problem = Problem(read_program(self.program), data, {block.name: 0 for block in self.blocks})
+        planned = self.path.observed(values)
+        problem = Problem(self.source, planned.data, {block.name: 0 for block in self.blocks})
         outputs = engines.start(problem, engine).outputs(np.zeros((1, 0)))
-        return float(outputs["log_probability"][0] @ data["gap_count"])
+        return planned.total(outputs["log_probability"][0], structure.encounters.count)
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
         rates = with_drawn_deviations(self._parameters.values(), rates, rng)
@@ -153,7 +157,8 @@ class MultistateDefinition(Specified[Histories, Options]):
                     )
 
     def as_first_released(self) -> Self:
-        if self.first_release or not any(design.terms for design in self.designs.values()):
+        has_terms = any(design.terms for design in self.designs.values())
+        if self.first_release or (isinstance(self.path, Pooled) and not has_terms):
             return self
         with muted():
             return cast(Self, _FirstRelease(self.data, self.options))

@@ -23,10 +23,10 @@ def canonical_rows(encounters: Encounters) -> np.ndarray:
     return np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
 
 
-def history_outcomes(structure: Structure, positions: np.ndarray) -> Outcomes:
+def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:
     """Named animals stay apart, so that fits with different covariates line up animal by animal.
 
-    ``positions`` has each gap's place in ``log_probability``.
+    ``terms`` picks each row's elements of ``log_probability``.
     """
     encounters, order = structure.encounters, canonical_rows(structure.encounters)
     frame = encounters.to_frame().assign(last=pd.Index(encounters.times)[encounters.end]).iloc[order]
@@ -40,9 +40,7 @@ def history_outcomes(structure: Structure, positions: np.ndarray) -> Outcomes:
     kind, examples = combine(
         [table["history"].to_numpy(), table["last"].to_numpy(), structure.profile[rows]], rows.shape
     )
-    shape = (len(frame), positions.max() + 1)
-    gaps_of_row = sparse.csr_array((np.ones(len(positions)), (structure.gaps["row"], positions)), shape)
-    return Outcomes(table, terms=gaps_of_row[rows[examples]], kind=kind)
+    return Outcomes(table, terms=terms[rows[examples]], kind=kind)
 
 
 def saturated(structure: Structure) -> tuple[float, int]:

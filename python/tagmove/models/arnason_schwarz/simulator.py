@@ -30,6 +30,17 @@ def simulate(structure: Structure, steps: Steps, rng: np.random.Generator) -> En
     return replace(_pooled(drawn, real), states=structure.states.labels, simulated=True)
 
 
+def varied_tracks(structure: Structure, number: int, rng: np.random.Generator) -> Tracks:
+    """About ``number`` histories that the model allows, of animals released as the real ones were."""
+    tracks = structure.tracks
+    release_code = tracks.codes[np.arange(len(tracks.first)), tracks.first]
+    _, kinds = combine([tracks.profile, tracks.first, tracks.end, release_code], tracks.end.shape)
+    released = tracks.take(rng.permutation(kinds)[:number])
+    counts = np.full(len(released.first), number // len(released.first))
+    drawn = _draw(released, counts, structure.long_lived, np.zeros(tracks.codes.shape[1]), rng)
+    return replace(released.take(drawn.source), codes=drawn.codes)
+
+
 def _removal_chances(structure: Structure) -> np.ndarray:
     """The share of the real recaptures on each occasion that were removed."""
     real, size = structure.encounters, len(structure.encounters.times)

@@ -1,6 +1,7 @@
 """The model's rates over a set of histories: their designs, the regimes that they make, and the gaps."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -63,6 +64,7 @@ class Structure:
             regimes=self.timelines.astype(np.int32)[self.profile],
             first=encounters.first,
             end=encounters.end,
+            profile=self.profile,
         )
         self.gaps = self._gaps()
 
@@ -76,6 +78,16 @@ class Structure:
     def interior(self) -> Steps:
         """Steps at which everything that the model allows can happen."""
         return self.steps({name: RateValues.interior(design) for name, design in self.designs.items()})
+
+    @property
+    def long_lived(self) -> Steps:
+        """As `interior`, but half of the animals outlive the study."""
+        values = {name: RateValues.interior(design) for name, design in self.designs.items()}
+        for name, design in self.designs.items():
+            if self.roles[name].per_unit_time:
+                base = design.spec.kind.interior(design.grid.pinned, self.encounters.intervals.sum())
+                values[name] = replace(values[name], base=base)
+        return self.steps(values)
 
     @cached_property
     def releases(self) -> pd.DataFrame:

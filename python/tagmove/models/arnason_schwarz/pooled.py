@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
 from tagmove.models.arnason_schwarz.chain import Steps, onward_from
 from tagmove.models.arnason_schwarz.plan import SAFE_STEPS, plan_gaps
+from tagmove.models.arnason_schwarz.planned import Planned
 from tagmove.models.arnason_schwarz.structure import RELEASE, Structure, Values
 from tagmove.rates.parameters import Arrays, parameters_of
 from tagmove.rates.variables import combine
@@ -23,13 +25,25 @@ _PROGRAM_NAMES = {
 
 
 @dataclass(frozen=True)
-class Planned:
-    data: StanData
-    positions: np.ndarray  # of each gap in ``log_probability``
+class Pooled:
+    structure: Structure
+    file = "arnason_schwarz"
+
+    def observed(self, given: Values | None = None) -> Planned:
+        gaps = self.structure.gaps
+        data, positions = planned(self.structure, gaps, given)
+        shape = (len(self.structure.profile), positions.max() + 1)
+        return Planned(data, sparse.csr_array((np.ones(len(gaps)), (gaps["row"], positions)), shape))
+
+    def with_unobserved(self) -> StanData:
+        return planned(self.structure, with_unobserved_gaps(self.structure))[0]
+
+    def for_prior(self) -> StanData:
+        return planned(self.structure, one_short_gap(self.structure))[0]
 
 
-def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = None) -> Planned:
-    """With ``given``, every rate is fixed at those values."""
+def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = None) -> tuple[StanData, np.ndarray]:
+    """The data, and each gap's position in ``log_probability``. With ``given``, every rate is fixed at those values."""
     steps = structure.interior if given is None else structure.steps(given)
     safe_steps = SAFE_STEPS if given is None else _safe_steps(steps)
     regimes = _regimes_crossed(structure.timelines, gaps)
@@ -45,7 +59,7 @@ def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = Non
         "gap_count": np.bincount(positions[which], gaps["count"]),
         "use_prior": 1,
     }
-    return Planned(data, positions[which])
+    return data, positions[which]
 
 
 def with_unobserved_gaps(structure: Structure) -> pd.DataFrame:

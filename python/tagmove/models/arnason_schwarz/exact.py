@@ -1,0 +1,160 @@
+"""The data block of ``stan/arnason_schwarz_exact.stan``, which passes over all histories at once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tagmove.engines.interface import StanData
+from tagmove.errors import DataError
+from tagmove.models.arnason_schwarz import simulator
+from tagmove.models.arnason_schwarz.chain import Steps, Tracks, viable_states
+from tagmove.models.arnason_schwarz.planned import Planned
+from tagmove.models.arnason_schwarz.structure import Structure, Values
+from tagmove.rates.parameters import parameters_of
+from tagmove.rates.variables import combine
+
+MAX_CELLS = 30_000_000  # of history, step and state
+_RESCALE_EVERY = 16  # steps, each of which can then keep as little as 1e-19
+_MADE_UP = 3000  # histories added for the test of identifiability
+_ZERO, _ONE, _FIRST = 1, 2, 3  # positions in the program's tables
+_PROBABILITIES = ("survival", "detection", "recovery", "fidelity", "transience", "identification")
+_SHARES = ("movement", "initial_state")
+
+
+@dataclass(frozen=True)
+class ExactPass:
+    structure: Structure
+    file = "arnason_schwarz_exact"
+
+    def observed(self, given: Values | None = None) -> Planned:
+        structure = self.structure
+        distinct, which = _distinct(structure.tracks)
+        counts = np.bincount(which, structure.encounters.count)
+        terms = sparse.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
+        return Planned(_stan_data(structure, distinct, counts, given), terms)
+
+    def with_unobserved(self) -> StanData:
+        """There are too many possible histories to list, so some are drawn."""
+        structure = self.structure
+        made_up = simulator.varied_tracks(structure, _MADE_UP, np.random.default_rng(0))
+        distinct, which = _distinct(structure.tracks.joined(made_up))
+        counts = np.append(structure.encounters.count, np.zeros(len(made_up.first)))
+        return _stan_data(structure, distinct, np.bincount(which, counts))
+
+    def for_prior(self) -> StanData:
+        one = self.structure.tracks.take(slice(1))
+        data = _stan_data(self.structure, replace(one, end=one.first), np.ones(1))
+        certain = np.full(len(self.structure.states.labels), _ONE)
+        return {**data, "start_at": certain, "start_identified_at": certain[: len(data["start_identified_at"])]}
+
+
+def count_cells(structure: Structure) -> int:
+    distinct, _ = _distinct(structure.tracks)
+    return int((distinct.end.max() - distinct.first).sum()) * len(structure.states.labels)
+
+
+def _distinct(tracks: Tracks) -> tuple[Tracks, np.ndarray]:
+    """The distinct histories in order of release, and which of them each row is."""
+    which, examples = combine([tracks.profile, tracks.end, *tracks.codes.T], tracks.end.shape)
+    order = np.argsort(tracks.first[examples], kind="stable")
+    return tracks.take(examples[order]), np.argsort(order)[which]
+
+
+def _stan_data(structure: Structure, tracks: Tracks, counts: np.ndarray, given: Values | None = None) -> StanData:
+    size, occasions = len(structure.states.labels), np.arange(tracks.first.min(), tracks.end.max())
+    n_released = np.searchsorted(tracks.first, occasions, side="right")
+    n_cells = int(n_released.sum()) * size
+    if n_cells > MAX_CELLS:
+        raise DataError(
+            f"{len(counts):,} distinct histories over {len(occasions):,} steps and {size} states make {n_cells:,} "
+            f"cells, above the limit of {MAX_CELLS:,}. Round the covariates, or use longer occasions."
+        )
+    steps = structure.interior if given is None else structure.steps(given)
+    rates, rows = _rate_arrays(structure, given)
+    positions = _Positions(structure, tracks, steps, rows)
+    each_step = [positions.in_step(step, n) for step, n in zip(occasions, n_released, strict=True)]
+    shared = all((each["movement_at"] == each["movement_at"][0]).all() for each in each_step)
+    if shared:
+        each_step = [each | {"movement_at": each["movement_at"][0]} for each in each_step]
+    return {
+        "n_states": size,
+        **rates,
+        "n_histories": len(counts),
+        "history_count": counts,
+        "n_steps": len(occasions),
+        "n_released": n_released,
+        "n_done": np.append(0, np.cumsum(n_released)),
+        "rescale_every": _RESCALE_EVERY if given is None else 1,
+        **positions.at_release(),
+        "n_cells": n_cells,
+        **{name: _end_to_end([each[name] for each in each_step if name in each]) for name in _BY_STEP},
+        "shared_movement": int(shared),
+        "keeps_away": int(positions.keeps_away),
+        "use_prior": 1,
+    }
+
+
+_BY_STEP = [*(f"{name}_at" for name in (*_PROBABILITIES, "movement")), "may_be_away", "may_be_gone"]
+
+
+def _end_to_end(tables: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.int32), *(table.ravel("F") for table in tables)], dtype=np.int32)
+
+
+class _Positions:
+    """Where each history finds its chances in the program's tables: arrays of (history, state)."""
+
+    def __init__(self, structure: Structure, tracks: Tracks, steps: Steps, rows: dict[str, np.ndarray]) -> None:
+        self._structure, self._tracks, self._steps, self._rows = structure, tracks, steps, rows
+        self._size = len(structure.states.labels)
+        self._viable = viable_states(tracks, steps)
+        self.keeps_away = False
+
+    def at_release(self) -> dict[str, np.ndarray]:
+        start = np.where(self._tracks.at_release(self._size) > 0, _ONE, _ZERO)
+        return {"start_at": _end_to_end([start]), "start_identified_at": _end_to_end([])}
+
+    def in_step(self, step: int, n: int) -> dict[str, np.ndarray]:
+        """For the first ``n`` histories."""
+        tracks, size = self._tracks, self._size
+        regimes, ended = tracks.regimes[:n, step], (tracks.end[:n] <= step)[:, None]
+        seen = tracks.codes[:n, step + 1, None] >= 0
+        # Ruling out now the states that fail later keeps them from swamping the others when rescaled.
+        allowed = (tracks.evidence(self._steps, step, np.arange(n)) > 0) & self._viable[step + 1, :n]
+
+        def row(name: str) -> np.ndarray:
+            return self._rows[name][self._structure.contexts[name][regimes]]
+
+        detection = _FIRST + row("detection") + np.where(seen, 0, len(self._rows["detection"]))
+        return {
+            "survival_at": np.where(ended, _ONE, _FIRST + row("survival")),
+            "detection_at": np.where(ended, _ONE, np.where(allowed[:, :size], detection, _ZERO)),
+            "movement_at": 1 + row("movement"),
+            "may_be_gone": allowed[:, -1] & ~ended[:, 0],
+        }
+
+
+def _rate_arrays(structure: Structure, given: Values | None) -> tuple[StanData, dict[str, np.ndarray]]:
+    """The data of every rate, and the program's row for each context of those that the model has."""
+    arrays, rows = _no_rates(), {}
+    for name, design in structure.designs.items():
+        parameters = parameters_of(design, None if given is None else given[name].in_contexts())
+        arrays |= {**parameters.arrays, **parameters.random_arrays, f"{name}_effect_sd": float(design.rate.effect_sd)}
+        if structure.roles[name].per_unit_time:  # given values are over their intervals already
+            arrays[f"{name}_length"] = design.duration if given is None else np.ones(len(design.duration))
+        rows[name] = parameters.rows
+    return arrays, rows
+
+
+def _no_rates() -> dict[str, object]:
+    """The data of each rate in a model that lacks it."""
+    arrays: dict[str, object] = {"fidelity_length": []}
+    for name in (*_PROBABILITIES, *_SHARES):
+        sizes, lists = ["", "_contexts", "_terms", "_deviations"], ["prior", "slots", "fixed", "design"]
+        if name in _SHARES:
+            sizes += ["_prior_cells", "_effects", "_reported"]
+            lists += ["prior_cell", "effect_slots"]
+        arrays |= {f"n_{name}{size}": 0 for size in sizes} | {f"{name}_{each}": [] for each in lists}
+        arrays |= {f"{name}_sd_prior": [1.0, 0.0, 0.0], f"{name}_effect_sd": 1.0}
+    return arrays

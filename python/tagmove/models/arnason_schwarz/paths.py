@@ -1,0 +1,27 @@
+"""Choose how to compute a model's likelihood. The choice changes its cost, and never its value."""
+
+import numpy as np
+
+from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
+from tagmove.models.arnason_schwarz.planned import Path
+from tagmove.models.arnason_schwarz.pooled import Pooled
+from tagmove.models.arnason_schwarz.structure import Structure
+
+# Work is counted in cells of the exact pass: one history in one step and state.
+_PER_REGIME_CELL = 2.5  # the pooled program's, for each pair of states in each distinct step
+# Up to here the pooled program loads in about a second. It is then kept, since the study folders and
+# exports of release 0.1.0 hold its data.
+_CHEAP = 100_000
+
+
+def chosen_path(structure: Structure) -> Path:
+    pooled_work = _pooled_work(structure)
+    if pooled_work <= _CHEAP or pooled_work <= count_cells(structure):
+        return Pooled(structure)
+    return ExactPass(structure)
+
+
+def _pooled_work(structure: Structure) -> float:
+    tracks = structure.tracks
+    n_regimes = np.count_nonzero(np.bincount(tracks.regimes[tracks.followed]))
+    return _PER_REGIME_CELL * n_regimes * (len(structure.states.labels) + 1) ** 2
