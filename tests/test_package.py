@@ -20,6 +20,7 @@ MAY_IMPORT = {
     "engines": set(),
     "results": set(),
     "telemetry": {"tables", "formats", "data", "results"},
+    "goodness": {"tables", "data", "results"},
     "inference": {"engines", "results"},
     "models": {"tables", "data", "rates", "engines", "results", "telemetry", "inference"},
     "studies": {"tables", "data", "engines", "results", "inference", "models"},

@@ -17,6 +17,7 @@ from tagmove.errors import ConvergenceWarning, DataError, EngineError, Identifia
 from tagmove.formats.detections import read_detections
 from tagmove.inference.export_fitting import fit_export
 from tagmove.inference.export_loading import load_export
+from tagmove.goodness import goodness_of_fit
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz
 from tagmove.models.matrix_recovery import MatrixRecovery
@@ -57,6 +58,7 @@ __all__ = [
     "dic",
     "diffusion_prior",
     "fit_export",
+    "goodness_of_fit",
     "likelihood_ratio",
     "load",
     "load_export",
