@@ -3,10 +3,11 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import tagmove as tm
 
-_MODELS = {
+_MODELS: dict[str, dict[str, Any]] = {
     "full": {},
     "constant emigration": {"transition": "constant_emigration"},
     "constant transition": {"transition": "constant"},

@@ -1,5 +1,6 @@
 """Options, Stan data and labels for ``stan/matrix_recovery.stan``."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -11,7 +12,7 @@ from tagmove.arguments import check_choice
 from tagmove.data.cohorts import Cohorts
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
-from tagmove.errors import muted
+from tagmove.errors import DataError, muted
 from tagmove.facade import wrapped
 from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
@@ -19,10 +20,12 @@ from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models import cohort_process, cohorts, pooling
 from tagmove.models.matrix_recovery.plain import plain_form
+from tagmove.models.matrix_recovery.routes import Moves, Routes
 from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
 from tagmove.models.specified import Specified
 from tagmove.results.rate_sets import Rates, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled
+from tagmove.tables.table import Label
 
 _TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
 _RECOVERIES = ("full", "diagonal", "origin_independent")
@@ -34,6 +37,8 @@ _CONSTANT = {"full": (), "constant_emigration": ("movement",), "constant": ("tra
 class Options:
     transition: str = "full"
     recovery: str = "full"
+    moves: Moves | None = None
+    must_leave: Sequence[Label] = ()
     impossible: str = "error"
 
     def __post_init__(self) -> None:
@@ -56,22 +61,24 @@ class Rows:
     site_slots: np.ndarray
 
     @classmethod
-    def of(cls, n_times: int, n_regions: int, options: Options) -> "Rows":
+    def of(cls, n_times: int, routes: Routes, options: Options) -> "Rows":
+        n_regions = len(routes.regions)
         by_time = np.arange(n_times * n_regions)
         by_interval = by_time[:-n_regions]
         movement = by_interval if options.transition == "full" else by_interval % n_regions
         recovery = by_time // n_regions if options.recovery == "origin_independent" else by_time
 
-        def slots(rows: np.ndarray, possible: bool) -> np.ndarray:
-            own_region = np.arange(_count(rows)) % n_regions  # each row's reference cell
-            return row_slots(np.full((len(own_region), n_regions), possible), own_region)
+        def slots(rows: np.ndarray, possible: np.ndarray) -> np.ndarray:
+            origin = np.arange(_count(rows)) % n_regions
+            reference = np.where(possible.diagonal(), np.arange(n_regions), possible.argmax(axis=1))
+            return row_slots(possible[origin], reference[origin])
 
         return cls(
             survival=by_interval % n_regions if options.transition == "constant" else by_interval,
             movement=movement,
             recovery=recovery,
-            movement_slots=slots(movement, True),
-            site_slots=slots(recovery, options.recovery != "diagonal"),
+            movement_slots=slots(movement, routes.transition),
+            site_slots=slots(recovery, routes.recovery),
         )
 
 
@@ -87,13 +94,17 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         given = cohorts.check_returns(data)
         self._notes = pooling.announce(given)
         reason = "with diagonal recovery, no fish is recovered outside its region in the step of its release"
+        self.routes = routes = Routes.of(given.regions, options.moves, options.must_leave, options.recovery)
+        if routes.is_restricted:
+            reason = f"no route leads there in that time with recovery={options.recovery!r}{routes.description}"
         self.returns, self.left_out = cohorts.without_impossible(
             given, self.possible(given), options.impossible, reason
         )
         self.simulated, self.tags = given.simulated, int(given.released.sum())
-        self.description = f"MatrixRecovery(transition={options.transition!r}, recovery={options.recovery!r})"
+        settings = f"transition={options.transition!r}, recovery={options.recovery!r}{routes.description}"
+        self.description = f"MatrixRecovery({settings})"
         self.outcomes = cohorts.fate_outcomes(self.returns, cohorts.fates(self.returns))
-        self.rows = Rows.of(len(given.times), len(given.regions), options)
+        self.rows = Rows.of(len(given.times), routes, options)
         matrix = {"origin": given.regions, "destination": given.regions}
         self._by_interval, self._by_time = {"interval": given.times[:-1], **matrix}, {"time": given.times, **matrix}
 
@@ -135,6 +146,8 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         return cohorts.labels(self.returns)
 
     def plain(self) -> Plain:
+        if self.routes.is_restricted:
+            raise DataError("The plain program has no moves= or must_leave=. Export the full program instead.")
         return plain_form(self.returns, self.options.transition, self.options.recovery)
 
     def notes(self) -> list[str]:
@@ -184,6 +197,9 @@ class MatrixDefinition(Specified[TagReturns, Options]):
             given = given.rename(time="interval")
         transition = rate_array(given, "transition", self._by_interval)
         recovery = rate_array(named["recovery"], "recovery", self._by_time)
+        forbidden = "is {:g}, but moves or must_leave forbids it."
+        refuse_cell((transition > 0) & ~self.routes.transition, "transition", self._by_interval, forbidden, transition)
+        refuse_cell((recovery > 0) & ~self.routes.reach, "recovery", self._by_time, forbidden, recovery)
         totals = recovery.sum(axis=2)
         totals[:-1] += transition.sum(axis=2)
         problem = "sum to {:.6g}. A fish cannot both survive and be recovered, so the limit is 1."
@@ -200,16 +216,15 @@ class MatrixDefinition(Specified[TagReturns, Options]):
 
     def possible(self, returns: Cohorts) -> np.ndarray:
         """Which (cohort, time, region) can hold a recovery."""
-        n_times, size = len(returns.times), len(returns.regions)
-        transition = np.ones((n_times - 1, size, size), bool)
-        recovery = np.eye(size, dtype=bool) | (self.options.recovery != "diagonal")
-        return cohort_process.cell_probabilities(returns, transition, np.stack([recovery] * n_times))
+        n_times = len(returns.times)
+        transition = np.tile(self.routes.transition, (n_times - 1, 1, 1))
+        return cohort_process.cell_probabilities(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
 
     def chances(self, rates: Rates) -> np.ndarray:
         return cohort_process.cell_probabilities(self.returns, *self.read(rates))
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
-        """By the full model, so the rates need not obey this one's restrictions."""
+        """By the full model, so the rates need not obey this one's ``transition`` and ``recovery``."""
         transition, recovery = self.read(rates)
         if self._rules_out_a_fish(transition, recovery):
             return -np.inf
@@ -252,4 +267,4 @@ class MatrixDefinition(Specified[TagReturns, Options]):
             return False
         ours, theirs = self.options, other.options
         is_simpler = _TRANSITIONS.index(ours.transition) >= _TRANSITIONS.index(theirs.transition)
-        return is_simpler and theirs.recovery in ("full", ours.recovery)
+        return is_simpler and theirs.recovery in ("full", ours.recovery) and self.routes.is_within(other.routes)

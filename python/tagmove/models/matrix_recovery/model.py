@@ -1,5 +1,7 @@
 """The public face of the matrix tag-recovery model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,11 +12,13 @@ from tagmove.errors import DataError
 from tagmove.models import cohorts
 from tagmove.models.matrix_recovery import moments, stocks
 from tagmove.models.matrix_recovery.definition import MatrixDefinition, Options
+from tagmove.models.matrix_recovery.routes import Moves
 from tagmove.models.model import Model
 from tagmove.results.derive import Derived, derive
 from tagmove.results.marks import data_kind
 from tagmove.results.rate_sets import Rates, RateValue, Result, are_rates, rate_sets
 from tagmove.tables.grids import Grid
+from tagmove.tables.table import Label
 
 
 class MatrixRecovery(Model[MatrixDefinition]):
@@ -35,22 +39,36 @@ class MatrixRecovery(Model[MatrixDefinition]):
     recovery
         ``"full"``: a matrix for each time. ``"diagonal"``: fish are recovered before they move.
         ``"origin_independent"``: the chance of recovery in a region is the same from every origin.
+    moves
+        The moves allowed in one step, as ``{"A": ["B"], "B": ["A", "C"]}`` or a list of pairs; all by
+        default. Staying is allowed. Other cells of ``transition`` and ``recovery`` are fixed at 0.
+    must_leave
+        Regions in which no survivor stays, such as an age class. Fish can still be recovered there.
     impossible
         ``"error"`` refuses recoveries that the model cannot produce. ``"drop"`` takes those fish out
         of both releases and recoveries, and lists them in ``left_out`` and in every result.
     """
 
     def __init__(
-        self, returns: TagReturns, *, transition: str = "full", recovery: str = "full", impossible: str = "error"
+        self,
+        returns: TagReturns,
+        *,
+        transition: str = "full",
+        recovery: str = "full",
+        moves: Moves | None = None,
+        must_leave: Sequence[Label] = (),
+        impossible: str = "error",
     ) -> None:
-        options = Options(transition=transition, recovery=recovery, impossible=impossible)
+        options = Options(
+            transition=transition, recovery=recovery, moves=moves, must_leave=must_leave, impossible=impossible
+        )
         self._inside = MatrixDefinition(returns, options)
 
     def log_likelihood(self, *, engine: str | None = None, **rates: RateValue) -> float:
         """The log-likelihood at ``transition`` and ``recovery``, without multinomial coefficients.
 
         Each is a labelled array, an array of (time, origin, destination), or one matrix for all
-        times. They need not obey this model's restrictions.
+        times. They must obey ``moves`` and ``must_leave``, but not this model's other restrictions.
         """
         return self._inside.log_likelihood(rates, engine)
 
@@ -71,7 +89,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
     def moment_estimates(self) -> xr.Dataset:
         """The paper's closed-form estimates of the full model. They can fall outside 0 to 1."""
         model = self._inside
-        if not model.options.is_full:
+        if not model.options.is_full or model.routes.is_restricted:
             raise DataError("Only the full model has moment estimators. Use maximize for a reduced one.")
         return moments.estimate(model.returns).assign_attrs(data=data_kind(model.simulated))
 

@@ -1,0 +1,82 @@
+"""Where a fish can be one step later, and where it can be recovered meanwhile."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from tagmove.errors import DataError, some
+from tagmove.models.movement import allowed_moves
+from tagmove.tables.table import Label, check_labels, label_key
+
+Moves: TypeAlias = Mapping[Label, Sequence[Label]] | Sequence[tuple[Label, Label]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Routes:
+    """Each array is of (origin, destination)."""
+
+    regions: tuple[Label, ...]
+    reach: np.ndarray  # during a step: the allowed moves, and the origin itself
+    transition: np.ndarray
+    recovery: np.ndarray
+
+    @classmethod
+    def of(
+        cls, regions: tuple[Label, ...], moves: Moves | None, must_leave: Sequence[Label], recovery: str
+    ) -> "Routes":
+        reach, staying = allowed_moves(moves, regions), np.eye(len(regions), dtype=bool)
+        if recovery == "origin_independent" and not reach.all():
+            raise DataError(
+                'recovery="origin_independent" lets a fish be recovered in any region, but moves forbids some. '
+                'Use recovery="full" or "diagonal".'
+            )
+        transition = reach.copy()
+        for origin in _positions(must_leave, regions):
+            transition[origin, origin] = False
+            if _lists_staying(moves, regions[origin]):
+                raise DataError(f"moves lets fish stay in {regions[origin]!r}, but must_leave forbids it. Correct one.")
+            if not transition[origin].any():
+                raise DataError(f"must_leave has {regions[origin]!r}, but no move leads out of it. Add one to moves.")
+        sites = staying if recovery == "diagonal" else reach
+        return cls(regions=regions, reach=reach, transition=transition, recovery=sites)
+
+    @property
+    def is_restricted(self) -> bool:
+        return not self.transition.all()
+
+    @property
+    def description(self) -> str:
+        """The options that forbid anything, to follow the model's others."""
+        text = ""
+        if not self.reach.all():
+            moving = self.reach & ~np.eye(len(self.regions), dtype=bool)
+            text += f", moves={sorted(self.pairs(moving), key=str)!r}"
+        if leavers := [self.regions[origin] for origin in np.flatnonzero(~self.transition.diagonal())]:
+            text += f", must_leave={sorted(leavers, key=str)!r}"
+        return text
+
+    def is_within(self, other: "Routes") -> bool:
+        """By label, as the two may list their regions in different orders."""
+        moves_fit = self.pairs(self.transition) <= other.pairs(other.transition)
+        return moves_fit and self.pairs(self.recovery) <= other.pairs(other.recovery)
+
+    def pairs(self, cells: np.ndarray) -> set[tuple[Label, Label]]:
+        return {(self.regions[origin], self.regions[end]) for origin, end in np.argwhere(cells)}
+
+
+def _positions(must_leave: Sequence[Label], regions: Sequence[Label]) -> list[int]:
+    if isinstance(must_leave, list | tuple) and not must_leave:
+        return []
+    keys, labels = [label_key(region) for region in regions], check_labels(must_leave, "must_leave")
+    for label in labels:
+        if label_key(label) not in keys:
+            raise DataError(f"must_leave has {label!r}, which is not one of {some(regions, 20)}. Correct it.")
+    return [keys.index(label_key(label)) for label in labels]
+
+
+def _lists_staying(moves: Moves | None, region: Label) -> bool:
+    listed = moves.items() if isinstance(moves, Mapping) else moves or ()
+    pairs = [(origin, end) for origin, ends in listed for end in np.ravel(np.array(ends, object))]
+    return any(label_key(origin) == label_key(end) == label_key(region) for origin, end in pairs)
