@@ -15,9 +15,9 @@ from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
 from tagmove.formats.detections import read_detections
+from tagmove.goodness import goodness_of_fit
 from tagmove.inference.export_fitting import fit_export
 from tagmove.inference.export_loading import load_export
-from tagmove.goodness import goodness_of_fit
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz
 from tagmove.models.matrix_recovery import MatrixRecovery

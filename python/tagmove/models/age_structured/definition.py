@@ -108,7 +108,12 @@ class AgeDefinition(Specified[TagReturns, Options]):
         fishing = fishing.transpose("sample", "time", "age", "region").drop_attrs()
         total = fishing + quantities["natural_mortality"].drop_attrs()
         survival = total.copy(data=np.exp(-total.values))
-        return quantities | {"survival": survival, "exploitation": -fishing / total * np.expm1(-total)}
+        return quantities | {
+            "survival": survival,
+            "exploitation": -fishing / total * np.expm1(-total),
+            "total_mortality": total.assign_attrs(units="per year"),
+            "yearly_survival": survival,
+        }
 
     def plain(self) -> Plain:
         return plain_form(self.returns, self.structure, self.options)

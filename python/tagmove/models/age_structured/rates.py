@@ -11,7 +11,7 @@ from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import Axes, rate_array, sampled, unit_rows
 
 _DERIVED = (
-    *("selectivity_inflection", "selectivity_slope", "survival", "exploitation"),
+    *("selectivity_inflection", "selectivity_slope", "survival", "exploitation", "total_mortality", "yearly_survival"),
     *("movement_variance", "movement_by_age", "movement_by_time", "mean_movement"),
 )
 

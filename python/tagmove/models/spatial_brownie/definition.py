@@ -24,7 +24,16 @@ from tagmove.models.spatial_brownie.dispersion import doubt_about
 from tagmove.models.spatial_brownie.observations import Observations
 from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, Options
 from tagmove.models.spatial_brownie.plain import plain_form
-from tagmove.models.spatial_brownie.rates import UNMIXED, YEARLY, StepRates, by_name, labelled, read_mixed, with_yearly
+from tagmove.models.spatial_brownie.rates import (
+    TOTALS,
+    UNMIXED,
+    YEARLY,
+    StepRates,
+    by_name,
+    labelled,
+    read_mixed,
+    with_yearly,
+)
 from tagmove.models.spatial_brownie.simulator import Simulator
 from tagmove.models.spatial_brownie.structure import Structure
 from tagmove.models.specified import Specified
@@ -131,10 +140,9 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         if self.unmixed:
             quantities[UNMIXED] = sampled(np.asarray(per_step.unmixed)[None], self.unmixed.axes)
         known = xr.Dataset(self.derived(quantities)).isel(sample=0)
-        if self.structure.calendar.steps_per_year > 1:
-            return known
-        # Study folders hash the variables, and those of yearly steps were begun without these copies.
-        return known.set_coords(YEARLY)
+        # Study folders hash the variables, and were begun without the totals or, in yearly steps, the yearly copies.
+        unhashed = TOTALS if self.structure.calendar.steps_per_year > 1 else (*TOTALS, *YEARLY)
+        return known.set_coords([name for name in unhashed if name in known])
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program, with the rates as its data wherever it can take them so."""

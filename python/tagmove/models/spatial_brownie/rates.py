@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.special import exprel
 
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
@@ -15,6 +16,7 @@ from tagmove.tables.grids import rate_array, refuse_cell, sampled, unit_rows
 
 UNMIXED = "unmixed_fishing_mortality"
 YEARLY = ("yearly_natural_mortality", "yearly_fishing_mortality")
+TOTALS = ("total_mortality", "yearly_survival", "exploitation")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +50,7 @@ def by_name(structure: Structure, rates: Rates) -> dict[str, RateValue]:
         "reporting": structure.reporting.size > 0,
         "dispersion": structure.estimates_dispersion,
     }
-    optional = ["natural_mortality", "fishing_mortality", *YEARLY]
+    optional = ["natural_mortality", "fishing_mortality", *YEARLY, *TOTALS]
     if structure.window.unmixed:
         optional.append(UNMIXED)
     return named_rates(rates, [name for name, free in estimated.items() if free], optional)
@@ -130,4 +132,25 @@ def with_yearly(calendar: Calendar, quantities: Quantities) -> Quantities:
     return per_step | {
         "yearly_natural_mortality": yearly_natural.assign_attrs(units="per year"),
         "yearly_fishing_mortality": yearly_fishing.assign_attrs(units="per year"),
+        **_totals(calendar, quantities),
+    }
+
+
+def _totals(calendar: Calendar, quantities: Quantities) -> Quantities:
+    """F + M, and the fate of a fish that stays in its region, in each year that the study has every step of."""
+    fishing = quantities["fishing_mortality"]
+    total = fishing + quantities["natural_mortality"]
+    totals = {"total_mortality": total.drop_attrs().assign_attrs(units=calendar.unit)}
+    years, n_steps = np.unique(calendar.year, return_counts=True)
+    whole_years = years[n_steps == calendar.steps_per_year]
+    if not len(whole_years):
+        return totals
+    steps = np.array([np.flatnonzero(calendar.year == year) for year in whole_years])
+    hazard = total.values[:, steps]  # (sample, year, step, region)
+    alive_at_start = np.exp(hazard - hazard.cumsum(axis=2))
+    caught = alive_at_start * fishing.values[:, steps] * exprel(-hazard)
+    axes = {"whole_year": whole_years.tolist(), "region": fishing["region"].values.tolist()}
+    return totals | {
+        "yearly_survival": sampled(np.exp(-hazard.sum(axis=2)), axes),
+        "exploitation": sampled(caught.sum(axis=2), axes),
     }
