@@ -75,7 +75,7 @@ transformed data {
 parameters {
   real<lower=log_bounds[1], upper=log_bounds[2]> log_natural_mortality;
   row_vector<lower=0>[n_bases] base_fishing; // F at the region's mean effort
-  matrix<lower=0>[n_seasons, n_regions] seasonal_fishing; // the same, in each season
+  matrix<lower=0>[n_seasons, n_regions] seasonal_fishing; // likewise; reference row unused
   vector<lower=0, upper=1>[n_movement] movement_share; // see n_shares
   vector<lower=0>[n_dispersions] dispersion;
 }

@@ -220,9 +220,8 @@ def test_the_priors_are_those_of_the_tuned_program(name, tmp_path):
     tuned = model.prior(4000, seed=1, engine="embedded").sel({dim: plain[dim] for dim in plain.coords})
     for variable in plain:
         quartiles = tuned[variable].quantile([0.25, 0.75], ["chain", "draw"])
-        below = (plain[variable] < quartiles).mean(["chain", "draw"])
-        varies = quartiles.diff("quantile").squeeze("quantile", drop=True) > 1e-12
-        assert abs(below - below["quantile"]).where(varies, 0).max() < 0.07, variable
+        ours, theirs = ((draws[variable] < quartiles - 1e-12).mean(["chain", "draw"]) for draws in (plain, tuned))
+        assert abs(ours - theirs).max() < 0.07, variable
 
 
 @pytest.mark.parametrize(

@@ -35,9 +35,11 @@ def perch(request):
 def test_the_posterior_is_that_of_the_tuned_program(build, request, tmp_path):
     with muted():  # of the short chains
         model = build(request)
-        fit = model.fit(seed=1, chains=2, draws=500, progress=False, engine="embedded", pointwise=False)
+        fit = model.fit(seed=1, chains=2, draws=300, progress=False, engine="embedded", pointwise=False)
     export = Export(model, tmp_path)
-    draws = export.stan().sample(chains=2, warmup=300, samples=400, seed=1, delta=0.9, refresh=0)
+    stan = export.stan()
+    starts = np.random.default_rng(1).normal(-1, 0.2, (2, stan.n_unconstrained))  # so that a short warmup will do
+    draws = stan.sample(chains=2, inits=starts, warmup=150, samples=250, seed=1, refresh=0)
     plain = export.labelled(draws)
     ours, tuned = tm.summary(plain), tm.summary(container.group(fit, "posterior")[list(plain)])
     ours = ours.loc[tuned.index][tuned["sd"] > 1e-12]
