@@ -60,8 +60,9 @@ class _Layout:
         rate, grid = design.spec.name, design.grid
         if design.term_names:
             refuse(f"the effects of {rate}", "Use classes in by")
-        if "since_release" in grid.names:
-            refuse(f"{rate} by since_release")
+        known = {"state", "time", "elapsed", *encounters.covariates, *encounters.occasions}
+        if others := [name for name in grid.names if name not in known]:
+            refuse(f"{rate} by {others[0]}")
         if only_fixed_by := [name for name in grid.names if name not in grid.by]:
             refuse(f"{rate} that is fixed by {only_fixed_by[0]} and does not vary by it", "Add that to by")
         groups = [name for name in grid.by if name in encounters.covariates]
