@@ -108,7 +108,8 @@ data {
   vector<lower=0, upper=1>[n_pieces * n_long * n_hidden] long_mask;
   array[n_long] int<lower=1> long_exit;
   
-  vector<lower=0>[n_short + n_gaps + n_long] gap_count; // times each gap was seen
+  // Times each gap was seen. Where a covariate is interpolated these are weights, of either sign.
+  vector[n_short + n_gaps + n_long] gap_count;
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {

@@ -161,6 +161,19 @@ def test_the_dead_in_a_long_table():
     assert texts(tm.read_histories(table, dead="dead")) == ["lake,dead", "lake,lake"]
 
 
+def test_goodness_of_fit_takes_the_live_sightings():
+    rng = np.random.default_rng(1)
+    live = ["1" + "".join(rng.choice(["0", "1"], 4)) + "0" for _ in range(200)]
+    live += ["0" + history[:4] + "0" for history in live[:100]]
+    joint = [(history[:5] + "D").replace("100D", "1D00") for history in live[:80]] + live[80:]
+    expected = tm.goodness_of_fit(tm.Histories(live, unsampled=[6]))
+    found = tm.goodness_of_fit(tm.Histories(joint, dead="D", unsampled=[6]))
+    pd.testing.assert_frame_equal(found.drop(columns="advice"), expected.drop(columns="advice"))
+    assert expected.loc["overall", "df"] > 0 and "Only the live sightings" in found.loc["overall", "advice"]
+    with pytest.raises(tm.DataError, match="uncertain states"):
+        tm.goodness_of_fit(tm.Histories(["123"], uncertain={3: [1, 2]}))
+
+
 def test_published_files(outside):
     storks = tm.read_histories(outside / "stork_live_dead" / "histories.csv", dead="2")
     assert len(storks) == 691 and "found dead: 19" in repr(storks)

@@ -121,6 +121,17 @@ class Encounters:
             varying={name: values[rows] for name, values in self.varying.items()},
         )
 
+    def live_only(self) -> "Encounters":
+        """As if no dead animal had been found."""
+        occasion, dead = np.arange(len(self.times)), self.codes == FOUND_DEAD
+        at_large = (occasion > self.first[:, None]) & (occasion <= self.end[:, None]) & ~dead
+        skipped = self.codes == NOT_SOUGHT
+        unsampled = skipped.any(axis=0) & ~(at_large & ~skipped).any(axis=0)
+        from_death = np.logical_or.accumulate(dead, axis=1)
+        codes = np.where(from_death, np.where(unsampled, NOT_SOUGHT, MISSED), self.codes).astype(np.int8)
+        rows = self.rows.assign(end=np.where(self.found_dead, self.last, self.end))
+        return replace(self, codes=codes, rows=rows, dead=None, unreported=())
+
     def with_varying(self, given: Mapping[str, pd.DataFrame]) -> "Encounters":
         """With more covariates that change over time, each a table by (row, time) that may have gaps."""
         occasion = np.arange(len(self.times))

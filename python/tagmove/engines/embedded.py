@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import stanli
@@ -48,6 +48,24 @@ class Embedded:
         return np.where(np.isnan(values), -np.inf, values), gradients
 
     def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        if not self._columns:
+            return self._outputs_by_sampler(points)
+        rows = np.empty((len(points), sum(columns.size for columns in self._columns.values())))
+        for point, row in zip(np.ascontiguousarray(points, float), rows, strict=True):
+            # stanli binds Stan's write_array, but offers it only through its sampler. That copies the whole
+            # working memory for each point, and takes 40 times as long on a large model.
+            if stanli._lib.stanli_wa_row(self._model._m, stanli._dptr(point), stanli._dptr(row)):  # noqa: SLF001
+                return self._outputs_by_sampler(points)  # which says why
+        return {name: rows[:, columns] for name, columns in self._columns.items()}
+
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        """Where each variable stands in a row of write_array; empty if the program has none."""
+        names, has_write_array = self._model._column_names()  # noqa: SLF001
+        numbered = stanli.Fit(names, np.arange(len(names))[None, None], None, 0, 0)
+        return {name: numbered.draws(name)[0, 0] for name in numbered.variables} if has_write_array else {}
+
+    def _outputs_by_sampler(self, points: np.ndarray) -> dict[str, np.ndarray]:
         # stanli has no fixed-parameter sampler. A step too small to change a double does the same.
         parts = []
         for first in range(0, len(points), _POINTS_PER_CALL):

@@ -87,6 +87,11 @@ class Problem:
     def changed(self, **data: ArrayLike) -> "Problem":
         return replace(self, data={**self.data, **data})
 
+    def parameters_only(self) -> "Problem":
+        """The same density, from a program that writes no transformed parameters."""
+        head, _, body = self.source.partition("\ntransformed parameters {\n")
+        return replace(self, source=head + "\nmodel {\n" + body.replace("\n}\nmodel {\n", "\n", 1))
+
     def join(self, parts: Mapping[str, np.ndarray]) -> np.ndarray:
         """A point, or a row for each of several, from its vectors by name. Empty ones can be left out."""
         vectors = [parts[name] for name, size in self.parameters.items() if size]

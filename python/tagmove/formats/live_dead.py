@@ -85,6 +85,7 @@ def _known_fates(written: Written, live: np.ndarray, dead: np.ndarray, code: str
     symbols = np.where((first[:, None] <= occasion) & (occasion <= last[:, None]), "1", _NOTHING).astype(object)
     died = np.flatnonzero(dead[row, last - 1] == "1")
     symbols[died, last[died]] = code
+    last[died] = occasion[-1]  # had they lived, they would have been watched on
 
     spells = table.take(row)
     number = pd.Series(row).groupby(row).cumcount().to_numpy() + 1

@@ -20,6 +20,7 @@ from tagmove.tables.table import Label
 
 _ALL_GROUPS = "all groups"
 _MOST_GROUPS = 100
+_LIVE_ONLY = "Only the live sightings are tested; dead recoveries count as never seen again."
 
 
 def goodness_of_fit(histories: Histories, *, by: str | None = None, parts: bool = False) -> pd.DataFrame:
@@ -29,7 +30,7 @@ def goodness_of_fit(histories: Histories, *, by: str | None = None, parts: bool 
     ----------
     histories
         With one state the tests are 3.SR, 3.Sm, 2.CT and 2.CL. With several they are 3G.SR, 3G.Sm,
-        WBWA, M.ITEC and M.LTEC.
+        WBWA, M.ITEC and M.LTEC. Dead recoveries are left out, and uncertain states are refused.
     by
         A covariate, such as ``"group"``, whose classes are tested apart. The class is then the first
         level of the index, and ``"all groups"`` holds the sums. By default all animals are pooled.
@@ -47,11 +48,22 @@ def goodness_of_fit(histories: Histories, *, by: str | None = None, parts: bool 
             "To test a model of tag returns, use tm.likelihood_ratio(model.maximize())."
         )
     found = inside(histories)
+    if found.uncertain:
+        raise DataError(
+            "The tests need the state of every sighting, and these histories have uncertain states. "
+            "Use tm.check on a fitted model, or test histories that write every sighting as 1."
+        )
+    has_recoveries = found.found_dead.any()
+    if has_recoveries:
+        found = found.live_only()
     if by is None:
         table = _listed(_parts(found), found) if parts else _summed(_parts(found), found)
     else:
         of_group = {label: _parts(group) for label, group in _groups(found, by).items()}
         table = _by_group(of_group, found, by, parts=parts)
+    if has_recoveries and not parts:
+        overall = table.index.get_level_values("test") == "overall"
+        table.loc[overall, "advice"] = (table.loc[overall, "advice"] + " " + _LIVE_ONLY).str.strip()
     table.attrs["data"] = data_kind(found.simulated)
     return table
 

@@ -1,9 +1,9 @@
 """What a model must supply. Everything else that a model can do follows from this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,26 @@ from tagmove.results.rate_sets import Rates, Result
 class Tuning:
     target_accept: float = 0.9
     dense_metric: bool = False  # worth it where the posterior is close to normal and strongly correlated
+
+
+class Approximation(Protocol):
+    """A quicker program for nearly the same likelihood. It has the model's parameters, and writes ``log_prior``."""
+
+    @property
+    def source(self) -> str: ...
+
+    @property
+    def data(self) -> StanData: ...
+
+    @property
+    def sensitive(self) -> Collection[str]:
+        """The blocks on which its error mostly turns."""
+
+    def with_unobserved(self) -> StanData:
+        """Data for the test of identifiability."""
+
+    def exact(self, rates: xr.Dataset) -> float:
+        """The true log-likelihood, at rates along a ``sample`` of length 1."""
 
 
 class Required(ABC):
@@ -89,6 +109,13 @@ class Definition(Required):
     def derived(self, quantities: Quantities) -> Quantities:
         """All that is reported, given what the blocks stand for."""
         return quantities
+
+    def approximations(self) -> Iterator[Approximation]:
+        """Each closer and slower than the one before."""
+        return iter(())
+
+    def check_memory(self, copies: int) -> None:
+        """Refuse a program that cannot be loaded this many times over."""
 
     def notes(self) -> list[str]:
         """What the model assumes, pools or leaves unused: a line each, for its printed form."""

@@ -27,7 +27,7 @@ class Estimable:
 
 def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
     """Test at a point close to ``near``, on the engine and in the coordinates of ``fitted``."""
-    every_outcome = target.with_data(target.definition.stan_data(unobserved=True))
+    every_outcome = target.with_unobserved()
     density = engines.start(every_outcome.changed(use_prior=fitted.problem.data["use_prior"]), fitted.engine)
     rng, size = np.random.default_rng(0), len(near)
     guess = target.spread.guess  # far from it, a rate can be too near its bound to have a derivative

@@ -53,15 +53,16 @@ def _reproduces(target: Target, result: Fit | MaximumLikelihood) -> bool:
     """Whether the model has the result's quantities and restrictions, and gives its rates the same likelihood."""
     ours = target.prior(20, np.random.default_rng(0), "embedded")
     if isinstance(result, MaximumLikelihood):
-        rates, recorded = result.estimates, result.log_likelihood
+        rates, recorded, precision = result.estimates, result.log_likelihood, 1e-9
     else:
         rates = group(result, "posterior").isel(chain=0, draw=0, drop=True)
         recorded = _first_log_likelihood(result) + target.definition.unscored(rates)
+        precision = max(1e-9, float(np.finfo(group(result, "pooled")["log_probability"].dtype).eps))
         if not _same_restrictions(ours, groups(result).get("prior", ours)):
             return False
     if not _same_labels(ours, rates):
         return False
-    return bool(np.isclose(target.definition.log_likelihood(rates, "embedded"), recorded, rtol=1e-9, atol=1e-6))
+    return bool(np.isclose(target.definition.log_likelihood(rates, "embedded"), recorded, rtol=precision, atol=1e-6))
 
 
 def _same_labels(ours: xr.Dataset, theirs: xr.Dataset) -> bool:

@@ -7,12 +7,14 @@ import xarray as xr
 
 from tagmove import engines
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
-from tagmove.inference import identifiability, mode, profiling, search
+from tagmove.inference import approximating, identifiability, mode, profiling, search
 from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
 from tagmove.results import probes, rivalry
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.surface import Origin, Surface
+
+_CHECKED_ERRORS = 3.0  # how many standard errors from a maximum an approximation must still hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,20 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
     if definition.has_random_effects:
         raise DataError(f"{definition.description} has random effects, so it has no maximum likelihood. Use fit.")
     target.check_size(identifiability.MAX_PARAMETERS, "maximize")
+    result = approximating.checked(target, lambda each: _search(each, engine, starts, rng))
+    _announce(result)
+    definition.review(result)
+    return result
+
+
+def _search(
+    target: Target, engine: str | None, starts: int, rng: np.random.Generator
+) -> tuple[MaximumLikelihood, np.ndarray]:
+    """The maximum with its rivals, and the points on which they and their intervals rest."""
+    definition, approximation = target.definition, target.approximation
+    relied_on: list[np.ndarray] = []
+    if not approximation:
+        definition.check_memory(2)  # the test of identifiability loads a second
 
     # The posterior mode lies inside the parameter space, which makes it the safest start.
     first = engines.start(target.problem, engine).climb(target.spread.guess)
@@ -74,9 +90,15 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
         if any(np.any(each.boundary) for each in surface.assessed.values()):
             # A profile takes many single gradients, for each of which CmdStan would start a process.
             quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
-            surface = replace(surface, profiles=profiling.profile(target, quick, peak, surface.assessed))
+            profiles, far_ends = profiling.profile(target, quick, peak, surface.assessed)
+            surface = replace(surface, profiles=profiles)
+            relied_on.extend(far_ends)
+        relied_on.extend(approximating.around(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
+        log_likelihood = peak.value * target.overdispersion
+        if approximation:  # tests and criteria take small differences between models
+            log_likelihood = approximation.exact(probed.isel(sample=[probes.Structure.POINTS]))
         return MaximumLikelihood(
-            log_likelihood=peak.value * target.overdispersion,
+            log_likelihood=log_likelihood,
             n_parameters=estimable.rank,
             n_unidentifiable=target.problem.size - estimable.rank,
             sample_size=definition.sample_size,
@@ -97,10 +119,7 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
     found = [highest, *(other for other in others if rivalry.are_apart(highest, other))]
     # Refining can lift a rival above the end of the highest climb.
     best, *rivals = sorted(found, key=lambda each: -round(each.log_likelihood, 4))
-    result = replace(best, rivals=tuple(rivals))
-    _announce(result)
-    definition.review(result)
-    return result
+    return replace(best, rivals=tuple(rivals)), np.array(relied_on)
 
 
 def _announce(result: MaximumLikelihood) -> None:

@@ -18,19 +18,24 @@ _FAR_ENOUGH = 11.0  # in deviance: a 99.9% interval
 _REACH = 8.0  # a parameter further than this from its guess has too little slope to measure
 
 
-def profile(target: Target, density: Density, peak: Mode, assessed: dict[str, probes.Assessment]) -> Profiles | None:
-    """Other estimates that are on a bound stay there, so these are the limits of one estimate at a time."""
+def profile(
+    target: Target, density: Density, peak: Mode, assessed: dict[str, probes.Assessment]
+) -> tuple[Profiles | None, list[np.ndarray]]:
+    """The paths, and the point at which each ends.
+
+    Other estimates that are on a bound stay there, so these are the limits of one estimate at a time.
+    """
     firm = probes.is_firm(peak.curvature)
     if firm.all():
-        return None
+        return None, []
     adjustable = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])
     directions = _inward(target, density, peak, peak.axes[:, ~firm], assessed)
     paths = [list(_walk(density, peak, direction, adjustable)) for direction in directions]
     if not paths:
-        return None
+        return None, []
     points, deviances = zip(*(step for path in paths for step in path), strict=True)
     path = np.repeat(np.arange(len(paths)), [len(each) for each in paths])
-    return Profiles(target.at(density, np.array(points)), path, np.array(deviances))
+    return Profiles(target.at(density, np.array(points)), path, np.array(deviances)), [each[-1][0] for each in paths]
 
 
 def _inward(

@@ -10,7 +10,7 @@ from tagmove import engines
 from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
-from tagmove.inference import identifiability
+from tagmove.inference import approximating, identifiability, memory
 from tagmove.inference.launch import Launch, launch
 from tagmove.inference.target import Target
 from tagmove.results import posterior, probes, rivalry
@@ -23,6 +23,8 @@ MAX_PARAMETERS = 50_000
 MAX_STORED_NUMBERS = 1_000_000_000
 _CAUTIOUS_TARGET = 0.99
 _PRIOR_DRAWS = 500
+_MANY_NUMBERS = 12_500_000  # 100 MB of log-probabilities, of which a sampler would hold several copies
+_NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,13 +70,24 @@ class Sampled:
     """A fit on which no checks have been made."""
 
     fit: Fit
-    density: Density
+    target: Target  # with any approximation that was used
+    density: Density  # for `Target.at`
     typical: np.ndarray  # a point amid the draws
+
+
+@dataclass(frozen=True)
+class _Chains:
+    target: Target
+    launched: Launch
+    run: Sampling
+    drawn: Draws
+    attrs: dict[str, object]
+    density: Density | None  # None if it wrote only the parameters
 
 
 def fit(target: Target, settings: Settings) -> Fit:
     sampled = sample(target, settings)
-    unidentifiable = _unidentifiable(target, sampled)
+    unidentifiable = _unidentifiable(sampled.target, sampled)
     result = _with_checks(target, sampled, np.random.default_rng([settings.seed, 1]))
     result["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
     announce_convergence(result)
@@ -105,24 +118,58 @@ def sample(target: Target, settings: Settings) -> Sampled:
     definition.check_storable()
     settings.check_stored(2 * problem.size + len(definition.outcomes.table))
 
-    density = engines.start(problem, settings.engine)
-    rng = np.random.default_rng(settings.seed)
-    launched = launch(density, target.spread, settings.chains, rng, dense=definition.tuning.dense_metric)
-    run, drawn = run_chains(density, launched, settings, definition.tuning.target_accept)
+    is_large = settings.samples * definition.outcomes.n_terms > _MANY_NUMBERS
+    if is_large:
+        memory.check(4 * settings.samples * definition.outcomes.n_terms, "The result", "Ask for fewer draws.")
+    definition.check_memory(1)
 
-    flat = {name: values.reshape(settings.samples, *values.shape[2:]) for name, values in drawn.variables.items()}
-    estimates = target.label(flat).coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
+    chains = approximating.checked(target, lambda each: _chains(each, settings, parameters_only=is_large))
+    run, launched, variables = chains.run, chains.launched, chains.drawn.variables
+    flat = {name: values.reshape(settings.samples, *values.shape[2:]) for name, values in variables.items()}
     points = problem.join(flat)
-    attrs = target.attrs(density)
+    if chains.density is None:
+        flat = _written_at(target, points, np.float32 if is_large else np.float64)
+    density = chains.density or target.without_animals("embedded")
+    estimates = target.label(flat).coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
+    attrs = chains.attrs
     attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
     if rival := launched.separate_rival(points):
         modes = target.at(density, launched.modes[[0, rival]])
         attrs["rivals"] = rivalry.of_modes(modes, launched.shares[rival], estimates)
-    log_probability = drawn.variables["log_probability"]
+    log_probability = flat["log_probability"].reshape(len(run.starts), run.draws, -1)
     built = posterior.build(
-        estimates, drawn.statistics, definition.outcomes, log_probability, attrs=attrs, pointwise=pointwise
+        estimates, chains.drawn.statistics, definition.outcomes, log_probability, attrs=attrs, pointwise=pointwise
     )
-    return Sampled(built, density, np.median(points, axis=0))
+    return Sampled(built, chains.target, density, np.median(points, axis=0))
+
+
+def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tuple[_Chains, np.ndarray]:
+    """The chains, and those of their points at which an approximation would be worst."""
+    parameters_only |= target.approximation is not None  # its terms are not the model's outcomes
+    if target.approximation is None:
+        target.definition.check_memory(1 + settings.chains // 4)
+    problem, tuning = target.problem, target.definition.tuning
+    density = engines.start(problem.parameters_only() if parameters_only else problem, settings.engine)
+    rng = np.random.default_rng(settings.seed)
+    launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
+    run, drawn = run_chains(density, launched, settings, tuning.target_accept)
+    chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
+    points = problem.join(drawn.variables).reshape(settings.samples, -1)
+    return chains, np.vstack([np.median(points, axis=0), approximating.most_extreme(points)])
+
+
+def _written_at(target: Target, points: np.ndarray, precision: type[np.floating]) -> dict[str, np.ndarray]:
+    """What the exact program writes at each draw, with the log-probabilities in the given precision."""
+    density = engines.start(target.problem, "embedded")  # CmdStan would start a process for each draw
+    written: dict[str, np.ndarray] = {}
+    step = max(_NUMBERS_AT_ONCE // target.definition.outcomes.n_terms, 1)
+    for first in range(0, len(points), step):
+        for name, values in density.outputs(points[first : first + step]).items():
+            if name not in written:
+                dtype = precision if name == "log_probability" else np.float64
+                written[name] = np.empty((len(points), *values.shape[1:]), dtype)
+            written[name][first : first + step] = values
+    return written
 
 
 def run_chains(density: Density, launched: Launch, settings: Settings, usual: float) -> tuple[Sampling, Draws]:

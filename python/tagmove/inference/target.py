@@ -12,21 +12,32 @@ from tagmove import engines
 from tagmove.engines.interface import Density, Problem, StanData
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Outputs, Quantities
-from tagmove.inference.definition import Definition
+from tagmove.inference.definition import Approximation, Definition
 from tagmove.inference.search import Spread
 from tagmove.results.marks import data_kind
+
+_POINTS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
 class Target:
     definition: Definition
     overdispersion: float = 1.0  # divides the log-likelihood
+    approximation: Approximation | None = None  # stands in for the likelihood
 
     @cached_property
     def problem(self) -> Problem:
         """The posterior."""
         divided = {} if self.overdispersion == 1 else {"overdispersion": self.overdispersion}
+        if self.approximation:
+            return self._with_source(self.approximation.source, {**self.approximation.data, **divided})
         return self.with_data({**self.definition.stan_data(), **divided})
+
+    def with_unobserved(self) -> Problem:
+        """With outcomes that no animal had."""
+        if self.approximation:
+            return self._with_source(self.approximation.source, self.approximation.with_unobserved())
+        return self.with_data(self.definition.stan_data(unobserved=True))
 
     def dispersed(self, overdispersion: float) -> "Target":
         if overdispersion == self.overdispersion:
@@ -36,8 +47,10 @@ class Target:
         return Target(self.definition, overdispersion)
 
     def with_data(self, data: StanData) -> Problem:
-        sizes = {block.name: block.size for block in self.definition.blocks}
-        return Problem(self.definition.source, data, sizes)
+        return self._with_source(self.definition.source, data)
+
+    def _with_source(self, source: str, data: StanData) -> Problem:
+        return Problem(source, data, {block.name: block.size for block in self.definition.blocks})
 
     def check_size(self, limit: int, method: str) -> None:
         if self.problem.size == 0:
@@ -62,8 +75,11 @@ class Target:
 
     def prior(self, draws: int, rng: np.random.Generator, engine: str | None) -> xr.Dataset:
         """Independent draws, along ``sample``, of everything that a fit reports."""
-        density = engines.start(self.with_data(self.definition.data_for_prior()), engine)
-        return self.at(density, self.prior_points(draws, rng))
+        return self.at(self.without_animals(engine), self.prior_points(draws, rng))
+
+    def without_animals(self, engine: str | None) -> Density:
+        """All that `at` needs, in little time and memory."""
+        return engines.start(self.with_data(self.definition.data_for_prior()), engine)
 
     def label(self, outputs: Outputs) -> xr.Dataset:
         quantities: Quantities = {}
@@ -73,7 +89,11 @@ class Target:
 
     def at(self, density: Density, points: np.ndarray) -> xr.Dataset:
         """The reported quantities at each point, along ``sample``."""
-        return self.label(density.outputs(points))
+        parts = []
+        for first in range(0, len(points), _POINTS_AT_ONCE):
+            parts.append(density.outputs(points[first : first + _POINTS_AT_ONCE]))
+            parts[-1].pop("log_probability", None)  # which can be large
+        return self.label({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     @cached_property
     def identity(self) -> str:
@@ -82,7 +102,12 @@ class Target:
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.identity.encode()).hexdigest()
+        """Of what `identity` holds, but read as bytes, since a large model's JSON takes seconds to write."""
+        digest = hashlib.sha256(repr(self.definition.data_labels()).encode())
+        for name, value in self.definition.stan_data().items():
+            digest.update(f"{name}{np.shape(value)}".encode())
+            digest.update(np.ascontiguousarray(value, "<f8").tobytes())
+        return digest.hexdigest()
 
     @property
     def left_out_records(self) -> list[dict[str, object]]:

@@ -1,5 +1,7 @@
 """One rate laid out: its grid, its terms, and the contexts in which a model needs it."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 
@@ -124,6 +126,43 @@ class RateDesign:
     def _within_coefficient(self) -> Axes:
         spec = self.spec
         return {spec.dim(spec.place): spec.places, "destination": spec.places} if spec.is_row else {}
+
+    def measures(self, name: str) -> bool:
+        """Whether a variable is a number in the formula."""
+        return self.terms is not None and name in self.terms.frame and self.terms.frame[name].dtype != "category"
+
+    def classes_by(self, name: str) -> bool:
+        """Whether each value of a variable is a class of its own."""
+        in_formula = self.terms is not None and name in self.terms.frame and not self.measures(name)
+        return in_formula or name in self.grid.names or bool(self.deviations and self.deviations.variable == name)
+
+    def cases_but_for(self, name: str) -> np.ndarray:
+        """Like ``case``, were a number in the formula the same everywhere."""
+        if self.terms is None or not self.measures(name):
+            return self.case
+        others = self.terms.frame.drop(columns=name)
+        keys = [each[self.context] for each in (self.cell, self.level, self.blocked, self.duration)]
+        keys += [pd.factorize(column)[0].reshape(self.context.shape) for _, column in others.items()]
+        return combine([key[:, 0] for key in keys], self.context.shape[:1])[0][self.case]
+
+    def for_others(self, like: np.ndarray, name: str, values: np.ndarray) -> "RateDesign":
+        """The same parameters in other situations: the rows ``like`` of these, with other values of one number."""
+        other, cases = copy(self), self.case[like]
+        measured = self.measures(name)
+        keys = [self.cases_but_for(name)[like], values[:, None]] if measured else [cases]
+        other.case, examples = combine(keys, cases.shape)
+        old_cases, n_places = cases.ravel()[examples], len(self.spec.places)
+        old = self.context[old_cases].ravel()
+        matrix = self.matrix[old]
+        if self.terms is not None and measured:
+            rows = self.terms.frame.iloc[(old_cases[:, None] * n_places + np.arange(n_places)).ravel()]
+            rows = rows.reset_index(drop=True).assign(**{name: values[examples // cases.shape[1]].repeat(n_places)})
+            matrix[:, : len(self.term_names)] = self.terms.effects.columns(rows).to_numpy()
+        context, first = combine([self.cell[old], self.blocked[old], self.duration[old], *matrix.T], old.shape)
+        other.context, other.matrix, kept = context.reshape(-1, n_places), matrix[first], old[first]
+        other.cell, other.level = self.cell[kept], self.level[kept]
+        other.blocked, other.duration = self.blocked[kept], self.duration[kept]
+        return other
 
     def scaled_matrix(self) -> np.ndarray:
         """The design as Stan takes it. For shares, each term has a column for each origin."""

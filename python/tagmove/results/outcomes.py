@@ -12,7 +12,7 @@ from scipy import sparse
 
 from tagmove.results.container import SAMPLE_DIMS, Fit, group
 
-_BLOCK = 4_000_000  # numbers held at once
+_BLOCK = 1_000_000  # numbers held at once
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Outcomes:
         """Equal for two models only if they are fitted to the same observations."""
         text = self.unit + self.design + self.table.to_csv(index=False, lineterminator="\n")
         return hashlib.sha256(text.encode()).hexdigest()
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.table) if self.terms is None else self.terms.shape[1]
 
     def total(self, log_probability: np.ndarray) -> float:
         counts = self.table["count"].to_numpy(float)
@@ -77,14 +81,16 @@ def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
     """The (kind, sample) log-likelihood of one observation, some kinds of outcome at a time."""
     pooled = group(fit, "pooled")
     terms = pooled["log_probability"].transpose("term", *SAMPLE_DIMS).values
-    terms = np.ascontiguousarray(terms).reshape(len(terms), -1)
-    size, step = kinds(fit).max() + 1, max(_BLOCK // terms.shape[1], 1)
+    samples = terms[0].size
+    size, step = kinds(fit).max() + 1, max(_BLOCK // samples, 1)
     links = sparse.eye_array(size, format="csr")
     if "link_term" in pooled:
         places = pooled["link_kind"].values, pooled["link_term"].values
         links = sparse.csr_array((pooled["link_times"].values, places), shape=(size, len(terms)))
     for first in range(0, size, step):
-        yield links[first : first + step] @ terms
+        block = links[first : first + step]
+        used = np.unique(block.indices)  # a copy of all the terms could take as much memory again as the fit
+        yield block[:, used] @ terms[used].reshape(len(used), samples).astype(float, copy=False)
 
 
 def per_observation(fit: Fit) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """What inference needs of the multistate model: its parameters, data and labels."""
 
+from collections.abc import Iterator
 from typing import Self, cast
 
 import numpy as np
@@ -10,7 +11,9 @@ from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, StanData, read_program
 from tagmove.errors import DataError, muted, warn
 from tagmove.facade import inside, wrapped
+from tagmove.inference import memory
 from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.definition import Approximation
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz import m_array, notes, simulator
@@ -18,7 +21,7 @@ from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
-from tagmove.models.arnason_schwarz.paths import chosen_path
+from tagmove.models.arnason_schwarz.paths import chosen_path, quicker_paths
 from tagmove.models.arnason_schwarz.plain import plain_form
 from tagmove.models.arnason_schwarz.pooled import Pooled
 from tagmove.models.arnason_schwarz.states import States
@@ -40,6 +43,7 @@ from tagmove.results.names import cell_names
 from tagmove.results.rate_sets import Rates, named_rates
 
 _WHY_IMPOSSIBLE = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
+_BYTES_PER_CELL = 1100  # measured: what the embedded engine takes to load the exact pass
 
 
 class MultistateDefinition(Specified[Histories, Options]):
@@ -96,6 +100,14 @@ class MultistateDefinition(Specified[Histories, Options]):
     def stan_data(self, *, unobserved: bool = False) -> StanData:
         return self.path.with_unobserved() if unobserved else self._observed.data
 
+    def approximations(self) -> Iterator[Approximation]:
+        return quicker_paths(self.structure)
+
+    def check_memory(self, copies: int) -> None:
+        n_cells = self._observed.data.get("n_cells", 0)
+        what = f"A model of {n_cells:,} cells (distinct histories by steps by states)"
+        memory.check(copies * _BYTES_PER_CELL * n_cells, what, "Round the covariates, or use longer occasions.")
+
     def data_for_prior(self) -> StanData:
         return self.path.for_prior()
 
@@ -130,6 +142,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         structure, values = self.structure, self.read(rates)
         if (first_impossible(structure.tracks, structure.steps(values)) >= 0).any():
             return -np.inf
+        self.check_memory(1)
         planned = self.path.observed(values)
         problem = Problem(self.source, planned.data, {block.name: 0 for block in self.blocks})
         outputs = engines.start(problem, engine).outputs(np.zeros((1, 0)))

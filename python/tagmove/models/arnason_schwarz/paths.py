@@ -1,8 +1,11 @@
 """Choose how to compute a model's likelihood. The choice changes its cost, and never its value."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
+from tagmove.models.arnason_schwarz.interpolation import Interpolated, interpolations
 from tagmove.models.arnason_schwarz.planned import Path
 from tagmove.models.arnason_schwarz.pooled import Pooled
 from tagmove.models.arnason_schwarz.structure import Structure
@@ -19,6 +22,13 @@ def chosen_path(structure: Structure) -> Path:
     if pooled_work <= _CHEAP or pooled_work <= count_cells(structure):
         return Pooled(structure)
     return ExactPass(structure)
+
+
+def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
+    """Approximations, which inference uses only as far as the exact likelihood bears them out."""
+    pooled_work = _pooled_work(structure)
+    if pooled_work > _CHEAP:
+        yield from interpolations(structure, min(pooled_work, count_cells(structure)))
 
 
 def _pooled_work(structure: Structure) -> float:
