@@ -140,6 +140,13 @@ def test_a_reject_in_generated_quantities_gives_no_loo(folder):
         tm.loo(rejected)
 
 
+def test_chains_do_not_start_in_the_funnel_of_a_centred_random_effect(folder):
+    parameters = "real<lower=0> spread; vector[8] effect;"
+    model = "spread ~ normal(0, 20); effect ~ normal(0, spread); [28, 8, -3, 7, -1, 1, 18, 12]' ~ normal(effect, 3);"
+    rewrite(folder, f"parameters {{ {parameters} }} model {{ {model} }}")
+    assert 11 < tm.summary(tm.fit_export(folder, **QUICK))["median"]["spread"] < 16  # the effects' RMS is 13
+
+
 def test_a_second_mode_is_found_and_named(folder):
     mixture = "target += log_mix(0.7, normal_lpdf(x | -1.5, 0.1), normal_lpdf(x | 1.5, 0.1));"
     rewrite(folder, f"parameters {{ real x; real<lower=0> y; }} model {{ {mixture} y ~ gamma(9, 9); }}")

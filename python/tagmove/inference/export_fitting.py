@@ -13,12 +13,13 @@ from tagmove.errors import DataError, EngineError
 from tagmove.inference import sampling
 from tagmove.inference.definition import Tuning
 from tagmove.inference.export_folder import Export
-from tagmove.inference.launch import Launch, launch
+from tagmove.inference.launch import Launch, launch, thrown
 from tagmove.inference.search import Spread
 from tagmove.results import rivalry
 from tagmove.results.container import SAMPLE_DIMS, Fit
 
 _STANS_RADIUS = 2.0  # of its own random starts
+_STEEPEST_MODE = 0.5  # log density per standard deviation
 
 
 def fit_export(
@@ -100,7 +101,14 @@ def _launch(scout: Density, settings: sampling.Settings) -> Launch:
         raise DataError(f"The program has {size:,} parameters; fit_export takes 1 to {sampling.MAX_PARAMETERS:,}.")
     settings.check_stored(2 * size)
     spread = Spread(np.zeros(size), lambda number, rng: rng.uniform(-_STANS_RADIUS, _STANS_RADIUS, (number, size)))
-    return launch(scout, spread, settings.chains, np.random.default_rng(settings.seed), dense=False)
+    rng = np.random.default_rng(settings.seed)
+    launched = launch(scout, spread, settings.chains, rng, dense=False)
+    _, (slope,) = scout.gradient(launched.modes[:1])
+    if np.abs(slope * np.sqrt(launched.inverse_metric)).max() < _STEEPEST_MODE:
+        return launched
+    # A centred random effect has no mode. The climbs run up its funnel, where chains would stick.
+    starts = thrown(scout, np.zeros((settings.chains, size)), spread.from_prior(settings.chains, rng))
+    return Launch(starts, np.ones(size), modes=starts[:1], shares=np.ones(1))
 
 
 def _left_to_stan(chains: int) -> Launch:

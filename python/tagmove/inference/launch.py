@@ -62,7 +62,7 @@ def launch(density: Density, spread: search.Spread, chains: int, rng: np.random.
             modes, shares = _modes(density, spread, ends, best)
             of_rivals = np.repeat(np.arange(1, len(modes)), np.maximum(np.round(shares[1:] * chains), 1).astype(int))
             centres = modes[np.concatenate([[0], of_rivals, np.zeros(chains, int)])]
-    starts = _thrown(density, centres[np.arange(chains) % len(centres)], offsets)
+    starts = thrown(density, centres[np.arange(chains) % len(centres)], offsets)
     return Launch(starts, inverse_metric, modes, shares)
 
 
@@ -79,7 +79,7 @@ def _modes(
     return np.array([each.point for each in found])[kept], shares[kept]
 
 
-def _thrown(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def thrown(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Each centre plus its offset, shortened until the density is finite there."""
     for _ in range(10):
         values, gradients = density.gradient(centres + offsets)
