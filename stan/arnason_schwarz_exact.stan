@@ -157,7 +157,7 @@ data {
   array[shared_movement ? n_steps * n_states : n_cells] int movement_at; // rows of moves
   int<lower=0, upper=1> keeps_away; // 1: animals can leave, and still be recovered
   vector[keeps_away * n_cells] may_be_away; // 1 if the history allows it after the step
-  vector[(n_recovery_contexts == 0) * n_done[n_steps + 1]] may_be_gone; // likewise, for each pair
+  vector[n_done[n_steps + 1]] may_be_gone; // likewise, for each pair
   
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
@@ -379,6 +379,7 @@ transformed parameters {
         }
         here = here ./ rep_matrix(total, S);
         gone = gone ./ total;
+        gone[1 : n] = gone[1 : n] .* may_be_gone[done + 1 : done + n]; // lest its derivative overflow
         log_scale += log(total);
       }
     }

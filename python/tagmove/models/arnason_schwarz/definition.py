@@ -1,6 +1,6 @@
 """What inference needs of the multistate model: its parameters, data and labels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Self, cast
 
 import numpy as np
@@ -16,7 +16,7 @@ from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Approximation
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
-from tagmove.models.arnason_schwarz import m_array, notes, simulator
+from tagmove.models.arnason_schwarz import initial, m_array, notes, simulator
 from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
@@ -38,6 +38,7 @@ from tagmove.models.rate_blocks import (
 from tagmove.models.rate_draws import flat_values, labelled_like
 from tagmove.models.specified import Specified
 from tagmove.rates.parameters import parameters_of
+from tagmove.rates.rate import Rate
 from tagmove.rates.values import RateValues, needed_names, reported_names
 from tagmove.results.names import cell_names
 from tagmove.results.rate_sets import Rates, named_rates
@@ -55,8 +56,6 @@ class MultistateDefinition(Specified[Histories, Options]):
         if not isinstance(data, Histories):
             raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(data).__name__}.")
         given = inside(data)
-        if extras := given.extras():
-            raise DataError(f"The model does not take histories with {' or '.join(extras)}.")
         states = States.of(given.states, options.states, options.unobservable, options.moves)
         structure = Structure(given, states, options, first_release=self.first_release)
         failed = first_impossible(structure.tracks, structure.interior)
@@ -74,7 +73,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         self.path = Pooled(structure) if self.first_release else chosen_path(structure)
         self._observed = self.path.observed()
         self.outcomes = history_outcomes(structure, self._observed.terms)
-        for sentence in notes.uncentred_powers(structure):
+        for sentence in (*notes.uncentred_powers(structure), *notes.easier_at_first(structure, options)):
             warn(sentence)
 
     @property
@@ -90,12 +89,14 @@ class MultistateDefinition(Specified[Histories, Options]):
         return effects + baselines + random
 
     def derived(self, quantities: Quantities) -> Quantities:
-        return with_realised(self.designs.values(), quantities)
+        return initial.as_rows(with_realised(self.designs.values(), quantities))
 
     @property
     def sample_size(self) -> int:
-        """Each gap follows a release or re-release."""
-        return int(self.structure.gaps["count"].sum())
+        """Each gap follows a release. Where the first state is modelled, an animal with no gap counts too."""
+        encounters, releases = self.structure.encounters, int(self.structure.gaps["count"].sum())
+        seen_once = encounters.count[encounters.end == encounters.first].sum()
+        return releases + int(seen_once) if initial.NAME in self.designs else releases
 
     def stan_data(self, *, unobserved: bool = False) -> StanData:
         return self.path.with_unobserved() if unobserved else self._observed.data
@@ -121,11 +122,20 @@ class MultistateDefinition(Specified[Histories, Options]):
         return plain_form(self.structure, self.options, self.outcomes)
 
     def notes(self) -> list[str]:
-        return [*notes.baselines(self.structure), *notes.unused(self.structure, self.options)]
+        structure = self.structure
+        return [*notes.baselines(structure), *notes.assumed(structure), *notes.unused(structure, self.options)]
+
+    def rebuilt(self, changes: Mapping[str, object], data: Histories | None = None) -> Self:
+        """New data keep the model of the first state, even if by chance no first sighting is uncertain."""
+        if data is not None and initial.NAME in self.designs and self.options.initial_state is None:
+            changes = {initial.NAME: Rate(), **changes}
+        return super().rebuilt(changes, data)
 
     def read(self, rates: Rates) -> Values:
         designs = list(self.designs.values())
         named = named_rates(rates, needed_names(designs), reported_names(designs))
+        if initial.NAME in self.designs:
+            named |= initial.read_squares(self.designs[initial.NAME], named)
         return {name: RateValues.read(design, named) for name, design in self.designs.items()}
 
     def steps_at(self, rates: Rates) -> Steps:
@@ -135,7 +145,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         quantities = given_sds(self.designs.values(), rates)
         for values in self.read(rates).values():
             quantities |= values.labelled()
-        return xr.Dataset(quantities).isel(sample=0)
+        return xr.Dataset(initial.as_rows(quantities)).isel(sample=0)
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program with every rate fixed, so that rates on a bound are exact."""
@@ -171,7 +181,8 @@ class MultistateDefinition(Specified[Histories, Options]):
 
     def as_first_released(self) -> Self:
         has_terms = any(design.terms for design in self.designs.values())
-        if self.first_release or (isinstance(self.path, Pooled) and not has_terms):
+        is_new = not self.structure.can_pool or self.structure.worked_out or self.structure.encounters.varying
+        if self.first_release or is_new or (isinstance(self.path, Pooled) and not has_terms):
             return self
         with muted():
             return cast(Self, _FirstRelease(self.data, self.options))

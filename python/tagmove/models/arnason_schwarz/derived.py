@@ -9,9 +9,8 @@ import xarray as xr
 
 from tagmove.arguments import check_choice, whole
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz import chain
+from tagmove.models.arnason_schwarz import chain, initial
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.states import DEAD
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.rate_draws import flat_values, labelled_like
 from tagmove.rates.design import RateDesign
@@ -35,23 +34,21 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
     axes = {"animal": list(structure.encounters.rows["animal"]), **each_animal}
     if prod(shape_of(axes)) > _MAX_STATE_PROBABILITIES:
         raise DataError(f"That would be over {_MAX_STATE_PROBABILITIES:,} numbers. Pool animals with equal histories.")
-    checked = _checked(model, result)
-    rates = checked.estimates if isinstance(checked, MaximumLikelihood) else checked
+    own = checked(model, result)
+    rates = own.estimates if isinstance(own, MaximumLikelihood) else own
     every_draw = [
-        chain.Steps(transition, detection)
-        for batch in _batches(structure, rates, whole("draws", draws, 1, 10**7))
-        for transition, detection in zip(batch.transition, batch.detection, strict=True)
+        steps for batch in batches(structure, rates, whole("draws", draws, 1, 10**7)) for steps in batch.each()
     ]
     if (chain.first_impossible(tracks, every_draw[0]) >= 0).any():
         raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
 
-    same, distinct = combine([structure.profile, tracks.end, *tracks.codes.T], tracks.end.shape)
-    parts = []
-    for rows in np.array_split(distinct, len(distinct) * prod(shape_of(each_animal)) // _AT_ONCE + 1):
-        some = tracks.take(rows)
+    distinct, same = tracks.distinct()
+    n_rows, parts = len(distinct.first), []
+    for rows in np.array_split(np.arange(n_rows), n_rows * prod(shape_of(each_animal)) // _AT_ONCE + 1):
+        some = distinct.take(rows)
         viable = chain.viable_states(some, every_draw[0])
         parts.append(sum(chain.smooth(some, steps, viable) for steps in every_draw) / len(every_draw))
-    values = np.concatenate(parts, axis=1).swapaxes(0, 1)[same]
+    values = structure.hidden.reported(np.concatenate(parts, axis=1)).swapaxes(0, 1)[same]
     values[~values.any(axis=2)] = np.nan
     return labelled(values, axes).rename("state_probability").assign_attrs(data=data_kind(model.simulated))
 
@@ -59,16 +56,17 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
 def occupancy(model: MultistateDefinition, result: Result) -> Derived:
     structure, tracks = model.structure, model.structure.tracks
     axes = _time_and_state(structure)
-    n_times, n_states = shape_of(axes)
-    released = np.zeros((n_times, len(structure.timelines), n_states))
-    counts = structure.encounters.count[:, None] * tracks.at_release(n_states)
-    np.add.at(released, (tracks.first, structure.profile), counts)
+    which, examples = combine([tracks.profile, tracks.first, tracks.first_codes], tracks.first.shape)
+    released, counts = tracks.take(examples), np.bincount(which, structure.encounters.count)
 
     def project(rates: xr.Dataset) -> xr.Dataset:
-        parts = [chain.occupancy(released, structure.timelines, steps) for steps in _batches(structure, rates)]
-        return xr.Dataset({"occupancy": labelled_like(rates, np.concatenate(parts), axes)})
+        parts = [
+            chain.occupancy(released, counts, structure.timelines, structure.after_sighting, steps)
+            for steps in batches(structure, rates)
+        ]
+        return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
 
-    return derive(_checked(model, result), project)
+    return derive(checked(model, result), project)
 
 
 def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
@@ -80,9 +78,12 @@ def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str
         check_choice("covariate", name, known)
 
     def at_covariates(rates: xr.Dataset) -> xr.Dataset:
-        return xr.Dataset({design.spec.name: _predicted(design, rates, covariates) for design in designs})
+        squares = initial.as_squares(rates)
+        return xr.Dataset(
+            initial.as_rows({design.spec.name: _predicted(design, squares, covariates) for design in designs})
+        )
 
-    return derive(_checked(model, result), at_covariates)
+    return derive(checked(model, result), at_covariates)
 
 
 def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, Label]) -> xr.DataArray:
@@ -95,10 +96,10 @@ def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, L
 
 
 def _time_and_state(structure: Structure) -> Axes:
-    return {"time": structure.encounters.times, "state": [*map(str, structure.states.labels), DEAD]}
+    return {"time": structure.encounters.times, "state": structure.hidden.reported_labels(structure.states.labels)}
 
 
-def _checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
+def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
     """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
     if are_rates(result):
         return model.truth(result)
@@ -106,9 +107,10 @@ def _checked(model: MultistateDefinition, result: Result) -> xr.Dataset | Maximu
     return own if isinstance(own, MaximumLikelihood) else group(own, "posterior")
 
 
-def _batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[chain.Steps]:
+def batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[chain.Steps]:
     """The steps at each set of labelled rates, or at ``most`` of them, a batch at a time."""
-    values = {name: flat_values(design, rates) for name, design in structure.designs.items()}
+    squares = initial.as_squares(rates)
+    values = {name: flat_values(design, squares) for name, design in structure.designs.items()}
     size = len(values["survival"].base)
     chosen = np.linspace(0, size - 1, min(most or size, size)).astype(int)
     transition = structure.interior.transition

@@ -8,11 +8,10 @@ from scipy import sparse
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import simulator
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks, viable_states
+from tagmove.models.arnason_schwarz.chain import Steps, Tracks, reachable_states, viable_states
 from tagmove.models.arnason_schwarz.planned import Planned
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.rates.parameters import parameters_of
-from tagmove.rates.variables import combine
 
 MAX_CELLS = 30_000_000  # of history, step and state
 _RESCALE_EVERY = 16  # steps, each of which can then keep as little as 1e-19
@@ -20,6 +19,7 @@ _MADE_UP = 3000  # histories added for the test of identifiability
 _ZERO, _ONE, _FIRST = 1, 2, 3  # positions in the program's tables
 _PROBABILITIES = ("survival", "detection", "recovery", "fidelity", "transience", "identification")
 _SHARES = ("movement", "initial_state")
+_BY_STEP = [*(f"{name}_at" for name in (*_PROBABILITIES, "movement")), "may_be_away", "may_be_gone"]
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class ExactPass:
 
     def observed(self, given: Values | None = None) -> Planned:
         structure = self.structure
-        distinct, which = _distinct(structure.tracks)
+        distinct, which = structure.tracks.distinct()
         counts = np.bincount(which, structure.encounters.count)
         terms = sparse.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
         return Planned(_stan_data(structure, distinct, counts, given), terms)
@@ -38,7 +38,7 @@ class ExactPass:
         """There are too many possible histories to list, so some are drawn."""
         structure = self.structure
         made_up = simulator.varied_tracks(structure, _MADE_UP, np.random.default_rng(0))
-        distinct, which = _distinct(structure.tracks.joined(made_up))
+        distinct, which = structure.tracks.joined(made_up).distinct()
         counts = np.append(structure.encounters.count, np.zeros(len(made_up.first)))
         return _stan_data(structure, distinct, np.bincount(which, counts))
 
@@ -50,15 +50,8 @@ class ExactPass:
 
 
 def count_cells(structure: Structure) -> int:
-    distinct, _ = _distinct(structure.tracks)
+    distinct, _ = structure.tracks.distinct()
     return int((distinct.end.max() - distinct.first).sum()) * len(structure.states.labels)
-
-
-def _distinct(tracks: Tracks) -> tuple[Tracks, np.ndarray]:
-    """The distinct histories in order of release, and which of them each row is."""
-    which, examples = combine([tracks.profile, tracks.end, *tracks.codes.T], tracks.end.shape)
-    order = np.argsort(tracks.first[examples], kind="stable")
-    return tracks.take(examples[order]), np.argsort(order)[which]
 
 
 def _stan_data(structure: Structure, tracks: Tracks, counts: np.ndarray, given: Values | None = None) -> StanData:
@@ -86,16 +79,13 @@ def _stan_data(structure: Structure, tracks: Tracks, counts: np.ndarray, given: 
         "n_released": n_released,
         "n_done": np.append(0, np.cumsum(n_released)),
         "rescale_every": _RESCALE_EVERY if given is None else 1,
-        **positions.at_release(),
+        **positions.at_release(rates["n_initial_state_contexts"]),
         "n_cells": n_cells,
         **{name: _end_to_end([each[name] for each in each_step if name in each]) for name in _BY_STEP},
         "shared_movement": int(shared),
         "keeps_away": int(positions.keeps_away),
         "use_prior": 1,
     }
-
-
-_BY_STEP = [*(f"{name}_at" for name in (*_PROBABILITIES, "movement")), "may_be_away", "may_be_gone"]
 
 
 def _end_to_end(tables: list[np.ndarray]) -> np.ndarray:
@@ -106,33 +96,60 @@ class _Positions:
     """Where each history finds its chances in the program's tables: arrays of (history, state)."""
 
     def __init__(self, structure: Structure, tracks: Tracks, steps: Steps, rows: dict[str, np.ndarray]) -> None:
-        self._structure, self._tracks, self._steps, self._rows = structure, tracks, steps, rows
+        self._structure, self._tracks, self._rows = structure, tracks, rows
         self._size = len(structure.states.labels)
-        self._viable = viable_states(tracks, steps)
-        self.keeps_away = False
+        # States off every possible path are held at 0. With rescaling they would otherwise swamp the rest, if they
+        # fail only later, or have derivatives that overflow, if they are never reached.
+        self._possible = reachable_states(tracks, steps) & viable_states(tracks, steps)
+        self.keeps_away = structure.hidden.can_leave and structure.hidden.can_be_found
 
-    def at_release(self) -> dict[str, np.ndarray]:
-        start = np.where(self._tracks.at_release(self._size) > 0, _ONE, _ZERO)
-        return {"start_at": _end_to_end([start]), "start_identified_at": _end_to_end([])}
+    def at_release(self, n_initial_rows: int) -> dict[str, np.ndarray]:
+        tracks, size, contexts = self._tracks, self._size, self._structure.opening_contexts
+        allowed = self._possible[tracks.first, np.arange(len(tracks.first)), :size]
+        start, identified = np.full(allowed.shape, _ONE), []
+        if "initial_state" in contexts:
+            row = self._rows["initial_state"][contexts["initial_state"][tracks.opening, :1]]
+            start = _FIRST + row + n_initial_rows * np.arange(size)
+        if "identification" in contexts:
+            identified = [self._identified(contexts["identification"][tracks.opening], tracks.first_codes[:, None])]
+        return {
+            "start_at": _end_to_end([np.where(allowed, start, _ZERO)]),
+            "start_identified_at": _end_to_end(identified),
+        }
 
     def in_step(self, step: int, n: int) -> dict[str, np.ndarray]:
-        """For the first ``n`` histories."""
-        tracks, size = self._tracks, self._size
-        regimes, ended = tracks.regimes[:n, step], (tracks.end[:n] <= step)[:, None]
-        seen = tracks.codes[:n, step + 1, None] >= 0
-        # Ruling out now the states that fail later keeps them from swamping the others when rescaled.
-        allowed = (tracks.evidence(self._steps, step, np.arange(n)) > 0) & self._viable[step + 1, :n]
+        """For the first ``n`` histories, and only for the rates that the model has."""
+        tracks, hidden = self._tracks, self._structure.hidden
+        contexts = {name: each[tracks.regimes[:n, step]] for name, each in self._structure.contexts.items()}
+        code, ended = tracks.codes[:n, step + 1, None], (tracks.end[:n] <= step)[:, None]
+        allowed = self._possible[step + 1, :n]
 
-        def row(name: str) -> np.ndarray:
-            return self._rows[name][self._structure.contexts[name][regimes]]
+        detection = self._position("detection", contexts["detection"], happened=code >= 0)
+        at = {"detection": np.where(allowed[:, : self._size], detection, _ZERO)}
+        at |= {name: _FIRST + contexts[name] for name in ("survival", "fidelity", "transience") if name in contexts}
+        if "identification" in contexts:
+            at["identification"] = self._identified(contexts["identification"], code)
+        if "recovery" in contexts:
+            found = code == hidden.found
+            recovery = self._position("recovery", contexts["recovery"], happened=found)
+            at["recovery"] = np.where(found | allowed[:, -1:], recovery, _ZERO)
 
-        detection = _FIRST + row("detection") + np.where(seen, 0, len(self._rows["detection"]))
-        return {
-            "survival_at": np.where(ended, _ONE, _FIRST + row("survival")),
-            "detection_at": np.where(ended, _ONE, np.where(allowed[:, :size], detection, _ZERO)),
-            "movement_at": 1 + row("movement"),
-            "may_be_gone": allowed[:, -1] & ~ended[:, 0],
-        }
+        arrays = {f"{name}_at": np.where(ended, _ONE, positions) for name, positions in at.items()}
+        arrays["movement_at"] = 1 + self._rows["movement"][contexts["movement"]]
+        if self.keeps_away:
+            arrays["may_be_away"] = allowed[:, hidden.away] | ended
+        gone = allowed[:, hidden.away.stop if self.keeps_away else self._size :]
+        arrays["may_be_gone"] = gone.any(axis=1, keepdims=True) | ended
+        return arrays
+
+    def _position(self, name: str, contexts: np.ndarray, *, happened: np.ndarray) -> np.ndarray:
+        """That of a chance, or else of its complement."""
+        return _FIRST + contexts + np.where(happened, 0, len(self._rows[name]))
+
+    def _identified(self, contexts: np.ndarray, code: np.ndarray) -> np.ndarray:
+        hidden = self._structure.hidden
+        could_be_vague = (code >= 0) & (hidden.vague_code[: self._size] >= 0)
+        return np.where(could_be_vague, self._position("identification", contexts, happened=code < hidden.size), _ONE)
 
 
 def _rate_arrays(structure: Structure, given: Values | None) -> tuple[StanData, dict[str, np.ndarray]]:

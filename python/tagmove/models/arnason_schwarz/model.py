@@ -10,7 +10,7 @@ from tagmove.arguments import generator
 from tagmove.data.histories import Histories
 from tagmove.errors import DataError
 from tagmove.facade import inside
-from tagmove.models.arnason_schwarz import derived
+from tagmove.models.arnason_schwarz import abundance, derived
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.states import Moves
@@ -25,7 +25,8 @@ from tagmove.telemetry.study import Study
 class ArnasonSchwarz(Model[MultistateDefinition]):
     """The multistate capture-recapture model, conditional on release. With one state it is Cormack-Jolly-Seber.
 
-    In each interval an animal survives in its state, then moves, and then may be detected.
+    In each interval an animal survives in its state, then moves, and then may be detected. With dead recoveries
+    it is Burnham's joint model, and with uncertain states Pradel's multievent model.
 
     Parameters
     ----------
@@ -33,6 +34,18 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         The encounter histories.
     survival, detection, movement
         How each rate varies; by default by state, with uniform priors.
+    recovery
+        The chance that a death is reported, wherever it happens. Histories with a code for found dead have it.
+    fidelity
+        The chance, per unit of time, that a survivor does not leave for good; 1 unless it is given. An animal
+        that has left is never seen, but can be recovered. Without recoveries it cannot be told from survival.
+    transience
+        The share of newly marked animals that leave for good at once; 0 unless it is given.
+    identification
+        The chance that a sighting tells the state. Histories with uncertain codes have it.
+    initial_state
+        The distribution of the state at the first sighting. The model has it if it is given, or if
+        any first sighting is uncertain; otherwise it is conditional on that state.
     states
         Every state, in the order that results should have. By default, those of the histories and
         then the unobservable ones.
@@ -45,6 +58,12 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         The step at which each class of ``since_release`` starts, in ``by`` and in ``effects``: ``[0, 1]``
         sets the first interval apart from the rest. By default each step is a class in ``by``, and
         ``effects`` takes the number of steps.
+    age_at_release
+        The covariate that holds it, or one number for all, in the unit of the intervals. Rates can then
+        depend on ``age``, which advances with time.
+    age
+        The age at which each class of ``age`` starts, such as ``[0, 1, 4]``. By default ``by`` takes
+        whole units, and ``effects`` the number.
     impossible
         ``"error"`` refuses histories that the model cannot produce. ``"drop"`` leaves those animals
         out, and lists them in ``left_out`` and in every result.
@@ -57,20 +76,34 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         survival: Rate | None = None,
         detection: Rate | None = None,
         movement: Rate | None = None,
+        recovery: Rate | None = None,
+        fidelity: Rate | None = None,
+        transience: Rate | None = None,
+        identification: Rate | None = None,
+        initial_state: Rate | None = None,
         states: Sequence[Label] | None = None,
         unobservable: Sequence[Label] = (),
         moves: Moves | None = None,
         since_release: Sequence[int] | None = None,
+        age_at_release: str | float | None = None,
+        age: Sequence[float] | None = None,
         impossible: str = "error",
     ) -> None:
         options = Options(
             survival=survival,
             detection=detection,
             movement=movement,
+            recovery=recovery,
+            fidelity=fidelity,
+            transience=transience,
+            identification=identification,
+            initial_state=initial_state,
             states=states,
             unobservable=unobservable,
             moves=moves,
             since_release=since_release,
+            age_at_release=age_at_release,
+            age=age,
             impossible=impossible,
         )
         self._inside = MultistateDefinition(histories, options)
@@ -109,7 +142,7 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         return cls(inside(study).classified(by), **paper | options)
 
     def log_likelihood(self, *, engine: str | None = None, **rates: RateValue) -> float:
-        """The log-likelihood at ``survival``, ``detection``, ``movement`` and any ``*_effect``.
+        """The log-likelihood at ``survival``, ``detection``, ``movement``, any other rates, and any ``*_effect``.
 
         Each is a labelled array, a plain one in the result's dim order, or one number for every free
         cell. A rate that is wholly fixed can be left out.
@@ -137,7 +170,8 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         -------
         DataArray
             Dims ``animal`` (a row of the histories), ``time`` and ``state``, with ``"dead"`` as the
-            last state. NaN before release and after the animal's last occasion.
+            last state, after ``"emigrated"`` if animals can leave.
+            NaN before release and after the animal's last occasion.
         """
         return derived.state_probabilities(self._inside, result, draws)
 
@@ -149,6 +183,19 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         maximum, a Dataset for rates.
         """
         return derived.occupancy(self._inside, result)
+
+    def abundance(self, result: Result, *, seed: int | None = None) -> Derived:
+        """Horvitz-Thompson estimates of the number of animals, marked or not, in each state on each occasion.
+
+        Each animal seen stands for 1 / detection. That assumes that first sightings are captures made with the
+        same effort as the others, and not stocked animals; that marked and unmarked animals are as easy to
+        catch; and that the model explains how animals differ in detection, without which it is too low.
+
+        Returns ``abundance(time, state)``, as for `occupancy`. Its uncertainty is that of the rates and that of
+        which animals happened to be caught; ``seed`` is for drawing the second. It is NaN where no animal was
+        seen or could be.
+        """
+        return abundance.abundance(self._inside, result, generator(seed))
 
     def predict(self, result: Result, **covariates: Label | Sequence[Label]) -> Derived:
         """The rates that have effects, for animals or occasions with the given covariates.

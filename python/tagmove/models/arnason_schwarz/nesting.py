@@ -16,7 +16,9 @@ def is_nested(reduced: Structure, general: Structure) -> bool:
     same_steps = np.array_equal(ours.intervals, theirs.intervals)
     if reduced.states.labels != general.states.labels or not same_animals or not same_steps:
         return False
-    our_profiles, their_profiles = reduced.profile[our_rows], general.profile[their_rows]
+    if list(reduced.roles) != list(general.roles):  # a rate that one lacks would lie on its bound in the other
+        return False
+    our_profiles, their_profiles = _with_twins(reduced, our_rows), _with_twins(general, their_rows)
     _, examples = combine([our_profiles, their_profiles], our_profiles.shape)
     for name, narrow in reduced.designs.items():
         wide = general.designs[name]
@@ -25,3 +27,7 @@ def is_nested(reduced: Structure, general: Structure) -> bool:
         if not spans(wide, wide_contexts, narrow, narrow_contexts):
             return False
     return True
+
+
+def _with_twins(structure: Structure, rows: np.ndarray) -> np.ndarray:
+    return np.append(structure.profile[rows], structure.profile[rows] + structure.after_sighting)

@@ -1,5 +1,7 @@
 """What a printed model says of its rates and baselines, and of what it was given and does not use."""
 
+import numpy as np
+
 from tagmove.errors import some
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.profiles import occasion_covariates
@@ -32,23 +34,73 @@ def uncentred_powers(structure: Structure) -> list[str]:
     ]
 
 
+def easier_at_first(structure: Structure, options: Options) -> list[str]:
+    """By default one identification serves first and later sightings, which fails if new animals are handled."""
+    if options.identification is not None or "identification" not in structure.opening_contexts:
+        return []
+    tracks, hidden, counts = structure.tracks, structure.hidden, structure.encounters.count
+    n_first, vague_first = counts.sum(), counts @ (tracks.first_codes >= hidden.size)
+    n_all = counts @ ((tracks.codes >= 0) & (tracks.codes != hidden.found)).sum(axis=1)
+    vague_all = counts @ (tracks.codes >= hidden.size).sum(axis=1)
+    if n_all == n_first:
+        return []
+    first, later, overall = vague_first / n_first, (vague_all - vague_first) / (n_all - n_first), vague_all / n_all
+    se = np.sqrt(overall * (1 - overall) * (1 / n_first + 1 / (n_all - n_first)))
+    if abs(first - later) <= max(4 * se, 0.1):
+        return []
+    return [
+        f"The state is uncertain in {first:.0%} of first sightings and {later:.0%} of later ones, but the model gives "
+        "them one identification. To set them apart, give identification=tm.Rate(by=['since_release', 'state']) and "
+        "since_release=[0, 1]. If they differ only in their mix of states, confirm identification=tm.Rate()."
+    ]
+
+
+def assumed(structure: Structure) -> list[str]:
+    roles, lines = structure.roles, []
+    if "recovery" in roles and "fidelity" not in roles:
+        lines.append(
+            "fidelity is 1: no animal leaves for good, unless it is a transient"
+            if "transience" in roles
+            else "fidelity is 1: no animal leaves for good"
+        )
+    if "identification" in roles and "initial_state" not in roles:
+        lines.append("the state at release is taken as given, since no first sighting is uncertain")
+    if _movement_ignores_lengths(structure):
+        intervals = structure.encounters.intervals
+        lines.append(
+            f"intervals run from {intervals.min():.3g} to {intervals.max():.3g}, which scales survival but not "
+            "movement: give movement=tm.Rate(by=['time']), or even them out with unsampled occasions"
+        )
+    return lines
+
+
+def _movement_ignores_lengths(structure: Structure) -> bool:
+    intervals, grid = structure.encounters.intervals, structure.designs["movement"].grid
+    can_move = grid.free.any() or ((grid.pinned > 0) & (grid.pinned < 1)).any()
+    return bool(can_move and "time" not in grid.by and not np.allclose(intervals, intervals[0]))
+
+
 def unused(structure: Structure, options: Options) -> list[str]:
     encounters, lines = structure.encounters, []
     if "group" in encounters.covariates and "group" not in structure.used:
         lines.append("groups are pooled: no rate varies by group")
     columns = {
-        "covariates": encounters.covariates.columns.drop("group", errors="ignore"),
+        "covariates": [*encounters.covariates.columns.drop("group", errors="ignore"), *encounters.varying],
         "occasion covariates": occasion_covariates(encounters),
     }
+    used = structure.used | ({options.age_at_release} if "age" in structure.worked_out else set())
     for kind, names in columns.items():
-        if idle := [name for name in names if name not in structure.used]:
+        if idle := [name for name in names if name not in used]:
             lines.append(f"{kind} not used: {some(idle, 12)}")
     if options.since_release is not None and "since_release" not in structure.used:
         lines.append("since_release is not used: no rate has it in by or effects")
+    if "age" not in structure.worked_out:
+        given = _given(age_at_release=options.age_at_release, age=options.age)
+        lines += [f"{option} is not used: no rate has age in by or effects" for option in given]
     for name, design in structure.designs.items():
         rate = design.rate
         if design.spec.is_trivial:
-            given = _given(movement=options.movement, moves=options.moves)
+            given = _given(movement=options.movement, moves=options.moves, initial_state=options.initial_state)
             lines += [f"{option} is not used: there is one state" for option in given]
         elif not design.grid.free.any():
             given = _given(effects=rate.effects, random=rate.random, prior=rate.prior)

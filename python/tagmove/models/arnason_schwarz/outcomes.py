@@ -6,6 +6,7 @@ from scipy import sparse
 
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import MISSED
+from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.chain import onward_from
 from tagmove.models.arnason_schwarz.structure import RELEASE, Structure
 from tagmove.rates.variables import combine
@@ -20,6 +21,7 @@ def canonical_rows(encounters: Encounters) -> np.ndarray:
         keys.append(encounters.rows["animal"].map(label_key))
     for _, column in encounters.covariates.items():
         keys.append(column.astype(str) if column.dtype == "category" else column)
+    keys += [column for _, column in encounters.varying_columns().items()]
     return np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
 
 
@@ -40,16 +42,22 @@ def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:
     kind, examples = combine(
         [table["history"].to_numpy(), table["last"].to_numpy(), structure.profile[rows]], rows.shape
     )
-    return Outcomes(table, terms=terms[rows[examples]], kind=kind)
+    # A model of the first state too has more data to explain, and cannot be compared with one that is given it.
+    design = "with the first state" if "initial_state" in structure.roles else ""
+    return Outcomes(table, terms=terms[rows[examples]], kind=kind, design=design)
 
 
 def saturated(structure: Structure) -> tuple[float, int]:
     """The fit of a model with a free chance of each fate, at each step after each release."""
+    if names := [name for name in ("identification", "initial_state") if name in structure.roles]:
+        raise DataError(f"A model with {names[0]} has no saturated model here. Use tm.check, or compare two models.")
     gaps, releases = structure.gaps, structure.releases
     release = pd.MultiIndex.from_frame(releases[RELEASE]).get_indexer(pd.MultiIndex.from_frame(gaps[RELEASE]))
     length, to, count = (gaps["stop"] - gaps["start"]).to_numpy(), gaps["to"].to_numpy(), gaps["count"].to_numpy()
     log_likelihood, parameters = 0.0, 0
-    for taken, rows, possible in onward_from(releases, structure.timelines, structure.interior):
+    for taken, rows, possible in onward_from(
+        releases, structure.timelines, structure.interior, structure.after_sighting
+    ):
         followed, fate = length >= taken, np.where(length == taken, to, MISSED)
         table = np.zeros((len(releases), possible.shape[1]))
         np.add.at(table, (release[followed], fate[followed]), count[followed])
@@ -65,8 +73,11 @@ def impossible_table(encounters: Encounters, failed: np.ndarray) -> pd.DataFrame
     rows = np.flatnonzero(failed >= 0)
     time, occasions = failed[rows], np.arange(len(encounters.times))
     seen_earlier = (encounters.codes[rows] >= 0) & (occasions < time[:, None])
-    before = np.where(seen_earlier, occasions, 0).max(axis=1)
-    times, states = pd.Index(encounters.times), pd.Index([*encounters.states, "not seen", "not seen"])
+    before = np.where(seen_earlier, occasions, encounters.first[rows, None]).max(axis=1)
+    times, states = (
+        pd.Index(encounters.times),
+        pd.Index([*encounters.sighting_labels, "found dead", "not seen", "not seen"]),
+    )
     return pd.DataFrame(
         {
             "animal": encounters.rows["animal"].to_numpy()[rows],

@@ -18,6 +18,8 @@ _CHEAP = 100_000
 
 
 def chosen_path(structure: Structure) -> Path:
+    if not structure.can_pool:
+        return ExactPass(structure)
     pooled_work = _pooled_work(structure)
     if pooled_work <= _CHEAP or pooled_work <= count_cells(structure):
         return Pooled(structure)
@@ -27,7 +29,10 @@ def chosen_path(structure: Structure) -> Path:
 def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
     """Approximations, which inference uses only as far as the exact likelihood bears them out."""
     pooled_work = _pooled_work(structure)
-    if pooled_work > _CHEAP:
+    hides_covariate = any(
+        name in structure.encounters.covariates for name in structure.worked_out
+    )  # an age that advances
+    if structure.can_pool and pooled_work > _CHEAP and not hides_covariate:
         yield from interpolations(structure, min(pooled_work, count_cells(structure)))
 
 

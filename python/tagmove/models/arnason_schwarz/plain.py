@@ -21,6 +21,7 @@ _ESTIMATED = -1
 
 def plain_form(structure: Structure, options: Options, outcomes: Outcomes) -> Plain:
     refuse_other_options(options, _EXPRESSED)
+    _refuse_other_features(structure)
     encounters, states = structure.encounters, structure.states
     layouts = {name: _Layout.of(design, encounters) for name, design in structure.designs.items()}
     kind = np.asarray(outcomes.kind)
@@ -45,6 +46,18 @@ def plain_form(structure: Structure, options: Options, outcomes: Outcomes) -> Pl
         entry=kind + 1,
         positions={"times": encounters.times, "states": states.labels},
     )
+
+
+def _refuse_other_features(structure: Structure) -> None:
+    """What the data or a rate brings in, with no option of the model."""
+    encounters = structure.encounters
+    if encounters.dead is not None:
+        refuse("dead recoveries", "Write 0 for them")
+    if encounters.uncertain:
+        refuse("uncertain states", "Leave them out")
+    for rate, design in structure.designs.items():
+        if design.deviations:
+            refuse(f"the random effect of {rate}")
 
 
 @dataclass(frozen=True)

@@ -1,54 +1,66 @@
-"""What the rates can depend on, laid out over profiles (kinds of animal) and steps."""
+"""What the rates can depend on, laid out over profiles (kinds of animal) and occasions."""
 
 import re
-from collections.abc import Collection, Sequence
-from itertools import pairwise
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from tagmove.data.encounters import Encounters
-from tagmove.data.state_codes import NOT_SOUGHT
+from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz.options import Role
+from tagmove.models.arnason_schwarz import ages
+from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.roles import Role, Timing
 from tagmove.rates.spec import StatedRate
 from tagmove.rates.variables import MAX_LEVELS, Situations, Variable, combine
 from tagmove.tables.table import plain
 
 MAX_PROFILE_STEPS = 20_000_000
 _BUILT_IN = ("state", "time", "elapsed", "since_release")
-_RESULT_NAMES = re.compile(
-    r"interval|origin|destination|chain|draw|sample|(survival|detection|movement)(_effect|_term|_sd|_deviation)?"
-)
+_RESULT_DIMS = ("interval", "origin", "destination", "chain", "draw", "sample")
 
 
 class Profiles:
     """Animals with the same values of everything that the model uses share a profile.
 
     With ``first_release``, formulas read the variables as release 0.1.0 did, for the fits and studies that it saved.
+
+    Attributes
+    ----------
+    of_row
+        The profile of each row of the histories.
+    after_sighting
+        With a trap response each profile has a twin, this much further on, for the step after a sighting; else 0.
     """
 
     def __init__(
         self,
         encounters: Encounters,
         used: Collection[str],
-        release_classes: Sequence[int] | None,
+        options: Options,
+        roles: Mapping[str, Role],
         *,
         first_release: bool,
     ) -> None:
-        self._encounters, self._used, self._first_release = encounters, used, first_release
-        self._release_classes = _checked_classes(release_classes)
+        self._encounters, self._used, self._options, self._first_release = encounters, used, options, first_release
+        self._release_classes = ages.release_classes(options.since_release)
+        self._worked_out, self._known = worked_out(encounters, options), known_names(encounters, options)
         for name in used:
-            _check_name(encounters, name)
+            _check_name(name, self._known, roles)
+        source = options.age_at_release
+        self._release_ages = np.zeros(0) if source is None else ages.ages_at_release(encounters, source)
 
         # Occasions on which nobody was looked for are common to all, and need no profiles of their own.
-        skipped = (_not_sought(encounters) & _after_release(encounters)) | unsampled_steps(encounters)
+        self._unsampled = unsampled_steps(encounters)
+        skipped = (_not_sought(encounters) & _after_release(encounters)) | self._unsampled
         differs = skipped.any(axis=0) & ~skipped.all(axis=0)
-        traits = [column.to_numpy() for name, column in encounters.covariates.items() if name in used]
-        if "since_release" in used:
-            traits.append(encounters.first)
-        self.of_row, self._example = combine([*traits, *skipped[:, differs].T], encounters.first.shape)
+        traits = self._traits(by_release="transience" in roles)
+        self.of_row, example = combine([*traits, *skipped[:, differs].T], encounters.first.shape)
+        self.after_sighting = len(example) if self._uses("seen_before") else 0
+        self._example = np.tile(example, 2) if self.after_sighting else example
         self._skipped = skipped[self._example]
+        self._animals = np.bincount(self.of_row, encounters.count, len(self._example)).astype(np.int64)[:, None]
 
         self.shape = (len(self._example), len(encounters.intervals))
         if np.prod(self.shape) > MAX_PROFILE_STEPS:
@@ -58,67 +70,123 @@ class Profiles:
             )
 
     def situations(self, role: Role, stated: StatedRate) -> Situations:
-        """Every profile in every step, as one rate meets it."""
-        variables = self._classes(stated, at_end=role.on_sighting)
+        """Every profile on each of the occasions that one rate takes."""
+        variables = self._classes(stated, role)
         for name in stated.variables:
             if name != "state" and name not in variables:
-                variables[name] = self._variable(name, at_end=role.on_sighting)
-        animals = np.bincount(self.of_row, self._encounters.count).astype(np.int64)
+                variables[name] = self._variable(name, role)
+        blocked: np.ndarray | bool = False
+        if role.needs_search:
+            blocked = self._skipped
+        elif role.at_release and role.timing is Timing.INTERVAL:
+            blocked = ~self._met(role)
         return Situations(
-            shape=self.shape,
+            shape=(self.shape[0], self._occasions(role).size),
             variables=variables,
-            weights=animals[:, None],
-            blocked=self._skipped if role.on_sighting else False,
+            weights=self._animals,
+            blocked=blocked,
             duration=self._encounters.intervals[None] if role.per_unit_time else 1.0,
         )
 
-    def _classes(self, stated: StatedRate, *, at_end: bool) -> dict[str, Variable]:
+    def _uses(self, name: str) -> bool:
+        return name in self._used and name in self._worked_out
+
+    def _traits(self, *, by_release: bool) -> list[np.ndarray]:
+        """What sets the rows of the histories apart, for this model."""
+        encounters, own = self._encounters, set(self._used) - self._worked_out
+        traits = [column.to_numpy() for name, column in encounters.covariates.items() if name in own]
+        traits += [column for name, values in encounters.varying.items() if name in own for column in values.T]
+        if by_release or "since_release" in own or self._uses("age") or self._uses("cohort"):
+            traits.append(encounters.first)
+        return [*traits, self._release_ages] if self._uses("age") else traits
+
+    def _classes(self, stated: StatedRate, role: Role) -> dict[str, Variable]:
         """What cells can be fixed by: time, any class that the model uses, and any class of occasions."""
-        classes = {}
-        for name in known_names(self._encounters):
-            is_offered = stated.rate.fixed is not None and _is_season(self._encounters, name)
-            if name != "state" and (name == "time" or name in self._used or is_offered):
-                variable = self._variable(name, at_end=at_end)
-                if name == "time" or (variable.numbers is None and len(variable.labels) <= MAX_LEVELS):
+        classes = {"time": self._variable("time", role)}
+        for name in self._known:
+            is_offered = stated.rate.fixed is not None and self._can_fix_by(name, role)
+            if name not in ("state", "time") and (name in stated.variables or is_offered):
+                variable = self._variable(name, role)
+                if (variable.numbers is None or name == "seen_before") and len(variable.labels) <= MAX_LEVELS:
                     classes[name] = variable
         return classes
 
-    def _variable(self, name: str, *, at_end: bool) -> Variable:
-        """Occasions are those that start the steps, or those that end them."""
-        encounters, steps = self._encounters, np.arange(self.shape[1])[None]
-        occasions = slice(1, None) if at_end else slice(-1)
+    def _can_fix_by(self, name: str, role: Role) -> bool:
+        if name not in occasion_covariates(self._encounters):
+            return name in self._used
+        column = self._encounters.occasions[name]
+        needed = column[role.timing.occasions] if name in self._used else column
+        return bool(column.dtype == "category" and needed.notna().all())
+
+    def _occasions(self, role: Role) -> np.ndarray:
+        return np.arange(len(self._encounters.times))[None, role.timing.occasions]
+
+    def _met(self, role: Role) -> np.ndarray:
+        """Where an animal can meet the rate. It means that only if profiles differ by release."""
+        since = self._occasions(role) - self._encounters.first[self._example, None]
+        return since == 0 if role.at_release else since >= (role.timing is Timing.SIGHTING)
+
+    def _variable(self, name: str, role: Role) -> Variable:
+        encounters, occasions = self._encounters, self._occasions(role)
+        columns = np.arange(occasions.size)[None]
         if name == "time":
-            return Variable(steps, encounters.times[occasions], counts_steps=True, wider=encounters.times)
+            return Variable(columns, encounters.times[role.timing.occasions], counts_steps=True, wider=encounters.times)
         if name == "since_release":
-            return self._since_release(steps)
+            steps = np.maximum(columns - encounters.first[self._example, None], 0)
+            return ages.since_release(steps, self._release_classes, first_release=self._first_release)
+        if name in self._worked_out:
+            return {"age": self._age, "cohort": self._cohort, "seen_before": self._seen_before}[name](role)
         if name in encounters.covariates:
             column = encounters.covariates[name]
             _check_complete(column, name, "animal", encounters.rows["animal"])
             return Variable.of(column, self._example[:, None], encounters.count)
-        elapsed = pd.Series(np.append(0, np.cumsum(encounters.intervals)))
-        column = elapsed if name == "elapsed" else encounters.occasions[name]
-        _check_complete(column[occasions], name, "occasion", encounters.occasions["time"])
-        return Variable.of(column[occasions], steps)
+        if name in encounters.varying:
+            return self._changing(name, role)
+        return Variable.of(self._by_occasion(name, role), columns)
 
-    def _since_release(self, steps: np.ndarray) -> Variable:
-        since, starts = np.maximum(steps - self._encounters.first[self._example, None], 0), self._release_classes
-        if starts is None:
-            return Variable(since, tuple(range(since.max() + 1)), since, counts_steps=True)
-        spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)]
-        return Variable(
-            codes=np.searchsorted(starts, since, side="right") - 1,
-            labels=(*spans, f"{starts[-1]}+"),
-            numbers=since if self._first_release else None,
-            starts=tuple(starts),
-            counts_steps=True,
-        )
+    def _by_occasion(self, name: str, role: Role) -> pd.Series:
+        encounters = self._encounters
+        column = (pd.Series(_elapsed(encounters)) if name == "elapsed" else encounters.occasions[name])[
+            role.timing.occasions
+        ]
+        if role.timing is not Timing.INTERVAL and column.notna().any():  # no value is needed where nobody looked
+            filler = column.dropna().iloc[0] if column.dtype == "category" else column.mean()
+            is_idle = np.append(False, self._unsampled)[role.timing.occasions]
+            if role.timing is Timing.OCCASION:
+                is_idle &= ~np.isin(column.index, encounters.first)
+            column = column.mask(column.isna() & is_idle, filler) if column.isna().any() else column
+        _check_complete(column, name, "occasion", encounters.occasions["time"])
+        return column
+
+    def _changing(self, name: str, role: Role) -> Variable:
+        """Its baseline is the mean over the animals and the occasions from their release on."""
+        encounters, occasions = self._encounters, self._occasions(role)
+        values = encounters.varying[name][self._example, role.timing.occasions]
+        weights = np.zeros(values.shape)
+        np.add.at(weights, self.of_row, encounters.count[:, None] * (occasions >= encounters.first[:, None]))
+        return Variable.of(pd.Series(values.ravel()), np.arange(values.size).reshape(values.shape), weights.ravel())
+
+    def _age(self, role: Role) -> Variable:
+        elapsed, first = _elapsed(self._encounters), self._encounters.first[self._example, None]
+        at_large = elapsed[self._occasions(role)] - elapsed[first]
+        return ages.age(self._release_ages[self._example, None] + at_large, self._met(role), self._options.age)
+
+    def _cohort(self, role: Role) -> Variable:
+        first = self._encounters.first[self._example]
+        cohorts = np.unique(first[self._met(role).any(axis=1)])  # those of the last occasion meet no step
+        codes = np.minimum(np.searchsorted(cohorts, first), len(cohorts) - 1)
+        return Variable(codes[:, None], tuple(self._encounters.times[at] for at in cohorts), counts_steps=True)
+
+    def _seen_before(self, role: Role) -> Variable:
+        seen = (np.arange(self.shape[0]) >= self.after_sighting).astype(int)[:, None]
+        return Variable(seen, (0, 1), seen, counts_steps=True)
 
 
 def unsampled_steps(encounters: Encounters) -> np.ndarray:
     """Whether each step ends in an occasion on which no animal at large was looked for."""
     followed = np.arange(1, len(encounters.times)) <= encounters.end[:, None]
     not_sought = _not_sought(encounters)
-    sought = _after_release(encounters) & followed & ~not_sought
+    sought = _after_release(encounters) & followed & ~not_sought & (encounters.codes[:, 1:] != FOUND_DEAD)
     return not_sought.any(axis=0) & ~sought.any(axis=0)
 
 
@@ -126,8 +194,24 @@ def occasion_covariates(encounters: Encounters) -> list[str]:
     return list(encounters.occasions.columns.drop(["time", "date"], errors="ignore"))
 
 
-def known_names(encounters: Encounters) -> list[str]:
-    return [*_BUILT_IN, *encounters.covariates, *occasion_covariates(encounters)]
+def worked_out(encounters: Encounters, options: Options) -> set[str]:
+    """The variables that the model works out itself, unless the user has a covariate of that name."""
+    names = {"cohort", "seen_before"} - set(_covariates(encounters))
+    return names if options.age_at_release is None else names | {"age"}
+
+
+def known_names(encounters: Encounters, options: Options) -> list[str]:
+    """With ``age_at_release="age"``, that name stands for the age as it advances."""
+    given = [name for name in _covariates(encounters) if not name == options.age_at_release == "age"]
+    return [*_BUILT_IN, *given, *sorted(worked_out(encounters, options))]
+
+
+def _covariates(encounters: Encounters) -> list[str]:
+    return [*encounters.covariates, *occasion_covariates(encounters), *encounters.varying]
+
+
+def _elapsed(encounters: Encounters) -> np.ndarray:
+    return np.append(0, np.cumsum(encounters.intervals))
 
 
 def _not_sought(encounters: Encounters) -> np.ndarray:
@@ -138,16 +222,15 @@ def _after_release(encounters: Encounters) -> np.ndarray:
     return np.arange(1, len(encounters.times)) > encounters.first[:, None]
 
 
-def _is_season(encounters: Encounters, name: str) -> bool:
-    occasions = encounters.occasions
-    return name in occasions and occasions[name].dtype == "category" and occasions[name].notna().all()
-
-
-def _check_name(encounters: Encounters, name: str) -> None:
-    known = known_names(encounters)
+def _check_name(name: str, known: list[str], roles: Mapping[str, Role]) -> None:
     if name not in known:
-        raise DataError(f"A rate depends on {name!r}, which these histories lack. Choose from: {', '.join(known)}.")
-    if known.count(name) > 1 or _RESULT_NAMES.fullmatch(name):
+        advice = " For age, give age_at_release: a covariate, or one number." if name == "age" else ""
+        raise DataError(
+            f"A rate depends on {name!r}, which these histories lack. Choose from: {', '.join(known)}.{advice}"
+        )
+    dims = {*_RESULT_DIMS, *(dim for role in roles.values() for dim in role.spec.dims.values())}
+    is_result = re.fullmatch(rf"({'|'.join(roles)})(_effect|_term|_sd|_deviation)?", name)
+    if known.count(name) > 1 or name in dims or is_result:
         raise DataError(f"The name {name!r} has two meanings here. Rename the covariate.")
 
 
@@ -157,12 +240,3 @@ def _check_complete(column: pd.Series, name: str, kind: str, labels: pd.Series) 
             f"{name} is missing for {kind} {plain(labels[missing.idxmax()])!r} and {missing.sum() - 1:,} more. "
             "Fill it in, or leave the covariate out of the model."
         )
-
-
-def _checked_classes(classes: Sequence[int] | None) -> list[int] | None:
-    if classes is None:
-        return None
-    starts = list(map(plain, classes)) if pd.api.types.is_list_like(classes) else []
-    if not starts or not all(isinstance(n, int) for n in starts) or starts[0] != 0 or starts != sorted(set(starts)):
-        raise DataError(f"since_release={classes!r} must list the step at which each class starts, from 0: [0, 1, 4].")
-    return starts

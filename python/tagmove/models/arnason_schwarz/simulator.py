@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tagmove.data.encounters import Encounters
-from tagmove.data.state_codes import MISSED, NOT_SOUGHT
+from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
 from tagmove.models.arnason_schwarz.chain import Steps, Tracks
+from tagmove.models.arnason_schwarz.profiles import unsampled_steps
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.rates.variables import combine
 
@@ -21,59 +22,98 @@ class _Drawn:
     lost: np.ndarray
 
 
+# What becomes of an animal at the end of a step. The last two occur only with uncertain states.
+_MISSED, _TOLD, _TOLD_AND_REMOVED, _VAGUE, _VAGUE_AND_REMOVED = range(5)
+
+
 def simulate(structure: Structure, steps: Steps, rng: np.random.Generator) -> Encounters:
-    real = structure.encounters
+    real, hidden = structure.encounters, structure.hidden
     never_released = real.lost & (real.end == real.first)
     tracks = replace(structure.tracks, end=np.where(never_released, real.end, real.last))
-    drawn = _draw(tracks, real.count, steps, _removal_chances(structure), rng)
-    drawn = replace(drawn, lost=drawn.lost | never_released[drawn.source])
-    return replace(_pooled(drawn, real), states=structure.states.labels, simulated=True)
+    drawn = _draw(structure, tracks, real.count, steps, _removal_chances(structure), rng)
+    drawn = replace(drawn, codes=hidden.to_histories(drawn.codes), lost=drawn.lost | never_released[drawn.source])
+    uncertain = dict(zip(real.uncertain, hidden.uncertain, strict=True))
+    return replace(_pooled(drawn, real), states=structure.states.labels, uncertain=uncertain, simulated=True)
 
 
 def varied_tracks(structure: Structure, number: int, rng: np.random.Generator) -> Tracks:
     """About ``number`` histories that the model allows, of animals released as the real ones were."""
-    tracks = structure.tracks
-    release_code = tracks.codes[np.arange(len(tracks.first)), tracks.first]
-    _, kinds = combine([tracks.profile, tracks.first, tracks.end, release_code], tracks.end.shape)
+    real = structure.encounters
+    tracks = replace(structure.tracks, end=np.where(real.found_dead, real.last, real.end))
+    _, kinds = combine([tracks.profile, tracks.first, tracks.end, tracks.first_codes], tracks.end.shape)
     released = tracks.take(rng.permutation(kinds)[:number])
     counts = np.full(len(released.first), number // len(released.first))
-    drawn = _draw(released, counts, structure.long_lived, np.zeros(tracks.codes.shape[1]), rng)
-    return replace(released.take(drawn.source), codes=drawn.codes)
+    drawn = _draw(structure, released, counts, structure.long_lived, np.zeros(len(real.times)), rng)
+    source, found = released.take(drawn.source), drawn.codes == structure.hidden.found
+    end = np.where(found.any(axis=1), found.argmax(axis=1), source.end)
+    return structure.tracks_of(drawn.codes, source.first, end, source.profile)
 
 
 def _removal_chances(structure: Structure) -> np.ndarray:
     """The share of the real recaptures on each occasion that were removed."""
-    real, size = structure.encounters, len(structure.encounters.times)
-    recaptures = structure.gaps[structure.gaps["to"] >= 0]
+    real, size, gaps = structure.encounters, len(structure.encounters.times), structure.gaps
+    recaptures = gaps[(gaps["to"] >= 0) & (gaps["to"] != structure.hidden.found)]
     is_removed = real.lost & (real.end > real.first)
     removed = np.bincount(real.end[is_removed], real.count[is_removed], size)
     return removed / np.maximum(np.bincount(recaptures["stop"], recaptures["count"], size), 1)
 
 
-def _draw(tracks: Tracks, counts: np.ndarray, steps: Steps, removal: np.ndarray, rng: np.random.Generator) -> _Drawn:
+def _draw(
+    structure: Structure,
+    tracks: Tracks,
+    counts: np.ndarray,
+    steps: Steps,
+    removal: np.ndarray,
+    rng: np.random.Generator,
+) -> _Drawn:
     """Animals with the same past travel together, so the cost stops growing with their number."""
-    size = steps.transition.shape[1]
-    fates = np.concatenate([steps.missed, steps.seen], axis=2)
-    source, state = np.arange(len(counts)), tracks.at_release(size).argmax(axis=1)
-    lost, trail = np.zeros(len(counts), bool), []
+    hidden, size = structure.hidden, structure.hidden.size
+    source, state, first_code, counts = _released(tracks, counts, steps, rng)
+    lost, code, trail = np.zeros(len(counts), bool), first_code, []
     for step in range(tracks.regimes.shape[1]):
-        moving = (tracks.first[source] <= step) & (step < tracks.end[source]) & ~lost
-        chances = np.where(moving[:, None], fates[tracks.regimes[source, step], state], np.eye(2 * size)[state])
-        missed, seen = chances[:, :size], chances[:, size:]
-        chances = np.hstack([missed, seen * (1 - removal[step + 1]), seen * removal[step + 1]])
+        was_seen = (tracks.first[source] == step) | (code >= 0)
+        regimes = structure.timelines[tracks.profile[source] + structure.after_sighting * was_seen, step]
+        chances = _fates(steps, regimes, state, removal[step + 1])
+        resting = (step < tracks.first[source]) | (step >= tracks.end[source]) | lost
+        chances[resting] = np.eye(size, chances.shape[1])[state[resting]]
         split = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
-        parent, fate = np.nonzero(split)
-        source, state, counts = source[parent], fate % size, split[parent, fate]
-        lost = lost[parent] | (fate >= 2 * size)
-        trail.append((parent, np.where(fate >= size, state, MISSED).astype(np.int8)))
+        parent, cell = np.nonzero(split)
+        source, counts, (fate, state) = source[parent], split[parent, cell], np.divmod(cell, size)
+        lost = lost[parent] | np.isin(fate, [_TOLD_AND_REMOVED, _VAGUE_AND_REMOVED])
+        code = np.select([fate == _MISSED, fate >= _VAGUE], [MISSED, hidden.vague_code[state]], state)
+        trail.append((parent, code.astype(np.int16)))
 
     # Trace each final set back through its parents.
-    codes, member = np.full((len(source), tracks.codes.shape[1]), MISSED, np.int8), np.arange(len(source))
+    codes, member = np.full((len(source), tracks.codes.shape[1]), MISSED, np.int16), np.arange(len(source))
     for step, (parent, sighting) in reversed(list(enumerate(trail))):
         codes[:, step + 1], member = sighting[member], parent[member]
-    real_codes = tracks.codes[source]
-    is_design = (real_codes == NOT_SOUGHT) | (np.arange(codes.shape[1]) == tracks.first[source, None])
-    return _Drawn(source, np.where(is_design & (codes < 0), real_codes, codes), counts, lost)
+    codes[np.arange(len(source)), tracks.first[source]] = first_code[member]
+    unsampled = np.append(False, unsampled_steps(structure.encounters))
+    not_sought = (tracks.codes == NOT_SOUGHT) | ((tracks.codes == hidden.found) & unsampled)
+    return _Drawn(source, np.where(not_sought[source] & (codes < 0), NOT_SOUGHT, codes), counts, lost)
+
+
+def _released(tracks: Tracks, counts: np.ndarray, steps: Steps, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Sets of animals at their first sighting: the row that released each, and its state, code and count."""
+    if steps.initial is None or steps.first_identification is None:
+        return np.arange(len(counts)), tracks.first_codes, tracks.first_codes, counts
+    initial = steps.initial[tracks.opening]
+    told = initial * steps.first_identification[tracks.opening]
+    chances = np.hstack([told, initial - told])
+    split = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
+    source, cell = np.nonzero(split)
+    is_vague, state = np.divmod(cell, steps.hidden.size)
+    return source, state, np.where(is_vague, steps.hidden.vague_code[state], state), split[source, cell]
+
+
+def _fates(steps: Steps, regimes: np.ndarray, state: np.ndarray, removal: float) -> np.ndarray:
+    """The chance of each fate, and within it of each next state."""
+    hidden, onward = steps.hidden, steps.transition[regimes, state]
+    detection, identification = steps.detection[regimes], steps.identification[regimes]
+    removed = removal * (np.arange(hidden.size) < hidden.n_living)
+    records = [identification, 1 - identification] if hidden.uncertain else [identification]
+    sightings = [onward * detection * record * share for record in records for share in (1 - removed, removed)]
+    return np.hstack([onward * (1 - detection), *sightings])
 
 
 def _pooled(drawn: _Drawn, real: Encounters) -> Encounters:
@@ -82,12 +122,14 @@ def _pooled(drawn: _Drawn, real: Encounters) -> Encounters:
         traits = [drawn.source]
     else:
         columns = [real.last, *(column.to_numpy() for _, column in real.covariates.items())]
+        columns += [column for values in real.varying.values() for column in values.T]
         traits = [column[drawn.source] for column in columns]
     same, first = combine([*traits, drawn.lost, *drawn.codes.T], drawn.source.shape)
     source, codes, lost = drawn.source[first], drawn.codes[first], drawn.lost[first]
-    final_sighting = codes.shape[1] - 1 - (codes[:, ::-1] >= 0).argmax(axis=1)
-    count = np.bincount(same, drawn.count).astype(np.int64)
-    pooled = real.take(source, count=count, lost=lost, end=np.where(lost, final_sighting, real.last[source]))
+    is_encounter = (codes >= 0) | (codes == FOUND_DEAD)
+    final = codes.shape[1] - 1 - is_encounter[:, ::-1].argmax(axis=1)
+    end = np.where(lost | (codes == FOUND_DEAD).any(axis=1), final, real.last[source])
+    pooled = real.take(source, count=np.bincount(same, drawn.count).astype(np.int64), lost=lost, end=end)
     if real.named and len(source) <= len(real.rows):
         return replace(pooled, codes=codes)
     return replace(pooled, codes=codes, named=False, rows=pooled.rows.assign(animal=range(len(source))))

@@ -40,7 +40,8 @@ class States:
         keys = [label_key(label) for label in labels]
         if DEAD in keys:
             raise DataError(
-                "Death is built into the model, so no state can be called 'dead'. Dead recoveries are not modelled."
+                "Death is built into the model, so no state can be called 'dead'. "
+                "For animals found dead, read the histories with dead='dead', or with their own code."
             )
 
         def position(label: Label, source: str) -> int:

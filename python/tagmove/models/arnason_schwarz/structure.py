@@ -10,9 +10,12 @@ import pandas as pd
 
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
+from tagmove.models.arnason_schwarz import initial
 from tagmove.models.arnason_schwarz.chain import Steps, Tracks
-from tagmove.models.arnason_schwarz.options import Options, roles
-from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, unsampled_steps
+from tagmove.models.arnason_schwarz.hidden import Hidden
+from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, unsampled_steps, worked_out
+from tagmove.models.arnason_schwarz.roles import Timing, roles, with_dims
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.rates.design import RateDesign
 from tagmove.rates.rate import Rate
@@ -25,54 +28,79 @@ RELEASE = ["profile", "start", "from"]  # the columns that say how a gap starts
 
 
 class Structure:
-    """A *regime* is a distinct step: a context for each rate and state.
+    """A *regime* is a distinct step: a context for each rate and state. An *opening* is a distinct first sighting.
 
     Attributes
     ----------
-    used
-        The variables and dims that some rate depends on.
+    used, worked_out
+        The variables and dims that some rate depends on; and those of them that come from the histories themselves.
     profile
         That of each row of the histories.
     timelines
-        The regime of each (profile, step).
-    contexts
-        For each rate, its context in each (regime, state).
+        The regime of each (profile, step). In the step after a sighting, add ``after_sighting`` to the profile.
+    contexts, opening_contexts
+        For each rate that acts there, its context in each (regime, state) or (opening, state).
     gaps
         A row for each gap of each history: ``row, profile, start, from, stop, to, count``.
     """
 
     def __init__(self, encounters: Encounters, states: States, options: Options, *, first_release: bool) -> None:
         self.encounters, self.states = encounters, states
-        self.roles = {role.spec.name: role for role in roles(states, encounters.intervals, unsampled_steps(encounters))}
-        stated = {
-            name: StatedRate.of(role.spec, options.rates[name] or Rate(), known_names(encounters))
-            for name, role in self.roles.items()
+        if (encounters.end == encounters.first).all():
+            raise DataError("No animal is followed beyond its first sighting, so there is nothing to estimate.")
+        offered = worked_out(encounters, options)
+        self.roles = {
+            name: with_dims(role, offered)
+            for name, role in roles(encounters, states, options, unsampled_steps(encounters)).items()
         }
+        self.hidden = Hidden.of(encounters, states, can_leave=bool({"fidelity", "transience"} & self.roles.keys()))
+        stated = {name: self._stated(name, options) for name in self.roles}
         used = {variable for rate in stated.values() for variable in rate.variables}
-        profiles = Profiles(encounters, used, options.since_release, first_release=first_release)
+        profiles = Profiles(encounters, used, options, self.roles, first_release=first_release)
         self.designs = {
             name: RateDesign(rate, profiles.situations(self.roles[name], rate), first_release=first_release)
             for name, rate in stated.items()
         }
+        self._report_certain_identification()
         self.used = used | {dim for design in self.designs.values() for dim in design.grid.dims}
+        self.variables = {name: rate.variables for name, rate in stated.items()}
+        self.worked_out = used & offered
 
-        self.profile = profiles.of_row
-        self.timelines, examples = combine([design.case for design in self.designs.values()], profiles.shape)
-        self.contexts = {name: design.context[design.case.ravel()[examples]] for name, design in self.designs.items()}
-        self.tracks = Tracks(
-            codes=self._in_model_states(encounters.codes).astype(np.int8),
-            regimes=self.timelines.astype(np.int32)[self.profile],
-            first=encounters.first,
-            end=encounters.end,
-            profile=self.profile,
-        )
+        self.profile, self.after_sighting = profiles.of_row, profiles.after_sighting
+        at_openings = [name for name, role in self.roles.items() if role.timing is Timing.OCCASION]
+        in_steps = {
+            name: design.case[:, 1:] if name in at_openings else design.case
+            for name, design in self.designs.items()
+            if name != initial.NAME
+        }
+        self.timelines, self.contexts = self._distinct(in_steps, profiles.shape)
+        by_occasion = {name: self.designs[name].case for name in at_openings}
+        self._openings, self.opening_contexts = self._distinct(by_occasion, (profiles.shape[0], len(encounters.times)))
+
+        codes = self.hidden.from_histories(encounters.codes, states)
+        self.tracks = self.tracks_of(codes, encounters.first, encounters.end, self.profile)
         self.gaps = self._gaps()
 
-    def steps(self, values: Values) -> Steps:
-        def by_regime(name: str) -> np.ndarray:
-            return np.take(values[name].in_contexts(), self.contexts[name], axis=-2)
+    @property
+    def can_pool(self) -> bool:
+        """Whether ``stan/arnason_schwarz.stan`` can compute this model."""
+        return list(self.roles) == ["survival", "detection", "movement"] and not self.after_sighting
 
-        return Steps.of(by_regime("survival")[..., 0], by_regime("movement"), by_regime("detection")[..., 0])
+    def tracks_of(self, codes: np.ndarray, first: np.ndarray, end: np.ndarray, profile: np.ndarray) -> Tracks:
+        timelines = self.timelines.astype(np.int32)
+        regimes = timelines[profile]
+        if self.after_sighting:
+            regimes = np.where(codes[:, :-1] >= 0, timelines[profile + self.after_sighting], regimes)
+        return Tracks(codes, regimes, first, end, profile, self._openings[profile, first])
+
+    def steps(self, values: Values) -> Steps:
+        in_contexts = {name: values[name].in_contexts() for name in self.designs}
+
+        def taken(contexts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            rates = {name: np.take(in_contexts[name], where, axis=-2) for name, where in contexts.items()}
+            return {name: rate if self.designs[name].spec.is_row else rate[..., 0] for name, rate in rates.items()}
+
+        return Steps.of(self.hidden, taken(self.contexts), taken(self.opening_contexts))
 
     @cached_property
     def interior(self) -> Steps:
@@ -95,13 +123,29 @@ class Structure:
         gaps = self.gaps.assign(stop=self.tracks.end[self.gaps["row"]])
         return gaps.groupby(RELEASE, as_index=False)["stop"].max()
 
+    def _stated(self, name: str, options: Options) -> StatedRate:
+        rate = options.rates[name] or Rate()
+        if name == initial.NAME:
+            rate = initial.with_square_cells(rate, self.states.labels)
+        return StatedRate.of(self.roles[name].spec, rate, known_names(self.encounters, options))
+
+    def _report_certain_identification(self) -> None:
+        """A state in no uncertain code is closed, so that it has no parameter. A sighting always tells it."""
+        design = self.designs.get("identification")
+        if design is not None and "state" in design.grid.names:
+            by_state = np.moveaxis(design.grid.pinned.reshape(design.grid.shape), design.grid.names.index("state"), 0)
+            by_state[self.hidden.vague_code[: self.hidden.n_living] < 0] = 1
+
+    def _distinct(
+        self, cases: Mapping[str, np.ndarray], shape: tuple[int, int]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """A number for each combination of the rates' cases, and each rate's contexts in each."""
+        numbers, examples = combine(cases.values(), shape)
+        return numbers, {name: self.designs[name].context[case.ravel()[examples]] for name, case in cases.items()}
+
     def _gaps(self) -> pd.DataFrame:
         gaps = self.encounters.gaps()
-        if gaps.empty:
-            raise DataError("No animal is followed beyond its first sighting, so there is nothing to estimate.")
-        ends = {end: self._in_model_states(gaps[end].to_numpy()) for end in ("from", "to")}
+        ends = {
+            end: self.hidden.from_histories(gaps[end].to_numpy(), self.states).astype(int) for end in ("from", "to")
+        }
         return gaps.assign(profile=self.profile[gaps["row"]], count=self.encounters.count[gaps["row"]], **ends)
-
-    def _in_model_states(self, codes: np.ndarray) -> np.ndarray:
-        """Codes as positions in the model's states. The negative ones, which are no sightings, stay."""
-        return np.where(codes >= 0, self.states.of_histories[np.maximum(codes, 0)], codes)
