@@ -104,7 +104,7 @@ def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | Maximum
     if are_rates(result):
         return model.truth(result)
     own = model.own(result)
-    return own if isinstance(own, MaximumLikelihood) else group(own, "posterior")
+    return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 
 def batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[chain.Steps]:
