@@ -9,20 +9,18 @@ from tagmove.arguments import check_choice, whole
 from tagmove.data.encounters import check_encounters
 from tagmove.data.histories import Histories
 from tagmove.data.state_codes import MISSED
-from tagmove.errors import DataError, some, warn
+from tagmove.errors import DataError
 from tagmove.facade import wrapped
-from tagmove.formats.detections import read_detections
 from tagmove.formats.history_strings import Written, check_cells
 from tagmove.tables.dates import Duration, Moment, duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label, Table
 from tagmove.telemetry import visits
 from tagmove.telemetry.calendar import Calendar, make_calendar
-from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, deployed_stations, lookup, read_network
-from tagmove.telemetry.study import REASONS, Study
+from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, read_network
+from tagmove.telemetry.screening import CODE, screen
+from tagmove.telemetry.study import Study
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
-
-_CODE = {reason: np.int8(i) for i, reason in enumerate(REASONS)}
 
 
 def prepare(
@@ -38,6 +36,7 @@ def prepare(
     timezone: str | None = None,
     release_site: Label | None = None,
     deployments: Source | None = None,
+    min_lag: Duration | None = None,
     presence_window: Duration = "24h",
     presence_detections: int = 2,
     visit_gap: Duration = "24h",
@@ -73,6 +72,9 @@ def prepare(
         The station, array or area where all fish were released, in place of the column.
     deployments
         ``receiver, station, start, stop``, for detections that name only the receiver.
+    min_lag
+        Leave out, as false, a detection with no other of that fish on that receiver within this time.
+        Thirty times the tags' mean delay is usual, such as ``"1h"``.
     presence_window, presence_detections
         A fish is present at an array when it is heard there this often within the window.
     visit_gap
@@ -94,31 +96,20 @@ def prepare(
     columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
     network = read_network(stations, areas, columns)
     fish = read_tags(tags, network, release_site, timezone, columns)
-    heard = read_detections(
-        pd.DataFrame(columns=["animal", "time", "station"]) if detections is None else detections, timezone=timezone
+    screened = screen(
+        detections, network, fish, deployments=deployments, timezone=timezone, columns=columns, min_lag=min_lag
     )
-
-    animal, time = fish.match(heard), heard["time"].dt.tz_convert(None).to_numpy()
-    if deployments is None:
-        station = lookup(heard["station"], network.stations)
-    else:
-        station = deployed_stations(heard, deployments, network, timezone, columns)
-    faults = [animal < 0, station < 0, time < fish.release[animal], time >= fish.expiry[animal]]
-    fate = np.select(
-        faults,
-        [_CODE[r] for r in ("unknown tag", "unknown station", "before release", "after battery life")],
-        np.int8(0),
-    )
-    _check_matches(heard, fate)
+    heard, animal, station, time = screened.detections, screened.animal, screened.station, screened.time
+    fate = screened.fate
     calendar = make_calendar(
         occasion, start, end, seasons, timezone, (fish.release.min(), time[fate == 0].max(initial=fish.release.max()))
     )
     first, last = _spans(fish, calendar)
-    fate[(fate == 0) & (time >= calendar.edges[-1])] = _CODE["after the study"]
+    fate[(fate == 0) & (time >= calendar.edges[-1])] = CODE["after the study"]
 
     rows, pair = _by_array_fish_and_time(np.flatnonzero(fate == 0), animal, station, time, network, len(first))
     present = visits.is_present(pair, time[rows], window, presence_detections)
-    fate[rows[~present]] = _CODE["lone detection"]
+    fate[rows[~present]] = CODE["lone detection"]
     rows, pair = rows[present], pair[present]
     time = time[rows]
     visit_table = _visit_table(pair, time, network.line[station[rows]], network, fish, calendar, silence, together)
@@ -133,22 +124,6 @@ def prepare(
         written, states=network.states, occasions=calendar.table(), simulated="simulated" in heard
     )
     return Study(wrapped(Histories, encounters), visit_table, heard, fate, network, calendar, fish, allowed)
-
-
-def _check_matches(heard: pd.DataFrame, fate: np.ndarray) -> None:
-    """Foreign tags are normal. But when nothing matches, or a station of ours is missing, the tables are at fault."""
-    if len(fate) and (fate == _CODE["unknown tag"]).all():
-        raise DataError(
-            f"No detection is of a listed fish. They name {some(heard['animal'].unique(), 4)}: "
-            "add a tag column to the tags."
-        )
-    if (strange := fate == _CODE["unknown station"]).any():
-        names = some(heard["station"][strange].unique(), 6)
-        if not (fate == 0).any():
-            raise DataError(
-                f"No detection is at a listed station. They name {names}. For receivers, give deployments=."
-            )
-        warn(f"{strange.sum():,} detections of listed fish are left out, because their station is not listed: {names}.")
 
 
 def _spans(fish: Tags, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
@@ -235,7 +210,7 @@ def _bin(
     animal, occasion, array = (sightings[name].to_numpy() for name in ("animal", "occasion", "array"))
     fate = np.select(
         [occasion > last[animal], overruled],
-        [_CODE["occasion cut short by the battery"], _CODE["heard later at another array"]],
+        [CODE["occasion cut short by the battery"], CODE["heard later at another array"]],
         np.int8(0),
     )
     codes = np.full((len(first), len(calendar)), MISSED, np.int8)
@@ -263,5 +238,5 @@ def _bin(
             'occasion in each area on the way. Use shorter occasions, leave those sightings out with jumps="skip", '
             f'or add the moves with jumps="allow". The first are:\n{listing}'
         )
-    sightings["fate"] = np.where((fate == 0) & (codes[animal, occasion] == MISSED), _CODE["forbidden jump"], fate)
+    sightings["fate"] = np.where((fate == 0) & (codes[animal, occasion] == MISSED), CODE["forbidden jump"], fate)
     return codes, allowed

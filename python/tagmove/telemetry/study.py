@@ -11,26 +11,11 @@ from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.table import Label
-from tagmove.telemetry import simulation
+from tagmove.telemetry import screening, simulation
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.network import Network
 from tagmove.telemetry.prepared import Prepared
 from tagmove.telemetry.tags import Tags
-
-# What became of a detection. Where several apply, the earliest is given.
-REASONS = (
-    "kept",
-    "duplicate",
-    "unknown tag",
-    "unknown station",
-    "before release",
-    "after battery life",
-    "after the study",
-    "lone detection",
-    "occasion cut short by the battery",
-    "heard later at another array",
-    "forbidden jump",
-)
 
 
 class Study(Facade[Prepared]):
@@ -101,15 +86,12 @@ class Study(Facade[Prepared]):
     @property
     def account(self) -> pd.Series:
         """How many detections were kept, and left out for each reason. They sum to the number read."""
-        counts = pd.Series(np.bincount(self._inside.fate, minlength=len(REASONS)), REASONS, name="detections")
-        counts["duplicate"] = self._inside.detections.attrs["duplicates"]
-        return counts
+        return screening.account(self._inside.detections, self._inside.fate)
 
     @property
     def left_out(self) -> pd.DataFrame:
         """Each detection that is not in the histories, other than duplicates, with its ``reason``."""
-        out = self._inside.fate > 0
-        return self._inside.detections[out].assign(reason=pd.Categorical.from_codes(self._inside.fate[out], REASONS))
+        return screening.left_out(self._inside.detections, self._inside.fate)
 
     def movement_priors(self, *, by: str | None = None, directional: bool = True) -> pd.DataFrame:
         """Dirichlet concentrations for ``tm.Rate(prior=...)``, by season, class, origin and destination.
