@@ -62,6 +62,17 @@ def at_random_point(model, seed, engine="embedded"):
     )
 
 
+def mixed_tags(fish=100, transmitters=10, regions=("W", "E")):
+    """Three years of reward, standard and double tags, and of transmitters, with nothing found yet."""
+    kinds = pd.DataFrame({"group": ["reward", "standard", "standard"], "tags_at_release": [1, 1, 2]})
+    starts = pd.DataFrame([(2001 + i, region) for i in range(2) for region in regions], columns=["time", "region"])
+    nothing = pd.DataFrame(columns=[*RECOVERY_COLUMNS, *kinds])
+    returns = tm.TagReturns(starts.merge(kinds, how="cross").assign(count=fish), nothing, times=range(2001, 2004))
+    released = [[region, "0", "0", "0"] for region in regions]
+    counts = [transmitters] * len(regions)
+    return [returns, tm.Histories(released, counts=counts, states=regions, dead="D", occasions=range(2001, 2005))]
+
+
 def small_models():
     """One small model for each Stan program, with options that reach most of its parts."""
     returns = design([[60, 60]] * 3, 4)
@@ -94,5 +105,17 @@ def small_models():
             key_prior=1,
             fishing_mortality_bounds=(0, 1),
             natural_mortality_bounds=(0.2, 2),
+        ),
+        "instantaneous_rates": tm.InstantaneousRates(
+            mixed_tags(),
+            natural_mortality=tm.Rate(prior=(0.2, 0.5)),
+            fishing_mortality=tm.Rate(by=["region"], effects="since_release", effect_sd=0.5, prior=(0.3, 0.5)),
+            since_release=[0, 1],
+            release_rate=tm.Rate(by=[], prior=(0.1, 0.5)),
+            hooking_mortality=0.1,
+            reporting=tm.Rate(by=["group"], fixed={"reward": 1}, prior=(4, 4)),
+            tag_retention=tm.Rate(prior=(18, 2)),
+            detection=tm.Rate(prior=(6, 2)),
+            movement=tm.Rate(prior=(0.3, 0.7)),
         ),
     }

@@ -20,6 +20,7 @@ from tagmove.inference.export_fitting import fit_export
 from tagmove.inference.export_loading import load_export
 from tagmove.models.age_structured import AgeStructured
 from tagmove.models.arnason_schwarz import ArnasonSchwarz
+from tagmove.models.instantaneous import InstantaneousRates
 from tagmove.models.matrix_recovery import MatrixRecovery
 from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
 from tagmove.rates.rate import Rate
@@ -45,6 +46,7 @@ __all__ = [
     "File",
     "Histories",
     "IdentifiabilityWarning",
+    "InstantaneousRates",
     "MatrixRecovery",
     "MaximumLikelihood",
     "Rate",

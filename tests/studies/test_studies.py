@@ -148,7 +148,9 @@ def test_every_model_can_be_studied():
     results = run(fixed | priors, method="posterior", replicates=1, chains=2, draws=100, warmup=100)
     assert not results.scenarios["failed"].any(), list(results.replicates["message"])
     table = results.summary().groupby("scenario", observed=True)["coverage"].mean()
-    assert len(table) == 8 and table.min() > 0.5 and results.estimates["rank"].dropna().between(0, 99).all()
+    assert (
+        len(table) == 2 * len(models) and table.min() > 0.5 and results.estimates["rank"].dropna().between(0, 99).all()
+    )
     del fixed["age_structured"]
     assert run(fixed, replicates=3).summary()["coverage"].mean() > 0.8
 

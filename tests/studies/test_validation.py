@@ -19,7 +19,7 @@ def calibrate(scenario, replicates):
     return table["adjusted_p"].min()
 
 
-@pytest.mark.parametrize("program", ["matrix_recovery", "arnason_schwarz", "spatial_brownie", "age_structured"])
+@pytest.mark.parametrize("program", small_models())
 def test_calibration(program):
     assert calibrate(Scenario(small_models()[program], "prior"), 200) > 0.01
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError
-from tagmove.formats.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES
+from tagmove.formats.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES, TAGS_AT_RELEASE, TAGS_RETURNED
 from tagmove.tables.reading import read_table
 from tagmove.tables.table import Label, Table, check_labels, label_key, uniform_labels
 from tagmove.tables.times import step_positions, time_steps, warn_of_empty_steps
@@ -27,7 +27,8 @@ class Cohorts:
     table: pd.DataFrame  # a row for each cohort: ``time, region``, each class, ``count``
     cells: pd.DataFrame  # ``cohort, time, region, count``, where the count is positive
     fates: tuple[Label, ...] = ()
-    cells_by_fate: pd.DataFrame  # the same with ``fate``, if there are fates
+    tags_returned: tuple[int, ...] = ()  # how many tags came back on one fish, in a study with double tags
+    cells_by_fate: pd.DataFrame  # the same with ``fate`` and ``tags_returned``, as far as there are those
     simulated: bool
     unused: tuple[str, ...]
 
@@ -63,8 +64,9 @@ class Cohorts:
 
     @property
     def splits(self) -> dict[str, tuple[Label, ...]]:
-        """The labels of each class, and of the fates."""
-        return {**self.classes, **({"fate": self.fates} if self.fates else {})}
+        """The labels of each class, of the fates, and of the numbers of tags returned."""
+        of_recoveries = {"fate": self.fates, TAGS_RETURNED: self.tags_returned}
+        return {**self.classes, **{name: labels for name, labels in of_recoveries.items() if labels}}
 
     def pooled(self, used: Collection[str] = ()) -> dict[str, tuple[Label, ...]]:
         """The classes and fates that have several labels, and that a model which tells only ``used`` apart pools."""
@@ -96,7 +98,7 @@ class Cohorts:
 
     def with_counts(self, released: np.ndarray, cells: pd.DataFrame) -> "Cohorts":
         """The same design with other counts. Fates are kept if ``cells`` are some of this study's own."""
-        if self.fates and len(cells.merge(self.cells, on=[*CELL, "count"])) == len(cells):
+        if (self.fates or self.tags_returned) and len(cells.merge(self.cells, on=[*CELL, "count"])) == len(cells):
             cells = self.cells_by_fate.merge(cells[CELL], on=CELL)
         return self.with_tables(self.releases.assign(count=released), self.cell_table(cells))
 
@@ -135,8 +137,15 @@ def count_cohorts(
     found = replace(design, cells=cells, cells_by_fate=cells)
     if "fate" in back and recovered.any():
         fate, fates = _fate_labels(back.take(recovered > 0))
-        by_fate = rows.assign(fate=fate).groupby([*CELL, "fate"], as_index=False)["count"].sum()
-        found = replace(found, fates=fates, cells_by_fate=by_fate)
+        rows, found = rows.assign(fate=fate), replace(found, fates=fates)
+    if TAGS_RETURNED in back and recovered.any():
+        if TAGS_AT_RELEASE in back:
+            numbers, position = np.unique(_tags_returned(back.take(recovered > 0)), return_inverse=True)
+            rows, found = rows.assign(tags_returned=position), replace(found, tags_returned=tuple(numbers.tolist()))
+        else:
+            found = replace(found, unused=(*found.unused, back.headers[TAGS_RETURNED]))
+    if splits := [name for name in rows if name not in cells]:
+        found = replace(found, cells_by_fate=rows.groupby([*CELL, *splits], as_index=False)["count"].sum())
     if times is None:
         warn_of_empty_steps(time_columns, found.times)
     return found
@@ -212,7 +221,20 @@ def _regions(releases: Table, regions: Sequence[Label] | None) -> tuple[Label, .
 def _with_numeric_classes(table: Table) -> Table:
     """Lengths and ages as numbers where they are, so that 12.50 and 12,5 are one class."""
     measured = [name for name in ("length", "age") if name in table and table.is_numeric(name)]
-    return replace(table, frame=table.frame.assign(**{name: table.numbers(name, low=0) for name in measured}))
+    numbers = {name: table.numbers(name, low=0) for name in measured}
+    if TAGS_AT_RELEASE in table:
+        numbers[TAGS_AT_RELEASE] = tags = table.numbers(TAGS_AT_RELEASE)
+        table.refuse(~np.isin(tags, (1, 2)), TAGS_AT_RELEASE, "must be 1 or 2: the tags on each fish. Correct it.")
+    return replace(table, frame=table.frame.assign(**numbers))
+
+
+def _tags_returned(recoveries: Table) -> np.ndarray:
+    """On each row's fish. It can be left empty for fish that had one."""
+    had, returned = recoveries.numbers(TAGS_AT_RELEASE), recoveries.numbers(TAGS_RETURNED, required=False)
+    returned = np.where(np.isnan(returned) & (had == 1), 1, returned)
+    problem = f"must be 1 or 2, and no more than {TAGS_AT_RELEASE}: the tags that were still on each fish. Correct it."
+    recoveries.refuse((returned != 1) & (returned != had), TAGS_RETURNED, problem)
+    return returned.astype(int)
 
 
 def _fate_labels(recoveries: Table) -> tuple[np.ndarray, tuple[Label, ...]]:

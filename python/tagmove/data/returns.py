@@ -12,7 +12,7 @@ from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
 from tagmove.formats import fish_returns, mark_returns, stray_columns, wide_returns
 from tagmove.formats.mark_writing import ReadingOptions
-from tagmove.formats.return_layouts import RECOVERIES, RELEASES
+from tagmove.formats.return_layouts import RECOVERIES, RELEASES, TAGS_AT_RELEASE, TAGS_RETURNED
 from tagmove.tables import unused
 from tagmove.tables.reading import Source, check_columns, read_table
 from tagmove.tables.table import Label, plain
@@ -31,7 +31,8 @@ class TagReturns(Facade[Cohorts]):
         can leave the region columns out.
     recoveries
         One with ``release_time, release_region, time, region, count``, and the same classes.
-        An optional ``fate`` says what became of the fish, such as harvested or released.
+        An optional ``fate`` says what became of the fish, such as harvested or released. For double
+        tags, both tables have ``tags_at_release``, and this one ``tags_returned``: 1 or 2 on each fish.
     columns
         Your headers for ours, such as ``{"time": "Season"}``.
     ignore
@@ -167,6 +168,7 @@ class TagReturns(Facade[Cohorts]):
         for name in names:
             self._check_split(name)
         dropped = list(names or self._inside.splits)
+        dropped += [TAGS_RETURNED] if TAGS_AT_RELEASE in dropped else []
         tables = [table.drop(columns=dropped, errors="ignore") for table in (self.releases, self.recoveries)]
         return wrapped(TagReturns, self._inside.with_tables(*tables))
 

@@ -19,8 +19,9 @@ RELEASE = ("release", "released", "tag", "tagging", "tagged")
 RELEASE_TIME = prefixed(RELEASE, ("time", *TIME))
 RELEASE_REGION = prefixed(RELEASE, ("region", *REGION))
 RECOVERY = ("recovery", "recovered", "recapture", "return")
-CLASSES = {"length": ("length class",), "age": ("age class",), "group": ()}
-FATE = {"fate": ("disposition",)}
+TAGS_AT_RELEASE, TAGS_RETURNED = "tags_at_release", "tags_returned"  # on one fish: 1 or 2
+CLASSES = {"length": ("length class",), "age": ("age class",), "group": (), TAGS_AT_RELEASE: ()}
+FATE = {"fate": ("disposition",), TAGS_RETURNED: ()}
 RELEASES = Layout(
     "releases",
     {

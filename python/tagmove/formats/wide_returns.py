@@ -121,7 +121,7 @@ def _without_totals(grid: Table, time: int) -> Table:
 
 def _release_rows(grid: Table, cohorts: Table, released: int) -> np.ndarray:
     """Which rows start a release, where one may go on over a row for each region of recovery or fate."""
-    parts = [name for name in ("recovery_region", "fate") if name in cohorts]
+    parts = [name for name in ("recovery_region", *FATE) if name in cohorts]
     if not parts:
         return np.ones(len(grid), bool)
     starts = grid.filled(released)

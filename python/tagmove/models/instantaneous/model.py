@@ -1,0 +1,122 @@
+"""The public face of the instantaneous-rate model."""
+
+from collections.abc import Mapping, Sequence
+
+from tagmove.arguments import generator
+from tagmove.models.instantaneous.definition import InstantaneousDefinition
+from tagmove.models.instantaneous.options import Options, Stated
+from tagmove.models.instantaneous.sources import Data
+from tagmove.models.model import Model
+from tagmove.results.rate_sets import Rates, RateValue
+from tagmove.tables.grids import Grid
+from tagmove.tables.table import Label
+
+
+class InstantaneousRates(Model[InstantaneousDefinition]):
+    """Fishing against natural mortality, from tag returns, telemetry, or both, in one region or several.
+
+    Each rate is a `Rate`, or a number if it is known. It can vary by ``time``, ``period``, ``year``, ``season``,
+    ``region``, ``since_release``, ``data_set``, and the classes and covariates of the data, such as ``group``
+    and ``age``. Instantaneous rates are per step, or per unit of ``intervals``.
+
+    Parameters
+    ----------
+    data
+        `TagReturns`, `Histories` of fish with transmitters, or a list of them that share rates. In histories,
+        the states are regions, and a fish found dead is one that was not harvested.
+    natural_mortality
+        M; one value by default.
+    fishing_mortality
+        F, from harvest; by time and region by default. With ``effort`` this is the catchability, by region.
+    release_rate
+        The rate at which fish are caught and let go without their tags. By time and region if some
+        recoveries have the fate "released", and otherwise 0.
+    hooking_mortality
+        The chance that a released fish dies of it; 0 by default. It enters ``total_mortality``.
+    reporting
+        The chance that a caught tag is reported; one estimate by default. It can also vary by ``fate``
+        and ``tags_returned``.
+    shedding, tag_retention
+        The rate at which each tag is lost, and the chance that it is not lost at once. Both are
+        estimated if some fish had two tags, and are otherwise 0 and 1. Transmitters are never lost.
+    tag_survival
+        The chance that a fish in the tag returns survives its tagging; 1 by default.
+    detection
+        The chance that a search finds a transmitter; by region by default. It can also vary by ``status``:
+        alive or dead.
+    movement
+        In continuous time, the rate of each move, which results call ``movement_rate``. Otherwise, the
+        chance of each move in a step.
+    movement_timing
+        ``"continuous"``, or ``"before"`` or ``"after"`` each step's mortality.
+    missed_carcass
+        ``"stays"`` if a later search can find it; ``"lost"`` if not.
+    effort
+        In each step: a table with ``time``, ``region`` and ``effort``, or an array.
+    periods
+        Each period's name and its first time.
+    since_release, ages
+        Where each class of time since release, and of age in years, starts. ``since_release=[0, 1]``
+        sets newly tagged fish apart.
+    intervals
+        The length of the steps of the tag returns, as one number or one for each; 1 by default.
+    steps_per_year
+        How many units of time make a year, if the times are not years, quarters, months or dates.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        natural_mortality: Stated = None,
+        fishing_mortality: Stated = None,
+        release_rate: Stated = None,
+        hooking_mortality: Stated = None,
+        reporting: Stated = None,
+        shedding: Stated = None,
+        tag_retention: Stated = None,
+        tag_survival: Stated = None,
+        detection: Stated = None,
+        movement: Stated = None,
+        movement_timing: str = "continuous",
+        missed_carcass: str = "stays",
+        effort: Grid = None,
+        periods: Mapping[Label, Label] | None = None,
+        since_release: Sequence[float] | None = None,
+        ages: Sequence[float] | None = None,
+        intervals: float | Sequence[float] | None = None,
+        steps_per_year: float | None = None,
+    ) -> None:
+        options = Options(
+            natural_mortality=natural_mortality,
+            fishing_mortality=fishing_mortality,
+            release_rate=release_rate,
+            hooking_mortality=hooking_mortality,
+            reporting=reporting,
+            shedding=shedding,
+            tag_retention=tag_retention,
+            tag_survival=tag_survival,
+            detection=detection,
+            movement=movement,
+            movement_timing=movement_timing,
+            missed_carcass=missed_carcass,
+            effort=effort,
+            periods=periods,
+            since_release=since_release,
+            ages=ages,
+            intervals=intervals,
+            steps_per_year=steps_per_year,
+        )
+        self._inside = InstantaneousDefinition(data, options)
+
+    def log_likelihood(self, *, engine: str | None = None, **rates: RateValue) -> float:
+        """The log-likelihood at rates that are named as in the results.
+
+        Each is a labelled array, a plain one in the result's dim order, or one number for every free
+        cell. A rate that is wholly fixed can be left out.
+        """
+        return self._inside.log_likelihood(rates, engine)
+
+    def simulate(self, rates: Rates, *, seed: int | None = None) -> Data:
+        """Simulated data for the same releases, searches and tag lives: a list, if the model was given one."""
+        return self._inside.simulate(rates, generator(seed))

@@ -1,0 +1,169 @@
+"""What the model says of its rates and assumptions, and what it warns of."""
+
+import json
+
+import numpy as np
+
+from tagmove.data.cohorts import TAGS_AT_RELEASE, TAGS_RETURNED, Cohorts
+from tagmove.errors import IdentifiabilityWarning, some, warn
+from tagmove.models.instantaneous.calendar import EVEN
+from tagmove.models.instantaneous.kinds import occasion_covariates
+from tagmove.models.instantaneous.options import RATES
+from tagmove.models.instantaneous.sources import Source
+from tagmove.models.instantaneous.structure import Structure
+from tagmove.rates.rate import Rate
+from tagmove.results.container import group
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result
+
+_TIMING = {
+    "after": "fish move at the end of each step",
+    "before": "fish move at the start of each step",
+    "continuous": "fish move in continuous time",
+}
+
+
+def description(structure: Structure) -> str:
+    parts = []
+    for name, design in structure.designs.items():
+        if name in structure.assumed or design.spec.is_trivial:
+            continue
+        given = structure.options.stated(name)
+        text = repr(design.rate).replace(f"by={list(design.rate.by)}", f"by={list(structure.stated[name].by)}", 1)
+        parts.append(f"{design.spec.name}={text if isinstance(given, Rate | None) else format(given, 'g')}")
+    return f"InstantaneousRates({', '.join(parts)})"
+
+
+def assumptions(structure: Structure) -> list[str]:
+    lines = [f"instantaneous rates are {structure.calendar.unit}"]
+    assumed = [name for name in structure.assumed if name != "hooking_mortality" or structure.has_releases]
+    if assumed:
+        lines.append("assumed: " + ", ".join(f"{name}={structure.roles[name].assumed}" for name in assumed))
+    if len(structure.regions) > 1:
+        lengths = structure.kinds.length
+        is_uneven = structure.timing != "continuous" and lengths.max() > EVEN * lengths.min()
+        lines.append(_TIMING[structure.timing] + (", as much in a short one as in a long one" if is_uneven else ""))
+    if structure.finds_carcasses:
+        carcass = "can be found later" if structure.carcass_stays else "is never found"
+        lines.append(f"a fish found dead was not harvested; a carcass that is missed {carcass}")
+    if structure.has_transmitters:
+        lines.append("transmitters do not fail or leave the regions before their last occasion")
+    for number, source in enumerate(structure.sources, 1):
+        unsearched = [region for i, region in enumerate(structure.regions) if i not in source.regions]
+        if unsearched:
+            lines.append(f"data set {number} has no searches in {some(unsearched)}")
+        if structure.has_releases and not source.is_telemetry and not source.tells_fates:
+            lines.append(f"data set {number} has no fates, so each return may be of a harvested or a released fish")
+    for design in structure.designs.values():
+        if design.baseline and not design.spec.is_trivial:
+            values = [
+                f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in design.baseline.items()
+            ]
+            lines.append(f"{design.spec.name} and its main effects are at the baseline {', '.join(values)}")
+    return lines
+
+
+def unused(structure: Structure) -> list[str]:
+    options, lines = structure.options, []
+    for source in structure.sources:
+        lines += [f"pooled over {name}: {some(labels, 6)}" for name, labels in _pooled(structure, source).items()]
+        if not isinstance(source.data, Cohorts):
+            columns = [*source.data.covariates, *occasion_covariates(source.data), *source.data.varying]
+            if idle := [name for name in columns if name not in structure.used]:
+                lines.append(f"covariates not used: {some(idle, 12)}")
+    for option, variable in {"periods": "period", "since_release": "since_release", "ages": "age"}.items():
+        if getattr(options, option) is not None and variable not in structure.used:
+            lines.append(f"{option} is not used: no rate varies by {variable}")
+    for name in (each for each in RATES if options.stated(each) is not None):
+        design = structure.designs.get(name)
+        if design is None:
+            lines.append(f"{name} is not used: there are no {structure.roles[name].acts_on} that it acts on")
+        elif design.spec.is_trivial:
+            lines.append(f"{name} is not used: there is one region")
+        elif not design.grid.free.any() and (
+            design.rate.prior is not None or design.rate.effects or design.rate.random
+        ):
+            lines.append(f"the prior and effects of {name} are not used: every cell is fixed")
+    if options.hooking_mortality is not None and not structure.has_releases:
+        lines.append("hooking_mortality is not used: no fish are released")
+    if options.missed_carcass != "stays" and not structure.finds_carcasses:
+        lines.append("missed_carcass is not used: no histories have a code for found dead")
+    if structure.unused_effort:
+        lines.append(f"not used of effort: {some(structure.unused_effort)}")
+    return lines
+
+
+def warn_of_design(structure: Structure) -> None:
+    for source in structure.sources:
+        for name, labels in _pooled(structure, source).items():
+            warn(
+                f"The model is pooled over {name}: {some(labels, 6)}. If their rates or reporting differ, the "
+                f"estimates are biased. Let a rate vary, as in reporting=tm.Rate(by=[{name!r}]). To confirm the "
+                f"pooling, give it returns.pool({name!r})."
+            )
+    options = structure.options
+    for option, variable in {"periods": "period", "since_release": "since_release"}.items():
+        if getattr(options, option) is not None and variable not in structure.used:
+            warn(
+                f"{option} has no effect, since no rate varies by it. Put {variable!r} in a rate's by, or leave it out."
+            )
+    for design in structure.designs.values():
+        for term in design.terms.effects.uncentred_powers if design.terms else ():
+            warn(
+                f"{design.spec.name} has {term} without its lower powers, so the result depends on where the "
+                "covariate's zero lies. Add the lower powers, or compute the term as a covariate."
+            )
+
+
+def advise(structure: Structure, result: Result) -> None:
+    """Say so if the data cannot tell M from F, and say which tags would."""
+    is_maximum = isinstance(result, MaximumLikelihood)
+    if isinstance(result, MaximumLikelihood):
+        flagged = result.unidentifiable
+    else:
+        flagged = json.loads(group(result, "posterior").attrs.get("unidentifiable", "null")) or ()
+    confounded = {name.partition("[")[0] for name in flagged}
+    is_free = {name: bool(design.grid.free.any()) for name, design in structure.designs.items()}
+    if not (is_free["natural_mortality"] and is_free["fishing_mortality"]) or structure.finds_carcasses:
+        return
+
+    def is_known(name: str) -> bool:
+        """In some cell. A maximum takes no account of priors."""
+        design = structure.designs[name]
+        has_prior = design.rate.prior is not None and not is_maximum
+        return has_prior or bool((design.grid.pinned > 0).any())
+
+    transmitters = "transmitters whose carcasses are found (tm.Histories with dead=)"
+    if "reporting" not in structure.designs:
+        problem, remedy = "A transmitter that vanishes may have met either death", f"reward tags, or {transmitters}"
+    elif not is_known("reporting") or not is_known("tag_survival"):
+        if is_known("natural_mortality") and "natural_mortality" not in confounded:
+            return
+        name = "tag_survival" if is_known("reporting") else "reporting"
+        problem = (
+            f"Tag returns give total mortality, and F times {name}; at best, changes in F tell the rest, and weakly"
+        )
+        remedy = f"{transmitters}, or give {name} a known value, or a prior in fit"
+        if name == "reporting":
+            remedy = f"reward tags (reporting=tm.Rate(by=['group'], fixed={{'reward': 1}})), or {remedy}"
+    elif (structure.kinds.tags < 2).all() and not all(
+        is_known(name) or not is_free[name] for name in ("shedding", "tag_retention")
+    ):
+        problem, remedy = "Single tags that are lost look like natural deaths", f"double tags ({TAGS_AT_RELEASE})"
+    else:
+        return
+    warn(f"These data cannot separate natural from fishing mortality. {problem}. Add {remedy}.", IdentifiabilityWarning)
+
+
+def warn_of_underflow(chances: np.ndarray) -> None:
+    if chances.min() < 1e-290:
+        warn(
+            "At these estimates some fish's record has a chance too small to compute, so they are not to be trusted. "
+            "Look for a fish that is found after a very long absence, and censor it or let detection vary."
+        )
+
+
+def _pooled(structure: Structure, source: Source) -> dict:
+    if not isinstance(source.data, Cohorts):
+        return {}
+    return source.data.pooled({*structure.used, "fate", TAGS_AT_RELEASE, TAGS_RETURNED})

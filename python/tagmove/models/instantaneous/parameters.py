@@ -1,0 +1,161 @@
+"""The parameters of all the rates, end to end in the few vectors that the Stan program declares."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.models.instantaneous.structure import Structure, Values
+from tagmove.models.rate_blocks import baseline_block, effect_block, random_blocks
+from tagmove.rates.parameters import Arrays, Parameters, parameters_of
+from tagmove.results.names import cell_names
+
+_FIXED = 1  # the slot of a context that takes no parameter
+
+
+class Stacked:
+    """With ``given``, every rate is fixed at those values."""
+
+    def __init__(self, structure: Structure, given: Values | None = None) -> None:
+        self._structure = structure
+        self.rates: dict[str, Parameters] = {
+            name: parameters_of(design, None if given is None else given[name].in_contexts())
+            for name, design in structure.designs.items()
+        }
+        self._random = [each for each in self.rates.values() if each.n_deviations]
+        # Each rate's places among the coefficients, which are all the effects and then all the deviations.
+        n_effects = [each.n_effects for each in self.rates.values()]
+        sizes = [*n_effects, *(each.n_deviations for each in self.rates.values())]
+        spans = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        self._coefficients = {name: np.append(spans[i], spans[len(n_effects) + i]) for i, name in enumerate(self.rates)}
+        self._n_coefficients = sum(sizes)
+
+    @property
+    def has_random_effects(self) -> bool:
+        return bool(self._random)
+
+    def parts(self) -> dict[str, list[Block]]:
+        """For each of Stan's vectors, the blocks of the rates that it holds."""
+        structure, rates = self._structure, self.rates
+        shares = [] if structure.timing == "continuous" else ["movement"]
+
+        def baselines(names: Sequence[str]) -> list[Block]:
+            return [baseline_block(rates[name], structure.roles[name].start) for name in names]
+
+        random = [random_blocks(each) for each in self._random]
+        return {
+            "hazard_log": [baseline_block(rates[name], np.log(rates[name].prior[:, 0])) for name in structure.hazards],
+            "chance_logit": baselines(structure.chances),
+            "movement_logit": baselines(shares),
+            "effect": [effect_block(each) for each in rates.values()],
+            "standard": [standard for standard, _ in random],
+            "raw_sd": [raw_sd for _, raw_sd in random],
+        }
+
+    def blocks(self) -> list[Block]:
+        parts = self.parts()
+
+        def labels(outputs: Outputs) -> Quantities:
+            own = dict(outputs)
+            for vector, blocks in parts.items():
+                if vector in outputs:
+                    pieces = np.split(outputs[vector], np.cumsum([block.size for block in blocks])[:-1], axis=1)
+                    own |= {block.name: piece for block, piece in zip(blocks, pieces, strict=True)}
+            labelled = [block.labels(own) for blocks in parts.values() for block in blocks]
+            return {name: array for each in labelled for name, array in each.items()}
+
+        first, *others = (_joined(vector, blocks) for vector, blocks in parts.items())
+        return [replace(first, labels=labels), *others]  # a rate can draw on several vectors, so one labels them all
+
+    def positions(self) -> dict[str, object]:
+        """What the positions in Stan's vectors stand for."""
+        described: dict[str, object] = {
+            "vectors": {vector: {each.name: each.size for each in blocks} for vector, blocks in self.parts().items()}
+        }
+        for parameters in self.rates.values():
+            described |= parameters.positions(cell_names)
+        return described
+
+    def arrays(self) -> Arrays:
+        rates = list(self.rates.values())
+        return {
+            "n_effects": sum(each.n_effects for each in rates),
+            "effect_sd": np.repeat(
+                [float(each.design.rate.effect_sd) for each in rates], [each.n_effects for each in rates]
+            ),
+            "n_random": len(self._random),
+            "sd_prior": np.array([each.random_arrays[f"{each.design.spec.name}_sd_prior"] for each in self._random]),
+            "n_deviations": sum(each.n_deviations for each in rates),
+            "deviation_owner": np.repeat(
+                np.arange(len(self._random)) + 1, np.array([each.n_deviations for each in self._random], int)
+            ),
+            **self._single_arrays("hazard", self._structure.hazards),
+            **self._single_arrays("chance", self._structure.chances),
+            **self._share_arrays(),
+        }
+
+    def in_stan_table(self, places: np.ndarray) -> np.ndarray:
+        """Places in the table of rates, from 1. Stan has shares by column, among rows that are not contexts."""
+        structure = self._structure
+        if structure.timing == "continuous":
+            return places + 1
+        shares, offset = self.rates["movement"], structure.offset["movement"]
+        context, destination = np.divmod(places - offset, len(structure.regions))
+        return offset + destination * shares.arrays["n_movement_contexts"] + shares.rows[context] + 1
+
+    def _single_arrays(self, kind: str, names: Sequence[str]) -> Arrays:
+        slots, fixed, designs, n_baselines = [], [], [], 0
+        for name in names:
+            parameters = self.rates[name]
+            own = _without_name(parameters)
+            slots.append(np.where(own["slots"] > _FIXED, own["slots"] + n_baselines, _FIXED))
+            fixed.append(own["fixed"])
+            designs.append(np.zeros((len(own["slots"]), self._n_coefficients)))
+            designs[-1][:, self._coefficients[name]] = own["design"]
+            n_baselines += parameters.n_baselines
+        return {
+            f"n_{kind}s": n_baselines,
+            f"{kind}_prior": np.vstack([self.rates[name].prior for name in names]),
+            f"n_{kind}_contexts": sum(map(len, slots)),
+            f"{kind}_slots": np.concatenate(slots),
+            f"{kind}_fixed": np.concatenate(fixed),
+            f"{kind}_design": np.vstack(designs),
+        }
+
+    def _share_arrays(self) -> Arrays:
+        if self._structure.timing != "continuous":
+            arrays = {
+                name: value for name, value in self.rates["movement"].arrays.items() if name != "n_movement_effects"
+            }
+            shared_slots = np.append(_FIXED, self._coefficients["movement"] + 2)
+            return arrays | {"movement_effect_slots": shared_slots[np.asarray(arrays["movement_effect_slots"]) - 1]}
+        size, none = len(self._structure.regions), np.zeros(0, int)
+        return {  # one fixed row, which nothing reads
+            "n_movement": 0,
+            "n_movement_contexts": 1,
+            "movement_slots": np.full(size, _FIXED),
+            "movement_fixed": np.eye(1, size),
+            "n_movement_prior_cells": 0,
+            "movement_prior_cell": none,
+            "movement_prior": none,
+            "n_movement_terms": 0,
+            "movement_design": np.zeros((1, 0)),
+            "movement_effect_slots": none,
+            "n_movement_reported": 1,
+        }
+
+
+def _without_name(parameters: Parameters) -> Mapping[str, np.ndarray]:
+    name = parameters.design.spec.name
+    return {part: np.asarray(parameters.arrays[f"{name}_{part}"]) for part in ("slots", "fixed", "design")}
+
+
+def _joined(name: str, blocks: Sequence[Block]) -> Block:
+    filled = [block for block in blocks if block.size]
+
+    def prior(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+        return np.hstack([block.prior(rng, (shape[0], block.size)) for block in filled])
+
+    start = np.concatenate([np.zeros(0), *(np.broadcast_to(block.start, block.size) for block in filled)])
+    return Block(name=name, size=len(start), start=start, prior=prior)

@@ -1,0 +1,82 @@
+"""New data for the same releases, searches and tag lives."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
+from tagmove.data.encounters import Encounters
+from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
+from tagmove.models.instantaneous.chances import Steps, cell_chances
+from tagmove.models.instantaneous.sources import FATES, last_chance
+from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.instantaneous.tracks import Tracks
+
+
+def simulate_returns(
+    structure: Structure, number: int, tracks: Tracks, rate: np.ndarray, rng: np.random.Generator
+) -> Cohorts:
+    """Of the data set with this position. ``tracks`` must follow every cohort to the end."""
+    source, kinds = structure.sources[number], structure.kinds
+    assert isinstance(source.data, Cohorts)
+    cells = tracks.cells.join(tracks.releases.drop(columns="steps"), on="release")
+    cells = cells.assign(chance=cell_chances(structure, tracks, rate))[kinds.source[cells["kind"]] == number]
+    cohort = cells["kind"].to_numpy() - kinds.offsets[number]
+    column = np.arange(len(cohort)) - np.searchsorted(cohort, cohort)
+    chances = np.zeros((len(source.data), column.max() + 2))  # the last takes the tags that never come back
+    chances[cohort, column] = cells["chance"]
+    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1)
+    counts = rng.multinomial(source.data.released, chances)[cohort, column]
+
+    found, sign = counts > 0, cells["sign"].to_numpy()[counts > 0]
+    positions = {
+        "cohort": cohort,
+        "time": cells["start"] + cells["steps"] - 1,
+        "region": cells["region"],
+        "count": counts,
+    }
+    recoveries = source.data.cell_table(pd.DataFrame(positions)[found])
+    if source.tells_fates and (structure.has_releases or source.data.fates):
+        recoveries["fate"] = np.array(FATES)[sign % 2]
+    if (source.kinds["tags"] == 2).any():
+        recoveries[TAGS_RETURNED] = sign // 2 + 1
+    return replace(source.data.with_tables(source.data.releases, recoveries), simulated=True)
+
+
+def simulate_histories(structure: Structure, number: int, rate: np.ndarray, rng: np.random.Generator) -> Encounters:
+    """Fish by fish. One that was censored is followed for as long as it really was."""
+    source, size = structure.sources[number], len(structure.regions)
+    real = source.data
+    assert isinstance(real, Encounters)
+    row = np.repeat(np.arange(len(real.count)), real.count)
+    kind = source.kind_of_row[row] + structure.kinds.offsets[number]
+    first, last, fish = real.first[row], last_chance(real)[row], np.arange(len(row))
+    code_of_region = np.full(size, MISSED)
+    code_of_region[source.regions] = np.arange(len(source.regions))
+    codes = np.where(real.codes[row] == NOT_SOUGHT, NOT_SOUGHT, MISSED).astype(real.codes.dtype)
+    codes[fish, first] = real.codes[row, first]
+
+    steps = Steps.of(structure, rate)
+    died = steps.exposure * (steps.natural + steps.release)[:, None]
+    cumulative = np.concatenate([steps.onward, died], axis=2).cumsum(axis=2)
+    state, gone = source.regions[codes[fish, first]], 2 * size  # alive in a region, then dead in one, then gone
+    for step in range(len(real.intervals)):
+        followed = (first <= step) & (step < last)
+        alive = np.flatnonzero(followed & (state < size))
+        limits = cumulative[structure.regime[kind[alive], step, 0], state[alive]]
+        state[alive] = (rng.random(len(alive))[:, None] >= limits).sum(axis=1)
+
+        is_dead, region, at = state >= size, state % size, np.full(len(row), step)
+        of_live, of_dead = (structure.detection_at(kind, at, dead=dead)[fish, region] for dead in (False, True))
+        found = followed & (state < gone) & (rng.random(len(row)) < rate[np.where(is_dead, of_dead, of_live)])
+        codes[found, step + 1] = np.where(is_dead, FOUND_DEAD, code_of_region[region])[found]
+        codes[followed & ~structure.kinds.searched[kind, step, 0], step + 1] = NOT_SOUGHT
+        state[is_dead & (found | (not structure.carcass_stays))] = gone
+
+    is_dead = codes == FOUND_DEAD
+    end = np.where(is_dead.any(axis=1), is_dead.argmax(axis=1), last)
+    drawn = real.take(row, count=1, last=last, lost=False, end=end)
+    if len(row) > len(real.count):
+        drawn = replace(drawn, named=False, rows=drawn.rows.assign(animal=fish))
+    return replace(drawn, codes=codes, simulated=True, dead=real.dead_label if real.found_dead.any() else real.dead)

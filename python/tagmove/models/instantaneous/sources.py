@@ -1,0 +1,241 @@
+"""Each data set as kinds of fish and their gaps, so that the rest of the model need not tell them apart."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+
+from tagmove.data.cohorts import ONE_REGION, TAGS_AT_RELEASE, TAGS_RETURNED, Cohorts
+from tagmove.data.encounters import Encounters
+from tagmove.data.histories import Histories
+from tagmove.data.returns import TagReturns
+from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
+from tagmove.errors import DataError, some
+from tagmove.facade import inside
+from tagmove.models import cohorts
+from tagmove.rates.variables import combine
+from tagmove.results.outcomes import Outcomes
+from tagmove.tables.table import Label, label_key
+
+Data: TypeAlias = TagReturns | Histories | Sequence[TagReturns | Histories]
+FATES = ("harvested", "released")
+_FATE_WORDS = {
+    **dict.fromkeys(["harvested", "harvest", "kept", "killed", "retained"], 0),
+    **dict.fromkeys(["released", "release", "released alive", "released_alive"], 1),
+}
+_UNNAMED = (ONE_REGION, "1")  # the one region of data that name none
+
+
+class Sign(IntEnum):
+    """What ends a gap. The first four are a fate, plus 2 if both tags came back."""
+
+    NOTHING = -1
+    HARVESTED = 0
+    RELEASED = 1
+    HARVESTED_WITH_TWO = 2
+    RELEASED_WITH_TWO = 3
+    ALIVE = 4
+    DEAD = 5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """Steps are the data set's own. Regions are positions among those of the whole study."""
+
+    data: Cohorts | Encounters
+    kinds: pd.DataFrame  # ``first, count, tags``: the first step at large, the fish, and 0 tags for a transmitter
+    traits: pd.DataFrame  # the classes and covariates of each kind
+    kind_of_row: np.ndarray  # for each cohort or history
+    searched: np.ndarray  # (kind, step, alive or dead): whether anybody looked at the end of the step
+    regions: np.ndarray  # those that the data set covers
+    tells_fates: bool  # whether harvested and released fish are counted apart
+    # ``outcome, kind, start, origin, steps, sign, region, count``, and ``reach``: the steps that it could have lasted
+    gaps: pd.DataFrame
+    outcomes: Outcomes
+
+    @property
+    def is_telemetry(self) -> bool:
+        return isinstance(self.data, Encounters)
+
+
+def opened(data: Data) -> list[Cohorts | Encounters]:
+    given = list(data) if isinstance(data, list | tuple) and data else [data]
+    insides: list[Cohorts | Encounters] = []
+    for each in given:
+        if not isinstance(each, TagReturns | Histories):
+            name = type(each).__name__
+            raise DataError(f"The model takes tm.TagReturns, tm.Histories or a list of some of them, not this {name}.")
+        insides.append(cast("Cohorts | Encounters", inside(each)))
+    if len(set(map(id, insides))) < len(insides):
+        raise DataError("The list has the same data set twice, which would count each fish twice. Give it once.")
+    return insides
+
+
+def shared_regions(data: Sequence[Cohorts | Encounters]) -> tuple[Label, ...]:
+    own = [each.regions if isinstance(each, Cohorts) else each.states for each in data]
+    named = [labels for labels in own if len(labels) > 1 or str(labels[0]) not in _UNNAMED]
+    if not named:
+        return own[0]
+    spelled: dict[str, Label] = {}
+    for label in (label for labels in named for label in labels):
+        spelled.setdefault(label_key(label), label)
+    keys = [set(map(label_key, labels)) for labels in own]
+    is_apart = any(not each & keys[0] for each in keys)
+    if len(spelled) > 1 and is_apart:
+        raise DataError(
+            f"The data sets have different regions ({'; '.join(some(labels, 6) for labels in own)}). Name the states "
+            "of histories after the regions, and list every region in regions= or states= of each data set."
+        )
+    return tuple(spelled.values())
+
+
+def source_of(data: Cohorts | Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
+    """``used`` are the variables that some rate depends on."""
+    return _from_returns(data, regions) if isinstance(data, Cohorts) else _from_histories(data, regions, used)
+
+
+def fate_codes(returns: Cohorts) -> np.ndarray:
+    """For each of the data's fates, its position in `FATES`."""
+    if unknown := [fate for fate in returns.fates if label_key(fate) not in _FATE_WORDS]:
+        raise DataError(
+            f"The recoveries have the fate {unknown[0]!r}. Write 'harvested', or 'released' for a fish that was let go "
+            "without its tag. Leave out fish that were let go with the tag on. If some fates are not known, "
+            "returns.pool('fate') counts every tag alike."
+        )
+    return np.array([_FATE_WORDS[label_key(fate)] for fate in returns.fates], int)
+
+
+def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
+    returns = replace(given, regions=regions)
+    if len(regions) > 1 and given.regions != regions:
+        returns = returns.with_tables(given.releases, given.recoveries)
+    releases, found = returns.releases, returns.cells_by_fate
+    tags = releases[TAGS_AT_RELEASE].to_numpy(int) if TAGS_AT_RELEASE in releases else np.ones(len(releases), int)
+    if (tags[found["cohort"]] == 2).any() and not returns.tags_returned:
+        raise DataError(
+            f"Some fish had two tags. Say how many came back, in a {TAGS_RETURNED!r} column of the recoveries."
+        )
+
+    sign = np.zeros(len(found), int)
+    if returns.fates:
+        sign += fate_codes(returns)[found["fate"]]
+    if returns.tags_returned:
+        sign += 2 * (np.array(returns.tags_returned)[found[TAGS_RETURNED]] - 1)
+    found = found.assign(sign=sign).groupby(["cohort", "time", "region", "sign"], as_index=False)["count"].sum()
+    unseen = returns.released - cohorts.by_cohort(returns, found)
+    never = {"cohort": np.arange(len(returns)), "time": cohorts.NEVER, "region": cohorts.NEVER, "sign": Sign.NOTHING}
+    listed = pd.concat([found, pd.DataFrame({**never, "count": unseen})[unseen > 0]], ignore_index=True)
+    listed = cohorts.in_label_order(returns, listed.astype(np.int64))
+
+    cohort, sign = listed["cohort"].to_numpy(), listed["sign"].to_numpy()
+    start = returns.release_step[cohort]
+    reach = len(returns.times) - start
+    gaps = {
+        "outcome": np.arange(len(listed)),
+        "kind": cohort,
+        "start": start,
+        "origin": returns.release_region[cohort],
+        "steps": np.where(sign == Sign.NOTHING, reach, listed["time"] - start + 1),
+        "sign": sign,
+        "region": np.maximum(listed["region"], 0),
+        "count": listed["count"],
+        "reach": reach,
+    }
+    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="sign"))
+    details = {}
+    if returns.fates:
+        details["fate"] = np.where(sign < 0, "", np.array(FATES)[sign % 2])
+    if (tags == 2).any():
+        details[TAGS_RETURNED] = np.where(sign < 0, 0, sign // 2 + 1)
+    classes = {
+        name: releases[name] if name != "group" and _are_numbers(labels) else pd.Categorical(releases[name], labels)
+        for name, labels in returns.classes.items()
+    }
+    return Source(
+        data=returns,
+        kinds=pd.DataFrame({"first": returns.release_step, "count": returns.released, "tags": tags}),
+        traits=pd.DataFrame(classes, index=releases.index),
+        kind_of_row=np.arange(len(returns)),
+        searched=np.zeros((len(returns), len(returns.times), 2), bool),
+        regions=np.arange(len(regions)),
+        tells_fates=bool(returns.fates) or returns.cells.empty,  # a design for simulation has no recoveries yet
+        gaps=pd.DataFrame(gaps),
+        outcomes=replace(outcomes, table=outcomes.table.assign(**details)),
+    )
+
+
+def _are_numbers(labels: Sequence[Label]) -> bool:
+    return not any(isinstance(label, str) for label in labels)
+
+
+def last_chance(histories: Encounters) -> np.ndarray:
+    """The last occasion on which each fish could have been found, had it lived."""
+    return np.where(histories.lost, histories.end, histories.last)
+
+
+def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
+    if histories.uncertain:
+        raise DataError("The model does not take histories with uncertain states.")
+    gaps = histories.gaps()
+    if gaps.empty:
+        raise DataError("No fish in the histories is followed beyond its first sighting, so they hold nothing to fit.")
+    keys = [label_key(region) for region in regions]
+    region_of = np.array([keys.index(label_key(state)) if len(keys) > 1 else 0 for state in histories.states])
+
+    occasion = np.arange(1, len(histories.times))
+    not_sought = histories.codes[:, 1:] == NOT_SOUGHT
+    followed = (occasion > histories.first[:, None]) & (occasion <= histories.end[:, None])
+    unsampled = not_sought.any(axis=0) & ~(followed & ~not_sought).any(axis=0)
+    skipped = (not_sought & followed) | unsampled
+    traits = histories.covariates[[name for name in histories.covariates if name in used]]
+    alike = [column.to_numpy() for _, column in traits.items()]
+    alike += [histories.first] if {"since_release", "age"} & set(used) else []
+    kind, example = combine([*alike, *skipped[:, skipped.any(axis=0)].T], histories.first.shape)
+    searched = np.repeat(~skipped[example, :, None], 2, axis=2)
+    searched[:, :, 1] &= histories.dead is not None or histories.found_dead.any()
+    searched[:, list(histories.unreported), 1] = False
+
+    outcome_of_row, table = _distinct_histories(histories)
+    row, to = gaps["row"].to_numpy(), gaps["to"].to_numpy()
+    listed = {
+        "outcome": outcome_of_row[row],
+        "kind": kind[row],
+        "start": gaps["start"],
+        "origin": region_of[gaps["from"]],
+        "steps": gaps["stop"] - gaps["start"],
+        "sign": np.select([to >= 0, to == FOUND_DEAD], [Sign.ALIVE, Sign.DEAD], Sign.NOTHING),
+        "region": np.where(to >= 0, region_of[np.maximum(to, 0)], 0),
+        "count": histories.count[row],
+        "reach": last_chance(histories)[row] - gaps["start"],
+    }
+    first = pd.Series(np.minimum(histories.first, len(occasion) - 1)).groupby(kind).min()
+    return Source(
+        data=histories,
+        kinds=pd.DataFrame({"first": first, "count": np.bincount(kind, histories.count).astype(np.int64), "tags": 0}),
+        traits=traits.iloc[example].reset_index(drop=True),
+        kind_of_row=kind,
+        searched=searched,
+        regions=region_of,
+        tells_fates=False,
+        gaps=pd.DataFrame(listed).reset_index(drop=True),
+        outcomes=Outcomes(table),
+    )
+
+
+def _distinct_histories(histories: Encounters) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's outcome, and a table of those, in an order that neither the model nor the user's rows affect."""
+    texts = pd.Series(histories.texts())
+    keys = [texts, histories.rows["end"]]
+    keys += [histories.rows["animal"].map(label_key)] if histories.named else []
+    keys += [column.astype(str) if column.dtype == "category" else column for _, column in histories.covariates.items()]
+    ranks = np.column_stack([pd.factorize(key, sort=True)[0] for key in keys])
+    _, first, outcome = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
+    table = {
+        "history": texts.to_numpy()[first],
+        "last": pd.Index(histories.times)[histories.end[first]],
+        "count": np.bincount(outcome.ravel(), histories.count).astype(np.int64),
+    }
+    return outcome.ravel(), pd.DataFrame(table)

@@ -1,0 +1,154 @@
+"""What managers work with: total mortality, yearly survival and exploitation, of fish that have mixed."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import exprel
+
+from tagmove.inference.blocks import Quantities
+from tagmove.models.instantaneous.chances import continuous_step
+from tagmove.models.instantaneous.kinds import OF_CALENDAR, occasion_covariates
+from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.rate_draws import flat_values
+from tagmove.rates.design import RateDesign
+from tagmove.rates.variables import Variable
+from tagmove.tables.grids import Axes, sampled
+
+NAMES = ("fishing_mortality", "total_mortality", "yearly_survival", "exploitation", "movement")
+_DEATHS = ("fishing_mortality", "natural_mortality", "release_rate", "hooking_mortality")
+_MOST_CELLS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class _Laid:
+    """One rate in each cell of the totals."""
+
+    design: RateDesign
+    cell: np.ndarray
+    matrix: np.ndarray  # its terms, and an indicator for each deviation
+
+    def at(self, rates: xr.Dataset) -> np.ndarray:
+        values, grid = flat_values(self.design, rates), self.design.grid
+        shift = values.effects @ self.matrix.T
+        return self.design.spec.kind.shifted(values.base[:, self.cell], grid.pinned[self.cell], shift[..., None])[
+            ..., 0
+        ]
+
+
+class Totals:
+    """By time, region and each class that mortality varies by. Measurements in a formula are at their baseline.
+
+    Attributes
+    ----------
+    omitted
+        Why there are none, if that is so.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self.omitted = structure, ""
+        names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.variables_of(rate)))
+        variables = {name: structure.kinds.variable(name) for name in names if name != "region"}
+        of_steps = {*OF_CALENDAR, "season", *(n for each in structure.sources for n in occasion_covariates(each.data))}
+        timed = [
+            name for name in variables if name in of_steps and not any(name in s.traits for s in structure.sources)
+        ]
+        has_effort = structure.effort is not None
+
+        self._axes: Axes = {}
+        axes = {"time": structure.calendar.times} if timed or has_effort else {}
+        for name, variable in variables.items():
+            if name not in timed and name != "since_release" and self._is_class(name, variable):
+                axes[name] = variable.labels
+        if len(structure.regions) > 1 and ("region" in names or has_effort):
+            axes["region"] = structure.regions
+        shape = [len(labels) for labels in axes.values()]
+        if prod(shape) > _MOST_CELLS:
+            self.omitted = f"they would have over {_MOST_CELLS:,} cells"
+        elif "since_release" in names and structure.options.since_release is None:
+            self.omitted = "since_release has no last class, for fish that have mixed"
+        if self.omitted:
+            return
+
+        codes = dict(zip(axes, np.indices(shape).reshape(len(shape), prod(shape)), strict=True))
+        codes.setdefault("region", np.zeros(prod(shape), int))
+        if "since_release" in names:
+            codes["since_release"] = np.full(prod(shape), len(variables["since_release"].labels) - 1)
+        for name in (each for each in timed if each != "time"):
+            by_time = self._by_time(variables[name])
+            if by_time is None:
+                self.omitted = f"{name} has no one value in each time step"
+                return
+            codes[name] = by_time[codes["time"]]
+        self._axes, self._codes = axes, codes
+        self._rates = {name: self._laid(structure.designs[name], variables) for name in _DEATHS}
+
+    def of(self, quantities: Quantities) -> Quantities:
+        return self._movement(quantities) | ({} if self.omitted else self._deaths(xr.Dataset(quantities)))
+
+    def _deaths(self, rates: xr.Dataset) -> Quantities:
+        structure, calendar, axes = self._structure, self._structure.calendar, self._axes
+        fishing, natural, release, hooking = (self._rates[name].at(rates) for name in _DEATHS)
+        found = {}
+        if structure.effort is not None:
+            fishing = (
+                fishing * (structure.effort / calendar.lengths[:, None])[self._codes["time"], self._codes["region"]]
+            )
+            found["fishing_mortality"] = sampled(fishing, axes).assign_attrs(units=calendar.unit)
+        total = fishing + natural + hooking * release
+        found["total_mortality"] = sampled(total, axes).assign_attrs(units=calendar.unit)
+
+        if "time" in axes and (years := calendar.whole_years()):
+            steps, lengths = list(years.values()), calendar.lengths
+            axes = {"whole_year": list(years), **{dim: labels for dim, labels in axes.items() if dim != "time"}}
+        elif "time" not in axes and calendar.per_year:
+            steps, lengths = [np.zeros(1, int)], np.array([calendar.per_year])
+        else:
+            return found
+        harvest, loss = (each.reshape(len(total), len(lengths), -1) * lengths[:, None] for each in (fishing, total))
+        survival, caught = [], []
+        for year in steps:
+            alive_at_start = np.exp(loss[:, year] - loss[:, year].cumsum(axis=1))
+            survival.append(np.exp(-loss[:, year].sum(axis=1)))
+            caught.append((alive_at_start * harvest[:, year] * exprel(-loss[:, year])).sum(axis=1))
+        found["yearly_survival"] = sampled(np.stack(survival, axis=1), axes)
+        found["exploitation"] = sampled(np.stack(caught, axis=1), axes)
+        return found
+
+    def _movement(self, quantities: Quantities) -> Quantities:
+        """Where a fish that does not die is after one unit of time."""
+        if "movement_rate" not in quantities:
+            return {}
+        rates = quantities["movement_rate"]
+        moves = np.minimum(rates.values, 1e6)  # a search can probe any rate
+        return {"movement": rates.copy(data=continuous_step(moves, np.zeros(moves.shape[:-1]))[0]).drop_attrs()}
+
+    def _is_class(self, name: str, variable: Variable) -> bool:
+        if variable.numbers is None or name == "age":
+            return True
+        designs = [self._structure.designs[rate] for rate in _DEATHS]
+        return any(name in design.grid.names or design.rate.random == name for design in designs)
+
+    def _by_time(self, variable: Variable) -> np.ndarray | None:
+        """Its code in each step of the calendar, if that is the same for all fish."""
+        time = self._structure.kinds.time
+        codes = pd.Series(np.broadcast_to(variable.codes, time.shape).ravel()).groupby(time.ravel())
+        if (codes.min() != codes.max()).any():
+            return None
+        return codes.min().reindex(range(len(self._structure.calendar.times))).bfill().ffill().to_numpy(int)
+
+    def _laid(self, design: RateDesign, variables: dict[str, Variable]) -> _Laid:
+        codes, size = self._codes, len(self._codes["region"])
+        matrix = np.zeros((size, 0))
+        if terms := design.terms:
+            columns = {}
+            for name, known in terms.frame.items():
+                labels = self._structure.regions if name == "region" else variables[str(name)].labels
+                values = [labels[code] for code in codes[name]] if name in codes else [terms.baseline[name]] * size
+                columns[name] = pd.Series(values).astype(known.dtype)
+            matrix = terms.effects.columns(pd.DataFrame(columns)).to_numpy(float)
+        if deviations := design.deviations:
+            matrix = np.hstack([matrix, np.eye(len(deviations.labels))[codes[deviations.variable]]])
+        return _Laid(design, design.grid.cell_at(codes), matrix)

@@ -1,0 +1,265 @@
+// Fishing against natural mortality, from any mix of tag returns and telemetry.
+// Hoenig et al. (1998), Pollock et al. (2004), Hightower et al. (2001), Jiang et al. (2007).
+//
+// A tagged fish meets competing hazards: harvest F, release without its tag R, natural death M,
+// and the shedding s of each of the c tags that it is to keep. In one region, over one step,
+//   Z = F + R + M + c s,   onward = exp(-Z),   exposure = (1 - exp(-Z)) / Z,
+// and the chance of each fate is the exposure times its hazard. Among regions, onward and
+// exposure are matrices. An event is a fate that somebody notices: a tag reported, or a
+// transmitter found in a live fish or a carcass. The chance of an outcome is a weighted sum of
+// events: "never noticed" is 1 less all of them, and "one tag of two" is twice the event
+// with c = 1 less twice that with c = 2.
+//
+// Words used below:
+//   context  a distinct set of values of what one rate depends on
+//   regime   a distinct step: a context for each hazard and region, a length, and c
+//   node     a distinct run of steps from a release or sighting; its parent lacks the last step
+// Fish that share a past share its nodes, so the cost does not grow with their number.
+functions {
+  #include functions/rates.stanfunctions
+  #include functions/contexts.stanfunctions
+  
+  #include functions/products.stanfunctions
+  
+  #include functions/hazards.stanfunctions
+  
+  /**
+   * The forward pass over a tree of steps, a level at a time.
+   *
+   * @param onward For each regime, the chance of ending a step in each region, by origin
+   * @param missed For each node and region, the chance that a fish there is not found
+   * @param parent, step Positions for dots(): of each node's parent, and of its regime's matrix
+   * @param level_end Nodes in the first 0, 1, ... levels
+   * @return The chance of being at large and unseen in each region: for the S roots, and then after each node
+   */
+  vector at_large(vector onward, vector missed, data array[] int parent, data array[] int step,
+                  data array[] int level_end, data int S) {
+    vector[S * S + rows(missed)] fish;
+    fish = append_row(to_vector(diag_matrix(rep_vector(1, S))), rep_vector(0, rows(missed)));
+    for (k in 1 : (size(level_end) - 1)) {
+      int a = level_end[k] * S;
+      int b = level_end[k + 1] * S;
+      vector[b - a] arrived;
+      arrived = dots(fish, parent[a * S + 1 : b * S], onward, step[a * S + 1 : b * S], S);
+      fish[S * S + a + 1 : S * S + b] = arrived .* missed[a + 1 : b];
+    }
+    return fish;
+  }
+}
+data {
+  int<lower=1> n_regions;
+  int<lower=1, upper=3> movement_timing; // 1 after mortality, 2 before it, 3 in continuous time
+  int<lower=0, upper=1> carcass_stays; // 1: a missed carcass can be found later
+  
+  // The effects of all rates, and then their random deviations, are the coefficients.
+  int<lower=0> n_effects;
+  vector<lower=0>[n_effects] effect_sd; // normal priors
+  int<lower=0> n_random; // rates with a random effect
+  array[n_random] vector[3] sd_prior; // see random_sd
+  int<lower=0> n_deviations;
+  array[n_deviations] int<lower=1, upper=n_random> deviation_owner;
+  
+  // All hazards, per unit of time. A slot is 1 if fixed, or 1 + k for the k-th baseline.
+  int<lower=0> n_hazards;
+  matrix<lower=0>[n_hazards, 2] hazard_prior; // median, and sd of the log
+  int<lower=1> n_hazard_contexts;
+  array[n_hazard_contexts] int<lower=1, upper=n_hazards + 1> hazard_slots;
+  vector<lower=0>[n_hazard_contexts] hazard_fixed; // 0 if free
+  matrix[n_hazard_contexts, n_effects + n_deviations] hazard_design;
+  
+  // All probabilities, likewise.
+  int<lower=0> n_chances;
+  matrix<lower=0>[n_chances, 2] chance_prior; // Beta shapes
+  int<lower=1> n_chance_contexts;
+  array[n_chance_contexts] int<lower=1, upper=n_chances + 1> chance_slots;
+  vector<lower=0, upper=1>[n_chance_contexts] chance_fixed;
+  matrix[n_chance_contexts, n_effects + n_deviations] chance_design;
+  
+  // Movement per step, as shares() takes it. In continuous time it is among the hazards.
+  int<lower=0> n_movement;
+  int<lower=1> n_movement_contexts;
+  array[n_movement_contexts * n_regions] int<lower=1, upper=n_movement + 2> movement_slots;
+  matrix<lower=0, upper=1>[n_movement_contexts, n_regions] movement_fixed;
+  int<lower=0> n_movement_prior_cells;
+  array[n_movement_prior_cells] int<lower=1> movement_prior_cell;
+  vector<lower=0>[n_movement_prior_cells] movement_prior; // Dirichlet concentrations
+  int<lower=0> n_movement_terms;
+  matrix[n_movement_contexts, n_movement_terms] movement_design;
+  array[n_movement_terms * n_regions] int<lower=1> movement_effect_slots;
+  int<lower=1, upper=n_movement_contexts> n_movement_reported;
+  
+  // Each *_at is a position in the table of rates: 0, 1, hazards, probabilities, shares by column.
+  // These are for each region of each regime.
+  int<lower=1> n_regimes;
+  array[n_regimes * n_regions] int<lower=1> fishing_at;
+  array[n_regimes * n_regions] int<lower=1> release_at;
+  array[n_regimes * n_regions] int<lower=1> ending_at; // that a release ends a tag: 1, or hooking
+  array[n_regimes * n_regions] int<lower=1> natural_at;
+  array[n_regimes * n_regions] int<lower=1> shedding_at;
+  array[n_regimes * n_regions * n_regions] int<lower=1> movement_at; // to each destination
+  vector<lower=0>[n_regimes * n_regions] duration; // units of time
+  vector<lower=0>[n_regimes * n_regions] effort; // the duration, if there are no effort data
+  vector<lower=0, upper=2>[n_regimes * n_regions] tags_kept; // c; 0 for a transmitter
+  
+  // Nodes, level by level. Parents 1 to n_regions are the roots: a fish known to be there.
+  int<lower=1> n_nodes;
+  int<lower=1> n_levels;
+  array[n_levels + 1] int<lower=0, upper=n_nodes> level_end;
+  array[n_nodes] int<lower=1> node_parent;
+  array[n_nodes] int<lower=1, upper=n_regimes> node_regime;
+  array[n_nodes * n_regions] int<lower=1> live_detection_at; // in the search that ends the node
+  array[n_nodes * n_regions] int<lower=1> dead_detection_at;
+  
+  // Events. The fates are harvested, released, alive and dead, each by node and region.
+  int<lower=0, upper=1> has_transmitters;
+  int<lower=1> n_events;
+  array[n_events] int<lower=1> event_fate;
+  array[n_events] int<lower=1> noticed_at; // reporting or detection
+  array[n_events] int<lower=1> tag_survival_at;
+  array[n_events] int<lower=1> first_tag_at; // retention at once
+  array[n_events] int<lower=1> second_tag_at;
+  
+  // Outcomes, as the sparse rows of a matrix of weights on the events.
+  int<lower=1> n_outcomes;
+  int<lower=1> n_weights;
+  vector[n_weights] weight;
+  array[n_weights] int<lower=1, upper=n_events> weight_event;
+  array[n_outcomes + 1] int<lower=1> outcome_start;
+  vector<lower=0, upper=1>[n_outcomes] is_unnoticed; // 1 for "never noticed"
+  vector<lower=0>[n_outcomes] n_fish;
+  int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
+}
+transformed data {
+  real overdispersion = 1; // optional: divides the log-likelihood
+  
+  int S = n_regions;
+  int area = S * S;
+  int n_places = n_regimes * S;
+  int n_coefficients = n_effects + n_deviations;
+  int n_rates = 2 + n_hazard_contexts + n_chance_contexts + n_movement_contexts * S;
+  vector[n_hazard_contexts] hazard_free = fmin(to_vector(hazard_slots) - 1, 1);
+  
+  // For each element of the regimes' matrices: its origin, its destination, and whether they agree.
+  array[n_regimes] int regimes = linspaced_int_array(n_regimes, 1, n_regimes);
+  array[n_places * S] int origin = positions(regimes, S, pattern(S, 0, 1, 0)[1 : area]);
+  array[n_places * S] int destination = repeated_positions(regimes, S);
+  vector[n_places * S] is_staying = 1 - fmin(abs(to_vector(origin) - to_vector(destination)), 1);
+  
+  // What each node reads of its parent and of its regime.
+  array[n_nodes * area] int parent_row = repeated_positions(node_parent, S);
+  array[n_nodes * area] int regime_columns = column_positions(node_regime, S);
+  array[n_nodes * S] int parent_place = vector_positions(node_parent, S);
+  array[n_nodes * S] int regime_place = vector_positions(node_regime, S);
+}
+parameters {
+  vector[n_hazards] hazard_log;
+  vector[n_chances] chance_logit;
+  vector[n_movement] movement_logit;
+  vector[n_effects] effect; // per unit of the design's columns
+  vector[n_deviations] standard;
+  vector[n_random] raw_sd;
+}
+transformed parameters {
+  matrix[n_movement_reported, S] movement;
+  vector[n_outcomes] log_probability; // of one fish, or of one gap between sightings
+  real log_prior = normal_logs(hazard_log, hazard_prior) + beta_logits(chance_logit, chance_prior);
+  {
+    vector[n_coefficients] coefficients;
+    if (n_effects > 0) {
+      coefficients[1 : n_effects] = effect;
+      log_prior += -0.5 * dot_self(effect ./ effect_sd);
+    }
+    if (n_random > 0) {
+      vector[n_random] sds;
+      for (k in 1 : n_random) {
+        sds[k] = random_sd(raw_sd[k], sd_prior[k]);
+        if (sd_prior[k, 1] > 0) {
+          log_prior += raw_sd[k] - 0.5 * exp(2 * raw_sd[k]);
+        } else {
+          log_prior += logistic_lpdf(raw_sd[k] | 0, 1);
+        }
+      }
+      coefficients[n_effects + 1 : n_coefficients] = sds[deviation_owner] .* standard;
+      log_prior += -0.5 * dot_self(standard);
+    }
+    
+    // The rates in every context.
+    vector[n_hazard_contexts] hazards;
+    hazards = log_odds(hazard_log, hazard_slots, hazard_design, coefficients);
+    hazards = hazard_fixed + hazard_free .* exp(hazard_free .* hazards);
+    vector[n_chance_contexts] chances;
+    chances = log_odds(chance_logit, chance_slots, chance_design, coefficients);
+    chances = probabilities(chances, chance_slots, chance_fixed);
+    matrix[n_movement_contexts, S] rows_of_moves;
+    rows_of_moves = shares(movement_logit, movement_slots, movement_fixed, movement_design,
+                           coefficients, movement_effect_slots);
+    movement = rows_of_moves[1 : n_movement_reported];
+    log_prior += dirichlet_shares(rows_of_moves, movement_prior_cell, movement_prior);
+    vector[n_rates] rate;
+    rate = append_row(append_row([0, 1]', hazards), append_row(chances, to_vector(rows_of_moves)));
+    
+    // One step of every regime.
+    vector[n_places] harvest = effort .* rate[fishing_at];
+    vector[n_places] release = duration .* rate[release_at] .* rate[ending_at];
+    vector[n_places] natural = duration .* rate[natural_at];
+    vector[n_places] shedding = (duration .* tags_kept) .* rate[shedding_at];
+    vector[n_places] loss = harvest + release + natural + shedding + 1e-30; // keeps 0 / 0 away
+    vector[n_places * S] moves = rate[movement_at];
+    vector[n_places * S] onward;
+    vector[n_places * S] exposure;
+    if (movement_timing == 3) {
+      for (r in 1 : n_regimes) {
+        matrix[S, S] leaving = to_matrix(moves[(r - 1) * area + 1 : r * area], S, S)';
+        leaving = duration[r * S] * leaving;
+        vector[S] lost = loss[(r - 1) * S + 1 : r * S];
+        matrix[2 * S, S] by_column = continuous_step(leaving, lost)';
+        onward[(r - 1) * area + 1 : r * area] = to_vector(by_column[1 : S]);
+        exposure[(r - 1) * area + 1 : r * area] = to_vector(by_column[S + 1 : 2 * S]);
+      }
+    } else {
+      vector[n_places] survives = exp(-loss);
+      vector[n_places] exposed = -expm1(-loss) ./ loss;
+      if (movement_timing == 1) {
+        onward = survives[origin] .* moves;
+        exposure = exposed[origin] .* is_staying;
+      } else {
+        onward = moves .* survives[destination];
+        exposure = moves .* exposed[destination];
+      }
+    }
+    
+    // The fates in the last step of every node.
+    vector[n_nodes * S] missed = 1 - rate[live_detection_at];
+    vector[area + n_nodes * S] fish;
+    fish = at_large(onward, missed, parent_row, regime_columns, level_end, S);
+    vector[n_nodes * S] at_risk = dots(fish, parent_row, exposure, regime_columns, S);
+    vector[n_nodes * S] released = at_risk .* release[regime_place];
+    vector[2 * n_nodes * S] caught = append_row(at_risk .* harvest[regime_place], released);
+    vector[n_events] events;
+    if (has_transmitters) {
+      vector[n_nodes * S] alive = dots(fish, parent_row, onward, regime_columns, S);
+      vector[n_nodes * S] dead = at_risk .* natural[regime_place] + released;
+      if (carcass_stays) {
+        vector[n_nodes * S] overlooked = 1 - rate[dead_detection_at];
+        dead = lying(dead, overlooked, parent_place, level_end, S);
+      }
+      events = append_row(caught, append_row(alive, dead))[event_fate];
+    } else {
+      events = caught[event_fate];
+    }
+    events = events .* rate[noticed_at] .* rate[tag_survival_at];
+    events = events .* rate[first_tag_at] .* rate[second_tag_at];
+    
+    vector[n_outcomes] summed;
+    summed = csr_matrix_times_vector(n_outcomes, n_events, weight, weight_event, outcome_start,
+                                     events);
+    log_probability = log(fmax(is_unnoticed + summed, 1e-300));
+  }
+}
+model {
+  target += dot_product(n_fish, log_probability) / overdispersion;
+  if (use_prior) {
+    target += log_prior;
+  }
+}
+
