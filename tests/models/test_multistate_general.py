@@ -208,7 +208,9 @@ def test_abundance_is_the_catch_over_detection_with_both_errors():
     mle = model.maximize()
     p, se = mle.estimates["detection"].item(), mle.se["detection"].item()
     variance = 100 * (1 - p) / p**2 + (100 * se / p**2) ** 2
-    assert model.abundance(mle).se["abundance"][0].item() == pytest.approx(np.sqrt(variance), rel=1e-4)
+    row = tm.summary(model.abundance(mle)).iloc[0]
+    assert row["se"] == pytest.approx(np.sqrt(variance), rel=1e-4)
+    assert row["upper"] == pytest.approx(100 / p * np.exp(1.96 * row["se"] * p / 100), rel=1e-4)
 
 
 def test_abundance_finds_a_simulated_population_with_uncertain_states():
@@ -315,7 +317,7 @@ def test_calibration_with_the_general_options():
     sampling = {"method": "posterior", "seed": 1, "chains": 2, "draws": 300, "warmup": 200, "target_accept": 0.9}
     replicates = int(os.environ.get("TAGMOVE_REPLICATES", "200"))
     results = tm.studies.run(
-        {"sbc": tm.studies.Scenario(model, "prior")}, replicates=replicates, progress=False, **sampling
+        {"sbc": tm.studies.Scenario(model, "prior")}, replicates=replicates, workers=1, progress=False, **sampling
     )
     table, coverage = results.calibration(), results.summary()["coverage"].mean()
     print(f"\n{results}\n{len(table)} quantities; least adjusted p {table['adjusted_p'].min():.2g}; {coverage=:.3f}")

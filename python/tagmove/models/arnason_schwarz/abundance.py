@@ -37,11 +37,13 @@ def abundance(model: MultistateDefinition, result: Result, rng: np.random.Genera
         estimate = _estimate(structure, at)
         mean = labelled_like(at, estimate.seen + estimate.missed, axes)
         sd = labelled_like(at, np.sqrt(overdispersion * estimate.variance), axes)
-        return xr.Dataset({"abundance": mean + sd * (chance - 1)})
+        return xr.Dataset({"abundance": (mean + sd * (chance - 1)).assign_attrs(scale="log")})
 
     def drawn(at: xr.Dataset) -> xr.Dataset:
         estimate = _estimate(structure, at)
-        return xr.Dataset({"abundance": labelled_like(at, _draw(estimate, overdispersion, rng), axes)})
+        return xr.Dataset(
+            {"abundance": labelled_like(at, _draw(estimate, overdispersion, rng), axes).assign_attrs(scale="log")}
+        )
 
     if isinstance(rates, MaximumLikelihood):
         ones = labelled(np.ones((len(axes["time"]), len(axes["state"]))), axes)
