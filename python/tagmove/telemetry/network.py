@@ -1,7 +1,7 @@
 """Stations, the arrays they belong to, and the unwatched areas between arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -19,7 +19,7 @@ Areas: TypeAlias = Mapping[Label, Label | Sequence[Label]]  # for each array: it
 STATIONS = Layout(
     "stations",
     {"station": ("station name", "receiver", "site"), "array": ("glatos array",)},
-    {"line": (), "paired": ()},
+    {"line": (), "paired": (), "type": ()},
 )
 DEPLOYMENTS = Layout(
     "deployments",
@@ -42,6 +42,7 @@ class Network:
     arrays: tuple[str, ...]
     areas: tuple[str, ...]
     sides: tuple[tuple[int, ...], ...]  # each array's area, or a gate's inner and outer areas
+    releases: Mapping[str, int] = field(default_factory=dict)  # sites with no receiver: the first array ahead
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -60,7 +61,9 @@ class Network:
 
 
 def read_network(source: Source, areas: Areas | None, columns: Mapping[str, str]) -> Network:
-    table = read_table(source, STATIONS, columns)
+    listed = read_table(source, STATIONS, columns)
+    is_release = _is_release(listed)
+    table = listed.take(~is_release)
     if not len(table):
         raise DataError(f"{table.name} lists no stations.")
     (station, stations), (array, arrays) = table.labels("station"), table.labels("array")
@@ -95,7 +98,23 @@ def read_network(source: Source, areas: Areas | None, columns: Mapping[str, str]
     names = tuple(dict.fromkeys(area for pair in beside for area in pair))
     states = check_labels([*map(str, arrays), *names], "The list of arrays and areas")
     sides = tuple(tuple(states.index(area) for area in pair) for pair in beside)
-    return Network(tuple(map(str, stations)), array[first], line[first], states[: len(arrays)], names, sides)
+    releases = _releases(listed.take(is_release), arrays) if is_release.any() else {}
+    return Network(tuple(map(str, stations)), array[first], line[first], states[: len(arrays)], names, sides, releases)
+
+
+def _is_release(table: Table) -> np.ndarray:
+    """actel lists its release sites among the stations."""
+    if "type" not in table:
+        return np.zeros(len(table), bool)
+    return np.array([label_key(cell) == "release" for cell in table.frame["type"].astype(str)], bool)
+
+
+def _releases(table: Table, arrays: Sequence[Label]) -> dict[str, int]:
+    """Above parallel channels, actel writes the arrays as A1|A2."""
+    (site, sites), (ahead, names) = table.labels("station"), table.labels("array")
+    array = lookup(pd.Series([str(name).split("|")[0] for name in names], dtype="category"), arrays)[ahead]
+    table.refuse(array < 0, "array", "has no receivers. For a release site, name the first array that fish meet.")
+    return {str(sites[i]): int(j) for i, j in zip(site, array, strict=True)}
 
 
 def _lines(table: Table) -> np.ndarray:

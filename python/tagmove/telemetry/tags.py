@@ -88,8 +88,9 @@ def read_tags(
 
 
 def _release_states(table: Table, network: Network, release_site: Label | None) -> np.ndarray:
-    places = [*network.stations, *network.states]
-    states = np.append(network.array, np.arange(len(network.states)))
+    places = [*network.stations, *network.releases, *network.states]
+    before_array = [network.sides[array][0] for array in network.releases.values()]
+    states = np.array([*network.array, *before_array, *range(len(network.states))])
     if release_site is not None:
         known = {label_key(place): i for i, place in enumerate(places)}
         if label_key(release_site) not in known:
