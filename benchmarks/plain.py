@@ -19,7 +19,8 @@ from tagmove.models.model import Model
 def models() -> Iterator[tuple[str, Model]]:
     yield "herring", tm.MatrixRecovery(tm.datasets.wcvi_herring())
     example = tm.datasets.simulated_pws_herring()
-    yield "simulated telemetry", tm.ArnasonSchwarz.from_telemetry(tm.telemetry.prepare(example.data, **example.options))
+    study = tm.telemetry.prepare(example.data, **example.options)
+    yield "simulated telemetry", tm.ArnasonSchwarz.from_telemetry(study, directional=True)
     example = tm.datasets.simulated_menhaden()
     yield "simulated menhaden", tm.SpatialBrownie(example.data, **example.options, dispersion=2.5)
     example = tm.datasets.simulated_perch()

@@ -26,6 +26,7 @@ functions {
   #include functions/products.stanfunctions
   
   #include functions/gaps.stanfunctions
+  #include functions/lines.stanfunctions
 }
 data {
   int<lower=1> n_states; // living states
@@ -120,6 +121,8 @@ transformed data {
   vector[3] detection_sd_prior = [1, 0, 0]'; // optional: see random_sd
   int n_movement_deviations = 0; // optional: the last columns of its design are random
   vector[3] movement_sd_prior = [1, 0, 0]'; // optional: see random_sd
+  int n_line_slots = 0; // optional: for telemetry with direction, the size of missed
+  array[n_line_slots] int line_slots = rep_array(1, n_line_slots); // optional: see line_chances
   
   int S = n_states;
   int H = n_hidden;
@@ -172,6 +175,7 @@ parameters {
   vector[n_detection_deviations > 0] detection_raw_sd;
   vector[n_movement_deviations] movement_standard;
   vector[n_movement_deviations > 0] movement_raw_sd;
+  vector[2 * (n_line_slots > 0)] line_logit;
 }
 transformed parameters {
   matrix[n_reported, S] movement;
@@ -218,6 +222,13 @@ transformed parameters {
     matrix[n_entries, S] arrives = rep_matrix(alive, S) .* moves[movement_context];
     vector[n_entries * S] seen = to_vector(arrives) .* detected[arrival_context];
     vector[n_entries * (S + 1)] missed = append_row(to_vector(arrives) - seen, 1 - alive);
+    if (n_line_slots > 0) {
+      // A step to or from a gate also holds the chance of the line that heard the fish.
+      vector[n_line_slots] heard = line_chances(line_logit)[line_slots];
+      seen = seen .* heard[1 : n_entries * S];
+      missed = missed .* heard;
+      log_prior += logistic_lpdf(line_logit | 0, 1);
+    }
     vector[table_size] steps = step_table(missed, seen, n_entries, S);
     vector[n_entries * H] entries = steps[entry_at];
     vector[n_exits * H] exits = steps[exit_at];

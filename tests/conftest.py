@@ -83,7 +83,7 @@ def pws_study(pws):
 def pws_fit(pws_study):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tm.IdentifiabilityWarning)
-        return tm.ArnasonSchwarz.from_telemetry(pws_study).fit(seed=1, progress=False)
+        return tm.ArnasonSchwarz.from_telemetry(pws_study, directional=True).fit(seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")

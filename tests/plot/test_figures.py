@@ -59,7 +59,7 @@ def test_figures_of_telemetry(pws_study, pws_fit):
     assert "Hinchinbrook" in shown(tm.plot.detections(pws_study))
     bars = [abs(bar.get_height()) for ax in tm.plot.passages(pws_study).flat for bar in ax.patches]
     assert sum(bars) == len(pws_study.passages)
-    states = tm.ArnasonSchwarz.from_telemetry(pws_study).state_probabilities(pws_fit, draws=2)
+    states = tm.ArnasonSchwarz.from_telemetry(pws_study, directional=True).state_probabilities(pws_fit, draws=2)
     assert "State of sim-001 (simulated data)" in shown(tm.plot.state_probabilities(states, animal="sim-001"))
 
 

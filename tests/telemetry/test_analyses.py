@@ -88,7 +88,7 @@ def test_the_split_season_finds_mortality_after_tagging(pws):
     detections, options = small_study(pws, tags, truth, seasons={"a": "2017-04-01", "b": "2017-06-10"})
     study = tm.telemetry.prepare(detections, **options | {"seasons": None}).split_season("all")
     table = tm.telemetry.tagging_effect(
-        tm.ArnasonSchwarz.from_telemetry(study).fit(seed=1, progress=False), interval=0.99
+        tm.ArnasonSchwarz.from_telemetry(study, directional=True).fit(seed=1, progress=False), interval=0.99
     )
     assert table.loc["excess[Sound]", "lower"] < 0.13 < table.loc["excess[Sound]", "upper"]
     assert table.loc["excess[Sound]", "p_positive"] == 1
@@ -97,12 +97,14 @@ def test_the_split_season_finds_mortality_after_tagging(pws):
 def test_a_split_season_keeps_only_its_own_fish(pws_study):
     part = pws_study.split_season("summer 2018")
     assert len(part.histories) == 202 and part.visits["animal"].nunique() <= 202
-    seasons = inside(tm.ArnasonSchwarz.from_telemetry(part)).designs["survival"].grid.axes["season"]
+    seasons = inside(tm.ArnasonSchwarz.from_telemetry(part, directional=True)).designs["survival"].grid.axes["season"]
     assert seasons == ("summer 2018, first half", "summer 2018, second half", "winter 2018")
 
 
 def assert_converged(study):
-    fit = tm.ArnasonSchwarz.from_telemetry(study).fit(seed=1, progress=False)  # a warning would fail the test
+    fit = tm.ArnasonSchwarz.from_telemetry(study, directional=True).fit(
+        seed=1, progress=False
+    )  # a warning would fail the test
     table = tm.summary(fit)
     assert table["r_hat"].max() <= 1.01 and table["ess_bulk"].min() >= 400
 

@@ -135,7 +135,7 @@ def test_any_detections_give_a_full_account_and_a_possible_model(pings, jumps):
     study, shuffled = (prepare(order, {"battery_days": [30, 99]}, **options) for order in (pings, pings[::-1]))
     assert study.account.sum() == len(pings)
     assert study.histories.to_frame().equals(shuffled.histories.to_frame()) and study.visits.equals(shuffled.visits)
-    assert tm.ArnasonSchwarz.from_telemetry(study).left_out.empty
+    assert tm.ArnasonSchwarz.from_telemetry(study, directional=True).left_out.empty
 
 
 def test_priors_count_passages_by_season_and_class():

@@ -163,7 +163,8 @@ def _visit_table(
     starts = visits.split_visits(pair, time, silence)
     sizes = np.diff(starts, append=len(time))
     array, animal = np.divmod(pair[starts], len(fish.animals))
-    direction, reason = visits.directions(starts, time, line, np.isin(array, network.gates), together)
+    first_line, last_line = visits.end_lines(starts, time, line, together)
+    direction, reason = visits.directions(first_line, last_line, np.isin(array, network.gates))
     table = pd.DataFrame(
         {
             "animal": pd.Categorical.from_codes(animal, fish.animals),
@@ -173,6 +174,8 @@ def _visit_table(
             "detections": sizes,
             "direction": direction,
             "reason": reason,
+            "first_line": first_line,
+            "last_line": last_line,
             "occasion": calendar.occasion(time[starts + sizes - 1]),
         }
     )

@@ -22,7 +22,7 @@ _MOST_CLASSES = 20
 @dataclass(frozen=True, eq=False)
 class Prepared:
     histories: Histories
-    visits: pd.DataFrame  # as `Study.visits`, with the ``occasion`` in place of the season
+    visits: pd.DataFrame  # as `Study.visits`, with ``first_line, last_line`` and, for the season, ``occasion``
     detections: pd.DataFrame  # all that were read
     fate: np.ndarray  # of each detection: a position in REASONS
     network: Network

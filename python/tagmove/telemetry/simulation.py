@@ -1,6 +1,7 @@
 """Simulate fish from state to state, and then the pings that receivers would log."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,20 @@ from tagmove.telemetry.tags import Tags
 
 _SECOND = np.timedelta64(1, "s")
 _LONGEST_SILENCE = 6 * 3600  # seconds between pings within a visit
+
+
+@dataclass(frozen=True)
+class Hearing:
+    """The chances that a visit to a gate does not show where the fish came from or went."""
+
+    undirected: float  # the line at one end is unknown
+    turning_back: float
+    missed_entry: float
+
+    @classmethod
+    def of(cls, rates: Mapping[str, RateValue], undirected: float) -> "Hearing":
+        errors = (float(rate_array(rates.get(name, 0), name, {})) for name in ("turning_back", "missed_entry"))
+        return cls(undirected, *errors)
 
 
 def read_rates(
@@ -40,7 +55,7 @@ def simulate(
     tags: Tags,
     survival: np.ndarray,
     movement: np.ndarray,
-    undirected: float,
+    hearing: Hearing,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     paths = _paths(calendar.occasion(tags.release), tags.site, survival, movement, rng)
@@ -57,7 +72,7 @@ def simulate(
             rng,
         )
         sides = paths[fish, first - 1] if first else -1, paths[fish, last + 1]
-        times, stations = _receivers(network, paths[fish, first], sides, times, undirected, rng)
+        times, stations = _receivers(network, paths[fish, first], sides, times, hearing, rng)
         powered = times < tags.expiry[fish]
         parts.append((np.full(powered.sum(), fish), times[powered], stations[powered]))
     fish, time, station = map(np.concatenate, zip(*parts, strict=True))
@@ -93,7 +108,7 @@ def _ping_times(opens: np.datetime64, closes: np.datetime64, final: np.ndarray, 
 
 
 def _receivers(
-    network: Network, array: int, sides: tuple[int, int], times: np.ndarray, undirected: float, rng: np.random.Generator
+    network: Network, array: int, sides: tuple[int, int], times: np.ndarray, hearing: Hearing, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which station hears each ping. At a gate, the first and last are on the sides of arrival and departure."""
     own = np.flatnonzero(network.array == array)
@@ -106,8 +121,11 @@ def _receivers(
     # A fish that is released at the gate, or does not leave by an area, shows no passage.
     entry = lines[0] or lines[1] or INNER
     lines = [entry, lines[1] or entry]
+    for which, chance in enumerate((hearing.missed_entry, hearing.turning_back)):
+        if chance and rng.random() < chance:
+            lines[which] = OUTER if lines[which] == INNER else INNER
     stations[[0, -1]] = [rng.choice(on[line]) for line in lines]  # type: ignore[index]
-    if rng.random() < undirected:
+    if rng.random() < hearing.undirected:
         end = -rng.integers(2)
         other = on[UNPAIRED] if len(on[UNPAIRED]) and rng.random() < 0.7 else on[INNER + OUTER - lines[end]]  # type: ignore[operator]
         return np.append(times, times[end]), np.append(stations, rng.choice(other))

@@ -75,7 +75,7 @@ class Study(Facade[Prepared]):
     def visits(self) -> pd.DataFrame:
         """``animal, array, start, end, detections, direction, reason`` (if none), and the ``season`` of its end."""
         return self._inside.visits.assign(season=self._inside.calendar.seasons[self._inside.visits["occasion"]]).drop(
-            columns="occasion"
+            columns=["occasion", "first_line", "last_line"]
         )
 
     @property
@@ -118,7 +118,8 @@ class Study(Facade[Prepared]):
         ----------
         rates
             ``survival`` by season and state, and ``movement`` by season, origin and destination, as
-            in a fit. Fish do not die at arrays.
+            in a fit. Fish do not die at arrays. ``turning_back`` and ``missed_entry``, 0 by default, are the
+            chances that a fish is last, and first, heard on the line of a gate away from its area.
         undirected
             The share of visits to gates whose direction is hidden, by a receiver with no partner line
             or by both lines at once.
@@ -129,8 +130,9 @@ class Study(Facade[Prepared]):
             rates, self._inside.network, self._inside.calendar, self._inside.allowed
         )
         rng = np.random.default_rng(seed)
+        hearing = simulation.Hearing.of(rates, undirected)
         return simulation.simulate(
-            self._inside.network, self._inside.calendar, self._inside.tags, survival, movement, undirected, rng
+            self._inside.network, self._inside.calendar, self._inside.tags, survival, movement, hearing, rng
         )
 
     def __repr__(self) -> str:

@@ -24,15 +24,20 @@ def split_visits(pair: np.ndarray, time: np.ndarray, silence: np.timedelta64) ->
     return np.flatnonzero(np.append(True, (np.diff(pair) != 0) | (np.diff(time) > silence))[: len(time)])
 
 
-def directions(
-    starts: np.ndarray, time: np.ndarray, line: np.ndarray, at_gate: np.ndarray, coincidence: np.timedelta64
-) -> tuple[pd.Categorical, pd.Categorical]:
-    """Each visit's direction, and the reason if it has none."""
+def end_lines(
+    starts: np.ndarray, time: np.ndarray, line: np.ndarray, coincidence: np.timedelta64
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lines that heard each visit's first detection, and those that heard its last."""
+    if not len(starts):
+        return np.zeros(0, np.int8), np.zeros(0, np.int8)
     sizes = np.diff(starts, append=len(time))
-    first = last = np.zeros(0, np.int8)
-    if len(starts):
-        first = np.bitwise_or.reduceat(line * (time <= np.repeat(time[starts] + coincidence, sizes)), starts)
-        last = np.bitwise_or.reduceat(line * (time >= np.repeat(time[starts + sizes - 1] - coincidence, sizes)), starts)
+    first = np.bitwise_or.reduceat(line * (time <= np.repeat(time[starts] + coincidence, sizes)), starts)
+    last = np.bitwise_or.reduceat(line * (time >= np.repeat(time[starts + sizes - 1] - coincidence, sizes)), starts)
+    return first, last
+
+
+def directions(first: np.ndarray, last: np.ndarray, at_gate: np.ndarray) -> tuple[pd.Categorical, pd.Categorical]:
+    """Each visit's direction, from its `end_lines`, and the reason if it has none."""
     both = INNER | OUTER
     faults = [~at_gate, (first | last) & UNPAIRED > 0, (first == both) | (last == both), first == last]
     reason = np.select(faults, range(1, len(_REASONS)), 0)

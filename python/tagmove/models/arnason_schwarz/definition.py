@@ -17,7 +17,7 @@ from tagmove.inference.definition import Approximation
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models.arnason_schwarz import initial, m_array, notes, simulator
-from tagmove.models.arnason_schwarz.chain import Steps, first_impossible
+from tagmove.models.arnason_schwarz.chain import Steps, Tracks, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
@@ -140,6 +140,10 @@ class MultistateDefinition(Specified[Histories, Options]):
 
     def steps_at(self, rates: Rates) -> Steps:
         return self.structure.steps(self.read(rates))
+
+    def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
+        """The histories and some evenly spaced draws of the steps, with any other evidence of where animals were."""
+        return self.structure.tracks, every_draw
 
     def truth(self, rates: Rates) -> xr.Dataset:
         quantities = given_sds(self.designs.values(), rates)

@@ -29,7 +29,7 @@ _MAX_STATE_PROBABILITIES = 500_000_000
 
 
 def state_probabilities(model: MultistateDefinition, result: Result, draws: int) -> xr.DataArray:
-    structure, tracks = model.structure, model.structure.tracks
+    structure = model.structure
     each_animal = _time_and_state(structure)
     axes = {"animal": list(structure.encounters.rows["animal"]), **each_animal}
     if prod(shape_of(axes)) > _MAX_STATE_PROBABILITIES:
@@ -39,6 +39,7 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
     every_draw = [
         steps for batch in batches(structure, rates, whole("draws", draws, 1, 10**7)) for steps in batch.each()
     ]
+    tracks, every_draw = model.with_evidence(every_draw, rates)
     if (chain.first_impossible(tracks, every_draw[0]) >= 0).any():
         raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
 

@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from tagmove.arguments import generator
 from tagmove.data.histories import Histories
-from tagmove.errors import DataError
-from tagmove.facade import inside
-from tagmove.models.arnason_schwarz import abundance, derived
+from tagmove.facade import wrapped
+from tagmove.models.arnason_schwarz import abundance, derived, telemetry
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.states import Moves
@@ -110,7 +108,12 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
 
     @classmethod
     def from_telemetry(
-        cls, study: Study, *, by: str | None = None, directional: bool = True, **options: Any
+        cls,
+        study: Study,
+        *,
+        by: str | None = None,
+        directional: telemetry.Directional = telemetry.AS_IN_THE_PAPER,
+        **options: Any,
     ) -> "ArnasonSchwarz":
         """The model of Bishop & Bernard (2021) for a prepared telemetry study.
 
@@ -124,22 +127,13 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         by
             A covariate whose classes have their own rates. A measurement is split at its median.
         directional
-            Whether passages inform the priors at gates.
+            How the direction of visits to gates is used. ``"likelihood"`` takes it as an observation of where the
+            fish came from and went, and adds ``turning_back`` and ``missed_entry`` to the results. True builds the
+            paper's priors from it, whose intervals are too narrow. False leaves it out.
         options
             Any option of the model, to use in place of the paper's.
         """
-        if not isinstance(study, Study):
-            raise DataError(f"from_telemetry takes the result of tm.telemetry.prepare, not {type(study).__name__}.")
-        dims = ["season", *([] if by is None else [by]), "state"]
-        certain = pd.DataFrame({"state": study.arrays, "value": 1})
-        paper: dict[str, Any] = {
-            "survival": Rate(by=dims, fixed=certain, prior=(2, 2)),
-            "detection": Rate(fixed=1),
-            "movement": Rate(by=dims, prior=study.movement_priors(by=by, directional=directional)),
-            "unobservable": study.areas,
-            "moves": study.moves,
-        }
-        return cls(inside(study).classified(by), **paper | options)
+        return wrapped(cls, telemetry.definition(study, by, directional, options))
 
     def log_likelihood(self, *, engine: str | None = None, **rates: RateValue) -> float:
         """The log-likelihood at ``survival``, ``detection``, ``movement``, any other rates, and any ``*_effect``.

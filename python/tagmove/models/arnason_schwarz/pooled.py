@@ -46,7 +46,7 @@ def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = Non
     """The data, and each gap's position in ``log_probability``. With ``given``, every rate is fixed at those values."""
     steps = structure.interior if given is None else structure.steps(given)
     safe_steps = SAFE_STEPS if given is None else _safe_steps(steps)
-    regimes = _regimes_crossed(structure.timelines, gaps)
+    regimes = regimes_crossed(structure.timelines, gaps)
     timelines = np.searchsorted(regimes, structure.timelines)
     distinct, which = _distinct(gaps)
     positions, plan = plan_gaps(distinct, timelines, steps.missed[regimes] > 0, steps.seen[regimes] > 0, safe_steps)
@@ -100,7 +100,7 @@ def _safe_steps(steps: Steps) -> int:
     return min(SAFE_STEPS, int(600 / -np.log(smallest)))
 
 
-def _regimes_crossed(timelines: np.ndarray, gaps: pd.DataFrame) -> np.ndarray:
+def regimes_crossed(timelines: np.ndarray, gaps: pd.DataFrame) -> np.ndarray:
     """Stan gets only the regimes that some gap passes through."""
     changes = np.zeros((len(timelines), timelines.shape[1] + 1), int)
     np.add.at(changes, (gaps["profile"], gaps["start"]), 1)

@@ -1,0 +1,227 @@
+"""The multistate model with the direction of visits to gates in its likelihood.
+
+The line on which a fish was last heard is an observation of the area that it went to, and is wrong with the
+chance ``turning_back``. The line on which it was first heard is one of the area that it came from, and is wrong
+with the chance ``missed_entry``. So a step with a known line is the usual step, with each move weighted by the
+chance of that line. Such steps are regimes of their own, and the pooled program does the rest.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.special import expit, logit
+
+from tagmove import engines
+from tagmove.data.histories import Histories
+from tagmove.engines.interface import Problem, StanData
+from tagmove.errors import DataError
+from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.definition import Approximation
+from tagmove.models.arnason_schwarz import pooled
+from tagmove.models.arnason_schwarz.chain import Steps, Tracks, first_impossible
+from tagmove.models.arnason_schwarz.definition import MultistateDefinition
+from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.outcomes import canonical_rows, history_outcomes
+from tagmove.models.arnason_schwarz.planned import Planned
+from tagmove.models.arnason_schwarz.structure import Structure, Values
+from tagmove.rates.variables import combine
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Rates
+from tagmove.tables.grids import rate_array, sampled
+from tagmove.telemetry import lines
+from tagmove.telemetry.lines import Lines
+
+ERRORS = ("turning_back", "missed_entry")
+_MOST_ERROR = 0.5  # at which a line says nothing
+# Positions in `_chances`, and in the Stan function line_chances.
+_NO_LINE, _EITHER, _TURNED, _WENT_ON, _MISSED, _ENTERED = range(6)
+
+
+class DirectedDefinition(MultistateDefinition):
+    def __init__(self, data: Histories, options: Options, known: Lines) -> None:
+        super().__init__(data, options)
+        encounters = self.structure.encounters
+        if not self.structure.can_pool:
+            others = " or ".join(list(self.designs)[3:]) or "rates that depend on the previous sighting"
+            raise DataError(f'directional="likelihood" does not take {others}. Use directional=False.')
+        self._marks = known.marks.loc[encounters.rows["animal"]].to_numpy()
+        if not self._marks.any():
+            raise DataError(
+                'directional="likelihood" needs visits to a gate with an inner and an outer line, and the study has '
+                "none. Give the stations a line column, or use directional=False."
+            )
+        self._lined = _Lined.of(self.structure, self._marks, known.gates)
+        self.path, self._observed = self._lined, self._lined.observed()
+        digest = hashlib.sha256(self._marks[canonical_rows(encounters)].tobytes()).hexdigest()
+        self.outcomes = replace(history_outcomes(self._lined.structure, self._observed.terms), design=digest)
+        self.description = self.description.removesuffix(")") + ", directional='likelihood')"
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [*super().blocks, Block(name="line_logit", size=len(ERRORS), start=-1.5, labels=_label_errors)]
+
+    def derived(self, quantities: Quantities) -> Quantities:
+        return super().derived(quantities) | {name: quantities[name] for name in ERRORS}
+
+    def approximations(self) -> Iterator[Approximation]:
+        return iter(())
+
+    def data_labels(self) -> dict[str, object]:
+        return super().data_labels() | {"line_logit": list(ERRORS)}
+
+    def notes(self) -> list[str]:
+        left = np.isin(self._marks, [lines.LEFT_INNER, lines.LEFT_OUTER]).sum()
+        entered = np.count_nonzero(self._marks) - left
+        return [f"the line is known for {left:,} departures from gates and {entered:,} arrivals", *super().notes()]
+
+    def read(self, rates: Rates) -> Values:
+        return super().read(_without_errors(rates))
+
+    def truth(self, rates: Rates) -> xr.Dataset:
+        given = _named(rates)
+        return super().truth(rates).assign({name: _error(given, name) for name in ERRORS if name in given})
+
+    def log_likelihood(self, rates: Rates, engine: str | None) -> float:
+        errors = np.array([_error(_named(rates), name) for name in ERRORS])
+        values = self.read(rates)
+        steps = self._lined.weighted(self.structure.steps(values), errors)
+        if (first_impossible(self._lined.structure.tracks, steps) >= 0).any():
+            return -np.inf
+        planned = self._lined.observed(values)
+        sizes = {block.name: 0 for block in self.blocks} | {"line_logit": len(ERRORS)}
+        point = np.clip(logit(errors / _MOST_ERROR), -700, 700)
+        outputs = engines.start(Problem(self.source, planned.data, sizes), engine).outputs(point[None])
+        return planned.total(outputs["log_probability"][0], self.structure.encounters.count)
+
+    def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
+        if missing := [name for name in ERRORS if name not in rates]:
+            raise DataError(f"{missing[0]!r} is missing from the rates.")
+        errors = np.column_stack([rates[name].values.ravel() for name in ERRORS])
+        chosen = errors[np.linspace(0, len(errors) - 1, len(every_draw)).astype(int)]
+        return self._lined.structure.tracks, list(map(self._lined.weighted, every_draw, chosen))
+
+    def is_special_case_of(self, other: object) -> bool:
+        return isinstance(other, DirectedDefinition) and super().is_special_case_of(other)
+
+    def as_first_released(self) -> Self:
+        return self
+
+    def plain(self) -> NoReturn:
+        raise DataError('directional="likelihood" has no plain program. Export it without plain=True.')
+
+    def saturated(self) -> NoReturn:
+        raise DataError('directional="likelihood" has no saturated model. Use tm.check to judge its fit.')
+
+    def replicate(self, rates: Rates, seed: int) -> NoReturn:
+        raise DataError(_NO_STUDIES)
+
+    def rebuilt(self, changes: Mapping[str, object], data: Histories | None = None) -> NoReturn:
+        raise DataError(_NO_STUDIES)
+
+
+_NO_STUDIES = (
+    'tm.studies does not take directional="likelihood", since simulated histories hold no directions. '
+    "Simulate detections with study.simulate, and prepare and fit those."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Lined:
+    """The pooled program's data, with a regime for each usual regime and mark."""
+
+    unmarked: Structure
+    structure: Structure  # its first profiles are those of ``unmarked``
+    usual: np.ndarray  # the regime of ``unmarked`` behind each of these
+    slots: np.ndarray  # (regime, from, to): a position in `_chances`; the last state is death
+    file = pooled.Pooled.file
+
+    @classmethod
+    def of(cls, unmarked: Structure, marks: np.ndarray, gates: Mapping[str, tuple[str, ...]]) -> "_Lined":
+        keys = np.vstack([unmarked.timelines * lines.N_MARKS, unmarked.tracks.regimes * lines.N_MARKS + marks])
+        distinct, regimes = np.unique(keys, return_inverse=True)
+        usual, mark = np.divmod(distinct, lines.N_MARKS)
+        kind, examples = combine([unmarked.profile, *marks.T], unmarked.profile.shape)
+        n_plain, regimes = len(unmarked.timelines), regimes.reshape(keys.shape)
+
+        structure = copy(unmarked)
+        structure.profile = n_plain + kind
+        structure.timelines = np.vstack([regimes[:n_plain], regimes[n_plain + examples]])
+        structure.contexts = {name: contexts[usual] for name, contexts in unmarked.contexts.items()}
+        structure.tracks = replace(unmarked.tracks, regimes=regimes[n_plain:], profile=structure.profile)
+        structure.gaps = unmarked.gaps.assign(profile=structure.profile[unmarked.gaps["row"]])
+        structure.interior = _taken(unmarked.interior, usual)
+        return cls(unmarked, structure, usual, _slots(list(unmarked.states.labels), gates)[mark])
+
+    def weighted(self, steps: Steps, errors: np.ndarray) -> Steps:
+        """The usual steps, as the marked regimes have them."""
+        taken = _taken(steps, self.usual)
+        return replace(taken, transition=taken.transition * _chances(errors)[self.slots])
+
+    def observed(self, given: Values | None = None) -> Planned:
+        gaps = self.structure.gaps
+        data, positions = self._planned(gaps, given)
+        shape = (len(self.structure.profile), positions.max() + 1)
+        return Planned(data, sparse.csr_array((np.ones(len(gaps)), (gaps["row"], positions)), shape))
+
+    def with_unobserved(self) -> StanData:
+        gaps = [self.structure.gaps, pooled.with_unobserved_gaps(self.unmarked)]
+        return self._planned(pd.concat(gaps, ignore_index=True))[0]
+
+    def for_prior(self) -> StanData:
+        return self._planned(pooled.one_short_gap(self.unmarked))[0]
+
+    def _planned(self, gaps: pd.DataFrame, given: Values | None = None) -> tuple[StanData, np.ndarray]:
+        data, positions = pooled.planned(self.structure, gaps, given)
+        living = self.slots[pooled.regimes_crossed(self.structure.timelines, gaps), :-1]
+        by_column = living.reshape(-1, living.shape[-1]).ravel("F")
+        return {**data, "n_line_slots": len(by_column), "line_slots": by_column + 1}, positions
+
+
+def _taken(steps: Steps, regimes: np.ndarray) -> Steps:
+    return Steps(steps.hidden, steps.transition[regimes], steps.detection[regimes], steps.identification[regimes])
+
+
+def _slots(states: list[object], gates: Mapping[str, tuple[str, ...]]) -> np.ndarray:
+    """(mark, from, to). A fish that is in neither of a gate's areas is as likely to be heard on either line."""
+    slots = np.full((lines.N_MARKS, len(states) + 1, len(states) + 1), _EITHER)
+    slots[lines.NO_LINE] = _NO_LINE
+    for name, areas in gates.items():
+        gate, sides = states.index(name), [states.index(area) for area in areas]
+        slots[lines.LEFT_INNER, gate, sides] = _WENT_ON, _TURNED
+        slots[lines.LEFT_OUTER, gate, sides] = _TURNED, _WENT_ON
+        slots[lines.ENTERED_INNER, sides, gate] = _ENTERED, _MISSED
+        slots[lines.ENTERED_OUTER, sides, gate] = _MISSED, _ENTERED
+    return slots
+
+
+def _chances(errors: np.ndarray) -> np.ndarray:
+    turning_back, missed_entry = errors
+    return np.array([1, 0.5, turning_back, 1 - turning_back, missed_entry, 1 - missed_entry])
+
+
+def _label_errors(outputs: Outputs) -> Quantities:
+    errors = _MOST_ERROR * expit(outputs["line_logit"])
+    bounds = [0, _MOST_ERROR]
+    return {name: sampled(errors[:, i], {}).assign_attrs(prior_bounds=bounds) for i, name in enumerate(ERRORS)}
+
+
+def _named(rates: Rates) -> Mapping:
+    return rates.estimates if isinstance(rates, MaximumLikelihood) else rates
+
+
+def _without_errors(rates: Rates) -> Rates:
+    given = _named(rates)
+    return {name: given[name] for name in given if name not in ERRORS} if isinstance(given, Mapping) else rates
+
+
+def _error(rates: Mapping, name: str) -> float:
+    if name not in rates:
+        raise DataError(f"{name!r} is missing. With direction in the likelihood, give {' and '.join(ERRORS)} too.")
+    return float(rate_array(rates[name], name, {}, high=_MOST_ERROR))
