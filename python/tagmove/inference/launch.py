@@ -7,8 +7,8 @@ import numpy as np
 from tagmove.engines.interface import Density
 from tagmove.inference import mode, search
 
-_MOST_FOR_HESSIAN = 1500
-_FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew
+MOST_FOR_HESSIAN = 1500
+FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew
 _STARTS = 8
 _FLATTEST = 0.1  # the least curvature that is trusted: a prior on a logit has more
 _APART = 3.0  # standard deviations between two modes
@@ -51,12 +51,12 @@ def launch(density: Density, spread: search.Spread, chains: int, rng: np.random.
     modes, shares = ends.points[:1], np.ones(1)
     # With no Hessian to tell modes apart, each chain keeps the end of a climb that came close to the best.
     centres = ends.points[ends.values > ends.values[0] - search.CLOSE]
-    if size <= _MOST_FOR_HESSIAN:
+    if size <= MOST_FOR_HESSIAN:
         eigenvalues, axes = mode.curvature(density, ends.points[0])
         if eigenvalues.min() > 1e-6:
             root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
             offsets, inverse_metric = 2 * noise @ root.T, (root**2).sum(axis=1)
-            if dense and size >= _FEWEST_FOR_DENSE:
+            if dense and size >= FEWEST_FOR_DENSE:
                 inverse_metric = root @ root.T
             best = mode.Mode(ends.points[0], ends.values[0], eigenvalues, axes, converged=True)
             modes, shares = _modes(density, spread, ends, best)

@@ -10,7 +10,7 @@ from tagmove import engines
 from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
-from tagmove.inference import approximating, identifiability, memory
+from tagmove.inference import approximating, identifiability, memory, pilot
 from tagmove.inference.launch import Launch, launch
 from tagmove.inference.target import Target
 from tagmove.results import posterior, probes, rivalry
@@ -152,6 +152,8 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     density = engines.start(problem.parameters_only() if parameters_only else problem, settings.engine)
     rng = np.random.default_rng(settings.seed)
     launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
+    if tuning.dense_metric:
+        launched = pilot.piloted(density, launched, int(settings.warmup or pilot.MOST_DRAWS), int(rng.integers(2**31)))
     run, drawn = run_chains(density, launched, settings, tuning.target_accept)
     chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
     points = problem.join(drawn.variables).reshape(settings.samples, -1)
@@ -181,7 +183,7 @@ def run_chains(density: Density, launched: Launch, settings: Settings, usual: fl
             starts=launched.starts,
             inverse_metric=launched.inverse_metric,
             draws=int(settings.draws),
-            warmup=int(settings.warmup or (150 if has_dense_metric else 1000)),
+            warmup=int(settings.warmup or (100 if has_dense_metric else 1000)),
             target_accept=target_accept,
             seed=settings.seed,
             progress=bool(settings.progress),

@@ -53,7 +53,7 @@ class Model(Facade[Own]):
             recorded in the result, if none is given.
         chains, draws, warmup
             Chains run in parallel; each keeps ``draws`` after ``warmup`` iterations of tuning. The
-            default is 1,000, or 150 where the metric comes from the mode and needs no tuning.
+            default is 1,000, or 100 where the metric comes from a pilot run.
         target_accept
             Nearer 1 means smaller steps. By default about 0.9, and if any draw diverges the chains are run
             again at 0.99.

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.optimize import minimize
-from scipy.special import logsumexp
 
 from tagmove.errors import DataError, warn
 from tagmove.results import container, outcomes, ranking
@@ -98,12 +97,12 @@ def score(fit: Fit, *, smooth: bool) -> Scores:
     for undivided in outcomes.log_likelihood_blocks(fit):
         block = undivided / factor if by_cell else undivided
         samples = block.shape[1]
-        density = logsumexp(block, axis=1) - np.log(samples)
+        density = _log_sum_exp(block) - np.log(samples)
         left_out, pareto_k = density.copy(), np.zeros(len(block))
         varies = np.ptp(block, axis=1) > 1e-12  # a certain outcome has no tail to smooth
         if smooth and varies.any():
             weights, pareto_k[varies] = container.smoothed_weights(block[varies], efficiency)
-            left_out[varies] = logsumexp(weights + block[varies], axis=1)
+            left_out[varies] = _log_sum_exp(weights + block[varies])
         parts.append([density, 2 * block.mean(axis=1) - density, density - block.var(axis=1), left_out, pareto_k])
     density, *elpd, pareto_k = np.concatenate(parts, axis=1)[:, outcomes.kinds(fit)]
     named = dict(zip(("dic", "waic", "loo") if smooth else ("dic", "waic"), elpd, strict=False))
@@ -218,6 +217,12 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
                 f"{first!r} and {name!r} were fitted to different data ({sizes[0]} and {sizes[1]}), so their "
                 "criteria cannot be compared. Fit every model to the same observations."
             )
+
+
+def _log_sum_exp(rows: np.ndarray) -> np.ndarray:
+    """Of each row. SciPy's takes several times as long, and here that is much of LOO's time."""
+    top = rows.max(axis=1)
+    return top + np.log(np.exp(rows - top[:, None]).sum(axis=1))
 
 
 def _announced(result: Criterion) -> Criterion:
