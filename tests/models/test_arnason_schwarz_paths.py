@@ -73,3 +73,25 @@ def test_varied_animals_take_the_exact_pass_but_old_folders_keep_the_pooled_prog
     )
     assert isinstance(model.path, ExactPass)
     assert "gap_count" in model.as_first_released().stan_data()
+
+
+def test_paths_agree_on_age_cohort_and_changing_covariates(by_exact_pass):
+    rng = np.random.default_rng(2)
+    histories = with_covariates(30, 6).with_covariates(weight=rng.normal(size=(30, 6)), age=rng.integers(0, 3, 30))
+    pooled = tm.ArnasonSchwarz(
+        histories,
+        survival=tm.Rate(by=["age"], effects="weight"),
+        detection=tm.Rate(by=["cohort"], effects="age"),
+        age_at_release="age",
+    )
+    assert isinstance(inside(pooled).path, Pooled)
+    rates = pooled.prior(1, seed=1).isel(chain=0, draw=0, drop=True)
+    assert by_exact_pass(pooled).log_likelihood(**rates) == pytest.approx(pooled.log_likelihood(**rates), rel=1e-10)
+
+
+@pytest.mark.parametrize("option", [{"transience": tm.Rate()}, {"detection": tm.Rate(by=["time", "seen_before"])}])
+def test_what_the_pooled_program_lacks_is_never_interpolated(option):
+    options = {"survival": tm.Rate(effects="size"), "detection": tm.Rate(by=["time"])}
+    histories = with_covariates(3000, 6)
+    assert next(inside(tm.ArnasonSchwarz(histories, **options)).approximations(), None) is not None
+    assert not list(inside(tm.ArnasonSchwarz(histories, **options | option)).approximations())
