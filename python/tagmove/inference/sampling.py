@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+import xarray as xr
 
 from tagmove import engines
 from tagmove.arguments import check_choice, whole
@@ -87,8 +88,11 @@ class _Chains:
 
 def fit(target: Target, settings: Settings) -> Fit:
     sampled = sample(target, settings)
-    unidentifiable = _unidentifiable(sampled.target, sampled)
+    probed = _probed(sampled.target, sampled)
+    unidentifiable = None if probed is None else flagged(probes.unidentifiable(probed))
     result = _with_checks(target, sampled, np.random.default_rng([settings.seed, 1]))
+    if probed is not None and unidentifiable:  # so that what is derived from the fit can be tested too
+        result = assemble(groups(result) | {probes.GROUP: probed}, result.attrs)
     result["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
     announce_convergence(result)
     if unidentifiable:
@@ -194,12 +198,12 @@ def run_chains(density: Density, launched: Launch, settings: Settings, usual: fl
     return run, drawn
 
 
-def _unidentifiable(target: Target, sampled: Sampled) -> tuple[str, ...] | None:
-    """None where that cannot be tested."""
+def _probed(target: Target, sampled: Sampled) -> xr.Dataset | None:
+    """The quantities at the points that test identifiability. None where that cannot be tested."""
     if target.problem.size > identifiability.MAX_PARAMETERS or target.definition.has_random_effects:
         return None
     found = identifiability.analyse(target, sampled.density, sampled.typical)
-    return flagged(probes.unidentifiable(target.at(sampled.density, found.points)))
+    return target.at(sampled.density, found.points)
 
 
 def _with_checks(target: Target, sampled: Sampled, rng: np.random.Generator) -> Fit:

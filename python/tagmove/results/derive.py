@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove.facade import inside
-from tagmove.results import container, probes
+from tagmove.results import container, marks, probes
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
@@ -47,19 +47,71 @@ def derive(
     function: Callable[..., xr.Dataset],
     outside: Mapping[str, Outside] | None = None,
     rng: np.random.Generator | None = None,
+    *,
+    mean: Callable[..., xr.Dataset] | None = None,
 ) -> Derived:
-    """Apply ``function(rates, **outside)`` to each draw of a fit, or to a maximum by the delta method."""
+    """Apply ``function(rates, **outside)`` to each draw of a fit, or to a maximum by the delta method.
+
+    What comes out is marked where it is not identifiable. A ``function`` that draws at random needs its ``mean``.
+    """
     outside = outside or {}
     means = {name: estimate.mean for name, estimate in outside.items()}
     if isinstance(result, xr.Dataset) and "draw" not in result.dims:
         return function(result, **means)
-    if not isinstance(result, MaximumLikelihood):
-        posterior = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
-        sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
-        derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
-        return derived.transpose(*SAMPLE_DIMS, ...).assign_attrs(data=posterior.attrs.get("data", "observed"))
+    if isinstance(result, MaximumLikelihood):
+        return _by_delta_method(result, function, outside)
 
-    return _by_delta_method(result, function, outside)
+    posterior = marks.without_unidentifiable(reported(result))
+    sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
+    derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
+    derived = _with_layout(derived, posterior).transpose(*SAMPLE_DIMS, ...)
+    if (probed := _probed(result)) is not None:
+        at_probes = (mean or function)(probed, **means).transpose("sample", ...)
+        derived = marks.with_unidentifiable(derived, probes.unidentifiable(at_probes))
+    derived.attrs.pop("unidentifiable", None)  # names of the rates, which arithmetic may have copied
+    return derived.assign_attrs(data=posterior.attrs.get("data", "observed"))
+
+
+def reported(result: Result) -> xr.Dataset:
+    """The estimates of a maximum, or the draws of a fit or of derived quantities."""
+    if isinstance(result, MaximumLikelihood):
+        return result.estimates
+    return result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
+
+
+def unidentifiable(result: Result, name: str) -> xr.DataArray:
+    """Which cells of a quantity the data cannot determine."""
+    if isinstance(result, MaximumLikelihood):
+        return inside(result).part("unidentifiable")[name]
+    return marks.unidentifiable_cells(reported(result), name)
+
+
+def _probed(result: Result) -> xr.Dataset | None:
+    """The rates at the points that test identifiability; None if all of them are identifiable.
+
+    A fit keeps those points. For bare draws each marked cell is moved on its own, so that whatever depends on
+    one is marked, even a product that the data do determine.
+    """
+    if not isinstance(result, xr.Dataset) and probes.GROUP in container.groups(result):
+        return container.group(result, probes.GROUP)
+    draws = reported(result)
+    masks = {str(name): marks.unidentifiable_cells(draws, str(name)).values for name in draws}
+    if not any(mask.any() for mask in masks.values()):
+        return None
+    rng, plain, probed = np.random.default_rng(0), marks.without_unidentifiable(draws), {}
+    for name, mask in masks.items():
+        centre = plain[name].mean(SAMPLE_DIMS, keep_attrs=True)
+        moved = np.stack([plain[name].std(SAMPLE_DIMS).values > 0, mask, mask])
+        directions = moved * centre.values * rng.normal(size=moved.shape)
+        points = probes.around(centre.values, directions)
+        probed[name] = centre.expand_dims(sample=len(points)).copy(data=points)
+    return xr.Dataset(probed)
+
+
+def _with_layout(derived: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
+    """A rate at other covariates keeps what its attributes say of the study."""
+    same = [name for name in derived if name in rates]
+    return derived.assign({name: derived[name].assign_attrs(rates[name].attrs | derived[name].attrs) for name in same})
 
 
 def _by_delta_method(
@@ -69,7 +121,7 @@ def _by_delta_method(
     surface, means = inside(result), {name: estimate.mean for name, estimate in outside.items()}
 
     def applied(rates: xr.Dataset) -> xr.Dataset:
-        return function(rates, **means).transpose("sample", ...)
+        return _with_layout(function(rates, **means), rates).transpose("sample", ...)
 
     derived, profiles = applied(surface.probed), surface.profiles
     steps = []

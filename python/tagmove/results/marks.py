@@ -1,11 +1,18 @@
-"""The mark that simulated data carry in every result, table and figure."""
+"""The marks that results keep in every table and figure: simulated, and not identifiable."""
 
+import json
 from collections.abc import Hashable, Mapping
 
+import numpy as np
 import pandas as pd
+import xarray as xr
+
+from tagmove.results.container import SAMPLE_DIMS
+from tagmove.results.names import cell_names
 
 SIMULATED = "simulated"
 SIMULATED_DATA = "simulated data"
+_UNIDENTIFIABLE = "_unidentifiable"
 
 
 def data_kind(simulated: bool) -> str:
@@ -20,3 +27,25 @@ def is_simulated(attrs: Mapping[str, object] | Mapping[Hashable, object]) -> boo
 def marked(table: pd.DataFrame, simulated: bool) -> pd.DataFrame:
     """The table, with the mark in its printed corner."""
     return table.rename_axis(columns=SIMULATED_DATA) if simulated else table
+
+
+def with_unidentifiable(draws: xr.Dataset, masks: xr.Dataset) -> xr.Dataset:
+    """The draws with the mark as a coordinate, which follows them through selection and arithmetic."""
+    return draws.assign_coords(
+        {f"{name}{_UNIDENTIFIABLE}": mask.variable for name, mask in masks.items() if mask.any()}
+    )
+
+
+def without_unidentifiable(draws: xr.Dataset) -> xr.Dataset:
+    return draws.drop_vars([name for name in draws.coords if str(name).endswith(_UNIDENTIFIABLE)])
+
+
+def unidentifiable_cells(draws: xr.Dataset, name: str) -> xr.DataArray:
+    """Which cells of a quantity are marked: by that coordinate, or by name in a posterior's attributes."""
+    one = without_unidentifiable(draws)[name].isel(dict.fromkeys(SAMPLE_DIMS, 0), drop=True, missing_dims="ignore")
+    if (mark := draws.coords.get(f"{name}{_UNIDENTIFIABLE}")) is not None:
+        return one.copy(data=mark.variable.set_dims(one.sizes).values)
+    names = set(json.loads(draws.attrs.get("unidentifiable", "null")) or ())
+    if not names:
+        return xr.zeros_like(one, bool)
+    return one.copy(data=np.reshape([cell in names for cell in cell_names(name, one)], one.shape))

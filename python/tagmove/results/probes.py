@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+GROUP = "identifiability"  # of a fit: its quantities at the points of `Structure`
 STEP = 1e-5
 _NEGLIGIBLE = 1e-3  # as a share of a quantity's usual size
 

@@ -11,7 +11,7 @@ from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
-from tagmove.results.marks import is_simulated, marked
+from tagmove.results.marks import is_simulated, marked, unidentifiable_cells
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names, chosen
 
@@ -45,10 +45,10 @@ def summary(
     if isinstance(result, MaximumLikelihood):
         return marked(inside(result).table(chosen(result.estimates, names), interval), is_simulated(result.attrs))
     draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
-    unidentifiable = set(() if draws is result else container.recorded(result, "unidentifiable") or ())
     tables = [_rows(name, draws[name], interval) for name in chosen(draws, names)]
     table = pd.concat(tables).rename_axis("parameter")
-    notes = np.where(table.index.isin(unidentifiable), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
+    masks = [unidentifiable_cells(draws, name).values.ravel() for name in chosen(draws, names)]
+    notes = np.where(np.concatenate(masks), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
     return marked(table.assign(note=notes), is_simulated(draws.attrs))
 
 

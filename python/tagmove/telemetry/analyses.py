@@ -1,6 +1,7 @@
 """The analyses of Bishop & Bernard (2021), on a fit of ``ArnasonSchwarz.from_telemetry``."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -9,22 +10,25 @@ import xarray as xr
 from scipy.special import logit
 
 from tagmove.arguments import check_choice
-from tagmove.errors import DataError
+from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container
 from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.derive import Derived, derive, reported, unidentifiable
+from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.rate_sets import Result
 from tagmove.results.summary import summary
 from tagmove.tables.table import Label
 from tagmove.telemetry.prepared import HALVES
 from tagmove.telemetry.study import Study
 
 
-def mortality(fit: Fit) -> xr.Dataset:
-    """Draws of ``mortality`` per occasion, in the states where fish can die. ``tm.summary`` tabulates them."""
-    posterior = _posterior(fit)
-    deaths = 1 - posterior["survival"]
-    mortal = deaths.any([dim for dim in deaths.dims if dim != "state"])
-    return xr.Dataset({"mortality": deaths.sel(state=mortal)}, attrs={"data": posterior.attrs["data"]})
+def mortality(fit: Result) -> Derived:
+    """``mortality`` per occasion, in the states where fish can die. ``tm.summary`` tabulates it.
+
+    A Dataset of draws for a fit, a `MaximumLikelihood` for a maximum.
+    """
+    return derive(fit, partial(_mortality, states=_mortal_states(fit)))
 
 
 def covariate_effects(fit: Fit, by: str, *, interval: float = 0.9) -> pd.DataFrame:
@@ -33,16 +37,22 @@ def covariate_effects(fit: Fit, by: str, *, interval: float = 0.9) -> pd.DataFra
     ``by`` is the covariate that the model was built with. The columns are those of ``tm.summary``, and
     ``p_positive``, the posterior probability that the effect is above zero.
     """
-    posterior = _posterior(fit)
-    rates = [name for name in ("survival", "movement") if by in posterior[name].dims]
+    posterior = container.group(fit, "posterior")
+    rates = [name for name in ("survival", "detection", "movement") if name in posterior and by in posterior[name].dims]
     if not rates:
         raise DataError(f"The fit has no classes of {by!r}. Build the model with from_telemetry(study, by={by!r}).")
-    effects = xr.Dataset(attrs={"data": posterior.attrs["data"]})
-    for name in rates:
-        free = posterior[name].std(SAMPLE_DIMS) > 1e-12
-        log_odds = logit(posterior[name].where(free, 0.5))
-        effects[f"{name}_effect"] = log_odds.isel({by: slice(1, None)}) - log_odds.isel({by: 0}, drop=True)
-    table = _with_sign(effects, interval)
+    free = {name: posterior[name].std(SAMPLE_DIMS) > 1e-12 for name in rates}
+
+    def differences(at: xr.Dataset) -> xr.Dataset:
+        effects = xr.Dataset()
+        for name in rates:
+            log_odds, is_free = logit(at[name].where(free[name], 0.5)), free[name]
+            effect = log_odds.isel({by: slice(1, None)}) - log_odds.isel({by: 0}, drop=True)
+            both_free = is_free.isel({by: slice(1, None)}) & is_free.isel({by: 0}, drop=True)
+            effects[f"{name}_effect"] = effect.where(both_free, 0)
+        return effects
+
+    table = _with_sign(derive(fit, differences), interval)
     return table[table["note"] != "fixed"]
 
 
@@ -52,13 +62,17 @@ def tagging_effect(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
     ``fit`` is of ``study.split_season(season)``. For the excess, ``p_positive`` is the posterior
     probability that newly tagged fish died faster.
     """
-    deaths = mortality(fit)
-    halves = [season for season in deaths["season"].values if str(season).endswith(HALVES)]
+    halves = [season for season in _posterior(fit)["season"].values if str(season).endswith(HALVES)]
     if len(halves) != 2:
         raise DataError("The fit has no split season. Build the model from study.split_season(season).")
-    deaths = deaths.sel(season=halves)
-    deaths["excess"] = deaths["mortality"].isel(season=0, drop=True) - deaths["mortality"].isel(season=1, drop=True)
-    return _with_sign(deaths, interval)
+    states = _mortal_states(fit)
+
+    def with_excess(at: xr.Dataset) -> xr.Dataset:
+        deaths = _mortality(at, states).sel(season=halves)
+        early, late = (deaths["mortality"].isel(season=half, drop=True) for half in (0, 1))
+        return deaths.assign(excess=early - late)
+
+    return _with_sign(derive(fit, with_excess), interval)
 
 
 def alternation(fit: Fit, study: Study, *, outward: Sequence[Label] | None = None) -> pd.DataFrame:
@@ -67,7 +81,7 @@ def alternation(fit: Fit, study: Study, *, outward: Sequence[Label] | None = Non
     For each gate (and class), the posterior probability that leaving outward is likelier than
     inward in each season, and ``alternates``: that the direction switches at every change of season.
     With ``outward``, a list of seasons, ``alternates`` is instead the probability that the direction
-    is outward in exactly those.
+    is outward in exactly those. If the data cannot determine a gate's moves, a ``note`` column says in which seasons.
     """
     movement = _posterior(fit)["movement"]
     seasons = movement["season"].values.tolist()
@@ -89,14 +103,38 @@ def alternation(fit: Fit, study: Study, *, outward: Sequence[Label] | None = Non
             check_choice("outward", season, seasons)
         pattern = (out == out["season"].isin(list(outward))).all("season")
     table = out.mean(SAMPLE_DIMS).to_series().unstack("season", sort=False)
-    return table.assign(alternates=pattern.mean(SAMPLE_DIMS).to_series())
+    table = table.assign(alternates=pattern.mean(SAMPLE_DIMS).to_series())
+
+    marked = unidentifiable(fit, "movement").sel(origin=list(study.gates)).any("destination").rename(origin="gate")
+    if not marked.any():
+        return table
+    by_season = marked.transpose(*out.isel(chain=0, draw=0).dims).to_series().unstack("season", sort=False)
+    notes = by_season.apply(
+        lambda row: f"not identifiable in {some(list(row.index[row]))}" if row.any() else "", axis=1
+    )
+    return table.assign(note=notes)
 
 
 def _posterior(fit: Fit) -> xr.Dataset:
-    posterior = container.group(fit, "posterior")
-    if "survival" not in posterior or not {"season", "state"} <= set(posterior["survival"].dims):
+    return _by_season(container.group(fit, "posterior"))
+
+
+def _by_season(rates: xr.Dataset) -> xr.Dataset:
+    if "survival" not in rates or not {"season", "state"} <= set(rates["survival"].dims):
         raise DataError("This needs a fit with rates by season and state, as from tm.ArnasonSchwarz.from_telemetry.")
-    return posterior
+    return rates
+
+
+def _mortal_states(result: Result) -> np.ndarray:
+    survival = _by_season(reported(result))["survival"]
+    can_die = survival < 1
+    if isinstance(result, MaximumLikelihood):  # an estimate on the bound is not a fixed 1
+        can_die |= ~inside(result).part("fixed")["survival"]
+    return can_die.any([dim for dim in survival.dims if dim != "state"]).values
+
+
+def _mortality(rates: xr.Dataset, states: np.ndarray) -> xr.Dataset:
+    return xr.Dataset({"mortality": 1 - rates["survival"].isel(state=states)})
 
 
 def _with_sign(draws: xr.Dataset, interval: float) -> pd.DataFrame:

@@ -48,7 +48,7 @@ def abundance(model: MultistateDefinition, result: Result, rng: np.random.Genera
     if isinstance(rates, MaximumLikelihood):
         ones = labelled(np.ones((len(axes["time"]), len(axes["state"]))), axes)
         return derive(rates, expected, {"chance": Outside(ones, ones)})
-    return derive(rates, drawn if "draw" in rates.dims else expected)
+    return derive(rates, drawn if "draw" in rates.dims else expected, mean=expected)
 
 
 def _check_detection(structure: Structure) -> None:

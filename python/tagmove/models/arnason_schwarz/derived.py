@@ -67,7 +67,7 @@ def occupancy(model: MultistateDefinition, result: Result) -> Derived:
         ]
         return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
 
-    return derive(checked(model, result), project)
+    return derive(_own(model, result), project)
 
 
 def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
@@ -84,7 +84,7 @@ def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str
             initial.as_rows({design.spec.name: _predicted(design, squares, covariates) for design in designs})
         )
 
-    return derive(checked(model, result), at_covariates)
+    return derive(_own(model, result), at_covariates)
 
 
 def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, Label]) -> xr.DataArray:
@@ -100,11 +100,13 @@ def _time_and_state(structure: Structure) -> Axes:
     return {"time": structure.encounters.times, "state": structure.hidden.reported_labels(structure.states.labels)}
 
 
+def _own(model: MultistateDefinition, result: Result) -> Result:
+    return model.truth(result) if are_rates(result) else model.own(result)
+
+
 def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
     """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
-    if are_rates(result):
-        return model.truth(result)
-    own = model.own(result)
+    own = _own(model, result)
     return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 
