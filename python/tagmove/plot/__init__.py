@@ -5,11 +5,13 @@ from tagmove.plot.matrices import flows, movement
 from tagmove.plot.observations import age_length_key, detections, passages, state_probabilities
 from tagmove.plot.populations import exploitation, habitat_biomass, site_biomass, trajectory
 from tagmove.plot.rates import mortality, rate, selectivity
+from tagmove.plot.rivers import cumulative_survival
 from tagmove.plot.studies import study_errors, study_precision
 
 __all__ = [
     "age_length_key",
     "comparison",
+    "cumulative_survival",
     "detections",
     "exploitation",
     "flows",

@@ -35,20 +35,7 @@ class Prepared:
         return inside(self.histories)
 
     def classified(self, by: str | None) -> Histories:
-        """The histories with a covariate as classes: its own, or ``low`` (up to the median) and ``high``."""
-        if by is None:
-            return self.histories
-        check_choice("by", by, list(self.encounters.covariates))
-        values = self.encounters.covariates[by]
-        if values.isna().any():
-            animal = self.encounters.rows["animal"][values.isna().idxmax()]
-            raise DataError(f"{by} is missing for animal {animal} and {values.isna().sum() - 1:,} more. Fill it in.")
-        if values.dtype != "category" and values.nunique() > 2:
-            values = pd.Series(pd.Categorical.from_codes((values > values.median()).astype(int), ["low", "high"]))
-        values = values.astype("category").cat.remove_unused_categories()
-        if not 1 < values.nunique() <= _MOST_CLASSES:
-            raise DataError(f"{by} makes {values.nunique():,} classes of fish; it needs 2 to {_MOST_CLASSES}.")
-        return self.histories.with_covariates(**{by: values})
+        return classified(self.histories, by)
 
     def movement_priors(self, by: str | None, directional: bool) -> pd.DataFrame:
         histories, network, seasons = inside(self.classified(by)), self.network, self.calendar.seasons
@@ -102,3 +89,21 @@ class Prepared:
         )
         visits = self.visits[self.visits["animal"].isin(fish.rows["animal"])]
         return replace(self, calendar=calendar, histories=wrapped(Histories, fish), visits=visits)
+
+
+def classified(histories: Histories, by: str | None) -> Histories:
+    """The histories with a covariate as classes: its own, or ``low`` (up to the median) and ``high``."""
+    if by is None:
+        return histories
+    encounters = inside(histories)
+    check_choice("by", by, list(encounters.covariates))
+    values = encounters.covariates[by]
+    if values.isna().any():
+        animal = encounters.rows["animal"][values.isna().idxmax()]
+        raise DataError(f"{by} is missing for animal {animal} and {values.isna().sum() - 1:,} more. Fill it in.")
+    if values.dtype != "category" and values.nunique() > 2:
+        values = pd.Series(pd.Categorical.from_codes((values > values.median()).astype(int), ["low", "high"]))
+    values = values.astype("category").cat.remove_unused_categories()
+    if not 1 < values.nunique() <= _MOST_CLASSES:
+        raise DataError(f"{by} makes {values.nunique():,} classes of fish; it needs 2 to {_MOST_CLASSES}.")
+    return histories.with_covariates(**{by: values})

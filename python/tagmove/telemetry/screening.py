@@ -75,17 +75,17 @@ def screen(
     return screened
 
 
-def account(detections: pd.DataFrame, fate: np.ndarray) -> pd.Series:
+def account(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] = REASONS) -> pd.Series:
     """How many detections had each fate. They sum to the number read."""
-    counts = pd.Series(np.bincount(fate, minlength=len(REASONS)), REASONS, name="detections")
+    counts = pd.Series(np.bincount(fate, minlength=len(reasons)), reasons, name="detections")
     counts["duplicate"] += detections.attrs["duplicates"]
     return counts
 
 
-def left_out(detections: pd.DataFrame, fate: np.ndarray) -> pd.DataFrame:
+def left_out(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] = REASONS) -> pd.DataFrame:
     """The detections that were not kept, each with its ``reason``."""
     out = fate > 0
-    return detections[out].assign(reason=pd.Categorical.from_codes(fate[out], REASONS))
+    return detections[out].assign(reason=pd.Categorical.from_codes(fate[out], reasons))
 
 
 def _isolated(screened: Screened, longest_lag: np.timedelta64) -> np.ndarray:

@@ -89,7 +89,10 @@ class MultistateDefinition(Specified[Histories, Options]):
         return effects + baselines + random
 
     def derived(self, quantities: Quantities) -> Quantities:
-        return initial.as_rows(with_realised(self.designs.values(), quantities))
+        reported, intervals = with_realised(self.designs.values(), quantities), self.structure.encounters.intervals
+        if (intervals != 1).any():  # survival is per unit of time, so a product over intervals needs their lengths
+            reported["survival"] = reported["survival"].assign_attrs(intervals=intervals.tolist())
+        return initial.as_rows(reported)
 
     @property
     def sample_size(self) -> int:

@@ -17,6 +17,7 @@ from tagmove.rates.rate import Rate
 from tagmove.results.derive import Derived
 from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.table import Label
+from tagmove.telemetry.rivers import River
 from tagmove.telemetry.study import Study
 
 
@@ -109,7 +110,7 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
     @classmethod
     def from_telemetry(
         cls,
-        study: Study,
+        study: Study | River,
         *,
         by: str | None = None,
         directional: telemetry.Directional = telemetry.AS_IN_THE_PAPER,
@@ -120,10 +121,13 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         A fish at an array is always detected and does not die there. Rates vary by season. Survival
         has a Beta(2, 2) prior, and movement the priors of ``study.movement_priors``.
 
+        For a river, it is the Cormack-Jolly-Seber model with survival by reach and release site, and the
+        efficiency of each array as ``detection``. Over n reaches, survival has a Beta(1, 1 / n) prior.
+
         Parameters
         ----------
         study
-            From ``tm.telemetry.prepare``.
+            From ``tm.telemetry.prepare`` or ``tm.telemetry.river``.
         by
             A covariate whose classes have their own rates. A measurement is split at its median.
         directional

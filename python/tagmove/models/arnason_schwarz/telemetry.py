@@ -8,12 +8,14 @@ import pandas as pd
 
 from tagmove.errors import DataError, warn
 from tagmove.facade import inside
+from tagmove.models.arnason_schwarz import river
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.direction import DirectedDefinition
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.defaults import Default
 from tagmove.rates.rate import Rate
 from tagmove.telemetry.lines import read_lines
+from tagmove.telemetry.rivers import River
 from tagmove.telemetry.study import Study
 
 Directional: TypeAlias = bool | Literal["likelihood"]
@@ -28,10 +30,16 @@ AS_IN_THE_PAPER: Any = _DefaultTrue()
 
 
 def definition(
-    study: Study, by: str | None, directional: Directional, options: Mapping[str, Any]
+    study: Study | River, by: str | None, directional: Directional, options: Mapping[str, Any]
 ) -> MultistateDefinition:
+    if isinstance(study, River):
+        if directional and not isinstance(directional, Default):
+            raise DataError("A river has no gates, so directional does not apply. Leave it out.")
+        return river.definition(inside(study), by, options)
     if not isinstance(study, Study):
-        raise DataError(f"from_telemetry takes the result of tm.telemetry.prepare, not {type(study).__name__}.")
+        raise DataError(
+            f"from_telemetry takes the result of tm.telemetry.prepare or river, not {type(study).__name__}."
+        )
     in_likelihood = isinstance(directional, str) and directional == "likelihood"
     if not in_likelihood and not isinstance(directional, Default | int | np.bool_ | None):
         raise DataError(f'directional={directional!r} must be "likelihood", True or False.')
