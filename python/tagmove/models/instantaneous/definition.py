@@ -14,12 +14,14 @@ from tagmove.errors import DataError
 from tagmove.facade import wrapped
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
+from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models.instantaneous import cells, notes, simulator, totals
 from tagmove.models.instantaneous.likelihood import Terms
 from tagmove.models.instantaneous.nesting import is_nested
 from tagmove.models.instantaneous.options import Options
 from tagmove.models.instantaneous.parameters import Stacked
+from tagmove.models.instantaneous.plain import plain_form
 from tagmove.models.instantaneous.sources import Data, opened
 from tagmove.models.instantaneous.structure import Structure, Values
 from tagmove.models.rate_blocks import given_sds, with_drawn_deviations, with_realised
@@ -69,6 +71,9 @@ class InstantaneousDefinition(Specified[Data, Options]):
     def data_labels(self) -> dict[str, object]:
         structure = self.structure
         return {"times": structure.calendar.times, "regions": structure.regions, **self._parameters.positions()}
+
+    def plain(self) -> Plain:
+        return plain_form(self.structure)
 
     def notes(self) -> list[str]:
         omitted = [f"totals are not reported: {self._totals.omitted}"] if self._totals.omitted else []

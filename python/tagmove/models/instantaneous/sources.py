@@ -55,6 +55,7 @@ class Source:
     # ``outcome, kind, start, origin, steps, sign, region, count``, and ``reach``: the steps that it could have lasted
     gaps: pd.DataFrame
     outcomes: Outcomes
+    example_rows: np.ndarray  # for each outcome, a cohort or history that had it
 
     @property
     def is_telemetry(self) -> bool:
@@ -163,6 +164,7 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
         regions=np.arange(len(regions)),
         tells_fates=bool(returns.fates) or returns.cells.empty,  # a design for simulation has no recoveries yet
         gaps=pd.DataFrame(gaps),
+        example_rows=cohort,
         outcomes=replace(outcomes, table=outcomes.table.assign(**details)),
     )
 
@@ -222,6 +224,7 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
         tells_fates=False,
         gaps=pd.DataFrame(listed).reset_index(drop=True),
         outcomes=Outcomes(table),
+        example_rows=np.unique(outcome_of_row, return_index=True)[1],
     )
 
 

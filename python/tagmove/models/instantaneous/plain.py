@@ -1,0 +1,183 @@
+"""Data and labels for ``stan/plain/instantaneous_rates.stan``, whose kinds are the cohorts and then the others."""
+
+from itertools import product
+
+import numpy as np
+
+from tagmove.data.cohorts import TAGS_RETURNED
+from tagmove.data.encounters import Encounters
+from tagmove.data.state_codes import FOUND_DEAD
+from tagmove.inference.plain import Plain, Variable, refuse, refuse_other_options
+from tagmove.models.instantaneous.options import RATES, TIMINGS
+from tagmove.models.instantaneous.sources import Sign
+from tagmove.models.instantaneous.structure import ZERO, Structure
+from tagmove.rates.design import RateDesign
+from tagmove.tables.grids import Axes
+
+_EXPRESSED = (
+    *RATES,
+    *("movement_timing", "missed_carcass", "effort", "periods", "since_release", "ages", "intervals", "steps_per_year"),
+)
+_OBSERVATIONS = (
+    *("release_time", "last_time", "release_region", "tags_at_release", "released", "recovery_cohort", "recovery_time"),
+    *("recovery_region", "recovery_fate", "tags_returned", "recovered", "history", "history_count"),
+)
+_OPTION_OF = {name: name for name in RATES if name != "movement"} | {
+    "catchability": "fishing_mortality",
+    "movement_rate": "movement",
+}
+_ESTIMATED, _NOT_FOLLOWED = -1, -1
+
+
+def plain_form(structure: Structure) -> Plain:
+    refuse_other_options(structure.options, _EXPRESSED)
+    _refuse_what_it_lacks(structure)
+    calendar, n_regions = structure.calendar, len(structure.regions)
+    layout = _Layout(structure)
+    returns, entry = layout.returns()
+    data = {
+        "n_regions": n_regions,
+        "n_times": len(calendar.times),
+        "n_kinds": len(layout.kinds),
+        "step_length": calendar.lengths,
+        "effort": np.zeros((len(calendar.times), n_regions)) if structure.effort is None else structure.effort,
+        "carcass_stays": int(structure.carcass_stays),
+        "movement_timing": TIMINGS.index(structure.timing) + 1,
+        **returns,
+        **layout.histories(),
+        **layout.movement(),
+    }
+    variables = {}
+    for name in _OPTION_OF:
+        data |= layout.rate(name)
+        if design := layout.design(name):
+            variables[name] = _listed(name, design.grid.axes)
+    if design := layout.design("movement"):
+        *others, origin, destination = design.grid.axes.items()
+        matrices = _listed("movement", dict(others))
+        variables["movement"] = Variable({**matrices.axes, **dict([origin, destination])}, matrices.squeeze)
+
+    is_history = entry == 0
+    entry[is_history] = len(returns["recovered"]) + layout.n_cohorts + 1 + np.arange(is_history.sum())
+    positions = {"times": calendar.times, "regions": structure.regions}
+    return Plain(data=data, observations=_OBSERVATIONS, variables=variables, entry=entry, positions=positions)
+
+
+def _refuse_what_it_lacks(structure: Structure) -> None:
+    if any(len(np.unique(own.time)) < len(own.time) for own in structure.calendar.own):
+        refuse("several searches in one time step", "Give all the data the same steps")
+    for name, design in structure.designs.items():
+        grid = design.grid
+        if design.term_names or design.deviations:
+            refuse(f"the {'effects' if design.term_names else 'random effect'} of {name}", "Use classes in by")
+        if only_fixed_by := [each for each in grid.names if each not in grid.by]:
+            refuse(f"{name} that is fixed by {only_fixed_by[0]} and does not vary by it", "Add that to by")
+        if TAGS_RETURNED in grid.names:
+            refuse(f"{name} by {TAGS_RETURNED}")
+        if design.spec.is_row and ((grid.pinned > 0) & (grid.pinned < 1)).any():
+            refuse("movement that is fixed at a value other than 0 or 1")
+
+
+def _listed(name: str, axes: Axes) -> Variable:
+    """A rate as one list of values. Several dims become one, whose labels join theirs."""
+    if not axes:
+        return Variable({f"{name}_cell": ["all"]}, [f"{name}_cell"])
+    if len(axes) == 1:
+        return Variable(axes)
+    return Variable({f"{name}_cell": [", ".join(map(str, labels)) for labels in product(*axes.values())]})
+
+
+class _Layout:
+    def __init__(self, structure: Structure) -> None:
+        self._structure, kinds, own = structure, structure.kinds, structure.calendar.own
+        self.kinds = np.argsort(kinds.tags == 0, kind="stable")
+        self.n_cohorts, self._position = int((kinds.tags > 0).sum()), np.argsort(self.kinds)
+        self._first_time = np.array([each.time[0] for each in own])[kinds.source]
+        self._last_time = np.array([each.time[-1] for each in own])[kinds.source]
+        steps = np.arange(len(structure.calendar.times)) - self._first_time[self.kinds, None]
+        self._step = np.clip(steps, 0, kinds.step.shape[1] - 1)
+        self._kind = np.broadcast_to(self.kinds[:, None], steps.shape)
+
+    def design(self, name: str) -> RateDesign | None:
+        """That of a rate of the plain program, if the model reports it."""
+        option = _OPTION_OF.get(name, name)
+        design = self._structure.designs.get(option)
+        if design is None or design.spec.name != name or design.spec.is_trivial or option in self._structure.assumed:
+            return None
+        return design
+
+    def rate(self, name: str) -> dict[str, object]:
+        details = {"reporting": 2, "detection": 2, "movement_rate": len(self._structure.regions)}.get(name)
+        cells = np.stack([self._cells(name, detail) for detail in range(details or 1)], axis=2)
+        if name in ("tag_survival", "tag_retention"):
+            origin = self._structure.gaps.groupby("kind")["origin"].first().reindex(self.kinds, fill_value=0)
+            cells = cells[np.arange(len(cells)), 0, 0, origin]
+        elif details is None:
+            cells = cells[:, :, 0]
+        design = self.design(name)
+        fixed = np.where(design.grid.free, _ESTIMATED, design.grid.pinned)[:, 0] if design else np.zeros(0)
+        prior = design.grid.prior if design else np.zeros((0, 2))
+        return {f"n_{name}": len(fixed), f"fixed_{name}": fixed, f"{name}_prior": prior, f"{name}_cell": cells}
+
+    def movement(self) -> dict[str, object]:
+        size, design = len(self._structure.regions), self.design("movement")
+        prior = np.where(design.grid.free, design.grid.prior, design.grid.pinned) if design else np.zeros(0)
+        matrices = prior.reshape(-1, size, size)
+        matrix = self._cells("movement", 0)[:, :, -1] // size  # from the cell of its last row
+        return {"n_movement": len(matrices), "movement_prior": matrices, "movement_cell": matrix}
+
+    def returns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The data, and the position in ``log_lik`` of each of the model's outcomes; 0 for a history."""
+        structure, kinds, cohorts = self._structure, self._structure.kinds, self.kinds[: self.n_cohorts]
+        gaps = structure.gaps[kinds.tags[structure.gaps["kind"]] > 0]
+        found, never = gaps[gaps["sign"] != Sign.NOTHING], gaps[gaps["sign"] == Sign.NOTHING]
+        tells_fates = np.array([each.tells_fates for each in structure.sources])[kinds.source[found["kind"]]]
+        entry = np.zeros(sum(len(each.outcomes.table) for each in structure.sources), int)
+        entry[found["outcome"]] = 1 + np.arange(len(found))
+        entry[never["outcome"]] = 1 + len(found) + self._position[never["kind"]]
+        data = {
+            "n_cohorts": self.n_cohorts,
+            "release_time": (self._first_time + kinds.first)[cohorts] + 1,
+            "last_time": self._last_time[cohorts] + 1,
+            "release_region": gaps.groupby("kind")["origin"].first() + 1,
+            "tags_at_release": kinds.tags[cohorts],
+            "released": kinds.count[cohorts],
+            "n_recoveries": len(found),
+            "recovery_cohort": self._position[found["kind"]] + 1,
+            "recovery_time": self._first_time[found["kind"]] + found["start"] + found["steps"],
+            "recovery_region": found["region"] + 1,
+            "recovery_fate": (found["sign"] % 2 + 1) * tells_fates,
+            "tags_returned": found["sign"] // 2 + 1,
+            "recovered": found["count"],
+        }
+        return {name: np.asarray(values) for name, values in data.items()}, entry
+
+    def histories(self) -> dict[str, object]:
+        """One for each of the model's outcomes. A search that was not made has a detection of 0."""
+        structure, n_searches = self._structure, len(self._structure.calendar.times) + 1
+        codes, kinds, counts = [], [], []
+        for source, offset, own in zip(structure.sources, structure.kinds.offsets, structure.calendar.own, strict=True):
+            if not isinstance(real := source.data, Encounters):
+                continue
+            rows, occasion = source.example_rows, np.arange(len(real.times))
+            seen = real.codes[rows]
+            coded = np.where(seen >= 0, source.regions[np.maximum(seen, 0)] + 1, 0)
+            coded[seen == FOUND_DEAD] = len(structure.regions) + 1
+            coded[(occasion < real.first[rows, None]) | (occasion > real.end[rows, None])] = _NOT_FOLLOWED
+            padding = (own.time[0], n_searches - own.time[0] - len(occasion))
+            codes += np.pad(coded, ((0, 0), padding), constant_values=_NOT_FOLLOWED).tolist()
+            kinds += (self._position[source.kind_of_row[rows] + offset] + 1).tolist()
+            counts += source.outcomes.table["count"].tolist()
+        return {"n_histories": len(codes), "history": codes, "history_kind": kinds, "history_count": counts}
+
+    def _cells(self, name: str, detail: int) -> np.ndarray:
+        """(kind, time, region): the value that applies, from 1; or 0."""
+        structure, design, option = self._structure, self.design(name), _OPTION_OF.get(name, name)
+        if design is None:
+            return np.zeros((*self._kind.shape, len(structure.regions)), int)
+        if name == "detection":
+            places = structure.detection_at(self._kind, self._step, dead=bool(detail))
+        else:
+            places = structure.at(option, self._kind, self._step, detail)
+        context = np.maximum(places - structure.offset[option], 0) // design.spec.width
+        return np.where((places == ZERO) | design.blocked[context], 0, design.cell[context] + 1)

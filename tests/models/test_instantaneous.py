@@ -1,0 +1,220 @@
+"""InstantaneousRates as a user meets it: true rates from exact counts, results, messages and their remedies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import tagmove as tm
+from tagmove.facade import inside
+from tests.designs import mixed_tags, rebuilt, small_models
+from tests.models.test_pooling import RELEASES, exact, with_fates, with_rewards
+
+CONSTANT = tm.Rate(by=[])
+REWARD = tm.Rate(by=["group"], fixed={"reward": 1})
+
+
+def assert_estimates(mle, **right):
+    for name, value in right.items():
+        assert_allclose(mle.estimates[name], value, atol=1e-3, err_msg=name)
+
+
+def single(times=range(2001, 2006), count=1000, **classes):
+    """A design with a release in each step but the last."""
+    releases = pd.DataFrame({"time": list(times)[:-1], "count": count})
+    for name, labels in classes.items():
+        releases = releases.merge(pd.DataFrame({name: labels}), how="cross")
+    return tm.TagReturns(releases, pd.DataFrame(columns=["release_time", "time", "count", *classes]), times=times)
+
+
+def expected(model, rates):
+    """Tag returns with the counts that the model expects."""
+    cells = model.predictive(rates).isel(draw=0).to_dataframe()
+    recoveries = cells.drop(columns=["observed", "replicated", "expected"]).assign(count=cells["expected"].round())
+    returns = inside(model).data
+    return tm.TagReturns(returns.releases, recoveries.reset_index(drop=True), times=returns.times)
+
+
+def test_reward_tags_give_reporting():
+    mle = tm.InstantaneousRates(with_rewards(), reporting=REWARD).maximize()
+    assert_estimates(mle, natural_mortality=0.2, fishing_mortality=0.2, reporting=[0.5, 1])
+
+
+def test_released_fish_are_not_harvest_and_only_their_hooking_kills():
+    mle = tm.InstantaneousRates(with_fates(), reporting=0.5, hooking_mortality=0.1).maximize()
+    assert_estimates(mle, natural_mortality=0.2, fishing_mortality=0.2, release_rate=0.1, total_mortality=0.41)
+    assert_estimates(mle, yearly_survival=np.exp(-0.41), exploitation=0.2 / 0.41 * -np.expm1(-0.41))
+    assert (tm.summary(mle, "release_rate")["lower"] > 0).all()
+
+
+@pytest.mark.parametrize("first", [0.05, 1.0])
+@pytest.mark.parametrize("fishing", [tm.Rate(by=["since_release"]), tm.Rate(effects="since_release")])
+def test_fish_that_have_not_mixed_get_their_own_f(first, fishing):
+    rows = []
+    for release in range(4):
+        alive = 100_000
+        for time in range(release, 8):
+            rate = first if time == release else 0.4
+            rows.append((2001 + release, 2001 + time, round(alive * rate / (rate + 0.2) * -np.expm1(-rate - 0.2) / 2)))
+            alive *= np.exp(-rate - 0.2)
+    releases = pd.DataFrame({"time": range(2001, 2005), "count": 100_000})
+    returns = tm.TagReturns(releases, pd.DataFrame(rows, columns=["release_time", "time", "count"]))
+    mle = tm.InstantaneousRates(returns, fishing_mortality=fishing, since_release=[0, 1], reporting=0.5).maximize()
+    assert_estimates(mle, natural_mortality=0.2, total_mortality=0.6)  # of fish that have mixed
+
+
+def test_exact_counts_of_double_tags_in_space_return_the_true_rates():
+    options = {"reporting": REWARD, "fishing_mortality": tm.Rate(by=["region"])}
+    planned = tm.InstantaneousRates(mixed_tags(fish=10**7)[0], **options)
+    rates = {"natural_mortality": 0.2, "fishing_mortality": [0.4, 0.1], "reporting": [1, 0.4], "shedding": 0.15}
+    rates |= {"tag_retention": 0.9, "movement_rate": [[0, 0.5], [0.2, 0]]}
+    mle = rebuilt(planned, expected(planned, rates)).maximize()
+    assert_estimates(mle, **rates)
+    assert mle.estimates["movement"].sel(origin="W", destination="E") == pytest.approx(-5 / 7 * np.expm1(-0.7), 1e-3)
+
+
+def test_months_effort_and_ages_are_measured_in_years():
+    months = [str(month) for month in pd.period_range("2001-01", periods=24, freq="M")]
+    effort = pd.DataFrame({"time": months, "effort": np.tile([0, 0, 0, 1, 2, 3, 5, 3, 2, 1, 0, 0], 2) * 1e4})
+    options = {"effort": effort, "reporting": 1, "natural_mortality": tm.Rate(by=["age"]), "ages": [1, 2]}
+    planned = tm.InstantaneousRates(single(months, 10**7, age=[1, 2]), **options)
+    data = expected(planned, {"natural_mortality": [0.05, 0.02], "catchability": 2e-6})
+    by_month, by_year = (rebuilt(planned, data, intervals=length).maximize() for length in (1, 1 / 12))
+    assert_estimates(by_month, natural_mortality=[0.05, 0.02], yearly_survival=np.exp(-np.array([[0.94, 0.58]] * 2)))
+    assert_estimates(by_year, natural_mortality=[0.6, 0.24], exploitation=by_month.estimates["exploitation"])
+    assert by_year.estimates["fishing_mortality"].sel(time="2002-07", age="2+") == pytest.approx(1.2, abs=1e-3)
+    assert [each.estimates["natural_mortality"].units for each in (by_month, by_year)] == ["per month", "per year"]
+
+
+def quarterly(count, **options):
+    times = np.arange(2001, 2005.01, 0.25)
+    occasions = pd.DataFrame({"time": times, "step": np.floor(times)})
+    settings = {"occasions": occasions, "intervals": 0.25, "dead": "D"} | options
+    return tm.Histories(["1" + "0" * 16], counts=[count], **settings)
+
+
+def test_frequent_searches_make_reporting_estimable_from_yearly_returns():
+    planned = tm.InstantaneousRates([single(count=50_000), quarterly(4000)])
+    rates = {"natural_mortality": 0.2, "fishing_mortality": [0.2, 0.5, 0.3, 0.1, 0.2], "reporting": 0.4}
+    data = planned.simulate(rates | {"detection": 0.7}, seed=1)
+    table = tm.summary(rebuilt(planned, data).maximize(), list(rates))
+    assert all(each.simulated for each in data) and table.loc["reporting", "se"] < 0.015
+    assert (abs(table["estimate"] - np.hstack(list(rates.values()))) < 3 * table["se"]).all()
+
+
+def test_data_that_cannot_separate_m_from_f_say_which_tags_would():
+    returns = tm.TagReturns(RELEASES, exact(0.2, 0.4, 0.5))
+    with pytest.warns(tm.IdentifiabilityWarning) as caught:
+        mle = tm.InstantaneousRates(returns, fishing_mortality=CONSTANT).maximize()
+    assert "reward tags" in str(caught[-1].message) and "transmitters" in str(caught[-1].message)
+    assert set(mle.unidentifiable) == {"natural_mortality", "fishing_mortality", "reporting", "exploitation"}
+    assert_estimates(mle, total_mortality=0.4)
+    with pytest.warns(tm.IdentifiabilityWarning) as caught:
+        tm.InstantaneousRates(tm.Histories(["1101", "1100", "1000", "1111"]), fishing_mortality=CONSTANT).maximize()
+    assert "carcasses" in str(caught[-1].message)
+
+
+def test_the_other_models_point_here_and_pooling_is_announced():
+    for data in (with_rewards(), with_fates(), mixed_tags()[0].pool("group")):
+        with pytest.warns(UserWarning, match="tm.InstantaneousRates"):
+            tm.SpatialBrownie(data, reporting=0.5)
+    with pytest.warns(UserWarning, match="pooled over group"):
+        tm.InstantaneousRates(with_rewards(), reporting=0.5)
+    assert "pooled" not in repr(tm.InstantaneousRates(with_rewards().pool("group"), reporting=0.5))
+
+
+def test_a_study_with_every_kind_of_tag_works_with_the_rest_of_the_package(tmp_path):
+    planned = small_models()["instantaneous_rates"]
+    model = rebuilt(planned, planned.simulate(planned.prior(1, seed=2).isel(chain=0, draw=0), seed=1))
+    fit = model.fit(seed=1, chains=2, draws=500, warmup=200, progress=False)
+    tm.save(fit, tmp_path / "fit.nc")
+    fit = tm.load(tmp_path / "fit.nc")
+    assert "Fit: ok" in str(tm.check(fit)) and "simulated" in str(tm.check(fit))
+    assert tm.loo(fit).n_data_points == 1220
+    for draw in (tm.plot.mortality, tm.plot.recoveries, tm.plot.residuals, tm.plot.movement):
+        assert draw(fit) is not None
+    assert (model.export(tmp_path / "tuned") / "instantaneous_rates.stan").exists()
+
+
+def test_maxima_can_be_compared_tested_and_averaged():
+    options = {"reporting": 0.5, "release_rate": CONSTANT}
+    general = tm.InstantaneousRates(with_fates(), **options).maximize()
+    reduced = tm.InstantaneousRates(with_fates(), **options, fishing_mortality=CONSTANT).maximize()
+    test = tm.likelihood_ratio(reduced, general)
+    assert test.df == 4 and test.p_value > 0.99
+    assert tm.compare({"general": general, "reduced": reduced}).index[0] == "reduced"
+    assert tm.average({"general": general, "reduced": reduced}) is not None
+    other = {"fishing_mortality": CONSTANT, "natural_mortality": tm.Rate(by=["period"]), "periods": {1: 2001, 2: 2003}}
+    with pytest.raises(tm.DataError):
+        tm.likelihood_ratio(tm.InstantaneousRates(with_fates(), **options, **other).maximize(), general)
+
+
+def test_the_default_priors_are_those_of_a_year_in_any_unit():
+    for length in (1, 52):
+        prior = tm.InstantaneousRates(single(), intervals=length).prior(1000, seed=1).isel(chain=0)
+        assert stats.kstest(prior["natural_mortality"] * length, stats.lognorm(1.5, scale=0.3).cdf).pvalue > 0.01
+
+
+def test_what_is_not_used_is_named():
+    text = repr(tm.InstantaneousRates(single(), detection=0.5, movement=0.1, ages=[1], missed_carcass="lost"))
+    assert all(f"{name} is not used" in text for name in ("detection", "movement", "ages", "missed_carcass"))
+    with pytest.warns(UserWarning, match="since_release has no effect"):
+        tm.InstantaneousRates(single(), since_release=[0, 1])
+    for data, doubt in ((single([2001, 2002, 2005]), "unevenly"), ([single(), tm.Histories(["101"])], "share no time")):
+        with pytest.warns(UserWarning, match=doubt):
+            tm.InstantaneousRates(data)
+        tm.InstantaneousRates(data, intervals=1)
+
+
+def doubled(**columns):
+    recoveries = pd.DataFrame({"release_time": [1], "time": 2, "count": 3, "tags_at_release": 2} | columns)
+    return tm.TagReturns(pd.DataFrame({"time": [1], "count": 9, "tags_at_release": 2}), recoveries)
+
+
+def test_double_tags_are_read_from_a_row_for_each_fish():
+    fish = {
+        "release_time": 1,
+        "time": [1, 2, 2, None],
+        "tags at release": [1, 2, 2, 2],
+        "tags returned": [None, 1, 2, None],
+    }
+    returns = tm.TagReturns.from_fish(pd.DataFrame(fish))
+    assert returns.recoveries[["tags_at_release", "tags_returned"]].to_numpy().tolist() == [[1, 1], [2, 1], [2, 2]]
+    assert returns.pool("tags_at_release").recoveries["count"].tolist() == [1, 2]
+
+
+ELSEWHERE = pd.DataFrame({"release_time": [1], "release_region": "A", "time": 1, "region": "B", "count": 2})
+IN_TWO = tm.TagReturns(pd.DataFrame({"time": 1, "region": ["A", "B"], "count": 9}), ELSEWHERE)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (list, {}, "not this list"),
+        (lambda: [single()] * 2, {}, "twice"),
+        (single, {"reporting": [0.5]}, "number or a tm.Rate"),
+        (single, {"reporting": 43}, "a probability"),
+        (single, {"natural_mortality": -1}, "a rate of 0 or more"),
+        (single, {"natural_mortality": tm.Rate(by=["sex"])}, "'sex', which these data lack"),
+        (single, {"natural_mortality": tm.Rate(by=["period"])}, "periods="),
+        (single, {"natural_mortality": tm.Rate(by=["period"]), "periods": {"late": 2003}}, "from 2001"),
+        (single, {"intervals": [1, 2]}, "each of the 5 steps"),
+        (single, {"since_release": [1, 2]}, "start at 0"),
+        (lambda: single(range(1, 4), age=[2]), {"natural_mortality": tm.Rate(by=["age"])}, "steps_per_year"),
+        (lambda: [single(), quarterly(5, intervals=1)], {}, "in one unit"),
+        (lambda: [single(), quarterly(5, occasions=np.arange(2001, 2005.01, 0.25))], {}, "'step' column"),
+        (lambda: [IN_TWO, tm.Histories(["101"])], {}, "different regions"),
+        (lambda: [single(group=["a"]), quarterly(5)], {"natural_mortality": tm.Rate(by=["group"])}, "data set 2"),
+        (lambda: IN_TWO, {"movement_timing": "after"}, "movement_timing='continuous'"),
+        (with_fates, {"release_rate": 0}, "probability zero"),
+        (lambda: tm.TagReturns(RELEASES, exact(0.2, 0.4, 1, fate="sold")), {}, "the fate 'sold'"),
+        (doubled, {}, "'tags_returned' column"),
+        (lambda: doubled(tags_returned=3), {}, "must be 1 or 2"),
+        (lambda: doubled(tags_returned=1), {"shedding": 0, "tag_retention": 1}, "probability zero"),
+        (lambda: tm.Histories(["A3", "BA"], uncertain={"3": ["A", "B"]}), {}, "uncertain states"),
+    ],
+)
+def test_bad_input_is_refused_with_a_remedy(data, options, message):
+    with pytest.raises(tm.DataError, match=message):
+        tm.InstantaneousRates(data(), **options)
