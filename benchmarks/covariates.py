@@ -71,7 +71,9 @@ def in_jax(model: tm.ArnasonSchwarz) -> Callable[[np.ndarray], tuple[float, np.n
             died = (dead + (alive - survivors).sum(axis=0)) * missed
             return (jnp.where(released, onward, alive), jnp.where(released, died, dead)), None
 
-        (alive, dead), _ = jax.lax.scan(step, (start, jnp.zeros(start.shape[1])), (jax.nn.sigmoid(detection), *steps))
+        # To recompute each step in the backward pass is quicker than to store it, or to unroll the loop.
+        released = start, jnp.zeros(start.shape[1])
+        (alive, dead), _ = jax.lax.scan(jax.checkpoint(step), released, (jax.nn.sigmoid(detection), *steps))
         return jnp.log(alive.sum(axis=0) + dead).sum()
 
     compiled = jax.jit(jax.value_and_grad(log_likelihood))

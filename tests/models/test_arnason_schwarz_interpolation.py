@@ -81,7 +81,7 @@ def exactly(model, monkeypatch):
 )
 def test_all_three_passes_agree(shape, data, rates):
     target = inside(tm.ArnasonSchwarz(histories(shape, **data), **rates)).target
-    fine = next(each for each in target.definition.approximations() if each.nodes.count == 27)
+    fine = next(each for each in target.definition.approximations() if each.nodes.count == 24)
     points = np.random.default_rng(0).normal(0, 0.25, (2, target.problem.size))
     (exact, slopes), (near, near_slopes) = values(target, points), values(replace(target, approximation=fine), points)
     np.testing.assert_allclose(near, exact, atol=1e-5, rtol=0)

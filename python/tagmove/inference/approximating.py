@@ -32,7 +32,7 @@ def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]
         if not _agrees(quick, density, np.vstack([failed_at, trial]), _TRIAL_TOLERANCE):
             start = quick.spread.within_reach(start)
             continue
-        outcome, points = work(quick)
+        outcome, points = work(replace(quick, mode=start))
         if _agrees(quick, density, points, TOLERANCE):
             return outcome
         failed_at = points

@@ -72,7 +72,7 @@ def _search(
         definition.check_memory(2)  # the test of identifiability loads a second
 
     # The posterior mode lies inside the parameter space, which makes it the safest start.
-    first = engines.start(target.problem, engine).climb(target.spread.guess)
+    first = engines.start(target.problem, engine).climb(target.spread.guess) if target.mode is None else target.mode
     density = engines.start(target.problem.changed(use_prior=0), engine)
     ends = search.explore(density, target.spread, first, starts, rng)
     top = mode.refine(density, ends.points[0])

@@ -19,11 +19,12 @@ from tagmove.results.marks import data_kind
 _POINTS_AT_ONCE = 128
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Target:
     definition: Definition
     overdispersion: float = 1.0  # divides the log-likelihood
     approximation: Approximation | None = None  # stands in for the likelihood
+    mode: np.ndarray | None = None  # of the posterior, if the approximation's trial has found it
 
     @cached_property
     def problem(self) -> Problem:

@@ -24,7 +24,7 @@ from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.variables import combine
 
-NODE_COUNTS = (12, 18, 27, 40, 60, 90)
+NODE_COUNTS = (16, 24, 36, 54, 80)
 # The work of a gradient, in cells of the exact pass:
 _PER_GAP = 0.7
 _PER_REGIME_CELL = 2.5  # for each pair of states in each distinct step
@@ -85,8 +85,11 @@ class Interpolated:
         enough = 2 + sum(len(structure.designs[name].term_names) for name in measurement.rates)
         gaps = structure.gaps.assign(kind=measurement.kind[structure.gaps["profile"]])
         gaps = gaps.assign(end=structure.tracks.end[gaps["row"]], value=measurement.values[gaps["profile"]])
-        spread = _spread(gaps, ["kind", "start", "from", "end"], enough)
-        chosen = pd.concat([spread, gaps.drop_duplicates(["kind", *_COURSE])])
+        release = ["kind", "start", "from", "end"]
+        spread = _spread(gaps, release, enough)
+        # Every course that was observed could have been that of the first animal chosen from its release.
+        courses = gaps[[*release, "stop", "to", "count"]].drop_duplicates([*release, "stop", "to"])
+        chosen = pd.concat([spread, courses.merge(spread.drop_duplicates(release)[[*release, "row", "profile"]])])
         profiles, renumbered = np.unique(chosen["profile"], return_inverse=True)
         few = self._at(profiles, measurement.values[profiles])
         few.gaps = chosen[structure.gaps.columns].assign(profile=renumbered)
