@@ -37,7 +37,7 @@ def test_the_dead_are_found_on_unsampled_occasions_too():
 
 def test_a_censored_animal_is_followed_to_its_last_sighting():
     found = inside(tm.Histories(["110E0", "10100"], censored="E"))
-    assert found.texts() == ["11000", "10100"] and list(found.end) == [1, 4] and found.extras() == []
+    assert found.texts() == ["11000", "10100"] and list(found.end) == [1, 4]
 
 
 @pytest.mark.parametrize(
@@ -154,6 +154,21 @@ def test_every_form_of_a_changing_covariate_agrees():
         assert inside(histories).take(np.array([1])).varying["w"].tolist() == settled[1:]
     with pytest.raises(tm.DataError, match=r"varying=\['w'\]"):
         tm.read_histories(long)
+
+
+def test_detection_is_not_predicted_from_a_measurement_made_on_capture():
+    weights = [[1, 5, np.nan], [3, np.nan, np.nan]]
+    model = tm.ArnasonSchwarz(tm.Histories(["110", "100"], covariates={"w": weights}), detection=tm.Rate(effects="w"))
+    p1, p5, p3 = 1 / (1 + np.exp(-0.3 * (np.array([1, 5, 3]) - 3)))  # the mean of 1, 5, 3 and 3 is the baseline
+    expected = np.log(p1 * (1 - p5) * (1 - p3) ** 2)
+    assert model.log_likelihood(survival=1, detection=0.5, detection_effect=[0.3]) == pytest.approx(expected)
+    assert "detection takes the last one known" in repr(model)
+
+
+def test_known_fates_give_the_share_that_survived():
+    histories = pairs("101010", "100000", "101100", "110000", "100010", layout="known_fate")
+    mle = tm.ArnasonSchwarz(histories, detection=tm.Rate(fixed=1), recovery=tm.Rate(fixed=1)).maximize()
+    assert mle.estimates["survival"].item() == pytest.approx(7 / 9, abs=1e-5)
 
 
 def test_the_dead_in_a_long_table():

@@ -62,15 +62,6 @@ class Encounters:
         """Whether the animals were found dead, in the interval that ends at ``end``."""
         return self.codes[np.arange(len(self.codes)), self.end] == FOUND_DEAD
 
-    def extras(self) -> list[str]:
-        """What these data hold beyond live sightings in known states, for those who must refuse it by name."""
-        held = {
-            "dead recoveries": self.dead is not None or self.found_dead.any(),
-            "uncertain states": self.uncertain,
-            "covariates that change over time": self.varying,
-        }
-        return [name for name, present in held.items() if present]
-
     @property
     def first(self) -> np.ndarray:
         """The occasion of release."""

@@ -65,6 +65,9 @@ def assumed(structure: Structure) -> list[str]:
         )
     if "identification" in roles and "initial_state" not in roles:
         lines.append("the state at release is taken as given, since no first sighting is uncertain")
+    for name in structure.variables["detection"]:
+        if structure.encounters.carried.get(name):
+            lines.append(f"{name} has missing values, so detection takes the last one known before each occasion")
     if _movement_ignores_lengths(structure):
         intervals = structure.encounters.intervals
         lines.append(

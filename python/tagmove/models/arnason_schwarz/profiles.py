@@ -161,7 +161,9 @@ class Profiles:
     def _changing(self, name: str, role: Role) -> Variable:
         """Its baseline is the mean over the animals and the occasions from their release on."""
         encounters, occasions = self._encounters, self._occasions(role)
-        values = encounters.varying[name][self._example, role.timing.occasions]
+        # With gaps, a new value comes only with a sighting, so detection would be predicted from its own outcome.
+        is_lagged = role.needs_search and encounters.carried.get(name, 0) > 0
+        values = encounters.varying[name][self._example, (Timing.INTERVAL if is_lagged else role.timing).occasions]
         weights = np.zeros(values.shape)
         np.add.at(weights, self.of_row, encounters.count[:, None] * (occasions >= encounters.first[:, None]))
         return Variable.of(pd.Series(values.ravel()), np.arange(values.size).reshape(values.shape), weights.ravel())
