@@ -34,6 +34,17 @@ EXPORTS = {
         f"date_time,acoustic_tag_id,animal_id,receiver_id,station_name\n{NOON},A69-1-2,304,V-7,de-1\n",
         ["304", "de-1"],
     ),
+    "Thelma": (
+        f"Date and Time (UTC),Unix Timestamp (UTC),ID,Data,Protocol,SNR,Receiver\n{NOON},1,77,,R64K-69kHz,30,501\n",
+        ["77", "501"],
+    ),
+    "older Thelma": (f"Date and Time (UTC),TBR Serial Number,CodeType,Id,Data\n{NOON},501,R64K,77,-\n", ["77", "501"]),
+    "split VUE": (
+        "Date(UTC),Time(UTC),Receiver,Transmitter\n2020-06-01,12:00:00,VR2W-7,A69-1-2\n",
+        ["A69-1-2", "VR2W-7"],
+    ),
+    "east of UTC": ("Date and Time (UTC+10),Receiver,Transmitter\n2020-06-01 22:00:00,7,2\n", ["2", "7"]),
+    "west of UTC": ("Date (GMT-03:30),Time (GMT-03:30),Receiver,Transmitter\n2020-06-01,08:30,7,2\n", ["2", "7"]),
     "plain": ("Fish ID;Site;Timestamp\n007;NA;2020-06-01T14:00:00+02:00\n", ["007", "NA"]),
     "plain in UTC": ("tag,receiver,Date,Time (UTC)\n1,2,1 June 2020,12:00\n", ["1", "2"]),
 }
@@ -58,6 +69,27 @@ def test_each_export_is_recognised(read, name):
     text, labels = EXPORTS[name]
     found = read(text, timezone="Asia/Tokyo")  # a zone that the format defines wins
     assert found[["animal", "station", "time"]].values.tolist() == [[*labels, pd.Timestamp(NOON, tz="UTC")]]
+
+
+def test_a_fathom_file_may_hold_no_detections(read):
+    assert read(f"VEMCO DATA LOG,2.0.0,x\nTEMP_DESC,Device Time (UTC),Time\nTEMP,{NOON},\n").empty
+
+
+def test_loteks_text_export(tmp_path):
+    text = (
+        "WHS FSK Receiver Data File\n\nSerial Number:      WHS3K-42\nGMT Correction:     -05:00\n\n"
+        "Decoded Tag Data:\nDate      Time      TOA      Tag ID   Type   Value   Power\n==========\n"
+        "06/01/20  07:00:00  0.25000  311      P      1.5     40\n\n"
+        "Receiver Sensor Messages:\nDate      Time      Sensor\n==========\n06/01/20  08:00:00  T / P\n"
+    )
+    (path := tmp_path / "whs.txt").write_text(text)
+    with pytest.raises(tm.DataError, match="row 9.*day_first"):
+        tm.read_detections(path)
+    found = tm.read_detections(tm.File(path, day_first=False))
+    assert found[["tag", "receiver", "time"]].values.tolist() == [["311", "WHS3K-42", pd.Timestamp(f"{NOON}.25Z")]]
+    path.write_text(text.replace("0.25000", "?"))
+    with pytest.raises(tm.DataError, match="row 9 is not a date, time, TOA and tag ID"):
+        tm.read_detections(path)
 
 
 def test_a_time_without_a_zone_needs_one(read):

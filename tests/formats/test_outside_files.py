@@ -133,8 +133,6 @@ def test_receiver_tables(outside):
             folder / "walleye_detections.csv", folder / "sample_receivers.csv", tags, release_site="inside"
         )
     folder = outside / "otn_exports"
-    with pytest.raises(tm.DataError, match="no 'receiver' column"):
-        read_table(folder / "hfx_deployments.csv", DEPLOYMENTS)
     sharks = tm.read_detections(folder / "blue_shark_detections.csv")
     tags = pd.DataFrame({"animal": sharks["animal"].cat.categories, "release": pd.Timestamp("2013-08-01", tz="UTC")})
     with pytest.warns(UserWarning, match="212 detections.*lost/found"):

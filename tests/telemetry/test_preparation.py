@@ -113,7 +113,6 @@ def test_every_detection_is_accounted_for_and_unheard_fish_stay():
         "occasion cut short by the battery": 2,
         "heard later at another array": 0,
         "forbidden jump": 0,
-        "over the minimum lag": 0,
     }
     assert study.left_out.query("reason == 'unknown tag'")["animal"].item() == "z"
     assert study.histories.to_frame()[["history", "last"]].values.tolist() == [

@@ -1,9 +1,6 @@
 """Receiver exports: which animal was heard, when and where."""
 
-import csv
 import glob
-import io
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +10,9 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from tagmove.errors import DataError, some, warn
+from tagmove.formats import clocks, receiver_logs
 from tagmove.tables import files, large
-from tagmove.tables.dates import check_timezone, read_instants
+from tagmove.tables.dates import Zone, check_timezone, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
@@ -61,6 +59,11 @@ _EXPORTS: dict[str, tuple[bool, dict[str, str]]] = {
             "station": "station_name",
         },
     ),
+    "Thelma": (True, {"time": "Date and Time (UTC)", "code_space": "Protocol", "animal": "ID"}),
+    "older Thelma": (
+        True,
+        {"time": "Date and Time (UTC)", "code_space": "CodeType", "animal": "Id", "receiver": "TBR Serial Number"},
+    ),
     # actel reads this layout in UTC but writes it in local time, so the user must say which it is.
     "actel": (False, {"time": "Timestamp", "animal": "Signal", "code_space": "CodeSpace"}),
 }
@@ -73,7 +76,8 @@ _LAYOUT = Layout(
         "station": ("station name", "station id", "site"),
         "tag": ("id", "tag id", "transmitter", "transmitter id", "fieldnumber"),
         "receiver": ("receiver id", "receiver sn", "receiver serial", "collectornumber"),
-        **dict.fromkeys(("date", "timezone", "code_space", "model", "simulated"), ()),
+        "date": ("date utc",),
+        **dict.fromkeys(("timezone", "code_space", "model", "simulated"), ()),
     },
 )
 
@@ -81,7 +85,7 @@ _LAYOUT = Layout(
 def read_detections(
     sources: Source | Sequence[Source], *, timezone: str | None = None, columns: Mapping[str, str] | None = None
 ) -> pd.DataFrame:
-    """Read acoustic detections from VUE, Fathom, GLATOS, OTN, ETN or actel exports, or any table.
+    """Read acoustic detections from VUE, Fathom, GLATOS, OTN, ETN, Thelma, Lotek or actel exports, or any table.
 
     Parameters
     ----------
@@ -89,7 +93,7 @@ def read_detections(
         A file, a pattern such as ``"downloads/*.csv"``, a DataFrame, or a list of them. A plain
         table needs ``time``, ``animal`` or ``tag``, and ``station`` or ``receiver``.
     timezone
-        The zone of times that state none, in formats that define none.
+        The zone of times that state none, where neither their header nor the format does.
     columns
         Your headers for ours, such as ``{"animal": "Code"}``.
 
@@ -101,7 +105,20 @@ def read_detections(
         Rows that repeat an animal, time, station and receiver appear once, and
         ``attrs["duplicates"]`` counts the others.
     """
-    columns = check_columns(columns, _LAYOUT)
+    frame = read_exports(sources, timezone, check_columns(columns, _LAYOUT))
+    tags = frame["tag"].cat.categories
+    numbers = pd.Index([tag.rpartition("-")[2] for tag in tags], dtype=object)
+    shared = numbers[numbers.duplicated() & numbers.isin(frame["animal"].cat.categories)]
+    if len(shared) and (frame["tag"][frame["animal"].isin(shared)].nunique() > shared.nunique()):
+        warn(
+            f"The signals {some(shared.unique())} occur in several code spaces, which the tag column tells apart. "
+            "Give the tags table a code_space column; tm.telemetry.prepare can then read these files itself."
+        )
+    return frame
+
+
+def read_exports(sources: Source | Sequence[Source], timezone: str | None, columns: Mapping[str, str]) -> pd.DataFrame:
+    """`read_detections`, for a caller that itself settles which code space is meant."""
     check_timezone(timezone)
     parts, total, earlier, simulated = [], 0, 0, False
     for source in _expanded(sources):
@@ -111,7 +128,8 @@ def read_detections(
             if (total := total + len(table)) > MAX_DETECTIONS:
                 raise DataError(f"{table.name} takes the detections past the limit of {MAX_DETECTIONS:,}.")
             simulated |= bool(table.flags("simulated").any())
-            parts.append(_convert(table, "UTC" if is_utc or "utc" in header_key(table.headers["time"]) else timezone))
+            stated = clocks.stated_zone(table.headers["time"]) or clocks.stated_zone(table.headers.get("date", ""))
+            parts.append(_convert(table, stated or ("UTC" if is_utc else timezone)))
     labels = {name: union_categoricals([part.pop(name) for part in parts], sort_categories=True) for name in LABELS}
     time = np.concatenate([part["time"] for part in parts])
     keep = _ordered_once(time, labels)
@@ -143,12 +161,15 @@ def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | Fil
 def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple[bool, dict[str, str]]:
     """Whether the format defines its times as UTC, and its headers, with the user's on top."""
     head = large.read_head(source, announce=False)[0] if isinstance(source, File) else ""
-    present = _fathom_header(head)
+    if receiver_logs.is_lotek(head):
+        return False, {}
+    present = receiver_logs.fathom_header(head)
     if head and not present:
         present = large.find_header(head, files.as_file(source, "detections"), _LAYOUT, columns)[2]
     elif not present:
         (present,) = read_headers(source, _LAYOUT, columns=columns)
-    keys = set(map(header_key, present))
+    columns = {**_with_offsets(present), **columns}
+    keys = {header_key(clocks.without_offset(header)) for header in present}
     for is_utc, headers in _EXPORTS.values():
         time, other = map(header_key, list(headers.values())[:2])
         if time in keys and other in keys:
@@ -156,16 +177,22 @@ def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple
     return False, dict(columns)
 
 
-def _fathom_header(head: str) -> list[str]:
-    match = re.search(r'^"?DET_DESC"?,.*', head, re.MULTILINE)
-    return next(csv.reader([match[0].rstrip()])) if match else []
+def _with_offsets(present: Sequence[str]) -> dict[str, str]:
+    """The time and date columns, where their headers hold an offset such as UTC+10."""
+    bare = [clocks.without_offset(header) for header in present]
+    found = _LAYOUT.candidates(bare, {})
+    firsts = {name: found[name][0] for name in ("time", "date") if len(found.get(name, [])) == 1}
+    return {name: present[i] for name, i in firsts.items() if present[i] != bare[i]}
 
 
 def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator[Table]:
     if isinstance(source, File):
         head, encoding, is_large = large.read_head(source)
-        if header := _fathom_header(head):
-            yield _fathom(source, encoding, header, headers)
+        if header := receiver_logs.fathom_header(head):
+            yield receiver_logs.read_fathom(source, encoding, header, _LAYOUT, headers)
+            return
+        if receiver_logs.is_lotek(head):
+            yield receiver_logs.read_lotek(source, encoding)
             return
         if is_large:
             yield from large.read_blocks(source, head, encoding, _LAYOUT, headers)
@@ -173,24 +200,9 @@ def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator
     yield read_table(source, _LAYOUT, headers)
 
 
-def _fathom(file: File, encoding: str, header: list[str], headers: Mapping[str, str]) -> Table:
-    """The DET records. The file's other records are receiver logs, or the same detections with sensor values."""
-    name = f"detections ({file})"
-    positions = _LAYOUT.match(header, headers, name)
-    rows = {}
-    with files.open_bytes(file) as raw:
-        for number, line in enumerate(io.TextIOWrapper(raw, encoding, "replace"), 1):
-            if line.startswith(("DET,", '"DET",')):
-                cells = next(csv.reader([line.rstrip("\n")]))
-                rows[number] = [cells[i] if i < len(cells) else "" for i in positions.values()]
-    frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
-    return Table(name, frame, {column: header[i] for column, i in positions.items()}, day_first=file.day_first)
-
-
-def _convert(table: Table, timezone: str | None) -> dict[str, pd.Categorical | np.ndarray]:
-    if "date" in table and len(table) and re.match(r"\d{1,2}:", str(table.cell(0, "time"))):
-        days = table.frame["date"].astype(str).str.removesuffix(" 00:00:00")
-        table = replace(table, frame=table.frame.assign(time=days + " " + table.frame["time"].astype(str)))
+def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | np.ndarray]:
+    if "date" in table and len(table) and clocks.is_clock(table.cell(0, "time")):
+        table = clocks.with_clock(table, "time", table.frame["date"], table.frame["time"])
     if "timezone" in table:
         zones = _text(table, "timezone")
         if timezone is None and set(zones.categories) == {"UTC"} and not zones.isna().any():
@@ -201,14 +213,7 @@ def _convert(table: Table, timezone: str | None) -> dict[str, pd.Categorical | n
             )
     labels = {name: _text(table, name) for name in LABELS}
     if "code_space" in table:
-        is_actel = "tag" not in table
-        labels["tag"] = _joined(_text(table, "code_space"), labels["animal" if is_actel else "tag"])
-        signals = pd.Index([tag.rpartition("-")[2] for tag in labels["tag"].categories])
-        if is_actel and signals.has_duplicates:
-            warn(
-                f"{table.name}: the signals {some(signals[signals.duplicated()])} occur in several code spaces. "
-                "To keep them apart, give the tags table a tag column such as 'R64K-4529'."
-            )
+        labels["tag"] = _joined(_text(table, "code_space"), labels["tag" if "tag" in table else "animal"])
     if "model" in table and header_key(table.headers.get("receiver")) == "serialnumber":
         labels["receiver"] = _joined(_text(table, "model"), labels["receiver"])
     for name, fallback in (("animal", "tag"), ("station", "receiver")):
@@ -261,7 +266,19 @@ def _ordered_once(time: np.ndarray, labels: Mapping[str, pd.Categorical]) -> np.
     tied = (np.diff(ticks[order]) == 0) & (np.diff(animal[order]) == 0)
     suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(order)]
     rows = order[suspects]
-    keys = pd.DataFrame(
-        {"time": ticks[rows], **{name: labels[name].codes[rows] for name in ("animal", "station", "receiver")}}
-    )
-    return np.delete(order, suspects[keys.duplicated()])
+    moment = np.cumsum(np.append(True, ~tied)[suspects])
+    return np.delete(order, suspects[repeats(moment, labels["station"].codes[rows], labels["receiver"].codes[rows])])
+
+
+def repeats(moment: np.ndarray, *labels: np.ndarray) -> np.ndarray:
+    """Which rows repeat an earlier one's moment and labels. Moments are sorted numbers, and labels codes from -1."""
+    key = moment.astype(np.int64)
+    for codes in labels:
+        width = int(codes.max(initial=0)) + 2
+        if int(key.max(initial=0)) * width > 2**62:
+            key = np.unique(key, return_inverse=True)[1]
+        key = key * width + codes
+    order = np.argsort(key, kind="stable")  # quick, as the keys are nearly in order
+    again = np.zeros(len(key), bool)
+    again[order[1:]] = np.diff(key[order]) == 0
+    return again

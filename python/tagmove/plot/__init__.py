@@ -1,5 +1,6 @@
 """Figures of data and results. Each takes optional axes and returns them."""
 
+from tagmove.plot.effort import coverage
 from tagmove.plot.fit import comparison, recoveries, residuals
 from tagmove.plot.matrices import flows, movement
 from tagmove.plot.observations import age_length_key, detections, passages, state_probabilities
@@ -11,6 +12,7 @@ from tagmove.plot.studies import study_errors, study_precision
 __all__ = [
     "age_length_key",
     "comparison",
+    "coverage",
     "cumulative_survival",
     "detections",
     "exploitation",

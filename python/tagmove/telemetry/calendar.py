@@ -13,6 +13,8 @@ from tagmove.tables.dates import Duration, Moment, Zone, check_timezone, duratio
 from tagmove.tables.table import Label, check_labels
 from tagmove.tables.times import MAX_STEPS
 
+NEVER = np.datetime64("2200-01-01", "us")
+
 
 @dataclass(frozen=True)
 class Calendar:

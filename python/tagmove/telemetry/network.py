@@ -9,7 +9,6 @@ import pandas as pd
 
 from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
-from tagmove.tables.dates import Zone, read_instants
 from tagmove.tables.reading import Layout, Source, read_table
 from tagmove.tables.table import Label, Table, check_labels, label_key
 
@@ -24,11 +23,11 @@ STATIONS = Layout(
 DEPLOYMENTS = Layout(
     "deployments",
     {
-        "receiver": ("receiver id", "ins serial no"),
         "station": ("station name",),
-        "start": ("deploy date time", "deploy date", "deployed"),
-        "stop": ("end", "recover date time", "recovery date", "recovered"),
+        "start": ("deploy date time", "deploy date", "deployed", "start date"),
+        "stop": ("end", "recover date time", "recovery date", "recovered", "recover date", "stop date", "end date"),
     },
+    {"receiver": ("receiver id", "ins serial no")},
 )
 
 
@@ -131,32 +130,3 @@ def lookup(labels: pd.Series, known: Iterable[Label]) -> np.ndarray:
     return np.array([*(places.get(label_key(label), -1) for label in labels.cat.categories), -1], np.int32)[
         labels.cat.codes
     ]
-
-
-def deployed_stations(
-    detections: pd.DataFrame, source: Source, network: Network, timezone: Zone | None, columns: Mapping[str, str]
-) -> np.ndarray:
-    """The station at which each detection's receiver stood at the time; -1 if there is none."""
-    table = read_table(source, DEPLOYMENTS, columns)
-    receiver, receivers = table.labels("receiver")
-    codes, names = table.distinct("station")
-    station = lookup(pd.Series(pd.Categorical([str(name) for name in names])), network.stations)[codes]
-    start = read_instants(table, "start", timezone).tz_convert(None)
-    stop = read_instants(table, "stop", timezone, required=False).tz_convert(None).fillna(pd.Timestamp("2200-01-01"))
-    table.refuse(stop < start, "stop", "is before the start. Correct it.")
-
-    # VUE writes VR2W-109924 for the receiver that a deployment sheet may call 109924.
-    heard = detections["receiver"]
-    unit = lookup(heard, receivers)
-    serials = pd.Series([name.rpartition("-")[2] for name in heard.cat.categories], dtype="category")
-    unit = np.where(unit < 0, np.append(lookup(serials, receivers), -1)[heard.cat.codes], unit)
-    time, found = detections["time"].dt.tz_convert(None).to_numpy(), np.full(len(detections), -1, np.int32)
-    for i, rows in pd.Series(unit).groupby(unit).indices.items():
-        own = np.flatnonzero(receiver == i)
-        own = own[np.argsort(start[own])]
-        for j in own.tolist():
-            inside = rows[(time[rows] >= start[j]) & (time[rows] <= stop[j])]
-            if ((found[inside] >= 0) & (found[inside] != station[j]) & (time[inside] > start[j])).any():
-                table.fail(j, "start", "overlaps the receiver's deployment at another station. Correct one of them.")
-            found[inside] = station[j]
-    return found

@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice, whole
-from tagmove.data.encounters import check_encounters
+from tagmove.data.encounters import Encounters, check_encounters
 from tagmove.data.histories import Histories
-from tagmove.data.state_codes import MISSED
+from tagmove.data.state_codes import FOUND_DEAD, MISSED, OtherCodes
 from tagmove.errors import DataError
 from tagmove.facade import wrapped
-from tagmove.formats.history_strings import Written, check_cells
+from tagmove.formats.history_strings import Written, check_cells, dead_code
 from tagmove.tables.dates import Duration, Moment, duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label, Table
 from tagmove.telemetry import visits
 from tagmove.telemetry.calendar import Calendar, make_calendar
+from tagmove.telemetry.deployments import Effort
+from tagmove.telemetry.fates import HARVESTED, TREATMENTS, Fates, find_stationary, question_exits, question_stationary
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, read_network
-from tagmove.telemetry.screening import CODE, screen
+from tagmove.telemetry.prepared import Prepared
+from tagmove.telemetry.screening import CODE, Screened, screen
 from tagmove.telemetry.study import Study
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
@@ -42,6 +45,8 @@ def prepare(
     visit_gap: Duration = "24h",
     coincidence: Duration | None = None,
     jumps: str = "error",
+    stationary: str = "warn",
+    stationary_after: Duration = "30D",
     columns: Mapping[str, str] | None = None,
 ) -> Study:
     """Turn detections into visits, passages and encounter histories.
@@ -54,8 +59,8 @@ def prepare(
         ``station, array`` and, at gates, ``line`` (inner or outer). A station with an empty line, or
         with ``paired`` false, has no partner line.
     tags
-        ``animal, release`` and optionally ``tag``, ``release_site``, ``battery_days`` or
-        ``battery_end``. Other columns are covariates.
+        ``animal, release`` and optionally ``tag`` (one code or several), ``code_space``, ``release_site``,
+        ``harvest_date``, and ``battery_days`` or ``battery_end``. Other columns are covariates.
     areas
         The unwatched area around each array, or (inner area, outer area) for a gate. By default
         they are ``"inside"`` and ``"outside"``.
@@ -71,7 +76,8 @@ def prepare(
     release_site
         The station, array or area where all fish were released, in place of the column.
     deployments
-        ``receiver, station, start, stop``, for detections that name only the receiver.
+        ``station, start, stop`` and usually ``receiver``: when each array listened, and where each receiver
+        stood. Without them, every station is taken to listen throughout.
     min_lag
         Leave out, as false, a detection with no other of that fish on that receiver within this time.
         Thirty times the tags' mean delay is usual, such as ``"1h"``.
@@ -85,10 +91,15 @@ def prepare(
     jumps
         For a sighting that the fish could not have reached through the areas in time: ``"error"``
         lists them, ``"skip"`` leaves that sighting out, ``"allow"`` adds the move to the graph.
+    stationary, stationary_after
+        For a tag whose record ends with that long at one station, heard on most days: ``"warn"`` and
+        ``"keep"`` count the fish as alive, ``"dead"`` as found dead, and ``"censor"`` ends its history there.
     columns
         Your headers for ours in the stations, tags and deployments.
     """
     check_choice("jumps", jumps, ("error", "skip", "allow"))
+    check_choice("stationary", stationary, TREATMENTS)
+    shortest_stay = duration(stationary_after, "stationary_after").to_timedelta64()
     presence_detections = whole("presence_detections", presence_detections, 1, 1000)
     window = duration(presence_window, "presence_window").to_timedelta64()
     silence = duration(visit_gap, "visit_gap").to_timedelta64()
@@ -100,30 +111,86 @@ def prepare(
         detections, network, fish, deployments=deployments, timezone=timezone, columns=columns, min_lag=min_lag
     )
     heard, animal, station, time = screened.detections, screened.animal, screened.station, screened.time
-    fate = screened.fate
-    calendar = make_calendar(
-        occasion, start, end, seasons, timezone, (fish.release.min(), time[fate == 0].max(initial=fish.release.max()))
-    )
-    first, last = _spans(fish, calendar)
+    fate, fish = screened.fate, screened.fish
+    calendar = make_calendar(occasion, start, end, seasons, timezone, _study_span(screened))
+    first, powered = _spans(fish, calendar)
     fate[(fate == 0) & (time >= calendar.edges[-1])] = CODE["after the study"]
 
     rows, pair = _by_array_fish_and_time(np.flatnonzero(fate == 0), animal, station, time, network, len(first))
-    present = visits.is_present(pair, time[rows], window, presence_detections)
-    fate[rows[~present]] = CODE["lone detection"]
-    rows, pair = rows[present], pair[present]
     time = time[rows]
+    present = visits.is_present(pair, time, window, presence_detections)
+    fate[rows[~present]] = CODE["lone detection"]
+    rows, pair, time = rows[present], pair[present], time[present]
+
+    still = find_stationary(pair, time, station[rows], len(first), shortest_stay, stationary)
+    question_stationary(still, fish, network)
+    if still.treated.any():
+        moving = time <= still.since[animal[rows]]
+        fate[rows[~moving]] = CODE["stationary tag"]
+        rows, pair, time = rows[moving], pair[moving], time[moving]
+    fates = Fates.of(fish, calendar, first, powered, still)
     visit_table = _visit_table(pair, time, network.line[station[rows]], network, fish, calendar, silence, together)
 
     sightings, sizes = _sightings(pair, time, calendar, len(first))
-    codes, allowed = _bin(sightings, first, last, fish, network, calendar, jumps)
+    effort = Effort.of(screened.deployments, network, calendar).heard_on(sightings["occasion"], sightings["array"])
+    codes, allowed = _bin(sightings, fates, effort, fish, network, calendar, jumps)
     fate[rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
-    own = pd.DataFrame({"animal": fish.animals, "last": np.array(calendar.labels)[last]}).join(fish.covariates)
-    table = Table("tags", own, {name: name for name in own})
-    written = Written(table, codes + 1, ["0", *network.states])
-    encounters = check_encounters(
-        written, states=network.states, occasions=calendar.table(), simulated="simulated" in heard
+    question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network)
+    encounters = _encounters(codes, fates, effort, fish, network, calendar, simulated="simulated" in heard)
+    prepared = Prepared(
+        histories=wrapped(Histories, encounters),
+        visits=visit_table,
+        detections=heard,
+        fate=fate,
+        network=network,
+        calendar=calendar,
+        tags=fish,
+        allowed=allowed,
+        deployments=screened.deployments,
+        effort=effort,
+        fates=fates,
+        sightings=sightings[["animal", "occasion"]],
     )
-    return Study(wrapped(Histories, encounters), visit_table, heard, fate, network, calendar, fish, allowed)
+    return wrapped(Study, prepared)
+
+
+def _study_span(screened: Screened) -> tuple[np.datetime64, np.datetime64]:
+    """From the first release to the last release, kept detection, or harvest while receivers were still heard from."""
+    fish, time = screened.fish, screened.time
+    kept = screened.fate == 0
+    latest = time.max(where=kept if kept.any() else True, initial=fish.release.max())
+    later = fish.harvest[(fish.harvest > latest) & (fish.harvest < fish.expiry)]
+    if len(later):
+        listened_to = time.max(where=screened.station >= 0, initial=latest)
+        latest = later.max(where=later <= listened_to, initial=latest)
+    return fish.release.min(), latest
+
+
+def _encounters(
+    codes: np.ndarray,
+    fates: Fates,
+    effort: Effort,
+    fish: Tags,
+    network: Network,
+    calendar: Calendar,
+    *,
+    simulated: bool,
+) -> Encounters:
+    codes = fates.written_into(codes, network)
+    harvested = (codes == len(network.states)).any(axis=1)
+    states = [*network.states, *([HARVESTED] if harvested.any() else [])]
+    dead = dead_code(states) if (codes == FOUND_DEAD).any() else None
+    symbols = ["0", *states, *([dead] if dead else [])]
+    own = pd.DataFrame({"animal": fish.animals, "last": np.array(calendar.labels)[fates.last], "lost": harvested})
+    own = own.join(fish.covariates)
+    table = Table("tags", own, {name: name for name in own})
+    written = Written(table, np.where(codes == FOUND_DEAD, np.int8(len(states)), codes) + 1, symbols)
+    receivers = {
+        column: effort.receivers[:, network.arrays.index(array)].round(2)
+        for array, column in effort.columns(network).items()
+    }
+    occasions = calendar.table().assign(**receivers)
+    return check_encounters(written, states=states, occasions=occasions, others=OtherCodes(dead), simulated=simulated)
 
 
 def _spans(fish: Tags, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
@@ -199,31 +266,30 @@ def _sightings(pair: np.ndarray, time: np.ndarray, calendar: Calendar, n_fish: i
 
 
 def _bin(
-    sightings: pd.DataFrame,
-    first: np.ndarray,
-    last: np.ndarray,
-    fish: Tags,
-    network: Network,
-    calendar: Calendar,
-    jumps: str,
+    sightings: pd.DataFrame, fates: Fates, effort: Effort, fish: Tags, network: Network, calendar: Calendar, jumps: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each fish's state on each occasion, and the allowed moves. Adds each sighting's ``fate``."""
     ranked = sightings.sort_values(["latest", "size"], kind="stable")
     overruled = ranked.duplicated(["animal", "occasion"], keep="last").sort_index().to_numpy()
     animal, occasion, array = (sightings[name].to_numpy() for name in ("animal", "occasion", "array"))
-    fate = np.select(
-        [occasion > last[animal], overruled],
-        [CODE["occasion cut short by the battery"], CODE["heard later at another array"]],
-        np.int8(0),
-    )
+    first, last = fates.first, fates.last
+    faults = {
+        "occasion cut short by the battery": occasion > fates.powered[animal],
+        "occasion of harvest": occasion >= fates.harvest[animal],
+        "stationary tag": occasion >= fates.death[animal],
+        "heard later at another array": overruled,
+    }
+    fate = np.select(list(faults.values()), [CODE[reason] for reason in faults], CODE["kept"])
     codes = np.full((len(first), len(calendar)), MISSED, np.int8)
     codes[np.arange(len(first)), first] = fish.site
     codes[animal[fate == 0], occasion[fate == 0]] = array[fate == 0]
 
     allowed, states = network.allowed(), np.arange(len(network.states))
     beside, reachable, found = allowed.copy(), np.zeros((len(first), len(states)), bool), []
-    for step, code in enumerate(codes.T):
-        recorded = np.where(code[:, None] == MISSED, states >= len(network.arrays), states == code[:, None])
+    # An unheard fish is in an area, or at an array that is out or short of receivers.
+    hiding_places = np.hstack([~effort.full, np.ones((len(calendar), len(network.areas)), bool)])
+    for step, (code, hidden) in enumerate(zip(codes.T, hiding_places, strict=True)):
+        recorded = np.where(code[:, None] == MISSED, hidden, states == code[:, None])
         onward = reachable @ beside
         stuck = np.flatnonzero((first < step) & (step <= last) & ~(onward & recorded).any(axis=1))
         found += [(fish.animals[i], calendar.labels[step], network.states[code[i]]) for i in stuck]
@@ -232,7 +298,7 @@ def _bin(
                 allowed[reachable[i], code[i]] = True
             onward[stuck] = True
         else:
-            code[stuck], recorded[stuck] = MISSED, states >= len(network.arrays)
+            code[stuck], recorded[stuck] = MISSED, hidden
         reachable = recorded & (onward | (first == step)[:, None])
     if found and jumps == "error":
         listing = pd.DataFrame(found[:20], columns=["animal", "occasion", "array"]).to_string(index=False)

@@ -12,6 +12,8 @@ from tagmove.errors import DataError
 from tagmove.facade import inside, wrapped
 from tagmove.tables.table import Label
 from tagmove.telemetry.calendar import Calendar
+from tagmove.telemetry.deployments import Deployments, Effort
+from tagmove.telemetry.fates import Fates
 from tagmove.telemetry.network import Network
 from tagmove.telemetry.tags import Tags
 
@@ -29,19 +31,38 @@ class Prepared:
     calendar: Calendar
     tags: Tags
     allowed: np.ndarray  # (origin, destination): the moves that one step can hold
+    deployments: Deployments | None
+    effort: Effort
+    fates: Fates  # of each fish in the tags
+    sightings: pd.DataFrame  # ``animal, occasion``, as positions: each time that a fish was present at an array
 
     @property
     def encounters(self) -> Encounters:
         return inside(self.histories)
 
+    @property
+    def removed(self) -> tuple[str, ...]:
+        """The state of harvested fish, if there are any. It follows those of the network."""
+        return self.encounters.states[len(self.network.states) :]
+
+    @property
+    def moves(self) -> np.ndarray:
+        """As ``allowed``, over all the states: a fish can be harvested anywhere."""
+        moves = np.pad(self.allowed, (0, len(self.removed)))
+        moves[:, len(self.allowed) :] = True
+        return moves
+
     def classified(self, by: str | None) -> Histories:
+        if by in ("origin", "destination", "concentration"):
+            raise DataError(f"The name {by!r} has a meaning of its own for movement. Rename that column of the tags.")
         return classified(self.histories, by)
 
     def movement_priors(self, by: str | None, directional: bool) -> pd.DataFrame:
         histories, network, seasons = inside(self.classified(by)), self.network, self.calendar.seasons
         classes = pd.Categorical(np.zeros(len(histories.rows))) if by is None else histories.covariates[by].array
-        shape = len(seasons.categories), len(classes.categories), *self.allowed.shape
+        shape = len(seasons.categories), len(classes.categories), *self.moves.shape
         concentration = np.full(shape, 2.0)
+        concentration[..., len(network.states) :] = 1
         passages = self.visits[self.visits["direction"] != "none"] if directional else self.visits[:0]
         fish = pd.Index(histories.rows["animal"]).get_indexer(passages["animal"].astype(object))
         counts = np.zeros((*shape[:2], len(network.arrays), 2))
@@ -54,16 +75,16 @@ class Prepared:
         np.add.at(counts, places, 1)
         followed = np.arange(1, len(seasons)) <= histories.end[:, None]
         for gate in network.gates:
-            there = (histories.codes[:, :-1] == gate) & followed
+            there = (histories.codes[:, :-1] == gate) & followed & self.effort.full[1:, gate]
             stays = (there & (histories.codes[:, 1:] == gate)).sum()
             concentration[:, :, gate] = 1
             concentration[:, :, gate, list(network.sides[gate])] += counts[:, :, gate]
             concentration[:, :, gate, gate] += stays / max(there.sum() - stays, 1) * counts[:, :, gate].sum(axis=-1)
-        labels = [seasons.categories, classes.categories, network.states, network.states]
+        labels = [seasons.categories, classes.categories, histories.states, histories.states]
         cells = pd.MultiIndex.from_product(labels, names=["season", by or "class", "origin", "destination"])
         # Rates belong to the season in which a step starts, so one that holds only the last occasion has none.
         stepped = np.isin(np.arange(shape[0]), seasons.codes[:-1])[:, None, None, None]
-        wanted = np.broadcast_to(self.allowed & stepped, shape).ravel()
+        wanted = np.broadcast_to(self.moves & stepped, shape).ravel()
         table = pd.DataFrame({"concentration": concentration.ravel()}, cells)[wanted].reset_index()
         return table.drop(columns="class") if by is None else table
 

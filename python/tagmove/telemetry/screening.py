@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
-from tagmove.formats.detections import read_detections
+from tagmove.formats.detections import read_exports, repeats
 from tagmove.tables.dates import Duration, duration
 from tagmove.tables.reading import Source
-from tagmove.telemetry.network import Network, deployed_stations, lookup
+from tagmove.telemetry.calendar import NEVER
+from tagmove.telemetry.deployments import OUTSIDE, Deployments, read_deployments
+from tagmove.telemetry.identity import identify, near_misses
+from tagmove.telemetry.network import Network, lookup
 from tagmove.telemetry.tags import Tags
 
 # What became of a detection. Each has the first reason that was found; new reasons go at the end.
@@ -27,7 +30,12 @@ REASONS = (
     "heard later at another array",
     "forbidden jump",
     "over the minimum lag",
+    "outside a deployment",
+    "after harvest",
+    "occasion of harvest",
+    "stationary tag",
 )
+_ONLY_IF_ANY = REASONS[REASONS.index("over the minimum lag") :]  # in an account
 CODE = {reason: np.int8(i) for i, reason in enumerate(REASONS)}
 
 
@@ -40,6 +48,8 @@ class Screened:
     station: np.ndarray  # a position in the network's stations; -1 if unknown
     time: np.ndarray  # UTC
     fate: np.ndarray  # a position in REASONS: 0 if kept. Later steps write their own reasons here
+    fish: Tags  # as given, but a tag that was used again ends there
+    deployments: Deployments | None
 
 
 def screen(
@@ -55,21 +65,28 @@ def screen(
     """Read the detections, match each to a fish and a station, and give a reason for each that cannot be used."""
     longest_lag = None if min_lag is None else duration(min_lag, "min_lag").to_timedelta64()
     nothing = pd.DataFrame(columns=["animal", "time", "station"])
-    heard = read_detections(nothing if detections is None else detections, timezone=timezone)
-    animal, time = fish.match(heard), heard["time"].dt.tz_convert(None).to_numpy()
-    if deployments is None:
+    heard = read_exports(nothing if detections is None else detections, timezone, {})
+    time = heard["time"].dt.tz_convert(None).to_numpy()
+    animal, fish = identify(heard, time, fish)
+    deployed = None if deployments is None else read_deployments(deployments, network, timezone, columns)
+    if deployed is None:
         station = lookup(heard["station"], network.stations)
     else:
-        station = deployed_stations(heard, deployments, network, timezone, columns)
-    faults = {
-        "unknown tag": animal < 0,
-        "unknown station": station < 0,
-        "before release": time < fish.release[animal],
-        "after battery life": time >= fish.expiry[animal],
-    }
-    fate = np.select(list(faults.values()), [CODE[reason] for reason in faults], CODE["kept"])
-    _check_matches(heard, fate)
-    screened = Screened(heard, animal, station, time, fate)
+        station = deployed.stations_of(heard, time, network)
+
+    fate = np.zeros(len(time), np.int8)  # later lines overrule earlier ones
+    if (fish.expiry < NEVER).any():
+        fate[time >= fish.expiry[animal]] = CODE["after battery life"]
+    if (fish.harvest < NEVER).any():
+        fate[time > fish.harvest[animal]] = CODE["after harvest"]
+    fate[time < fish.release[animal]] = CODE["before release"]
+    fate[(station == OUTSIDE) & (fate == 0)] = CODE["outside a deployment"]
+    fate[station == -1] = CODE["unknown station"]
+    fate[animal < 0] = CODE["unknown tag"]
+    screened = Screened(heard, animal, np.maximum(station, -1, out=station), time, fate, fish, deployed)
+    _check_tags(screened)
+    _check_stations(heard, fate)
+    fate[_exported_twice(screened, network)] = CODE["duplicate"]
     if longest_lag is not None:
         fate[_isolated(screened, longest_lag)] = CODE["over the minimum lag"]
     return screened
@@ -79,12 +96,12 @@ def account(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] =
     """How many detections had each fate. They sum to the number read."""
     counts = pd.Series(np.bincount(fate, minlength=len(reasons)), reasons, name="detections")
     counts["duplicate"] += detections.attrs["duplicates"]
-    return counts
+    return counts[(counts > 0) | ~counts.index.isin(_ONLY_IF_ANY)]
 
 
 def left_out(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] = REASONS) -> pd.DataFrame:
-    """The detections that were not kept, each with its ``reason``."""
-    out = fate > 0
+    """The detections that were not kept, other than duplicates, each with its ``reason``."""
+    out = fate > CODE["duplicate"]
     return detections[out].assign(reason=pd.Categorical.from_codes(fate[out], reasons))
 
 
@@ -100,17 +117,65 @@ def _isolated(screened: Screened, longest_lag: np.timedelta64) -> np.ndarray:
     return rows[order][~supported]
 
 
-def _check_matches(heard: pd.DataFrame, fate: np.ndarray) -> None:
-    """Foreign tags are normal. But when nothing matches, or a station of ours is missing, the tables are at fault."""
-    if len(fate) and (fate == CODE["unknown tag"]).all():
+def _exported_twice(screened: Screened, network: Network) -> np.ndarray:
+    """The kept rows that repeat a ping under another name for its fish, station or receiver, or a rounder time."""
+    detections = screened.detections
+    names, receivers = detections["animal"].cat, detections["receiver"].cat
+    name = names.codes.to_numpy()
+    firsts = np.searchsorted(name, np.arange(len(names.categories), dtype=name.dtype))
+    bearers = screened.animal[firsts[firsts < len(name)]]
+    has_aliases = pd.Index(bearers[bearers >= 0]).has_duplicates
+    if not has_aliases and not len(receivers.categories):
+        return np.zeros(0, int)
+
+    rows = np.flatnonzero(screened.fate == 0)
+    if has_aliases:
+        rows = rows[np.lexsort((screened.time[rows], screened.animal[rows]))]
+    second = screened.time.view(np.int64)[rows] // 1_000_000
+    tied = second[1:] == second[:-1]
+    suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(rows)]
+    rows = rows[suspects]
+    moment = np.cumsum((np.diff(second[suspects], prepend=0) != 0) | (np.diff(screened.animal[rows], prepend=0) != 0))
+    receiver, station = receivers.codes.to_numpy()[rows], screened.station[rows]
+    serials = pd.factorize(np.array([*(label.rpartition("-")[2] for label in receivers.categories), None], object))[0]
+    # One receiver with antennas on two lines or arrays can hear a ping on both, and that is no repeat.
+    place = (network.array * 8 + network.line)[station]
+    return rows[repeats(moment, station, serials[receiver]) | (repeats(moment, place, receiver) & (receiver >= 0))]
+
+
+def _check_tags(screened: Screened) -> None:
+    """Foreign tags are normal. But when nothing matches, or nearly matches, the tables may be at fault."""
+    heard, animal = screened.detections, screened.animal
+    alike = near_misses(heard, animal, screened.fish)
+    has_spaces = "code_space" in screened.fish.table
+    if len(animal) and (animal < 0).all() and not (alike and has_spaces):
         raise DataError(
             f"No detection is of a listed fish. They name {some(heard['animal'].unique(), 4)}: "
-            "add a tag column to the tags."
+            "add a tag column with such codes to the tags."
         )
+    if alike:
+        warn(
+            f"These listed tags were never heard, while a similar unknown one was: {some(alike, 6)}. If that is the "
+            "same tag, list its whole code in the tag column, as in 'A69-9002-10,A69-9002-11'. If not, remove its "
+            "detections."
+        )
+
+
+def _check_stations(heard: pd.DataFrame, fate: np.ndarray) -> None:
     if (strange := fate == CODE["unknown station"]).any():
         names = some(heard["station"][strange].unique(), 6)
-        if not (fate == 0).any():
+        if not np.isin(fate, [CODE["kept"], CODE["outside a deployment"]]).any():
             raise DataError(
                 f"No detection is at a listed station. They name {names}. For receivers, give deployments=."
             )
         warn(f"{strange.sum():,} detections of listed fish are left out, because their station is not listed: {names}.")
+    if (outside := fate == CODE["outside a deployment"]).any():
+        first = heard[outside].iloc[0]
+        problem = (
+            f"{outside.sum():,} detections of listed fish fall outside every deployment of their receiver, at "
+            f"{some(heard['station'][outside].unique(), 6)}; one is at {first['time']:%Y-%m-%d %H:%M} UTC."
+        )
+        remedy = "Check the receivers, dates and time zone of the deployments, or remove those detections."
+        if not (fate == 0).any():
+            raise DataError(f"{problem} No others are left. {remedy}")
+        warn(f"{problem} They are left out. {remedy}")

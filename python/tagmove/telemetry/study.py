@@ -11,28 +11,13 @@ from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.table import Label
-from tagmove.telemetry import screening, simulation
-from tagmove.telemetry.calendar import Calendar
-from tagmove.telemetry.network import Network
+from tagmove.telemetry import reports, screening, simulation
+from tagmove.telemetry.network import lookup
 from tagmove.telemetry.prepared import Prepared
-from tagmove.telemetry.tags import Tags
 
 
 class Study(Facade[Prepared]):
     """Visits, passages and encounter histories, made by `prepare`."""
-
-    def __init__(
-        self,
-        histories: Histories,
-        visits: pd.DataFrame,
-        detections: pd.DataFrame,
-        fate: np.ndarray,
-        network: Network,
-        calendar: Calendar,
-        tags: Tags,
-        allowed: np.ndarray,
-    ) -> None:
-        self._inside = Prepared(histories, visits, detections, fate, network, calendar, tags, allowed)
 
     @property
     def histories(self) -> Histories:
@@ -65,10 +50,10 @@ class Study(Facade[Prepared]):
     @property
     def moves(self) -> dict[str, list[str]]:
         """Where a fish in each state can be on the next occasion."""
-        states = self._inside.network.states
+        states = self._inside.encounters.states
         return {
             origin: [states[i] for i in np.flatnonzero(row)]
-            for origin, row in zip(states, self._inside.allowed, strict=True)
+            for origin, row in zip(states, self._inside.moves, strict=True)
         }
 
     @property
@@ -93,6 +78,29 @@ class Study(Facade[Prepared]):
         """Each detection that is not in the histories, other than duplicates, with its ``reason``."""
         return screening.left_out(self._inside.detections, self._inside.fate)
 
+    @property
+    def coverage(self) -> pd.DataFrame:
+        """By occasion and array, the mean number of stations with a receiver in the water."""
+        times = pd.Index(self._inside.calendar.labels, name="time")
+        return pd.DataFrame(self._inside.effort.receivers, times, pd.Index(self.arrays, name="array"), copy=True)
+
+    @property
+    def fates(self) -> pd.DataFrame:
+        """For each fish: ``animal, fate, time, place, last_heard``.
+
+        The fate is ``stationary`` at a station, ``harvested``, ``left`` outward through a gate to an area
+        with no other array, ``battery ended`` during the study, or ``unknown``.
+        """
+        return reports.fate_table(self._inside)
+
+    def fate_histories(self) -> Histories:
+        """Histories with the one state ``alive``, for `InstantaneousRates`, whose rates are then per occasion.
+
+        A harvested fish vanishes. A stationary tag is found dead or censored, as `prepare` was told. A fish
+        that left is censored at its last detection. Occasions on which every array was out are unsampled.
+        """
+        return reports.fate_histories(self._inside)
+
     def movement_priors(self, *, by: str | None = None, directional: bool = True) -> pd.DataFrame:
         """Dirichlet concentrations for ``tm.Rate(prior=...)``, by season, class, origin and destination.
 
@@ -112,7 +120,7 @@ class Study(Facade[Prepared]):
     def simulate(
         self, rates: Mapping[str, RateValue], *, undirected: float = 0.3, seed: int | None = None
     ) -> pd.DataFrame:
-        """Simulated detections of the same fish by the same receivers.
+        """Simulated detections of the same fish by the same receivers, while those are in the water.
 
         Parameters
         ----------
@@ -126,14 +134,22 @@ class Study(Facade[Prepared]):
         """
         if not 0 <= undirected <= 1:
             raise DataError(f"undirected={undirected!r} must be a share from 0 to 1.")
+        if self._inside.removed:
+            raise DataError(
+                "Detections are not simulated with harvest. Use the model's simulate, or tags with no harvest dates."
+            )
         survival, movement = simulation.read_rates(
             rates, self._inside.network, self._inside.calendar, self._inside.allowed
         )
         rng = np.random.default_rng(seed)
         hearing = simulation.Hearing.of(rates, undirected)
-        return simulation.simulate(
+        heard = simulation.simulate(
             self._inside.network, self._inside.calendar, self._inside.tags, survival, movement, hearing, rng
         )
+        if self._inside.deployments is None:
+            return heard
+        station, time = lookup(heard["station"], self._inside.network.stations), heard["time"].dt.tz_convert(None)
+        return heard[self._inside.deployments.covers(station, time.to_numpy())].reset_index(drop=True)
 
     def __repr__(self) -> str:
         account = self.account
@@ -143,4 +159,5 @@ class Study(Facade[Prepared]):
             f"  arrays: {some(self.arrays, 12)}; areas: {some(self.areas, 12)}\n"
             f"  {len(self._inside.visits):,} visits, {len(self.passages):,} of them passages with a direction\n"
             f"  {account.sum():,} detections: {', '.join(f'{n:,} {why}' for why, n in account.items() if n) or 'none'}"
+            + "".join(f"\n  {line}" for line in reports.notes(self._inside))
         )

@@ -1,19 +1,21 @@
-"""The tagged fish: release, end of battery, and covariates."""
+"""The tagged fish: their codes, release, end of battery, harvest and covariates."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some
+from tagmove.formats.clocks import clock_header, read_times
 from tagmove.tables.covariates import read_covariates
-from tagmove.tables.dates import Zone, read_instants
-from tagmove.tables.reading import Layout, Source, read_table
+from tagmove.tables.dates import Zone, read_dates
+from tagmove.tables.reading import Layout, Source, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, label_key
-from tagmove.telemetry.network import Network, lookup
+from tagmove.telemetry.calendar import NEVER
+from tagmove.telemetry.network import Network
 
-NEVER = np.datetime64("2200-01-01", "us")
 TAGS = Layout(
     "tags",
     {
@@ -25,66 +27,154 @@ TAGS = Layout(
         "release_site": ("release station", "release array"),
         "battery_days": ("battery life", "tag life", "battery estimated life"),
         "battery_end": ("battery estimated end date",),
+        "code_space": (),
+        "harvest_date": (),
         "group": (),
     },
     keep_others=True,
 )
+# Headers that stand in for a missing column, best first. Unlike synonyms, they also stay covariates.
+_STAND_INS = {
+    "tag": ("tag id code", "transmitter id"),
+    "code_space": ("tag code space", "transmitter codespace"),
+    "harvest_date": (
+        *("glatos caught date", "caught date", "date caught", "date harvested", "harvest date time"),
+        *("recovery date", "recovery date time", "tag recovery date", "recapture date time"),
+    ),
+}
+_OTN_RELEASES = {"animal": "release_reference_id", "release": "time", "tag": "tag_device_id"}
+# Histories and their models have a meaning of their own for these, so such a covariate gets a prefix.
+_TAKEN = ("count", "last", "lost", "history", "state", "time", "season", "elapsed", "since_release")
 
 
 @dataclass(frozen=True)
 class Tags:
-    table: Table
+    table: Table  # a row for each fish
     animals: tuple[Label, ...]
     release: np.ndarray
-    expiry: np.ndarray
+    expiry: np.ndarray  # of the battery; NEVER if unknown
+    harvest: np.ndarray  # NEVER if none is known
     site: np.ndarray  # the state at release
     covariates: pd.DataFrame
+    codes: tuple[tuple[str, int], ...]  # each code that the table lists, with its fish
+    by_signal: bool  # the codes are actel's signals: numbers that need no code space
+    renamed: tuple[str, ...]  # covariates that got the prefix fish_
 
-    def match(self, detections: pd.DataFrame) -> np.ndarray:
-        """The fish behind each detection: by its name, or else by its tag; -1 if neither is known."""
-        fish = lookup(detections["animal"], self.animals)
-        if "tag" not in self.table:
-            return fish
-        codes, cells = self.table.distinct("tag", required=False)
-        tags = [cells[i] for i in codes]
-        keys = pd.Series([None if tag is None else label_key(tag) for tag in tags])
-        by_tag = np.maximum(lookup(detections["tag"], tags), lookup(detections["animal"], tags))
-        # Where an export names no animals, its tag codes stand in for them and must not match a name by chance.
-        unnamed = (fish < 0) | (lookup(detections["animal"], tags) >= 0)
-        needed = np.isin(keys, keys[np.unique(by_tag[unnamed & (by_tag >= 0)])].dropna())
-        problem = "is on several fish, and the detections do not say which was heard. Give them an animal column."
-        self.table.refuse(needed & keys.duplicated(), "tag", problem)
-        return np.where(unnamed, by_tag, fish)
+
+def split_code(code: str) -> tuple[str, str]:
+    """The code space, which may be empty, and the number."""
+    space, _, number = label_key(code).rpartition("-")
+    return space, number
 
 
 def read_tags(
     source: Source, network: Network, release_site: Label | None, timezone: Zone | None, columns: Mapping[str, str]
 ) -> Tags:
-    table = read_table(source, TAGS, columns)
+    table = read_table(source, TAGS, {**_usual_columns(source, columns), **columns})
     if not len(table):
         raise DataError(f"{table.name} lists no fish.")
-    positions, animals = table.labels("animal")
-    table.refuse(pd.Index(positions).duplicated(), "animal", "has two rows. Give each fish one.")
+    names = [name for name in table.frame if name not in TAGS.names or name == "group"]
+    table = _with_stand_ins(table)
+    fish, animals = table.labels("animal")
+    release = read_times(table, "release", timezone, required=True)
+    first = np.unique(fish, return_index=True)[1]
+    by_signal = "tag" not in table and header_key(table.headers["animal"]) == "signal"
+    codes = _codes(table, by_signal)
+    is_repeat = pd.DataFrame({"fish": fish, "codes": codes}).duplicated() | (release != release[first][fish])
+    table.refuse(is_repeat, "animal", "has two rows. Give each fish one, or one for each code with the same release.")
 
-    def instants(column: str, *, required: bool) -> np.ndarray:
-        zone = "UTC" if "utc" in table.headers[column].lower() else timezone
-        return read_instants(table, column, zone, required=required).tz_convert(None).to_numpy()
+    expiry, harvest = release[first].copy(), np.full(len(first), NEVER)
+    np.maximum.at(expiry, fish, _expiry(table, release, timezone))
+    np.minimum.at(harvest, fish, _harvest(table, release, timezone))
+    listed = tuple((code, int(i)) for i, own in zip(fish, codes, strict=True) for code in own)
+    table = table.take(first)
+    renamed = {name: _free_name(name, names) for name in names if name in _TAKEN}
+    return Tags(
+        table=table,
+        animals=animals,
+        release=release[first],
+        expiry=expiry,
+        harvest=harvest,
+        site=_release_states(table, network, release_site),
+        covariates=read_covariates(table, names).rename(columns=renamed),
+        codes=listed,
+        by_signal=by_signal,
+        renamed=tuple(renamed.values()),
+    )
 
-    release, expiry = instants("release", required=True), np.full(len(table), np.datetime64("NaT", "us"))
+
+def _usual_columns(source: Source, columns: Mapping[str, str]) -> dict[str, str]:
+    """The headers of OTN's tag releases, or the date of a release whose time of day has its own column."""
+    wider = Layout("tags", {name: (*others, _OTN_RELEASES[name]) for name, others in TAGS.required.items()})
+    (headers,) = read_headers(source, wider, columns=columns)
+    if set(_OTN_RELEASES.values()) <= set(headers):
+        return _OTN_RELEASES
+    dates = [header for header in headers if header_key(header) == "releasedate" and clock_header(header, headers)]
+    return {"release": dates[0]} if dates and "release" not in map(header_key, headers) else {}
+
+
+def _with_stand_ins(table: Table) -> Table:
+    others = {header_key(name): name for name in table.frame if name not in TAGS.names}
+    for column, headers in _STAND_INS.items():
+        found = [others[key] for key in map(header_key, headers) if key in others]
+        if found and column not in table:
+            frame = table.frame.assign(**{column: table.frame[found[0]]})
+            table = replace(table, frame=frame, headers=table.headers | {column: found[0]})
+    return table
+
+
+def _free_name(name: str, others: list[str]) -> str:
+    return _free_name(f"fish_{name}", others) if f"fish_{name}" in others else f"fish_{name}"
+
+
+def _codes(table: Table, by_signal: bool) -> list[tuple[str, ...]]:
+    """The codes in each row, with their code spaces."""
+
+    def parts(column: str) -> list[list[str]]:
+        if column not in table:
+            return [[]] * len(table)
+        positions, cells = table.distinct(column, required=False)
+        split = [[] if cell in (None, "NA") else re.split(r"\s*[,|;]\s*", str(cell)) for cell in cells]
+        return [[part for part in split[i] if part] for i in positions]
+
+    is_named_by_code = by_signal or ("tag" not in table and "code_space" in table)
+    numbers, spaces = parts("animal" if is_named_by_code else "tag"), parts("code_space")
+    codes = []
+    for row, (own, space) in enumerate(zip(numbers, spaces, strict=True)):
+        if own and len(space) not in (0, 1, len(own)):
+            table.fail(row, "code_space", "does not fit the codes. Give one code space, or one for each code.")
+        each = space if len(space) == len(own) else (space or [""]) * len(own)
+        codes.append(tuple(f"{s}-{n}" if s and "-" not in n else n for s, n in zip(each, own, strict=False)))
+    return codes
+
+
+def _expiry(table: Table, release: np.ndarray, timezone: Zone | None) -> np.ndarray:
+    expiry = np.full(len(table), np.datetime64("NaT", "us"))
     if "battery_end" in table:
-        expiry = instants("battery_end", required=False)
+        expiry = read_times(table, "battery_end", timezone, required=False)
         table.refuse(expiry < release, "battery_end", "is before the release. Correct it.")
     if "battery_days" in table:
         days = table.numbers("battery_days", low=0, high=36_500, required=False)
-        expiry = np.where(
-            np.isnat(expiry), release + pd.to_timedelta(days, unit="D").to_numpy("timedelta64[us]"), expiry
-        )
+        life = pd.to_timedelta(days, unit="D").to_numpy("timedelta64[us]")
+        expiry = np.where(np.isnat(expiry), release + life, expiry)
     for column in ("battery_days", "battery_end"):
         if column in table:
             table.refuse(np.isnat(expiry), column, "needs a value: a flat battery would be taken for a death.")
-    names = [name for name in table.frame if name not in TAGS.names or name == "group"]
-    site = _release_states(table, network, release_site)
-    return Tags(table, animals, release, np.where(np.isnat(expiry), NEVER, expiry), site, read_covariates(table, names))
+    return np.where(np.isnat(expiry), NEVER, expiry)
+
+
+def _harvest(table: Table, release: np.ndarray, timezone: Zone | None) -> np.ndarray:
+    """A bare date stands for the end of that day, during which the fish may still have been heard."""
+    if "harvest_date" not in table or not table.filled("harvest_date").any():
+        return np.full(len(table), NEVER)
+    written = read_dates(table, "harvest_date", required=False)
+    is_date = written == written.normalize()
+    zone = timezone or ("UTC" if (is_date | written.isna()).all() else None)
+    harvest = read_times(table, "harvest_date", zone, required=False)
+    if clock_header(table.headers["harvest_date"], list(table.headers.values())) is None:
+        harvest = harvest + is_date * (np.timedelta64(1, "D") - np.timedelta64(1, "s"))
+    table.refuse(harvest < release, "harvest_date", "is before the release. Correct it.")
+    return np.where(np.isnat(harvest), NEVER, harvest)
 
 
 def _release_states(table: Table, network: Network, release_site: Label | None) -> np.ndarray:

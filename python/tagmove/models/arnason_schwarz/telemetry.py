@@ -11,6 +11,7 @@ from tagmove.facade import inside
 from tagmove.models.arnason_schwarz import river
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.direction import DirectedDefinition
+from tagmove.models.arnason_schwarz.effort import known_rates
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.defaults import Default
 from tagmove.rates.rate import Rate
@@ -54,12 +55,12 @@ def definition(
     certain = pd.DataFrame({"state": study.arrays, "value": 1})
     paper: dict[str, Any] = {
         "survival": Rate(by=dims, fixed=certain, prior=(2, 2)),
-        "detection": Rate(fixed=1),
         "movement": Rate(by=dims, prior=study.movement_priors(by=by, directional=in_priors)),
         "unobservable": study.areas,
         "moves": study.moves,
     }
-    histories, chosen = inside(study).classified(by), Options(**paper | dict(options))
+    known: dict[str, Any] = known_rates(inside(study), paper["survival"], options)
+    histories, chosen = inside(study).classified(by), Options(**paper | dict(options) | known)
     if in_likelihood:
         return DirectedDefinition(histories, chosen, read_lines(inside(study)))
     return MultistateDefinition(histories, chosen)
