@@ -33,6 +33,7 @@ RATES = {
 
 def prepared(detections, animals, weeks, **options):
     tags = pd.DataFrame({"animal": animals, "release": T0, "sex": np.resize(["f", "m"], len(animals))})
+    options = {"stationary": "keep"} | options
     return tm.telemetry.prepare(detections, tags=tags, end=T0 + pd.Timedelta(weeks=weeks), **DESIGN | options)
 
 

@@ -138,7 +138,9 @@ def test_simulated_detections_follow_the_deployments():
     periods = deployed(("n1", 0, 14), ("s", 0, 42))
     design = prepare([(0, 8, "n1")], periods, 50, end=day(42))
     movement = np.array([[0.5, 0, 0.5], [0, 0.5, 0.5], [0.3, 0.3, 0.4]])
-    latest = design.simulate({"survival": 1, "movement": movement}, seed=1).groupby("station", observed=True)["time"].max()
+    latest = (
+        design.simulate({"survival": 1, "movement": movement}, seed=1).groupby("station", observed=True)["time"].max()
+    )
     assert latest["n1"] <= day(14) < latest["s"] and "n2" not in latest
 
 

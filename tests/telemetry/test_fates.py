@@ -63,7 +63,7 @@ def test_harvest_is_not_natural_mortality():
     with pytest.raises(tm.DataError, match="not simulated with harvest"):
         study.simulate(rates)
     model = tm.ArnasonSchwarz.from_telemetry(study, directional=False)
-    assert "harvested" in model.simulate(rates.expand_dims(season=["all"]), seed=1).states
+    assert "harvested" in model.simulate(model.maximize().estimates, seed=1).states
 
 
 def carcasses():

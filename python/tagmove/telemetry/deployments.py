@@ -132,14 +132,7 @@ class Effort:
 def read_deployments(
     source: Source, network: Network, timezone: Zone | None, columns: Mapping[str, str]
 ) -> Deployments:
-    stems = Layout("deployments", {name: (*DEPLOYMENTS.names[name], header) for name, header in _OTN_SHEET.items()})
-    headers = {header_key(header) for header in read_headers(source, stems, columns=columns)[0]}
-    is_otn_sheet = header_key(_OTN_SHEET["start"]) in headers
-    if is_otn_sheet and not {"station", "stationname"} & headers:
-        columns = {"station": _OTN_SHEET["station"], **columns}
-    if is_otn_sheet:
-        columns = {"start": _OTN_SHEET["start"], "stop": _OTN_SHEET["stop"], **columns}
-    table = read_table(source, DEPLOYMENTS, columns)
+    table = _read_table(source, columns)
     others = {header_key(header): cells.to_numpy() for header, cells in table.unused.items()}
     if {"instrumenttype", "lastdownload"} <= others.keys():
         table = _otn_receivers(table, others["instrumenttype"], others["lastdownload"])
@@ -147,13 +140,27 @@ def read_deployments(
         raise DataError(f"{table.name} lists no receivers.")
     codes, names = table.distinct("station")
     station = lookup(pd.Series(pd.Categorical([str(name) for name in names])), network.stations)[codes]
-    if is_otn_sheet and "otnarray" in others:  # OTN's detections name a station by its array and its number
+    if (
+        header_key(table.headers["station"]) == "stationno" and "otnarray" in others
+    ):  # OTN's detections name a station by its array and its number
         joined = [f"{plain(array)}{names[code]}" for array, code in zip(others["otnarray"], codes, strict=True)]
         station = np.where(station < 0, lookup(pd.Series(pd.Categorical(joined)), network.stations), station)
     start = read_times(table, "start", timezone, required=True)
     stop = read_times(table, "stop", timezone, required=False)
     table.refuse(stop < start, "stop", "is before the start. Correct it.")
     return Deployments(table, station, start, np.where(np.isnat(stop), NEVER, stop))
+
+
+def _read_table(source: Source, columns: Mapping[str, str]) -> Table:
+    try:
+        return read_table(source, DEPLOYMENTS, columns)
+    except DataError:
+        sheet = Layout("deployments", {name: (header,) for name, header in _OTN_SHEET.items()})
+        headers = set(map(header_key, read_headers(source, sheet, columns=columns)[0]))
+        if header_key(_OTN_SHEET["start"]) not in headers:
+            raise
+    usual = {name: header for name, header in _OTN_SHEET.items() if name not in headers}
+    return read_table(source, DEPLOYMENTS, {**usual, **columns})
 
 
 def _otn_receivers(table: Table, instruments: np.ndarray, downloads: np.ndarray) -> Table:

@@ -70,7 +70,12 @@ def split_code(code: str) -> tuple[str, str]:
 def read_tags(
     source: Source, network: Network, release_site: Label | None, timezone: Zone | None, columns: Mapping[str, str]
 ) -> Tags:
-    table = read_table(source, TAGS, {**_usual_columns(source, columns), **columns})
+    try:
+        table = read_table(source, TAGS, columns)
+    except DataError:
+        if not (usual := _usual_columns(source, columns)):
+            raise
+        table = read_table(source, TAGS, {**usual, **columns})
     if not len(table):
         raise DataError(f"{table.name} lists no fish.")
     names = [name for name in table.frame if name not in TAGS.names or name == "group"]
