@@ -121,7 +121,8 @@ transformed data {
   vector[3] detection_sd_prior = [1, 0, 0]'; // optional: see random_sd
   int n_movement_deviations = 0; // optional: the last columns of its design are random
   vector[3] movement_sd_prior = [1, 0, 0]'; // optional: see random_sd
-  int n_line_slots = 0; // optional: for telemetry with direction, the size of missed
+  int n_line_logits = 0; // optional: for telemetry with direction
+  int n_line_slots = 0; // optional: the size of missed, if there are line logits
   array[n_line_slots] int line_slots = rep_array(1, n_line_slots); // optional: see line_chances
   
   int S = n_states;
@@ -175,7 +176,7 @@ parameters {
   vector[n_detection_deviations > 0] detection_raw_sd;
   vector[n_movement_deviations] movement_standard;
   vector[n_movement_deviations > 0] movement_raw_sd;
-  vector[2 * (n_line_slots > 0)] line_logit;
+  vector[n_line_logits] line_logit;
 }
 transformed parameters {
   matrix[n_reported, S] movement;
@@ -227,7 +228,7 @@ transformed parameters {
       vector[n_line_slots] heard = line_chances(line_logit)[line_slots];
       seen = seen .* heard[1 : n_entries * S];
       missed = missed .* heard;
-      log_prior += logistic_lpdf(line_logit | 0, 1);
+      log_prior += beta_logits(line_logit, rep_matrix([1, 4], n_line_logits));
     }
     vector[table_size] steps = step_table(missed, seen, n_entries, S);
     vector[n_entries * H] entries = steps[entry_at];

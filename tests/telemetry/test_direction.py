@@ -11,6 +11,7 @@ import tagmove as tm
 
 T0 = pd.Timestamp("2020-01-06", tz="UTC")
 STATES = ["Reef", "Gate", "Bay", "Sea"]
+GATES = ["Hinchinbrook", "Strait", "Passages"]
 DESIGN = {
     "stations": pd.DataFrame(
         {
@@ -26,8 +27,8 @@ MOVEMENT = np.array([[0.4, 0, 0.6, 0], [0, 0.2, 0.3, 0.5], [0.1, 0.25, 0.65, 0],
 RATES = {
     "survival": np.array([[1, 1, 0.9, 0.95]]),
     "movement": MOVEMENT[None],
-    "turning_back": 0.15,
-    "missed_entry": 0.05,
+    "turning_back": np.array([[0.1, 0.2]]),
+    "missed_entry": np.array([[0.05, 0.1]]),
 }
 
 
@@ -82,7 +83,8 @@ def weighted_paths(weeks, rates):
         for week, stations in weeks.items():
             for line, other, name in (stations[0], week - 1, "missed_entry"), (stations[-1], week + 1, "turning_back"):
                 if line in "IO" and other < 6 and other not in weeks:
-                    chance *= 1 - rates[name] if path[other] == {"I": 2, "O": 3}[line] else rates[name]
+                    wrong = rates[name][0, int(path[other] == 3)]
+                    chance *= 1 - wrong if path[other] == {"I": 2, "O": 3}[line] else wrong
         yield path, chance
 
 
@@ -123,6 +125,15 @@ def test_the_maximum_recovers_the_rates_with_fish_that_turn_back(tmp_path):
         tm.compare({"with": best, "without": ignoring})
 
 
+def test_a_line_that_often_misses_fish_does_not_bias_where_they_go():
+    animals = [f"f{i}" for i in range(1500)]
+    heard = prepared(None, animals, 12).simulate(RATES | {"missed_entry": 0}, undirected=0, seed=1)
+    is_deaf = np.random.default_rng(0).random((len(animals), 13)) < 0.4
+    lost = (heard["station"] == "O") & is_deaf[heard["animal"].cat.codes, (heard["time"] - T0).dt.days // 7]
+    best = directed(prepared(heard[~lost], animals, 12)).maximize(starts=1)
+    assert best.estimates["movement"].sel(origin="Gate", destination="Sea").item() == pytest.approx(0.5, abs=0.06)
+
+
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 def test_fits_keep_the_papers_names_and_can_be_compared():
     study = simulated(80, 10, seed=2)
@@ -157,6 +168,29 @@ def test_a_gate_with_one_line_gives_no_direction():
     with pytest.raises(tm.DataError, match="an inner and an outer line"):
         directed(study)
     tm.ArnasonSchwarz.from_telemetry(study)  # with no passages, the default changes nothing and is silent
+
+
+def test_a_line_says_nothing_while_its_partner_is_out():
+    times = T0 + pd.to_timedelta([200, 201, 540, 541], "h")
+    detections = pd.DataFrame({"animal": "a", "time": times, "station": list("IOII"), "receiver": list("IOII")})
+    stop = T0 + pd.to_timedelta([9, 9, 2, 9], "W")
+    deployments = pd.DataFrame({"receiver": list("RIOU"), "station": list("RIOU"), "start": T0, "stop": stop})
+    assert "2 departures from gates and 2 arrivals" in repr(directed(prepared(detections, ["a"], 6)))
+    assert "1 departures from gates and 1 arrivals" in repr(
+        directed(prepared(detections, ["a"], 6, deployments=deployments))
+    )
+
+
+def test_each_gate_has_its_own_errors(pws):
+    tags = pd.DataFrame({"animal": range(300), "release": pd.Timestamp("2017-04-01", tz="UTC")})
+    options = pws.options | {"tags": tags, "end": "2017-06-01"}
+    errors = xr.DataArray([[0, 0], [0, 0.5], [0, 0]], {"gate": GATES, "side": ["inner", "outer"]})
+    summer = {name: values.sel(season=["summer 2017"]) for name, values in pws.truth.items()}
+    rates = summer | {"turning_back": errors, "missed_entry": 0}
+    model = directed(tm.telemetry.prepare(tm.telemetry.prepare(None, **options).simulate(rates, seed=1), **options))
+    at_truth = model.log_likelihood(**rates)
+    for shift in ({"gate": 1}, {"gate": 2}, {"side": 1}):
+        assert model.log_likelihood(**rates | {"turning_back": errors.roll(shift)}) < at_truth - 5
 
 
 def test_the_papers_priors_warn_only_as_a_default(by_hand, tmp_path):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tagmove.telemetry.network import INNER, OUTER
+from tagmove.telemetry.network import INNER, OUTER, UNPAIRED
 from tagmove.telemetry.prepared import Prepared
 
 # What the lines say of one step. A fish that is at an array at both ends of a step needs no such evidence.
@@ -23,15 +23,15 @@ class Lines:
 def read_lines(study: Prepared) -> Lines:
     """Each end of a stay at a gate gives at most one mark, so no passage counts twice."""
     network, encounters = study.network, study.encounters
-    gates = [gate for gate in network.gates if {INNER, OUTER} <= set(network.line[network.array == gate])]
+    gates = network.lined_gates
     visits = pd.DataFrame(
         {
             "fish": pd.Index(encounters.rows["animal"]).get_indexer(study.visits["animal"].astype(object)),
             "array": study.visits["array"].cat.codes.to_numpy(),
             "start": study.visits["start"].dt.tz_convert(None).to_numpy(),
             "end": study.visits["end"].dt.tz_convert(None).to_numpy(),
-            "first_line": study.visits["first_line"].to_numpy(),
-            "last_line": study.visits["last_line"].to_numpy(),
+            "first_line": _known(study, "first_line", "start"),
+            "last_line": _known(study, "last_line", "end"),
         }
     ).query("fish >= 0")
     visits["arrived"], visits["left"] = (study.calendar.occasion(visits[end].to_numpy()) for end in ("start", "end"))
@@ -56,3 +56,16 @@ def read_lines(study: Prepared) -> Lines:
     mark(arrivals, "first_line", "arrived", -1, ENTERED_INNER, ENTERED_OUTER)
     sides = {network.states[gate]: tuple(network.states[side] for side in network.sides[gate]) for gate in gates}
     return Lines(pd.DataFrame(marks, encounters.rows["animal"]), sides)
+
+
+def _known(study: Prepared, line: str, moment: str) -> np.ndarray:
+    """The line at one end of each visit. While its partner is out of the water, it says nothing."""
+    heard_on, network = study.visits[line].to_numpy(), study.network
+    if study.deployments is None:
+        return heard_on
+    array, time = study.visits["array"].cat.codes.to_numpy(), study.visits[moment].dt.tz_convert(None).to_numpy()
+    listening = np.zeros(len(time), np.int8)
+    for station in np.flatnonzero(network.line != UNPAIRED):
+        rows = np.flatnonzero(array == network.array[station])
+        listening[rows] |= network.line[station] * study.deployments.covers(np.full(len(rows), station), time[rows])
+    return np.where(listening == INNER | OUTER, heard_on, UNPAIRED)

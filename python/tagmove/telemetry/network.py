@@ -13,6 +13,7 @@ from tagmove.tables.reading import Layout, Source, read_table
 from tagmove.tables.table import Label, Table, check_labels, label_key
 
 INNER, OUTER, UNPAIRED = 1, 2, 4  # bits, so that several detections can be combined
+SIDES = ("inner", "outer")
 Areas: TypeAlias = Mapping[Label, Label | Sequence[Label]]  # for each array: its area, or (inner, outer)
 
 STATIONS = Layout(
@@ -50,6 +51,11 @@ class Network:
     @property
     def gates(self) -> list[int]:
         return [i for i, sides in enumerate(self.sides) if len(sides) == 2]
+
+    @property
+    def lined_gates(self) -> list[int]:
+        """The gates that can show a direction."""
+        return [gate for gate in self.gates if {INNER, OUTER} <= set(self.line[self.array == gate])]
 
     def allowed(self) -> np.ndarray:
         """A fish stays, or moves between an array and an area beside it."""

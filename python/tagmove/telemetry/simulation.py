@@ -11,7 +11,7 @@ from tagmove.formats.detections import read_detections
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import rate_array, refuse_cell, unit_rows
 from tagmove.telemetry.calendar import Calendar
-from tagmove.telemetry.network import INNER, OUTER, UNPAIRED, Network
+from tagmove.telemetry.network import INNER, OUTER, SIDES, UNPAIRED, Network
 from tagmove.telemetry.tags import Tags
 
 _SECOND = np.timedelta64(1, "s")
@@ -23,13 +23,16 @@ class Hearing:
     """The chances that a visit to a gate does not show where the fish came from or went."""
 
     undirected: float  # the line at one end is unknown
-    turning_back: float
-    missed_entry: float
+    wrong_line: np.ndarray  # (array, on arrival or departure, the fish's side)
 
     @classmethod
-    def of(cls, rates: Mapping[str, RateValue], undirected: float) -> "Hearing":
-        errors = (float(rate_array(rates.get(name, 0), name, {})) for name in ("turning_back", "missed_entry"))
-        return cls(undirected, *errors)
+    def of(cls, rates: Mapping[str, RateValue], undirected: float, network: Network) -> "Hearing":
+        gates, wrong_line = network.lined_gates, np.zeros((len(network.arrays), 2, len(SIDES)))
+        axes = {"gate": [network.arrays[gate] for gate in gates], "side": SIDES}
+        for end, name in enumerate(("missed_entry", "turning_back")):
+            if gates and name in rates:
+                wrong_line[gates, end] = rate_array(rates[name], name, axes)
+        return cls(undirected, wrong_line)
 
 
 def read_rates(
@@ -121,7 +124,8 @@ def _receivers(
     # A fish that is released at the gate, or does not leave by an area, shows no passage.
     entry = lines[0] or lines[1] or INNER
     lines = [entry, lines[1] or entry]
-    for which, chance in enumerate((hearing.missed_entry, hearing.turning_back)):
+    for which, line in enumerate(lines):
+        chance = hearing.wrong_line[array, which, int(line == OUTER)]
         if chance and rng.random() < chance:
             lines[which] = OUTER if lines[which] == INNER else INNER
     stations[[0, -1]] = [rng.choice(on[line]) for line in lines]  # type: ignore[index]

@@ -142,7 +142,7 @@ class Study(Facade[Prepared]):
             rates, self._inside.network, self._inside.calendar, self._inside.allowed
         )
         rng = np.random.default_rng(seed)
-        hearing = simulation.Hearing.of(rates, undirected)
+        hearing = simulation.Hearing.of(rates, undirected, self._inside.network)
         heard = simulation.simulate(
             self._inside.network, self._inside.calendar, self._inside.tags, survival, movement, hearing, rng
         )

@@ -2,14 +2,17 @@
 
 The line on which a fish was last heard is an observation of the area that it went to, and is wrong with the
 chance ``turning_back``. The line on which it was first heard is one of the area that it came from, and is wrong
-with the chance ``missed_entry``. So a step with a known line is the usual step, with each move weighted by the
-chance of that line. Such steps are regimes of their own, and the pooled program does the rest.
+with the chance ``missed_entry``. Both vary by gate and side, since one line often hears less than the other.
+
+So a step with a known line is the usual step, with each move weighted by the chance of that line.
+Such steps are regimes of their own, and the pooled program does the rest.
 """
 
 import hashlib
 from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NoReturn, Self
 
 import numpy as np
@@ -22,6 +25,7 @@ from tagmove import engines
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import Problem, StanData
 from tagmove.errors import DataError
+from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.definition import Approximation
 from tagmove.models.arnason_schwarz import pooled
@@ -34,14 +38,14 @@ from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.rates.variables import combine
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Rates
-from tagmove.tables.grids import rate_array, sampled
+from tagmove.tables.grids import labelled, rate_array, sampled
 from tagmove.telemetry import lines
 from tagmove.telemetry.lines import Lines
+from tagmove.telemetry.network import SIDES
 
 ERRORS = ("turning_back", "missed_entry")
-_MOST_ERROR = 0.5  # at which a line says nothing
-# Positions in `_chances`, and in the Stan function line_chances.
-_NO_LINE, _EITHER, _TURNED, _WENT_ON, _MISSED, _ENTERED = range(6)
+_PRIOR = (1, 4)  # Beta shapes of each error, as in the Stan program
+_NO_LINE, _EITHER, _FIRST_ERROR = range(3)  # positions in `_chances`, and in the Stan function line_chances
 
 
 class DirectedDefinition(MultistateDefinition):
@@ -57,6 +61,7 @@ class DirectedDefinition(MultistateDefinition):
                 'directional="likelihood" needs visits to a gate with an inner and an outer line, and the study has '
                 "none. Give the stations a line column, or use directional=False."
             )
+        self._axes = {"gate": tuple(known.gates), "side": SIDES}
         self._lined = _Lined.of(self.structure, self._marks, known.gates)
         self.path, self._observed = self._lined, self._lined.observed()
         digest = hashlib.sha256(self._marks[canonical_rows(encounters)].tobytes()).hexdigest()
@@ -65,7 +70,9 @@ class DirectedDefinition(MultistateDefinition):
 
     @property
     def blocks(self) -> list[Block]:
-        return [*super().blocks, Block(name="line_logit", size=len(ERRORS), start=-1.5, labels=_label_errors)]
+        size = self._lined.n_errors
+        prior = priors.beta(np.tile(_PRIOR, (size, 1)))
+        return [*super().blocks, Block(name="line_logit", size=size, start=-2, prior=prior, labels=self._label_errors)]
 
     def derived(self, quantities: Quantities) -> Quantities:
         return super().derived(quantities) | {name: quantities[name] for name in ERRORS}
@@ -74,7 +81,8 @@ class DirectedDefinition(MultistateDefinition):
         return iter(())
 
     def data_labels(self) -> dict[str, object]:
-        return super().data_labels() | {"line_logit": list(ERRORS)}
+        cells = [f"{name}[{gate}, {side}]" for name, gate, side in product(ERRORS, *self._axes.values())]
+        return super().data_labels() | {"line_logit": cells}
 
     def notes(self) -> list[str]:
         left = np.isin(self._marks, [lines.LEFT_INNER, lines.LEFT_OUTER]).sum()
@@ -85,27 +93,40 @@ class DirectedDefinition(MultistateDefinition):
         return super().read(_without_errors(rates))
 
     def truth(self, rates: Rates) -> xr.Dataset:
-        given = _named(rates)
-        return super().truth(rates).assign({name: _error(given, name) for name in ERRORS if name in given})
+        given = [name for name in ERRORS if name in _named(rates)]
+        return super().truth(rates).assign({name: labelled(self._error(rates, name), self._axes) for name in given})
+
+    def _error(self, rates: Rates, name: str) -> np.ndarray:
+        if name not in _named(rates):
+            raise DataError(f"{name!r} is missing. With direction in the likelihood, give {' and '.join(ERRORS)} too.")
+        return rate_array(_named(rates)[name], name, self._axes)
+
+    def _label_errors(self, outputs: Outputs) -> Quantities:
+        errors = np.split(expit(outputs["line_logit"]), len(ERRORS), axis=1)
+        return {name: sampled(values, self._axes) for name, values in zip(ERRORS, errors, strict=True)}
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
-        errors = np.array([_error(_named(rates), name) for name in ERRORS])
+        errors = np.ravel([self._error(rates, name) for name in ERRORS])
         values = self.read(rates)
         steps = self._lined.weighted(self.structure.steps(values), errors)
         if (first_impossible(self._lined.structure.tracks, steps) >= 0).any():
             return -np.inf
         planned = self._lined.observed(values)
-        sizes = {block.name: 0 for block in self.blocks} | {"line_logit": len(ERRORS)}
-        point = np.clip(logit(errors / _MOST_ERROR), -700, 700)
+        sizes = {block.name: 0 for block in self.blocks} | {"line_logit": len(errors)}
+        point = np.clip(logit(errors), -700, 700)
         outputs = engines.start(Problem(self.source, planned.data, sizes), engine).outputs(point[None])
         return planned.total(outputs["log_probability"][0], self.structure.encounters.count)
 
     def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
         if missing := [name for name in ERRORS if name not in rates]:
             raise DataError(f"{missing[0]!r} is missing from the rates.")
-        errors = np.column_stack([rates[name].values.ravel() for name in ERRORS])
+        errors = np.hstack([self._flat(rates[name]) for name in ERRORS])
         chosen = errors[np.linspace(0, len(errors) - 1, len(every_draw)).astype(int)]
         return self._lined.structure.tracks, list(map(self._lined.weighted, every_draw, chosen))
+
+    def _flat(self, errors: xr.DataArray) -> np.ndarray:
+        in_order = errors.sel({dim: list(labels) for dim, labels in self._axes.items()}).transpose(..., *self._axes)
+        return in_order.values.reshape(-1, self._lined.n_errors // len(ERRORS))
 
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, DirectedDefinition) and super().is_special_case_of(other)
@@ -140,6 +161,7 @@ class _Lined:
     structure: Structure  # its first profiles are those of ``unmarked``
     usual: np.ndarray  # the regime of ``unmarked`` behind each of these
     slots: np.ndarray  # (regime, from, to): a position in `_chances`; the last state is death
+    n_errors: int
     file = pooled.Pooled.file
 
     @classmethod
@@ -157,7 +179,8 @@ class _Lined:
         structure.tracks = replace(unmarked.tracks, regimes=regimes[n_plain:], profile=structure.profile)
         structure.gaps = unmarked.gaps.assign(profile=structure.profile[unmarked.gaps["row"]])
         structure.interior = _taken(unmarked.interior, usual)
-        return cls(unmarked, structure, usual, _slots(list(unmarked.states.labels), gates)[mark])
+        slots = _slots(list(unmarked.states.labels), gates)[mark]
+        return cls(unmarked, structure, usual, slots, len(ERRORS) * len(gates) * len(SIDES))
 
     def weighted(self, steps: Steps, errors: np.ndarray) -> Steps:
         """The usual steps, as the marked regimes have them."""
@@ -181,7 +204,8 @@ class _Lined:
         data, positions = pooled.planned(self.structure, gaps, given)
         living = self.slots[pooled.regimes_crossed(self.structure.timelines, gaps), :-1]
         by_column = living.reshape(-1, living.shape[-1]).ravel("F")
-        return {**data, "n_line_slots": len(by_column), "line_slots": by_column + 1}, positions
+        own = {"n_line_logits": self.n_errors, "n_line_slots": len(by_column), "line_slots": by_column + 1}
+        return {**data, **own}, positions
 
 
 def _taken(steps: Steps, regimes: np.ndarray) -> Steps:
@@ -192,24 +216,20 @@ def _slots(states: list[object], gates: Mapping[str, tuple[str, ...]]) -> np.nda
     """(mark, from, to). A fish that is in neither of a gate's areas is as likely to be heard on either line."""
     slots = np.full((lines.N_MARKS, len(states) + 1, len(states) + 1), _EITHER)
     slots[lines.NO_LINE] = _NO_LINE
-    for name, areas in gates.items():
+    n_errors = len(ERRORS) * len(gates) * len(SIDES)
+    turned, missed = _FIRST_ERROR + np.arange(n_errors).reshape(len(ERRORS), len(gates), len(SIDES))
+    on_inner, on_outer = np.array([n_errors, 0]), np.array([0, n_errors])  # from the wrong line to the right one
+    for i, (name, areas) in enumerate(gates.items()):
         gate, sides = states.index(name), [states.index(area) for area in areas]
-        slots[lines.LEFT_INNER, gate, sides] = _WENT_ON, _TURNED
-        slots[lines.LEFT_OUTER, gate, sides] = _TURNED, _WENT_ON
-        slots[lines.ENTERED_INNER, sides, gate] = _ENTERED, _MISSED
-        slots[lines.ENTERED_OUTER, sides, gate] = _MISSED, _ENTERED
+        slots[lines.LEFT_INNER, gate, sides] = turned[i] + on_inner
+        slots[lines.LEFT_OUTER, gate, sides] = turned[i] + on_outer
+        slots[lines.ENTERED_INNER, sides, gate] = missed[i] + on_inner
+        slots[lines.ENTERED_OUTER, sides, gate] = missed[i] + on_outer
     return slots
 
 
 def _chances(errors: np.ndarray) -> np.ndarray:
-    turning_back, missed_entry = errors
-    return np.array([1, 0.5, turning_back, 1 - turning_back, missed_entry, 1 - missed_entry])
-
-
-def _label_errors(outputs: Outputs) -> Quantities:
-    errors = _MOST_ERROR * expit(outputs["line_logit"])
-    bounds = [0, _MOST_ERROR]
-    return {name: sampled(errors[:, i], {}).assign_attrs(prior_bounds=bounds) for i, name in enumerate(ERRORS)}
+    return np.concatenate([[1, 0.5], errors.ravel(), 1 - errors.ravel()])
 
 
 def _named(rates: Rates) -> Mapping:
@@ -219,9 +239,3 @@ def _named(rates: Rates) -> Mapping:
 def _without_errors(rates: Rates) -> Rates:
     given = _named(rates)
     return {name: given[name] for name in given if name not in ERRORS} if isinstance(given, Mapping) else rates
-
-
-def _error(rates: Mapping, name: str) -> float:
-    if name not in rates:
-        raise DataError(f"{name!r} is missing. With direction in the likelihood, give {' and '.join(ERRORS)} too.")
-    return float(rate_array(rates[name], name, {}, high=_MOST_ERROR))
