@@ -119,14 +119,17 @@ data {
   array[n_events] int<lower=1> first_tag_at; // retention at once
   array[n_events] int<lower=1> second_tag_at;
   
-  // Outcomes, as the sparse rows of a matrix of weights on the events.
-  int<lower=1> n_outcomes;
-  int<lower=1> n_weights;
-  vector[n_weights] weight;
-  array[n_weights] int<lower=1, upper=n_events> weight_event;
-  array[n_outcomes + 1] int<lower=1> outcome_start;
-  vector<lower=0, upper=1>[n_outcomes] is_unnoticed; // 1 for "never noticed"
-  vector<lower=0>[n_outcomes] n_fish;
+  // Outcomes in which something was noticed, and then the rest. Each has a run of events and
+  // their weights, filled up to one width with weights of 0.
+  int<lower=0> n_noticed;
+  int<lower=1> noticed_width;
+  array[n_noticed * noticed_width] int<lower=1, upper=n_events> noticed_event;
+  vector[n_noticed * noticed_width] noticed_weight;
+  int<lower=0> n_unnoticed;
+  int<lower=1> unnoticed_width;
+  array[n_unnoticed * unnoticed_width] int<lower=1, upper=n_events> unnoticed_event;
+  vector[n_unnoticed * unnoticed_width] unnoticed_weight;
+  vector<lower=0>[n_noticed + n_unnoticed] n_fish;
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {
@@ -134,6 +137,7 @@ transformed data {
   
   int S = n_regions;
   int area = S * S;
+  int n_outcomes = n_noticed + n_unnoticed;
   int n_places = n_regimes * S;
   int n_coefficients = n_effects + n_deviations;
   int n_rates = 2 + n_hazard_contexts + n_chance_contexts + n_movement_contexts * S;
@@ -250,10 +254,15 @@ transformed parameters {
     events = events .* rate[noticed_at] .* rate[tag_survival_at];
     events = events .* rate[first_tag_at] .* rate[second_tag_at];
     
-    vector[n_outcomes] summed;
-    summed = csr_matrix_times_vector(n_outcomes, n_events, weight, weight_event, outcome_start,
-                                     events);
-    log_probability = log(fmax(is_unnoticed + summed, 1e-300));
+    if (n_noticed > 0) {
+      vector[n_noticed] some = weighted_sums(events, noticed_event, noticed_weight, noticed_width);
+      log_probability[1 : n_noticed] = log(fmax(some, 1e-300));
+    }
+    if (n_unnoticed > 0) {
+      vector[n_unnoticed] none;
+      none = 1 + weighted_sums(events, unnoticed_event, unnoticed_weight, unnoticed_width);
+      log_probability[n_noticed + 1 : n_outcomes] = log(fmax(none, 1e-300));
+    }
   }
 }
 model {

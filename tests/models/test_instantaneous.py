@@ -184,6 +184,33 @@ def test_double_tags_are_read_from_a_row_for_each_fish():
     assert returns.pool("tags_at_release").recoveries["count"].tolist() == [1, 2]
 
 
+def test_tags_returned_without_tags_at_release_is_questioned():
+    recoveries = exact(0.2, 0.4, 1).assign(tags_returned=[1, 2] * 6)
+    with pytest.warns(UserWarning, match="no 'tags_at_release'"):
+        tm.TagReturns(RELEASES, recoveries)
+    tm.TagReturns(RELEASES, recoveries, ignore=["tags_returned"])
+
+
+def test_a_class_of_occasions_is_one_dim_and_a_covariate_of_time_replaces_the_default_by_time():
+    occasions = pd.DataFrame({"season": ["wet", "dry", "dry", "cold"], "flow": [1.0, 4, 2, 3]})
+    seasonal = tm.Rate(by=["season"])
+    options = {"natural_mortality": seasonal, "detection": seasonal, "fishing_mortality": tm.Rate(effects="flow")}
+    model = tm.InstantaneousRates(tm.Histories(["110D", "1011"], dead="D", occasions=occasions), **options)
+    prior = model.prior(1, seed=1).isel(chain=0, draw=0)
+    assert not any(array.isnull().any() for array in prior.values()) and prior["fishing_mortality"].dims == ()
+    fishing = prior["fishing_mortality"] * np.exp(prior["fishing_mortality_effect"].item() * (4 - 7 / 3))
+    assert_allclose(prior["total_mortality"].sel(time=2), fishing + prior["natural_mortality"].sel(season="dry"))
+
+
+def test_the_work_does_not_grow_with_the_fish():
+    sizes = []
+    for fish in (10**5, 10**7):
+        planned = tm.InstantaneousRates(single(count=fish), reporting=0.5)
+        data = planned.simulate({"natural_mortality": 0.2, "fishing_mortality": 0.3}, seed=1)
+        sizes.append({name: np.size(value) for name, value in inside(rebuilt(planned, data)).stan_data().items()})
+    assert sizes[0] == sizes[1]
+
+
 ELSEWHERE = pd.DataFrame({"release_time": [1], "release_region": "A", "time": 1, "region": "B", "count": 2})
 IN_TWO = tm.TagReturns(pd.DataFrame({"time": 1, "region": ["A", "B"], "count": 9}), ELSEWHERE)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 from tagmove.formats.return_layouts import CLASSES, ONE_REGION, RECOVERIES, RELEASES, TAGS_AT_RELEASE, TAGS_RETURNED
 from tagmove.tables.reading import read_table
 from tagmove.tables.table import Label, Table, check_labels, label_key, uniform_labels
@@ -144,6 +144,11 @@ def count_cohorts(
             rows, found = rows.assign(tags_returned=position), replace(found, tags_returned=tuple(numbers.tolist()))
         else:
             found = replace(found, unused=(*found.unused, back.headers[TAGS_RETURNED]))
+            if set(map(label_key, back.frame[TAGS_RETURNED].dropna())) == {"1", "2"}:
+                warn(
+                    f"{back.name}: {found.unused[-1]!r} is not used, since the tables have no {TAGS_AT_RELEASE!r}. "
+                    f"Add that to both, or give ignore=[{found.unused[-1]!r}]."
+                )
     if splits := [name for name in rows if name not in cells]:
         found = replace(found, cells_by_fate=rows.groupby([*CELL, *splits], as_index=False)["count"].sum())
     if times is None:

@@ -57,6 +57,8 @@ def _pairs(histories: Encounters, live: np.ndarray) -> np.ndarray:
 def write_returns(returns: Cohorts, path: str | os.PathLike[str]) -> ReadingOptions:
     if len(returns.regions) > 1:
         raise DataError("MARK's dead-recovery layout has no regions, so only a study of one region can be written.")
+    if returns.tags_returned:
+        warn("MARK's dead-recovery layout has no double tags, so they are summed. Use pool('tags_at_release').")
     if "fate" in returns.pooled():
         warn("MARK's dead-recovery layout has no fates, so they are summed. Use select(fate=...) or pool('fate').")
     # A record for each cell, and then one for the fish of each cohort that were never recovered.

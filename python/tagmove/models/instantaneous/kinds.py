@@ -4,7 +4,7 @@ The *detail* is what was noticed, for the rates that can depend on that; or the 
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -23,8 +23,8 @@ from tagmove.rates.variables import Situations, Variable
 from tagmove.tables.table import Label, label_key, plain
 
 MAX_SITUATIONS = 2_000_000
-OF_CALENDAR = ("time", "period", "year", "elapsed")
-_BUILT_IN = ("region", *OF_CALENDAR, "since_release", "data_set")
+_OF_CALENDAR = ("time", "period", "year", "elapsed")
+_BUILT_IN = ("region", *_OF_CALENDAR, "since_release", "data_set")
 _DETAILS = {"reporting": ("fate", TAGS_RETURNED), "detection": ("status",), "movement_rate": ("destination",)}
 _RESULT_NAMES = re.compile(
     rf"origin|occasion|whole_year|chain|draw|sample|exploitation|catchability|({'|'.join(RATES)})(_\w+)?|.*/.*"
@@ -34,6 +34,12 @@ _RESULT_NAMES = re.compile(
 def occasion_covariates(data: Cohorts | Encounters) -> list[str]:
     columns = [] if isinstance(data, Cohorts) else data.occasions.columns
     return [name for name in columns if name not in ("time", "date", STEP_COLUMN)]
+
+
+def timed_names(data: Sequence[Cohorts | Encounters]) -> set[str]:
+    """The variables that describe a step, and not a fish."""
+    of_fish = {name for each in data if isinstance(each, Encounters) for name in each.covariates}
+    return {*_OF_CALENDAR, "season", *(name for each in data for name in occasion_covariates(each))} - of_fish
 
 
 def known_names(data: Sequence[Cohorts | Encounters], rate: str) -> list[str]:
@@ -54,7 +60,12 @@ class Kinds:
         For each (kind, step): the step itself, its position in the calendar, its length, and as in `Source`.
     """
 
-    def __init__(self, sources: Sequence[Source], calendar: Calendar, options: Options, n_regions: int) -> None:
+    def __init__(
+        self, sources: Sequence[Source], calendar: Calendar, options: Options, stated: Mapping[str, StatedRate]
+    ) -> None:
+        self._of_detection = stated["detection"].by
+        self._of_others = {each for name, rate in stated.items() if name != "detection" for each in rate.by}
+        n_regions = len(stated["detection"].spec.places)
         self._sources, self._calendar, self._options = sources, calendar, options
         sizes = [len(source.kinds) for source in sources]
         self.offsets = np.cumsum([0, *sizes[:-1]])
@@ -194,14 +205,18 @@ class Kinds:
         """A covariate of the occasions that start the steps, or that end them."""
         if name != "time" and ((name in _BUILT_IN and name != "year") or _RESULT_NAMES.fullmatch(name)):
             raise DataError(f"The name {name!r} has another meaning here. Rename that column of the occasions.")
-        columns = []
-        for source in self._sources:
-            column = source.data.occasions.get(name) if isinstance(source.data, Encounters) else None
-            if column is not None and name == "time":
-                column = pd.Series(pd.Categorical(column, column))
-            columns.append(None if column is None else column[1:] if at_end else column[:-1])
-        column = _joined(columns, [len(own.time) for own in self._calendar.own])
-        return replace(_with_gaps(column, self._flat, None), counts_steps=name == "time")
+        columns = [
+            source.data.occasions.get(name) if isinstance(source.data, Encounters) else None for source in self._sources
+        ]
+        if name == "time":
+            columns = [None if each is None else pd.Series(pd.Categorical(each, each)) for each in columns]
+        n_steps = [len(own.time) for own in self._calendar.own]
+        column = _joined(columns, [size + 1 for size in n_steps])
+        starts = np.setdiff1d(np.arange(len(column)), np.cumsum(np.add(n_steps, 1)) - 1)
+        # A class that both detection and another rate vary by is one dim of the results, with all its labels.
+        if name != "time" and name in self._of_detection and name in self._of_others:
+            return _with_gaps(column, (starts + at_end)[self._flat], None)
+        return replace(_with_gaps(column.iloc[starts + at_end], self._flat, None), counts_steps=name == "time")
 
 
 def _joined(columns: Sequence[pd.Series | None], sizes: Collection[int]) -> pd.Series:

@@ -25,11 +25,11 @@ class Terms:
         if unobserved:
             self.is_possible = cell_chances(structure, self.tracks, structure.interior) > 0
             ends = pd.concat([ends, self.tracks.cells[self.is_possible].assign(count=0)], ignore_index=True)
-        grouped = ends.groupby(CELL, as_index=False)
+        grouped = ends.assign(unnoticed=ends["sign"] == Sign.NOTHING).groupby(["unnoticed", *CELL], as_index=False)
         self.table = grouped["count"].sum()
         self.of_gap = grouped.ngroup().to_numpy()[: len(structure.gaps)]
         self._weights = self.tracks.weights_of(self.table)
-        self._is_unnoticed = (self.table["sign"] == Sign.NOTHING).to_numpy(float)
+        self._is_unnoticed = self.table["unnoticed"].to_numpy(bool)
 
     def chances(self, rate: np.ndarray) -> np.ndarray:
         """Of each term, at a table of rates."""
@@ -51,8 +51,9 @@ class Terms:
         return replace(whole, terms=links, kind=np.arange(size))
 
     def stan_data(self, parameters: Stacked) -> StanData:
-        structure, nodes, weights = self._structure, self.tracks.nodes, self._weights
-        needed, event = np.unique(weights.indices, return_inverse=True)
+        structure, nodes = self._structure, self.tracks.nodes
+        needed = np.unique(self._weights.indices)
+        weights = self._weights[:, needed]
         regimes = {name: values + name.endswith("_at") for name, values in asdict(structure.regimes).items()}
         regimes["movement_at"] = parameters.in_stan_table(structure.regimes.movement_at)
         return {
@@ -68,12 +69,22 @@ class Terms:
             "has_transmitters": int(structure.has_transmitters),
             "n_events": len(needed),
             **{str(name): column.to_numpy()[needed] + 1 for name, column in self.tracks.events.items()},
-            "n_outcomes": len(self.table),
-            "n_weights": len(event),
-            "weight": weights.data,
-            "weight_event": event + 1,
-            "outcome_start": weights.indptr + 1,
-            "is_unnoticed": self._is_unnoticed,
+            **_padded("noticed", weights[~self._is_unnoticed]),
+            **_padded("unnoticed", weights[self._is_unnoticed]),
             "n_fish": self.table["count"].to_numpy(float),
             "use_prior": 1,
         }
+
+
+def _padded(name: str, weights: sparse.csr_array) -> dict[str, np.ndarray | int]:
+    """The rows of a sparse matrix, each filled up to the length of the longest."""
+    lengths = np.diff(weights.indptr)
+    is_filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    event, weight = np.zeros(is_filled.shape, int), np.zeros(is_filled.shape)
+    event[is_filled], weight[is_filled] = weights.indices, weights.data
+    return {
+        f"n_{name}": len(lengths),
+        f"{name}_width": is_filled.shape[1],
+        f"{name}_event": event.ravel() + 1,
+        f"{name}_weight": weight.ravel(),
+    }

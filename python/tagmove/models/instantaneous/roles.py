@@ -25,14 +25,14 @@ class Role:
     start: float = 0.0  # a plausible logit; a hazard starts at the median of its prior
     at_release: bool = False  # it acts once, in the step of release
 
-    def stated(self, given: Rate | float | None, known: list[str]) -> StatedRate:
+    def stated(self, given: Rate | float | None, known: list[str], timed: set[str]) -> StatedRate:
         """A default ``by`` gives way to the formula and the random effect. One region makes no dim."""
         value = self.assumed if given is None else given
         rate = Rate() if value is None else value if isinstance(value, Rate) else self._known(value)
         stated = StatedRate.of(self.spec, rate, known)
         by = list(stated.by)
         if has_default_by(rate):
-            in_time = {"time", "period", "year", "season", "elapsed"} & {*stated.in_formula, *stated.random}
+            in_time = timed & {*stated.in_formula, *stated.random}
             taken = {*stated.in_formula, *stated.random, *(["time"] if in_time else [])}
             by = [name for name in by if name not in taken]
         if len(self.spec.places) == 1:

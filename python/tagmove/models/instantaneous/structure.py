@@ -12,7 +12,7 @@ from tagmove.data.cohorts import TAGS_AT_RELEASE, Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import EVEN, Calendar
-from tagmove.models.instantaneous.kinds import Kinds, known_names
+from tagmove.models.instantaneous.kinds import Kinds, known_names, timed_names
 from tagmove.models.instantaneous.options import Options
 from tagmove.models.instantaneous.roles import Evidence, Role, roles
 from tagmove.models.instantaneous.sources import fate_codes, shared_regions, source_of
@@ -65,12 +65,12 @@ class Structure:
         self.effort, self.unused_effort = self._read_effort()
         self.roles = roles(options, self.regions, self.calendar, self.effort, _evidence(data))
         self.stated = {
-            name: role.stated(options.stated(name), known_names(data, role.spec.name))
+            name: role.stated(options.stated(name), known_names(data, role.spec.name), timed_names(data))
             for name, role in self.roles.items()
         }
         wanted = {variable for rate in self.stated.values() for variable in rate.variables}
         self.sources = [source_of(each, self.regions, {*wanted, "group"}) for each in data]
-        self.kinds = Kinds(self.sources, self.calendar, options, len(self.regions))
+        self.kinds = Kinds(self.sources, self.calendar, options, self.stated)
         self.designs = {
             name: self._design(name, role, wanted) for name, role in self.roles.items() if self.kinds.under(role).any()
         }

@@ -10,7 +10,7 @@ from scipy.special import exprel
 
 from tagmove.inference.blocks import Quantities
 from tagmove.models.instantaneous.chances import continuous_step
-from tagmove.models.instantaneous.kinds import OF_CALENDAR, occasion_covariates
+from tagmove.models.instantaneous.kinds import timed_names
 from tagmove.models.instantaneous.structure import Structure
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
@@ -51,10 +51,8 @@ class Totals:
         self._structure, self.omitted = structure, ""
         names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.variables_of(rate)))
         variables = {name: structure.kinds.variable(name) for name in names if name != "region"}
-        of_steps = {*OF_CALENDAR, "season", *(n for each in structure.sources for n in occasion_covariates(each.data))}
-        timed = [
-            name for name in variables if name in of_steps and not any(name in s.traits for s in structure.sources)
-        ]
+        of_steps = timed_names([source.data for source in structure.sources])
+        timed = [name for name in variables if name in of_steps]
         has_effort = structure.effort is not None
 
         self._axes: Axes = {}
