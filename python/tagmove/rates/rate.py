@@ -17,7 +17,9 @@ class _DefaultBy(tuple[str, ...]):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Rate:
-    """How survival, detection or movement varies in `ArnasonSchwarz`.
+    """How survival, detection or movement varies in `ArnasonSchwarz`, or any rate in `InstantaneousRates`.
+
+    For an instantaneous rate, effects add on the log scale, and a prior is a log-normal's ``(median, log_sd)``.
 
     Parameters
     ----------
