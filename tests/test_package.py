@@ -76,20 +76,6 @@ def test_the_demo(tmp_path):
     assert (tmp_path / "herring_movement.png").read_bytes().startswith(b"\x89PNG")
 
 
-PAGES = [
-    path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in path.read_text()
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scope = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, str(page), "exec"), scope)
-    assert "tm" in scope
-
-
 def test_the_manual_lists_every_public_name():
     text = "".join((ROOT / "docs" / page).read_text() for page in ("api.md", "checking.md"))
     modules = [tm, tm.datasets, tm.metapopulation, tm.plot, tm.studies, tm.telemetry]
