@@ -1,6 +1,6 @@
 """The manual's code runs, and prints what the manual says.
 
-An ``output`` block is what the ``python`` block before it prints. A ``csv`` block is the top of a file in docs/examples.
+An ``output`` block is what the ``python`` block before it prints. A ``csv`` block starts a file in docs/examples.
 ``TAGMOVE_UPDATE_MANUAL=1 pytest tests/test_manual.py`` rewrites the outputs; then read the prose that quotes them.
 """
 
