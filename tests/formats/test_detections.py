@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tagmove as tm
-from tagmove.tables import large
+from tagmove.tables import dates, delimited, files, reading
 
 NOON = "2020-06-01 12:00:00"
 EXPORTS = {
@@ -56,8 +56,9 @@ def read(request, tmp_path, monkeypatch):
 
     def read(text, **options):
         if request.param == "in blocks":
-            monkeypatch.setattr(large, "HEAD_BYTES", len(text.encode()))
-            monkeypatch.setattr(large, "_BLOCK_ROWS", 2)
+            monkeypatch.setattr(files, "HEAD_BYTES", len(text.encode()))
+            monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 30)
+            monkeypatch.setattr(reading, "BLOCK_ROWS", 2)
         (tmp_path / "export.csv").write_bytes(text.encode())
         return tm.read_detections(tmp_path / "export.csv", **options)
 
@@ -126,11 +127,14 @@ def test_overlapping_downloads_count_once(tmp_path):
 
 
 def test_a_stray_quote_in_a_large_file_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(large, "HEAD_BYTES", 40)
+    monkeypatch.setattr(files, "HEAD_BYTES", 40)
     (tmp_path / "big.csv").write_text(
         "animal,time,station,note\n" + "".join(f"a{i},{NOON},s,{note}\n" for i, note in enumerate(["", '"x', "", 'y"']))
     )
-    with pytest.warns(UserWarning, match="2 lines lie inside quotation marks"):
+    with pytest.raises(tm.DataError, match="row 3: a quotation mark is not closed"):
+        tm.read_detections(tmp_path / "big.csv", timezone="UTC")
+    (tmp_path / "big.csv").write_text(f'animal,time,station,note\na,{NOON},s,"x\nb,{NOON},s\nc,{NOON},s\n')
+    with pytest.warns(UserWarning, match="lines lie inside quotation marks"):
         tm.read_detections(tmp_path / "big.csv", timezone="UTC")
 
 
@@ -154,7 +158,7 @@ def test_real_exports(outside, path, rows, animals, first):
     "bad", ["2018-02-30 12:00:00", "2018-02-03 12:61:00", "2018-02-03 12:00:00" + " " * 30 + "+01"]
 )
 def test_a_bad_time_among_many_good_ones_is_found(tmp_path, monkeypatch, bad):
-    monkeypatch.setattr(large, "HEAD_BYTES", 400)
+    monkeypatch.setattr(files, "HEAD_BYTES", 400)
     rows = [f"a{i},{bad if i == 3000 else NOON},s\n" for i in range(5000)]
     (tmp_path / "big.csv").write_text("animal,time,station\n" + "".join(rows))
     with pytest.raises(tm.DataError, match="row 3,?002, column 'time'"):
@@ -164,4 +168,4 @@ def test_a_bad_time_among_many_good_ones_is_found(tmp_path, monkeypatch, bad):
 @given(st.lists(st.datetimes(), min_size=1), st.sampled_from([19, 21, 23, 26]))
 def test_the_quick_reading_of_times_equals_numpys(times, width):
     texts = [time.isoformat(timespec="microseconds")[:width] for time in times]
-    np.testing.assert_array_equal(large._stamps(np.array(texts, "S40")), np.array(texts, "datetime64[us]"))
+    np.testing.assert_array_equal(dates._uniform_iso(pd.Series(texts))[0], np.array(texts, "datetime64[us]"))

@@ -19,6 +19,7 @@ from tagmove.formats.mark_writing import ReadingOptions
 from tagmove.formats.occasions import Intervals, Occasions
 from tagmove.tables import unused
 from tagmove.tables.covariates import read_covariates
+from tagmove.tables.frames import in_pandas
 from tagmove.tables.reading import Layout, read_table
 from tagmove.tables.table import Label, Table
 
@@ -89,7 +90,7 @@ class Histories(Facade[Encounters]):
         unsampled: Sequence[Label] = (),
         simulated: bool = False,
     ) -> None:
-        rows = _listed(histories)
+        rows, covariates = _listed(in_pandas(histories)), in_pandas(covariates)
         own = {"count": counts, "group": groups, "last": last, "lost": lost, "animal": animals}
         constant, changing = _by_kind({} if covariates is None else covariates, len(rows))
         table = _table(own, constant, len(rows))
@@ -211,7 +212,7 @@ def _by_kind(
     """The covariates with one value for each history, and those that change over time."""
     constant, changing = {}, {}
     for name, values in covariates.items():
-        if varying.is_grid(values):
+        if varying.is_grid(values := in_pandas(values)):
             changing[str(name)] = varying.from_grid(str(name), values, size)
         elif name in constant:
             raise DataError(f"Two covariates are called {name!r}. Rename one.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tagmove.errors import DataError
 from tagmove.formats import mark
-from tagmove.tables import files
+from tagmove.tables import delimited, files, frames
 from tagmove.tables.files import File, Row
 from tagmove.tables.reading import Source, as_typed
 from tagmove.tables.table import Table, plain
@@ -22,12 +22,13 @@ _HEADED = re.compile(r"(?i)(H|S|RC|\$?COV):(.*)")
 
 def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
     """A table with a ``history`` column, and any labels of the occasions; or None if ``source`` is another kind."""
-    if isinstance(source, pd.DataFrame):
-        header = [str(name) for name in as_typed(list(source.columns))]
+    if frames.is_typed(source):
+        names = list(frames.without_rows(source).columns)
+        header = [str(name) for name in as_typed(names)]
         if _is_headed(header):
-            cells = source.set_axis(range(len(header)), axis=1).astype(object)
+            cells = frames.as_frame(source).set_axis(range(len(header)), axis=1).astype(object)
             return _headed(header, Table("histories", cells, dict(enumerate(header))))
-        if all(isinstance(name, str) for name in source.columns) and _is_row_of_codes(header):
+        if all(isinstance(name, str) for name in names) and _is_row_of_codes(header):
             raise DataError(
                 f"The headers of histories ({', '.join(header[:8])}) look like an animal's history. If the file has "
                 "no header, give its path, or read it with header=None."
@@ -58,9 +59,9 @@ def _text_rows(text: str, file: File) -> list[Row]:
         text = mark.without_comments(text, file)
     # The last line shows the delimiter, since the first may be a title.
     last = re.split(r"[\r\n]", text[-100_000:].rstrip())[-1]
-    delimiter = max(files.DELIMITERS, key=last.count)
+    delimiter = max(delimited.DELIMITERS, key=last.count)
     spaced = delimiter not in last or (delimiter == "\t" and re.search(r"\S +\S", last))
-    rows = files.spaced_rows(text) if spaced else files.text_rows(text, delimiter, file)
+    rows = delimited.text_rows(text, delimited.SPACES if spaced else delimiter, file)
     head = _without_titles(_filled(list(islice(rows, 50))))
     if head and (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(head)):
         return head + _filled(list(rows))

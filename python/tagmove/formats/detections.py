@@ -11,11 +11,11 @@ from pandas.api.types import union_categoricals
 
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import clocks, receiver_logs
-from tagmove.tables import files, large
+from tagmove.tables import files, frames
 from tagmove.tables.dates import Zone, check_timezone, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
-from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
+from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_blocks, read_headers
 from tagmove.tables.table import Table
 
 MAX_DETECTIONS = 200_000_000
@@ -149,8 +149,8 @@ def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | Fil
     if not listed:
         raise DataError("No detections were given. Name at least one file.")
     for source in listed:
-        if isinstance(source, pd.DataFrame):
-            yield source
+        if frames.is_frame(source):
+            yield frames.as_frame(source)
             continue
         file = files.as_file(source, "detections")
         path = Path(file.path).expanduser()
@@ -160,13 +160,11 @@ def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | Fil
 
 def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple[bool, dict[str, str]]:
     """Whether the format defines its times as UTC, and its headers, with the user's on top."""
-    head = large.read_head(source, announce=False)[0] if isinstance(source, File) else ""
+    head = files.read_head(source)[0] if isinstance(source, File) else ""
     if receiver_logs.is_lotek(head):
         return False, {}
     present = receiver_logs.fathom_header(head)
-    if head and not present:
-        present = large.find_header(head, files.as_file(source, "detections"), _LAYOUT, columns)[2]
-    elif not present:
+    if not present:
         (present,) = read_headers(source, _LAYOUT, columns=columns)
     columns = {**_with_offsets(present), **columns}
     keys = {header_key(clocks.without_offset(header)) for header in present}
@@ -187,17 +185,14 @@ def _with_offsets(present: Sequence[str]) -> dict[str, str]:
 
 def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator[Table]:
     if isinstance(source, File):
-        head, encoding, is_large = large.read_head(source)
+        head, encoding = files.read_head(source)
         if header := receiver_logs.fathom_header(head):
             yield receiver_logs.read_fathom(source, encoding, header, _LAYOUT, headers)
             return
         if receiver_logs.is_lotek(head):
             yield receiver_logs.read_lotek(source, encoding)
             return
-        if is_large:
-            yield from large.read_blocks(source, head, encoding, _LAYOUT, headers)
-            return
-    yield read_table(source, _LAYOUT, headers)
+    yield from read_blocks(source, _LAYOUT, headers)
 
 
 def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | np.ndarray]:

@@ -61,8 +61,8 @@ def from_fish(
     if "count" in table:
         table = _without_count(table, recovered)
     stray_columns.question_returns([table], ignore)
-    if set(table.frame["region"]) != {ONE_REGION}:
-        stray = table.filled("region") & ~recovered & (table.frame["region"] != "NA").to_numpy()
+    if set(table.frame["region"].unique()) != {ONE_REGION}:
+        stray = table.filled("region") & ~recovered & (table.frame["region"] != "NA").to_numpy(bool, na_value=False)
         table.refuse(
             stray, "time", "needs a value, since the fish has a region of recovery. Fill it in, or clear both."
         )
@@ -84,23 +84,26 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     too_early = back.normalize() < out[recovered].normalize()
     fish.take(recovered).refuse(too_early, "time", "is before the release. Correct it.")
     if step == "year":
-        steps = np.array(dates.year - (dates.month < first_month), object)
+        codes, steps = pd.factorize(dates.year - (dates.month < first_month))
     else:
-        steps = dates.to_period(step[0].upper()).astype(str).to_numpy(object)
-    time = np.full(len(fish), None, object)
-    time[recovered] = steps[len(fish) :]
-    return replace(fish, frame=fish.frame.assign(release_time=steps[: len(fish)], time=time))
+        codes, periods = pd.factorize(dates.to_period(step[0].upper()))
+        steps = periods.astype(str)
+    back_codes = np.full(len(fish), -1)
+    back_codes[recovered] = codes[len(fish) :]
+    release_time, time = (pd.Categorical.from_codes(c, steps.astype(object)) for c in (codes[: len(fish)], back_codes))
+    return replace(fish, frame=fish.frame.assign(release_time=release_time, time=time))
 
 
 def _without_count(fish: Table, recovered: np.ndarray) -> Table:
     """Set aside a column of 0s and 1s or of yes and no, such as "recovered", once it agrees with the times."""
     header = fish.headers["count"]
-    answers = fish.frame["count"].map(label_key)
+    codes, cells = fish.distinct("count", required=False)
+    answers = np.array([label_key(cell) for cell in cells], object)
     remedy = f"Correct the row, or give ignore=[{header!r}]."
     if header_key(header) in ("count", *COUNT):
-        fish.refuse((answers == "0").to_numpy(), "count", f"says that the row is no fish. {remedy}")
+        fish.refuse((answers == "0")[codes], "count", f"says that the row is no fish. {remedy}")
     else:
-        undated = answers.isin(["1", "true", "yes", "y"]).to_numpy() & ~recovered
+        undated = np.isin(answers, ["1", "true", "yes", "y"])[codes] & ~recovered
         fish.refuse(undated, "count", f"marks a recovery that has no time. {remedy}")
     # Only among the recovered can it tell fates apart.
     return replace(fish.without(["count"]), unused={**fish.unused, header: fish.frame["count"][recovered]})

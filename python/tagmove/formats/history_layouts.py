@@ -14,7 +14,7 @@ from tagmove.formats.bare_histories import read_bare
 from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_histories, with_covariates
 from tagmove.formats.occasions import Intervals, Occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
-from tagmove.tables import files, unused
+from tagmove.tables import files, frames, unused
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, check_labels, plain
 
@@ -56,7 +56,7 @@ def read(
     layout = None if pairs else layout
     columns, ignore = check_columns(columns, _STRINGS, LONG), unused.check_ignore(ignore)
     bare = None if layout in ("inp", "long") else read_bare(source)
-    is_file = not isinstance(source, pd.DataFrame)
+    is_file = not frames.is_typed(source)
     guessed = layout is None
     if layout == "inp" or (guessed and bare is None and is_file and mark.is_inp(files.as_file(source, "histories"))):
         unused.refuse_options("an .inp file, which has no headers", columns=columns, ignore=ignore)
@@ -138,7 +138,7 @@ def _from_inp(
 
 
 def _strings(table: Table) -> Written:
-    written = split_histories(table, list(table.frame["history"]))
+    written = split_histories(table, table.frame["history"].to_numpy(object).tolist())
     return replace(written, table=replace(table, frame=table.frame.drop(columns="history")))
 
 

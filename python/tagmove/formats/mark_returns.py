@@ -11,7 +11,7 @@ from tagmove.errors import DataError, warn
 from tagmove.formats import mark, mark_kinds, stray_columns
 from tagmove.formats.history_strings import split_histories
 from tagmove.formats.return_layouts import CLASSES, ONE_REGION, releases_of
-from tagmove.tables import files, unused
+from tagmove.tables import files, frames, unused
 from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
 from tagmove.tables.table import Label, Table
 
@@ -30,7 +30,7 @@ def read(
     if type(first_time) is not int:
         raise DataError(f"first_time={first_time!r} must be a whole number, such as the first year.")
     columns = check_columns(columns, _HISTORIES)
-    if isinstance(source, pd.DataFrame) or not mark.is_inp(file := files.as_file(source, "source")):
+    if frames.is_typed(source) or not mark.is_inp(file := files.as_file(source, "source")):
         unused.refuse_options("a table, whose columns have headers", groups=groups, covariates=covariates)
         table = _with_group(read_table(source, _HISTORIES.ignoring(ignore), columns))
     else:
@@ -103,7 +103,7 @@ def _release_and_recovery(table: Table, histories: Sequence[str]) -> tuple[np.nd
 
 
 def _live_dead(table: Table, first_time: int) -> tuple[Table, Table, range]:
-    release, recovery, steps = _release_and_recovery(table, list(table.frame["history"]))
+    release, recovery, steps = _release_and_recovery(table, table.frame["history"].to_numpy(object).tolist())
     counts = table.counts("count") if "count" in table else 1
     frame = table.frame.assign(release_time=release + first_time, time=recovery + first_time, count=counts)
     cells = _in_one_region(table, frame)

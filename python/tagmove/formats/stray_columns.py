@@ -1,6 +1,6 @@
 """Columns that were left unused, but may hold a class, fate or place of fish."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -27,20 +27,24 @@ def names_fate(header: str) -> bool:
     return bool(header_words(header) & _FATES) and not header_words(header) & (_NOTES | _CALENDAR)
 
 
-def splits_fish(header: str, cells: Iterable[object]) -> bool:
+def splits_fish(header: str, cells: pd.Series) -> bool:
     """Whether a column looks like a class, fate or place of fish, and not like notes, dates or measurements."""
     if names_notes(header) or (header_words(header) & _CALENDAR and not header_words(header) & _CLASSES):
         return False
-    texts = [None if plain(cell) in (None, "NA") else label_key(cell) for cell in cells]
-    filled = [text for text in texts if text is not None]
-    labels = set(filled)
+    try:
+        tally = cells.value_counts(dropna=False)
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        tally = cells.map(str).value_counts()
+    tally = tally[tally > 0].iloc[: 100 * _MOST_LABELS]  # enough to tell too many labels, however they are spelled
+    texts = [None if plain(cell) in (None, "NA") else label_key(cell) for cell in tally.index]
+    labels = {text for text in texts if text is not None}
     if names_fate(header):  # labels, or a second column of counts
         return len(set(texts)) > 1
     if header_words(header) & _CLASSES:  # one kind may be marked and the other left empty
         return 1 < len(set(texts)) <= _MOST_NUMBERED_LABELS
     if not 1 < len(labels) <= _MOST_LABELS:
         return False
-    repeats = len(labels) < len(filled)
+    repeats = len(labels) < tally[[text is not None for text in texts]].sum()
     if all(parse_number(label, ".") is not None or parse_number(label, ",") is not None for label in labels):
         return repeats and len(labels) <= _MOST_NUMBERED_LABELS and all(label.isdecimal() for label in labels)
     return (repeats or len(labels) <= _MOST_NUMBERED_LABELS) and all(len(label.split()) <= 4 for label in labels)
@@ -81,7 +85,7 @@ def _repeats_region(table: Table, cells: pd.Series) -> bool:
     """Whether a column only spells a region column another way, as names beside codes do."""
     for name in ("region", "release_region"):
         if name in table and len(cells) == len(table):
-            pairs = set(zip(table.frame[name], cells, strict=True))
+            pairs = pd.DataFrame({"region": table.frame[name].array, "other": cells.array}).drop_duplicates()
             if len(pairs) == table.frame[name].nunique() == cells.nunique():
                 return True
     return False

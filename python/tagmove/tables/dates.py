@@ -7,6 +7,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tagmove.errors import DataError
 from tagmove.tables.table import Table
@@ -104,18 +106,22 @@ def _has_far_off_year(text: pd.Series) -> np.ndarray:
 
 
 def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex] | None:
-    """The times, if all are spelled in one ISO form as instruments write them. This is many times quicker."""
+    """The times, if all are in ISO form as instruments write them, all with a Z or all without. This is quick."""
     first = series.iloc[0] if len(series) else None
-    match = isinstance(first, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([ T])\d\d:\d\d:\d\d(\.\d+)?(Z?)", first)
+    match = isinstance(first, str) and re.fullmatch(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d+)?(Z?))?", first)
     if not match:
         return None
-    spelling = f"%Y-%m-%d{match[1]}%H:%M:%S{'.%f' if match[2] else ''}{'%z' if match[3] else ''}"
     try:
-        clock = pd.to_datetime(series.to_numpy(object), format=spelling, utc=True, cache=False)
-    except (ValueError, TypeError):
+        text = pa.array(series)
+        if text.null_count or (match[1] and not pc.all(pc.ends_with(text, "Z")).as_py()):
+            return None
+        if pc.any(pc.equal(pc.binary_length(text), len("2018-04-25 13") + len(match[1] or ""))).as_py():
+            return None  # Arrow would take a bare hour
+        clock = text.cast(pa.timestamp("us", "UTC" if match[1] else None)).to_numpy(zero_copy_only=False)
+    except pa.ArrowException:
         return None
-    offset = np.full(len(clock), np.timedelta64(0 if match[3] else "NaT", "us"))
-    return None if clock.hasnans else (clock.tz_localize(None).as_unit("us"), pd.TimedeltaIndex(offset))
+    offset = np.full(len(clock), np.timedelta64(0 if match[1] else "NaT", "us"))
+    return pd.DatetimeIndex(clock), pd.TimedeltaIndex(offset)
 
 
 def moment(value: Moment, name: str, timezone: Zone | None) -> pd.Timestamp:

@@ -1,11 +1,9 @@
-"""Open a user's file: compression, encoding, delimiter, worksheet."""
+"""Open a user's file: compression, encoding, worksheet."""
 
 import codecs
-import csv
 import gzip
 import io
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,8 +15,9 @@ from typing import IO, Any
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError, warn
 
-DELIMITERS = ",;\t|"
 MAX_BYTES = 500_000_000
+HEAD_BYTES = 4_000_000
+PARQUET_MARK = b"PAR1\x15"  # with the first byte of the metadata that follows, which no text has
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,7 +36,7 @@ class File:
     Parameters
     ----------
     path
-        A text or Excel file; text may be gzipped.
+        A text, Excel or Parquet file; text may be gzipped.
     encoding
         The code page of a text file that is neither UTF-8 nor UTF-16, such as ``"cp1250"``.
     decimal
@@ -95,8 +94,26 @@ def read_bytes(file: File) -> bytes:
         while content and len(content) <= MAX_BYTES and (more := stream.read(len(content))):
             content += more
         if stream.read(1) or len(content) > MAX_BYTES:
-            raise DataError(f"{file} is over the limit of {MAX_BYTES // 10**6} MB. Pool its rows into counts.")
+            raise too_large(file)
     return content
+
+
+def too_large(file: File) -> DataError:
+    return DataError(f"{file} is over the limit of {MAX_BYTES // 10**6} MB. Pool its rows into counts.")
+
+
+def read_start(file: File) -> bytes:
+    with open_bytes(file) as stream:
+        return stream.read(HEAD_BYTES)
+
+
+def read_head(file: File) -> tuple[str, str]:
+    """The start of a text file, and its encoding. Both are empty for a workbook or Parquet file."""
+    start = read_start(file)
+    if is_workbook(start, file) or start.startswith(PARQUET_MARK):
+        return "", ""
+    encoding = find_encoding(start, file, announce=False)
+    return start.decode(encoding, "replace"), encoding
 
 
 def is_workbook(content: bytes, file: File) -> bool:
@@ -127,43 +144,31 @@ def find_encoding(content: bytes, file: File, *, announce: bool = True) -> str:
     return "utf-8"
 
 
-def decode(content: bytes, file: File, *, announce: bool = True) -> str:
+@contextmanager
+def as_text(stream: IO[bytes], encoding: str, file: File) -> Iterator[IO[str]]:
+    """The stream decoded, with every kind of line end as a newline."""
     if file.sheet is not None:
         raise DataError(f"sheet= does not apply to {file}, which is not an Excel workbook. Leave it out.")
-    encoding = find_encoding(content, file, announce=announce)
     try:
-        text = content.decode(encoding)
+        with io.TextIOWrapper(stream, encoding) as text:
+            yield text
     except UnicodeError as error:
         raise DataError(
             f"{file} is not {encoding} text. Name its encoding with tm.File(path, encoding=...)."
         ) from error
+
+
+def read_text(stream: IO[str], file: File, size: int = -1) -> str:
+    """About ``size`` characters, in whole lines."""
+    text = stream.read(size) + stream.readline()
     if "\0" in text:
         raise DataError(f"{file} is not a text file. Save it as CSV or .xlsx.")
     return text.rstrip("\x1a")  # the end-of-file mark of old DOS programs
 
 
-def text_rows(text: str, delimiter: str, file: File) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            # An unclosed quote swallows the rows below it, and they would vanish into one cell.
-            if reader.line_num > line and any(_holds_rows(cell, delimiter, len(cells)) for cell in cells):
-                raise DataError(f"{file}, row {line}: a quotation mark is not closed. Close or remove it.")
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"{file}, row {line}: {error}. Look for an unclosed quotation mark.") from error
-
-
-def spaced_rows(text: str) -> Iterator[Row]:
-    """The rows of a table whose cells are separated by any spaces or tabs, and may be quoted."""
-    for line, row in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        yield line, [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', row)]
-
-
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
-    return any(line.count(delimiter) >= max(width - 1, 1) for line in re.split("\n", cell)[1:])
+def decode(content: bytes, file: File, *, announce: bool = True) -> str:
+    with as_text(io.BytesIO(content), find_encoding(content, file, announce=announce), file) as stream:
+        return read_text(stream, file)
 
 
 def worksheets(content: bytes, file: File) -> dict[str, list[Row]]:

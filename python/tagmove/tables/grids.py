@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from tagmove.errors import DataError, some, warn
 from tagmove.tables.files import File
+from tagmove.tables.frames import in_pandas, is_frame
 from tagmove.tables.reading import REGION, TIME, Layout, read_table
 from tagmove.tables.table import Label, Table, label_key
 from tagmove.tables.times import falls_within, with_period_labels
@@ -38,6 +39,7 @@ def spread(array: xr.DataArray, axes: Axes) -> np.ndarray:
 
 def rate_array(value: Grid, name: str, axes: Axes, *, low: float = 0, high: float = 1) -> np.ndarray:
     """A rate over all of ``axes``: from a labelled array, or a plain one over the last axes."""
+    value = in_pandas(value)
     if isinstance(value, pd.Series | pd.DataFrame):
         value = _from_pandas(value, name, axes)
     elif isinstance(value, Mapping) and axes:
@@ -77,7 +79,7 @@ def unit_rows(values: np.ndarray, name: str, axes: Axes) -> np.ndarray:
 
 
 def is_table(value: object) -> bool:
-    return isinstance(value, pd.DataFrame | str | os.PathLike | File)
+    return is_frame(value) or isinstance(value, str | os.PathLike | File)
 
 
 def read_grid(

@@ -1,99 +1,29 @@
-"""Turn a DataFrame or a file into a Table: find the header, name the columns, skip the decoration."""
+"""Turn a DataFrame or a file into a Table: name the columns, skip the decoration."""
 
+import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import pandas as pd
 
-from tagmove.errors import DataError, some, warn
-from tagmove.tables import files
-from tagmove.tables.files import File, Row
+from tagmove.errors import DataError, warn
+from tagmove.tables import files, frames
+from tagmove.tables.files import File
+from tagmove.tables.layout import Layout
+from tagmove.tables.layout import header_key as header_key
+from tagmove.tables.sheets import Text, Worksheet, find_sheet, frame_of_rows, is_empty, padded
 from tagmove.tables.table import Table, plain
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | File
+Source: TypeAlias = pd.DataFrame | frames.ArrowTable | str | os.PathLike[str] | File
 
 # Other headers for the three columns that most tables have.
 TIME = ("year", "month", "quarter", "step", "period", "yr")
 REGION = ("area", "stratum", "zone", "site")
 COUNT = ("n", "number", "freq", "frequency")
-_TITLE_ROWS = 50
-_NO_HEADER = (-1, 0)  # the score of an empty row
-
-
-def header_key(header: object) -> str:
-    """What two headers share if they differ only by case, spaces or punctuation."""
-    return _key(header if type(header) is str else str(plain(header)))
-
-
-@lru_cache(maxsize=4096)
-def _key(header: str) -> str:
-    return re.sub(r"[\W_]+", "", str(plain(header))).casefold()
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The columns of one kind of table, each with the other headers it goes by."""
-
-    what: str
-    required: Mapping[str, Sequence[str]]
-    optional: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    keep_others: bool = False  # under the user's own headers
-    defaults: Mapping[str, str] = field(default_factory=dict)  # for required columns that a table may lack
-    ignored: Sequence[str] = ()  # the user's headers that are to be left unused
-
-    def ignoring(self, headers: Sequence[str]) -> "Layout":
-        return replace(self, ignored=headers)
-
-    def ignores(self, header: object) -> bool:
-        return header_key(header) in map(header_key, self.ignored)
-
-    @property
-    def names(self) -> dict[str, Sequence[str]]:
-        return {**self.required, **self.optional}
-
-    def candidates(self, headers: Sequence[object], columns: Mapping[str, str]) -> dict[str, list[int]]:
-        """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
-        keys = ["" if self.ignores(header) else header_key(header) for header in headers]
-        chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
-        found, words = {}, [header_key(theirs) for theirs in columns.values()]
-        for name, synonyms in self.names.items():
-            tiers = [[columns[name]] if name in columns else [], [name], synonyms]
-            for tier in tiers:
-                wanted = {key for key in map(header_key, tier) if chosen.get(key, name) == name}
-                if matches := [i for i, key in enumerate(keys) if key in wanted]:
-                    # A user who chose "month" over "step" means "release_month" over "release_step" too.
-                    found[name] = [i for i in matches if any(word in keys[i] for word in words)] or matches
-                    break
-        return found
-
-    def score(self, headers: Sequence[object], columns: Mapping[str, str]) -> int:
-        return len(self.required.keys() & self.candidates(headers, columns).keys())
-
-    def match(self, headers: Sequence[object], columns: Mapping[str, str], name: str) -> dict[str, int]:
-        """The position of each of our columns among ``headers``."""
-        found = self.candidates(headers, columns)
-        for column in self.names:
-            remedy = f"Name the right one with columns={{{column!r}: 'your header'}}."
-            if column in self.required and column not in found and column not in self.defaults:
-                present = some([repr(h)[:40] for h in headers if plain(h) is not None], 20) or "none"
-                raise DataError(f"{name} has no {column!r} column; its headers are {present}. {remedy}")
-            if len(found.get(column, [])) > 1:
-                rivals = " and ".join(repr(headers[i]) for i in found[column])
-                raise DataError(f"{name}: {rivals} could each be the {column!r} column. {remedy}")
-        positions = {column: matches[0] for column, matches in found.items()}
-        if self.keep_others:
-            for i, header in enumerate(map(plain, headers)):
-                if i not in positions.values() and header is not None and not self.ignores(header):
-                    if str(header) in positions:
-                        raise DataError(f"{name} has two columns for {header!r}. Rename or remove one.")
-                    positions[str(header)] = i
-        return positions
+BLOCK_ROWS = 500_000
 
 
 def check_columns(columns: Mapping[str, str] | None, *layouts: Layout) -> dict[str, str]:
@@ -117,6 +47,18 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
     return replace(table, frame=table.frame.assign(**absent), headers=headers, assumed=tuple(absent))
 
 
+def read_blocks(source: Source, layout: Layout, columns: Mapping[str, str]) -> Iterator[Table]:
+    """A table of any size, some rows at a time. The layout's defaults are not filled in."""
+    if frames.is_frame(source):
+        yield _read(source, layout, columns)
+        return
+    file = files.as_file(source, layout.what)
+    if frames.is_parquet(file):
+        yield from (_read_typed(file, frame, layout, columns) for frame in frames.parquet_blocks(file, BLOCK_ROWS))
+    else:
+        yield from _read_sheet(file, find_sheet(file, layout, columns, whole=False), layout, columns, BLOCK_ROWS)
+
+
 def frame_headers(frame: pd.DataFrame) -> list[object]:
     """A DataFrame's headers, with None where pandas made one up for an empty cell."""
     return [None if re.fullmatch(r"Unnamed: \d+", str(header)) else header for header in frame.columns]
@@ -130,59 +72,58 @@ def as_typed(headers: Sequence[object]) -> list[object]:
 
 def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -> list[list[str]]:
     """For each layout, the row that would be taken for the header."""
-    if isinstance(source, pd.DataFrame):
-        return [[str(name) for name in (*source.index.names, *source.columns) if name is not None]] * len(layouts)
+    if frames.is_typed(source):
+        frame = frames.without_rows(source)
+        return [[str(name) for name in (*frame.index.names, *frame.columns) if name is not None]] * len(layouts)
     file = files.as_file(source, layouts[0].what)
-    rows = [_rows_from_header(file, layout, columns, announce=False)[0] for layout in layouts]
-    return [[str(cell) for cell in map(plain, next(row, (0, []))[1]) if cell is not None] for row in rows]
+    headers = [find_sheet(file, layout, columns, whole=False, announce=False).header for layout in layouts]
+    return [[str(cell) for cell in map(plain, header) if cell is not None] for header in headers]
 
 
 def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[object], Table]:
     """The header and every cell below it, in numbered columns: for tables whose headers are data."""
-    if isinstance(source, pd.DataFrame):
-        frame = source.reset_index() if any(source.index.names) else source
-        frame = frame.dropna(how="all")
+    if frames.is_typed(source):
+        frame = frames.as_frame(source)
+        frame = (frame.reset_index() if any(frame.index.names) else frame).dropna(how="all")
         names = as_typed(frame_headers(frame))
         header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in names]
-        return header, Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
+        table = Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
+        return header, _with_file(table, source)
     file = files.as_file(source, layout.what)
-    rows, usual_decimal = _rows_from_header(file, layout, columns)
-    filled = [(line, cells) for line, cells in rows if not _is_empty(cells)] or [(0, [])]
-    width = max(len(cells) for _, cells in filled)
-    header, *body = [_padded(cells, width) for _, cells in filled]
-    frame = pd.DataFrame(body, [line for line, _ in filled[1:]], range(width), dtype=object)
-    table = Table(f"{layout.what} ({file})", frame, {}, True, file.decimal, usual_decimal=usual_decimal)
-    return list(map(plain, header)), table
-
-
-def _is_empty(cells: Iterable[object]) -> bool:
-    return all(plain(cell) is None for cell in cells)
-
-
-def _padded(cells: Sequence[object], width: int) -> list[object]:
-    return [*cells[:width], *[None] * (width - len(cells))]
+    sheet = find_sheet(file, layout, columns)
+    filled = [(line, cells) for line, cells in sheet.rows() if not is_empty(cells)]
+    width = max([len(sheet.header), *(len(cells) for _, cells in filled)])
+    frame = frame_of_rows(filled, width)
+    table = Table(f"{layout.what} ({file})", frame, {}, True, file.decimal, usual_decimal=sheet.usual_decimal)
+    return list(map(plain, padded(sheet.header, width))), table
 
 
 def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return _read_frame(source, layout, columns)
+    if frames.is_typed(source):
+        return _read_typed(source, frames.as_frame(source), layout, columns)
     file = files.as_file(source, layout.what)
-    rows, usual_decimal = _rows_from_header(file, layout, columns)
-    _, header = next(rows, (0, []))
-    return read_rows(file, header, rows, layout, columns, usual_decimal)
+    (table,) = _read_sheet(file, find_sheet(file, layout, columns), layout, columns, math.inf)
+    return table
 
 
-def _read_frame(source: pd.DataFrame, layout: Layout, columns: Mapping[str, str]) -> Table:
-    named_index = [name for name in source.index.names if name is not None and name not in source]
-    frame = source.reset_index(named_index) if named_index else source
+def _with_file(table: Table, source: Source) -> Table:
+    """The table with the name and options of its Parquet file, if it came from one."""
+    if frames.is_frame(source):
+        return table
+    file = files.as_file(source, table.name)
+    return replace(table, name=f"{table.name} ({file})", decimal=file.decimal, day_first=file.day_first)
+
+
+def _read_typed(source: Source, frame: pd.DataFrame, layout: Layout, columns: Mapping[str, str]) -> Table:
+    named_index = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(named_index) if named_index else frame
+    blank = _with_file(Table(layout.what, frame, {}), source)
     header = frame_headers(frame)
-    positions = layout.match(header, columns, layout.what)
+    positions = layout.match(header, columns, blank.name)
     headers = {name: str(header[i]) for name, i in positions.items()}
 
     def as_table(rows: pd.DataFrame) -> Table:
-        ours = rows.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-        others = {i: rows.iloc[:, i] for i in _others(header, positions)}
-        return Table(layout.what, ours, headers, unused=_by_header(header, others))
+        return _named(replace(blank, frame=rows, headers=headers), header, positions)
 
     if not layout.required:  # rows that describe histories or occasions count even when empty
         return as_table(frame)
@@ -195,155 +136,58 @@ def _read_frame(source: pd.DataFrame, layout: Layout, columns: Mapping[str, str]
     return as_table(frame)
 
 
-def read_rows(
-    file: File,
-    header: list[object],
-    rows: Iterator[Row],
-    layout: Layout,
-    columns: Mapping[str, str],
-    usual_decimal: str | None = ".",
-) -> Table:
-    """The table in the rows of a file that follow its header."""
+def _read_sheet(
+    file: File, sheet: Text | Worksheet, layout: Layout, columns: Mapping[str, str], size: float
+) -> Iterator[Table]:
+    """The rows below the header, about ``size`` at a time, less any rows of units and totals."""
     name = f"{layout.what} ({file})"
-    positions = layout.match(header, columns, name)
-    body = _body(rows, header, name)
-    table = _as_table(name, body, header, positions, file, usual_decimal)
-    first = 1 if body and _is_units_row(body, name) else 0
-    last = -1 if len(body) > 1 and _is_totals_row(body[-1][1]) else None
-    if not first and last is None:
-        return table
-    trimmed = _as_table(name, body[first:last], header, positions, file, usual_decimal)
-    if last is not None:
-        _check_total(trimmed, _as_table(name, body[last:], header, positions, file, usual_decimal))
-    return trimmed
+    positions = layout.match(sheet.header, columns, name)
+    headers = {column: str(plain(sheet.header[i])) for column, i in positions.items()}
+
+    def as_table(rows: pd.DataFrame) -> Table:
+        table = Table(name, rows, headers, True, file.decimal, file.day_first, usual_decimal=sheet.usual_decimal)
+        return _named(table, sheet.header, positions)
+
+    blocks = sheet.frames(name, size)
+    rows = next(blocks)
+    has_several = len(rows) > 1
+    if _starts_with_units(rows, name):
+        rows = rows.iloc[1:]
+    for following in blocks:
+        yield as_table(rows)
+        rows, has_several = following, True
+    if has_several and _is_totals_row(list(rows.iloc[-1])):
+        _check_total(as_table(rows.iloc[:-1]), as_table(rows.iloc[-1:]))
+        rows = rows.iloc[:-1]
+    yield as_table(rows)
 
 
-def find_header(rows: Iterable[Row], layout: Layout, columns: Mapping[str, str]) -> tuple[tuple[int, int], int]:
-    """How well the most header-like of the first rows fits, and how many rows stand above it."""
-    scores = [_header_score(cells, layout, columns) for _, cells in islice(rows, _TITLE_ROWS)] or [_NO_HEADER]
-    return max(scores), scores.index(max(scores))
+def _named(table: Table, header: Sequence[object], positions: Mapping[str, int]) -> Table:
+    """Our columns under our names, and the others under the user's. One with no header goes by its place."""
+    frame, unused = table.frame, {}
+    for i in sorted(set(range(frame.shape[1])) - set(positions.values())):
+        if plain(header[i]) is not None:
+            unused[str(plain(header[i]))] = frame.iloc[:, i]
+        elif not is_empty(frame.iloc[:, i]):
+            unused[f"column {i + 1}"] = frame.iloc[:, i]
+    ours = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    return replace(table, frame=ours, unused=unused)
 
 
-def _header_score(cells: Sequence[object], layout: Layout, columns: Mapping[str, str]) -> tuple[int, int]:
-    """How many required columns a row names. Where none are required, the widest row wins."""
-    if _is_empty(cells):
-        return _NO_HEADER
-    return layout.score(cells, columns), 0 if layout.required else _filled_width(cells)
-
-
-def _filled_width(cells: Sequence[object]) -> int:
-    """How many cells are filled. The first always counts, since R and pandas give row names no header."""
-    return 1 + sum(plain(cell) is not None for cell in cells[1:])
-
-
-def find_delimiter(text: str, file: File, layout: Layout, columns: Mapping[str, str]) -> tuple[str, int]:
-    """The delimiter under which a row looks most like the header, and how many rows stand above it."""
-    head = "\n".join(re.split(r"\r\n|\r|\n", text[:1_000_000], maxsplit=_TITLE_ROWS)[:_TITLE_ROWS])
-    found = {}
-    for delimiter in files.DELIMITERS:
-        rows: list[Row] = []
-        with suppress(DataError):  # reported by the full reading, if this delimiter wins
-            rows.extend(files.text_rows(head, delimiter, file))
-        found[delimiter] = find_header(rows, layout, columns)
-    best = max(found, key=lambda delimiter: found[delimiter][0])
-    return best, found[best][1]
-
-
-def _rows_from_header(
-    file: File, layout: Layout, columns: Mapping[str, str], *, announce: bool = True
-) -> tuple[Iterator[Row], str | None]:
-    """The rows from the header on, and the decimal mark that is usual in such a file."""
-    content = files.read_bytes(file)
-    if not files.is_workbook(content, file):
-        text = files.decode(content, file, announce=announce)
-        delimiter, above = find_delimiter(text, file, layout, columns)
-        _, header = next(islice(files.text_rows(text, delimiter, file), above, None), (0, []))
-        if len(header) == 1 and (spaced := _spaced_table(text, layout, columns)):
-            return iter(spaced), "."
-        return islice(files.text_rows(text, delimiter, file), above, None), "." if delimiter == "," else None
-    sheets = files.worksheets(content, file)
-    found = {title: find_header(rows, layout, columns) for title, rows in sheets.items()}
-    top = max(score for (score, _), _ in found.values())
-    best = [title for title, ((score, _), _) in found.items() if score == top]
-    named = [title for title in best if header_key(title) == header_key(layout.what)]
-    if len(best) > 1 and not named and top >= len(layout.required) - len(layout.defaults):
-        raise DataError(
-            f"{file}: the sheets {some([repr(title) for title in best])} could each hold the {layout.what}. "
-            "Choose one with tm.File(path, sheet=...)."
-        )
-    title = (named or best)[0]
-    return iter(sheets[title][found[title][1] :]), None
-
-
-def _spaced_table(text: str, layout: Layout, columns: Mapping[str, str]) -> list[Row]:
-    """The rows from the header on, if spaces split the header and the row below it alike; otherwise none."""
-    rows = [row for row in files.spaced_rows(text) if row[1]]
-    widths = [len(cells) for _, cells in rows]
-    usual = max(set(widths), key=widths.count, default=0)
-    # R's write.table gives its row names no header. Titles are rows of any other width.
-    numbered = len(rows) > 2 and len({cells[0] for _, cells in rows}) == len(rows)
-    if numbered and set(widths[1:]) == {widths[0] + 1}:
-        return [(rows[0][0], [None, *rows[0][1]]), *rows[1:]]
-    fitting = [(line, cells if len(cells) == usual else []) for line, cells in rows]
-    return rows[find_header(fitting, layout, columns)[1] :] if usual > 1 else []
-
-
-def _body(rows: Iterator[Row], header: list[object], name: str) -> list[Row]:
-    width = max((i + 1 for i, cell in enumerate(header) if plain(cell) is not None), default=0)
-    body = []
-    for line, cells in rows:
-        if _is_empty(cells):
-            continue
-        if not _is_empty(cells[width:]):
-            raise DataError(
-                f"{name}, row {line}: more cells than there are headers. A number or label that holds the "
-                "delimiter, such as 1,117, needs quotation marks; an extra column needs a header."
-            )
-        body.append((line, _padded(cells, width)))
-    return body
-
-
-def _as_table(
-    name: str, body: list[Row], header: list[object], positions: dict[str, int], file: File, usual: str | None
-) -> Table:
-    frame = pd.DataFrame(
-        {column: [cells[i] for _, cells in body] for column, i in positions.items()},
-        index=[line for line, _ in body],
-        dtype=object,
-    )
-    headers = {column: str(plain(header[i])) for column, i in positions.items()}
-    others = {i: pd.Series([cells[i] for _, cells in body], dtype=object) for i in _others(header, positions, body)}
-    unused = _by_header(header, others)
-    return Table(name, frame, headers, True, file.decimal, file.day_first, usual_decimal=usual, unused=unused)
-
-
-def _others(header: Sequence[object], positions: Mapping[str, int], body: Sequence[Row] = ()) -> list[int]:
-    width = len(body[0][1]) if body else len(header)
-    return [i for i in range(width) if i not in positions.values()]
-
-
-def _by_header(header: Sequence[object], columns: Mapping[int, pd.Series]) -> dict[str, pd.Series]:
-    """Columns under their headers. One that has none goes by its place, unless it is empty."""
-    return {
-        f"column {i + 1}" if plain(header[i]) is None else str(plain(header[i])): cells
-        for i, cells in columns.items()
-        if plain(header[i]) is not None or not _is_empty(cells)
-    }
-
-
-def _is_units_row(body: list[Row], name: str) -> bool:
+def _starts_with_units(rows: pd.DataFrame, name: str) -> bool:
     """Whether the first row has words in every column where the second has a number or date."""
-    if len(body) < 2:
+    if len(rows) < 2:
         return False
-    (line, first), (_, second) = body[:2]
+    first, second = rows.iloc[:2].to_numpy(object)
     above = [plain(a) for a, b in zip(first, second, strict=True) if re.match(r"[-+]?\d", str(plain(b)))]
     if not any(above) or any(re.match(r"[-+.,]?\d", str(cell)) for cell in above):
         return False
-    below = {plain(cells[i]) for _, cells in body[1:] for i in range(len(first))} - {None}
-    if any(plain(cell) in below or str(plain(cell)).upper() in ("NA", "N/A", "NAN") for cell in first):
+    words = set(map(plain, first)) - {None}
+    recurs = any(plain(cell) in words for column in rows for cell in rows[column].iloc[1:].unique().tolist())
+    if recurs or any(str(word).upper() in ("NA", "N/A", "NAN") for word in words):
         return False  # a row of data with its numbers missing
-    if not all(re.fullmatch(r"[(\[].*[)\]]", str(cell)) for cell in map(plain, first) if cell is not None):
-        warn(f"{name}, row {line} holds words where numbers belong, and is skipped as a row of units.")
+    if not all(re.fullmatch(r"[(\[].*[)\]]", str(word)) for word in words):
+        warn(f"{name}, row {rows.index[0]} holds words where numbers belong, and is skipped as a row of units.")
     return True
 
 

@@ -12,12 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tagmove.errors import DataError, some
+from tagmove.tables import whole_columns
 from tagmove.tables.numbers import decimal_marks, parse_number
 
 Label: TypeAlias = Any  # the user's name for a time, place or class: a number or text
 ColumnName: TypeAlias = str | int  # ours, or a position where the headers are themselves data
 
 MAX_COUNT = 10**9
+_NEEDS_VALUE = "needs a value. Fill it in, or remove the row."
 _YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")
 
 
@@ -103,23 +105,29 @@ class Table:
 
     def distinct(self, column: ColumnName, *, required: bool = True) -> tuple[np.ndarray, list[Label]]:
         """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
+        codes, uniques = self._factorized(column)
+        cells = _plain_cells(uniques)
+        if required and None in cells:
+            self.refuse(np.array([cell is None for cell in cells])[codes], column, _NEEDS_VALUE)
+        return codes, cells
+
+    def _factorized(self, column: ColumnName) -> tuple[np.ndarray, pd.Index]:
         try:
             codes, uniques = pd.factorize(self.frame[column])
             if codes.min(initial=0) < 0:  # giving missing cells a code is slower, so only when there are some
                 codes, uniques = pd.factorize(self.frame[column], use_na_sentinel=False)
-        except TypeError:
+        except (TypeError, NotImplementedError):
             raise DataError(f"{self.name}, column {self.headers[column]!r}: put one value in each cell.") from None
-        cells = [plain(value) for value in uniques]
-        if required and None in cells:
-            empty = np.array([cell is None for cell in cells])
-            self.refuse(empty[codes], column, "needs a value. Fill it in, or remove the row.")
-        return codes, cells
+        return codes, uniques
 
     def labels(self, column: ColumnName) -> tuple[np.ndarray, tuple[Label, ...]]:
         """Each row's position in the column's labels, and those labels in order of first appearance.
 
         Spellings that differ by case or spaces are refused: they may be one label or two.
         """
+        codes, uniques = self._factorized(column)
+        if (ordinary := whole_columns.labels(uniques, from_file=self.from_file)) is not None:
+            return codes, tuple(ordinary)
         codes, cells = self.distinct(column)
         if self.from_file and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(cell)) for cell in cells):
             cells = [int(cell) for cell in cells]
@@ -143,8 +151,13 @@ class Table:
         self, column: ColumnName, *, low: float = -np.inf, high: float = np.inf, required: bool = True
     ) -> np.ndarray:
         """The column as finite floats; NaN for an empty cell where those are allowed."""
-        codes, cells = self.distinct(column, required=required)
-        parsed = np.array([self._number(cell, codes, i, column) for i, cell in enumerate(cells)], float)
+        codes, uniques = self._factorized(column)
+        parsed = whole_columns.numbers(uniques, self.decimal)
+        others = np.flatnonzero(np.isnan(parsed))
+        cells = _plain_cells(uniques[others])
+        if required and None in cells:
+            self.refuse(np.isin(codes, others[[cell is None for cell in cells]]), column, _NEEDS_VALUE)
+        parsed[others] = [self._number(cell, codes, int(i), column) for i, cell in zip(others, cells, strict=True)]
         values = parsed[codes]
         self.refuse(np.isinf(values), column, "is not a finite number. Correct it.")
         self.refuse(values < low, column, f"is {'negative' if low == 0 else f'below {low:g}'}. Correct it.")
@@ -166,7 +179,8 @@ class Table:
         return np.isin(keys, _YES)[codes]
 
     def is_numeric(self, column: ColumnName) -> bool:
-        _, cells = self.distinct(column, required=False)
+        _, uniques = self._factorized(column)
+        cells = _plain_cells(uniques[np.isnan(whole_columns.numbers(uniques, None))])
         return all(cell is None or _looks_numeric(cell) for cell in cells)
 
     def counts(self, column: ColumnName, *, low: int = 0) -> np.ndarray:
@@ -180,7 +194,7 @@ class Table:
     def _decimal(self) -> str | None:
         if self.decimal:
             return self.decimal
-        proved = set().union(*(decimal_marks(pd.unique(self.frame[c].astype(str))) for c in self.frame))
+        proved = set().union(*(decimal_marks(self.frame[c].astype(str).unique().tolist()) for c in self.frame))
         return proved.pop() if len(proved) == 1 else None if proved else self.usual_decimal
 
     def _number(self, cell: Label, codes: np.ndarray, code: int, column: ColumnName) -> float:
@@ -200,6 +214,15 @@ class Table:
             )
             self.refuse(codes == code, column, ambiguous if readings else "is not a number. Correct it.")
         return readings.pop()  # type: ignore[return-value]
+
+
+def _plain_cells(cells: pd.Index) -> list[Label]:
+    if (text := whole_columns.arrow_text(cells)) is None:
+        return [plain(cell) for cell in cells]
+    values = text.to_numpy(zero_copy_only=False).tolist()
+    for i in np.flatnonzero(~whole_columns.tidy(text)):
+        values[i] = plain(values[i])
+    return values
 
 
 def _looks_numeric(cell: Label) -> bool:

@@ -119,10 +119,10 @@ def with_period_labels(table: Table, column: str, times: Sequence[Label]) -> Tab
         return table
     ours = {as_period(time): time for time in times}
     codes, cells = table.distinct(column)
-    labels = np.array(
-        [cell if (period := as_period(cell)) is None else ours.get(period, cell) for cell in cells], object
-    )
-    return replace(table, frame=table.frame.assign(**{column: labels[codes]}))
+    labels = [cell if (period := as_period(cell)) is None else ours.get(period, cell) for cell in cells]
+    positions, distinct = pd.factorize(np.array(labels, object))
+    spelled = pd.Categorical.from_codes(positions[codes], pd.Index(distinct, dtype=object))
+    return replace(table, frame=table.frame.assign(**{column: spelled}))
 
 
 def _ordinals(table: Table, column: str, frequency: str | None) -> np.ndarray:

@@ -19,6 +19,7 @@ from tagmove.rates.kinds import Shares
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import RateSpec
 from tagmove.results.rate_sets import RateValue
+from tagmove.tables.frames import in_pandas
 from tagmove.tables.grids import Axes, Grid, labelled, rate_array, unit_rows
 from tagmove.tables.table import Label, label_key
 
@@ -93,7 +94,7 @@ def _in_first_row(cells: Grid, states: tuple[Label, ...]) -> Grid:
     if isinstance(cells, xr.DataArray | xr.Dataset):
         by_destination = cells.rename(state="destination") if "state" in cells.dims else cells
         return by_destination.expand_dims(origin=[states[0]])
-    if isinstance(cells, pd.DataFrame):
+    if isinstance(cells := in_pandas(cells), pd.DataFrame):
         renamed = {column: "destination" for column in cells if label_key(column) == "state"}
         return cells.rename(columns=renamed).assign(origin=states[0])
     if not isinstance(cells, Mapping):

@@ -1,0 +1,195 @@
+"""Split delimited text into cells, with Arrow's CSV parser. Every cell stays text, and every row knows its line."""
+
+import io
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from tagmove.errors import DataError, warn
+from tagmove.tables.files import File, Row, read_text
+
+DELIMITERS = ",;\t|"
+SPACES = " "  # as a delimiter: any run of spaces and tabs
+TEXT = pd.ArrowDtype(pa.string())
+BLOCK_CHARACTERS = 2_000_000
+_LONGEST_QUOTE = 131_072
+_SEPARATOR = "\x1f"  # takes the place of SPACES
+_BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that have equally many cells, since Arrow reads no others together."""
+
+    lines: np.ndarray
+    cells: pa.Table
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return self if chosen.all() else Rows(self.lines[chosen], self.cells.filter(chosen))
+
+    def blank(self, start: int = 0) -> np.ndarray:
+        """Which rows have nothing in the columns from ``start`` on."""
+        blank = np.ones(len(self.lines), bool)
+        for column in self.cells.columns[start:]:
+            if not blank.any():
+                break
+            cells = column if blank.all() else column.filter(blank)
+            blank[blank.copy()] = pc.binary_length(pc.utf8_ltrim(cells, _BLANKS)).to_numpy() == 0
+        return blank
+
+    def fitted(self, width: int) -> pa.Table:
+        """The cells, cut or padded to ``width`` columns."""
+        kept = self.cells.columns[:width]
+        padding = [pa.repeat("", len(self.lines))] * (width - len(kept)) if len(kept) < width else []
+        return pa.table([*kept, *padding], _names(width))
+
+
+def text_rows(text: str, delimiter: str, file: File) -> Iterator[Row]:
+    """The rows one by one: for finding a header, and for layouts that have no regular columns."""
+    return listed(read(io.StringIO(text, newline=None), delimiter, file, size=20_000))
+
+
+def listed(blocks: Iterable[list[Rows]]) -> Iterator[Row]:
+    for block in blocks:
+        found: dict[int, list[str]] = {}
+        for rows in block:
+            cells = zip(*(column.to_pylist() for column in rows.cells.columns), strict=True)
+            found.update(zip(rows.lines.tolist(), map(list, cells), strict=True))
+        yield from sorted(found.items())
+
+
+def as_frame(groups: list[Rows], width: int) -> pd.DataFrame:
+    """Rows in the order of their lines, which are the index, with numbered columns."""
+    if not groups or not width:
+        return pd.DataFrame(columns=range(width), dtype=object)
+    lines = np.concatenate([rows.lines for rows in groups])
+    cells = pa.concat_tables([rows.fitted(width) for rows in groups])
+    if (lines[1:] < lines[:-1]).any():
+        order = np.argsort(lines, kind="stable")
+        lines, cells = lines[order], cells.take(order)
+    index = pd.RangeIndex(lines[0], lines[-1] + 1) if lines[-1] - lines[0] + 1 == len(lines) else pd.Index(lines)
+    columns = {i: pd.arrays.ArrowExtensionArray(column) for i, column in enumerate(cells.columns)}
+    return pd.DataFrame(columns, index, copy=False)
+
+
+def read(
+    stream: IO[str], delimiter: str, file: File, *, size: int | None = None, announce: bool = False
+) -> Iterator[list[Rows]]:
+    """The rows of each block of text. Those above an unclosed quotation mark come before its error.
+
+    ``announce`` warns of cells that run over several lines.
+    """
+    line, joined, carried = 1, 0, ""
+    while True:
+        fresh = read_text(stream, file, size or BLOCK_CHARACTERS)
+        text = carried + fresh
+        if not text:
+            break
+        text = _regular(text if text.endswith("\n") else text + "\n", delimiter)
+        groups = _split(text, delimiter)
+        heights = np.ones(sum(len(rows.lines) for rows in groups), np.int64)
+        unclosed, is_cut = [], False
+        if delimiter != SPACES and '"' in text:
+            unclosed = _count_quoted_lines(groups, heights, delimiter)
+            is_cut = bool(fresh) and heights.sum() > text.count("\n")  # the block ends inside quotation marks
+        starts = line + np.cumsum(heights) - heights
+        carried = text.split("\n", starts[-1] - line)[-1] if is_cut else ""
+        if is_cut and len(carried) <= _LONGEST_QUOTE:  # that row is judged once it is whole
+            unclosed = [row for row in unclosed if row < len(starts) - 1]
+        elif is_cut:
+            unclosed.append(len(starts) - 1)
+        end = min(unclosed, default=len(starts) - is_cut)
+        yield [Rows(starts[rows.lines], rows.cells).where(rows.lines < end) for rows in groups]
+        if unclosed:
+            raise DataError(f"{file}, row {starts[end]}: a quotation mark is not closed. Close or remove it.")
+        line += int(heights[:end].sum())
+        joined += int(heights[:end].sum()) - end
+    if announce and joined:
+        warn(f"{file}: {joined:,} lines lie inside quotation marks and are not rows. Check for a stray quotation mark.")
+
+
+def _regular(text: str, delimiter: str) -> str:
+    """The text as Arrow needs it: one character between cells, and no space before an opening quotation mark."""
+    if delimiter == SPACES:
+        split = _spaced_cells if '"' in text else str.split
+        return "\n".join(_SEPARATOR.join(split(line)) for line in text.split("\n"))
+    if '"' not in text or ' "' not in text:
+        return text
+    return re.sub(rf'(?<![^\n{delimiter}]) *("(?:[^"]++|"")*+"?)', r"\1", text)
+
+
+def _spaced_cells(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+
+
+def _split(text: str, delimiter: str) -> list[Rows]:
+    """The rows by their number of cells, numbered from 0. Those of the usual width take one pass."""
+    sample = _parse(text[:5000], delimiter, 1)
+    widths = Counter({1: len(sample[0])}) + Counter(row.actual_columns for row in sample[1])
+    usual, ragged = _parse(text, delimiter, max(widths, key=lambda width: widths[width], default=1))
+    others = defaultdict(list)
+    for row in ragged:
+        others[row.actual_columns].append(row)
+    groups = [Rows(np.delete(np.arange(len(usual) + len(ragged)), [row.number - 1 for row in ragged]), usual)]
+    for width, rows in others.items():
+        cells, _ = _parse("".join(f"{row.text}\n" for row in rows), delimiter, width)
+        groups.append(Rows(np.array([row.number - 1 for row in rows]), cells))
+    return groups
+
+
+def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.InvalidRow]]:
+    """The rows that have ``width`` cells or none, and the others."""
+    ragged: list[csv.InvalidRow] = []
+
+    def set_aside(row: csv.InvalidRow) -> str:
+        ragged.append(row)
+        return "skip"
+
+    # Arrow drops one byte-order mark. This one keeps it from taking a row's own.
+    content, names, spaced = b"\xef\xbb\xbf" + text.encode(), _names(width), delimiter == SPACES
+    cells = csv.read_csv(
+        pa.BufferReader(content),
+        # Only on one thread does Arrow number the ragged rows.
+        csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+        csv.ParseOptions(
+            delimiter=_SEPARATOR if spaced else delimiter,
+            quote_char=False if spaced else '"',
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    if " " in text:
+        cells = pa.table([pc.ascii_ltrim(column, " ") for column in cells.columns], names)
+    return cells, ragged
+
+
+def _names(width: int) -> list[str]:
+    return [str(i) for i in range(width)]
+
+
+def _count_quoted_lines(groups: list[Rows], heights: np.ndarray, delimiter: str) -> list[int]:
+    """Add the line breaks inside cells to ``heights``, and list the rows whose cells have swallowed other rows."""
+    unclosed = []
+    for rows in groups:
+        least = max(rows.cells.num_columns - 1, 1)
+        for column in rows.cells.columns:
+            data = (chunk.buffers()[2] for chunk in column.chunks)
+            if not any(buffer is not None and b"\n" in buffer.to_pybytes() for buffer in data):
+                continue
+            broken = pc.match_substring(column, "\n").to_numpy()
+            for row, cell in zip(rows.lines[broken], column.filter(broken).to_pylist(), strict=True):
+                below = cell.split("\n")[1:]
+                heights[row] += len(below)
+                if len(cell) > _LONGEST_QUOTE or any(line.count(delimiter) >= least for line in below):
+                    unclosed.append(int(row))
+    return unclosed

@@ -1,0 +1,114 @@
+"""Tables whose columns already have types: those of pandas, Polars and Arrow, and Parquet files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import pandas as pd
+import pyarrow as pa
+
+from tagmove.errors import DataError
+from tagmove.tables import files
+from tagmove.tables.files import File
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
+
+Other = TypeVar("Other")
+
+
+class ArrowTable(Protocol):
+    """A table of Arrow, Polars or any library that exports Arrow's stream."""
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+def is_frame(value: object) -> bool:
+    """Whether this is a table in memory. Single columns export the stream too, but have no schema."""
+    return isinstance(value, pd.DataFrame) or (hasattr(value, "__arrow_c_stream__") and hasattr(type(value), "schema"))
+
+
+def in_pandas(value: Other) -> Other | pd.DataFrame:
+    """An Arrow or Polars table as a DataFrame, and anything else as it is."""
+    if isinstance(value, pd.DataFrame) or not is_frame(value):
+        return value
+    # Polars' own export avoids string views, which older versions of Arrow cannot convert.
+    return _converted(pa.table(value.to_arrow() if hasattr(value, "to_arrow") else value))
+
+
+def is_parquet(source: object) -> bool:
+    if not isinstance(source, File | str | os.PathLike):
+        return False
+    file = files.as_file(source, "source")
+    if not os.path.isfile(Path(file.path).expanduser()):  # noqa: PTH113 (a pipe can be read only once)
+        return False
+    with files.open_bytes(file) as stream:
+        return stream.read(5) == files.PARQUET_MARK
+
+
+def is_typed(source: object) -> bool:
+    return is_frame(source) or is_parquet(source)
+
+
+def as_frame(source: object) -> pd.DataFrame:
+    """A source that `is_typed`, whole."""
+    if not is_parquet(source):
+        return in_pandas(source)
+    file = files.as_file(source, "source")
+    with _opened(file) as parquet:
+        about = parquet.metadata
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        if max(unpacked, 2 * about.num_rows * about.num_columns) > files.MAX_BYTES:  # as text, a cell takes two bytes
+            raise files.too_large(file)
+        return _numbered(parquet.read(), 1)
+
+
+def without_rows(source: object) -> pd.DataFrame:
+    """The columns of a source that `is_typed`."""
+    if is_parquet(source):
+        with _opened(files.as_file(source, "source")) as parquet:
+            return _converted(parquet.schema_arrow.empty_table())
+    return as_frame(source).iloc[:0]
+
+
+def parquet_blocks(file: File, rows: int) -> Iterator[pd.DataFrame]:
+    with _opened(file) as parquet:
+        first = 1
+        for batch in parquet.iter_batches(rows):
+            yield _numbered(pa.table(batch), first)
+            first += len(batch)
+    if first == 1:
+        yield without_rows(file)
+
+
+@contextmanager
+def _opened(file: File) -> Iterator["ParquetFile"]:
+    from pyarrow.parquet import ParquetFile  # slow to import
+
+    for option in ("sheet", "encoding"):
+        if getattr(file, option) is not None:
+            raise DataError(f"{option}= does not apply to {file}, which is a Parquet file. Leave it out.")
+    try:
+        with pa.OSFile(str(Path(file.path).expanduser())) as stream:
+            yield ParquetFile(stream)
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"{file} is not a readable Parquet file ({error}). Save it again.") from error
+
+
+def _converted(table: pa.Table) -> pd.DataFrame:
+    for i, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
+            signed = pa.dictionary(pa.int32(), field.type.value_type)  # older versions of Arrow convert no other
+            table = table.set_column(i, field.name, table.column(i).cast(signed))
+    return table.to_pandas(integer_object_nulls=True)  # as floats, long tag numbers would lose digits
+
+
+def _numbered(table: pa.Table, first: int) -> pd.DataFrame:
+    """The rows numbered from ``first``. A named index that pandas saved becomes columns."""
+    frame = _converted(table)
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(named) if named else frame
+    frame.index = pd.RangeIndex(first, first + len(frame))
+    return frame
