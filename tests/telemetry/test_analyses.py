@@ -139,8 +139,9 @@ def test_the_demer_from_file_to_fit(outside):
     batteries = pd.read_csv(folder / "tags.csv").groupby("tag_serial_number")["battery_estimated_end_date"].max()
     tags = pd.read_csv(folder / "animals.csv").join(batteries, on="tag_serial_number")
     stations = pd.DataFrame({"station": names, "array": reach})
+    areas = {"upper Demer": "river", "lower Demer": "river", "Scheldt": "river"}
     with pytest.warns(UserWarning, match=r"never leave one station.*: 382 \(at de-13 from 2014-06-05\)\. "):
-        study = tm.telemetry.prepare(detections, stations, tags, release_site="inside", jumps="allow")
+        study = tm.telemetry.prepare(detections, stations, tags, release_site="river", areas=areas, jumps="allow")
     assert study.account.sum() == 235_809 and len(study.histories) == 16
     assert_converged(study)
 

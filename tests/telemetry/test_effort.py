@@ -26,7 +26,7 @@ def prepare(visits, deployments, n_fish=1, stations=STATIONS, **options):
     heard = pd.DataFrame(visits, columns=["animal", "day", "receiver"])
     heard = pd.concat([heard.assign(time=day(heard["day"] + lag)) for lag in (0, 0.001)])
     tags = pd.DataFrame({"animal": range(n_fish), "release": START})
-    options = {"release_site": "inside"} | options
+    options = {"release_site": "inside", "areas": dict.fromkeys(stations["array"], "inside")} | options
     return tm.telemetry.prepare(heard, stations, tags, deployments=deployments, **options)
 
 

@@ -17,7 +17,8 @@ def prepare(visits, tags, stations=REEF, **options):
     heard = pd.DataFrame(visits, columns=["animal", "day", "station"])
     heard = pd.concat([heard.assign(time=day(heard["day"] + lag)) for lag in (0, 0.002)])
     tags = pd.DataFrame({"release": START} | tags)
-    return tm.telemetry.prepare(heard, stations, tags, **{"release_site": "inside"} | options)
+    options = {"release_site": "inside", "areas": dict.fromkeys(stations["array"], "inside")} | options
+    return tm.telemetry.prepare(heard, stations, tags, **options)
 
 
 def best(study, **options):
@@ -119,6 +120,13 @@ def test_emigrants_draw_a_warning_whose_remedy_works():
     study = prepare(visits, {"animal": range(40)}, stations, areas={"River": "inside", "Mouth": ("inside", "beyond")})
     assert (study.fates["fate"] == "left").all() and study.fate_histories().to_frame()["lost"].all()
     assert best(study)["survival"].sel(state="inside") == pytest.approx(1, abs=1e-4)
+
+
+def test_a_single_line_of_receivers_must_be_declared_closed_or_open():
+    visits = [(f, 8, "S") for f in range(5)] + [(0, 50, "S")]
+    with pytest.warns(UserWarning, match="4 fish were last heard at Reef.*no way out.*If the water is closed"):
+        prepare(visits, {"animal": range(5)}, areas=None)
+    assert "no way out" in str(prepare(visits, {"animal": range(5)}, areas={"Reef": "inside"}))
 
 
 def test_the_minimum_lag_is_taken_on_each_receiver():

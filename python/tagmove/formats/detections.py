@@ -216,14 +216,13 @@ def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | 
             raise DataError(
                 f"{table.name} has no {name} or {fallback} column. Name one with columns={{{name!r}: 'your header'}}."
             )
-        if (absent := labels[name].isna()).any():
+        if (absent := labels[name].isna()).all():
+            labels[name] = labels[fallback]
+        elif absent.any():
             both = union_categoricals([labels[name], labels[fallback]])
             labels[name] = both[np.arange(len(table)) + len(table) * absent].remove_unused_categories()
-            table.refuse(
-                labels[name].isna(),
-                name if name in table else fallback,
-                "needs a value. Fill it in, or remove the row.",
-            )
+        blamed = name if name in table else fallback
+        table.refuse(labels[name].isna(), blamed, "needs a value. Fill it in, or remove the row.")
     return {"time": read_instants(table, "time", timezone).tz_convert(None).to_numpy(), **labels}
 
 

@@ -16,7 +16,8 @@ HARVESTED = "harvested"  # a state of the histories, if any fish was
 TREATMENTS = ("warn", "keep", "dead", "censor")
 NONE = np.iinfo(np.int32).max  # the occasion of something that did not happen
 _DAY = np.timedelta64(1, "D")
-_FEWEST_VANISHED = 5
+_FEWEST_VANISHED = 3
+_SHORTEST_SILENCE = 3  # occasions
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,25 +125,31 @@ class Fates:
         return codes
 
 
-def question_exits(codes: np.ndarray, last: np.ndarray, listening: np.ndarray, network: Network) -> None:
-    """Where no array leads anywhere, warn of one after which far more fish vanish than after the others."""
-    n_arrays = len(network.arrays)
-    if network.gates or n_arrays < 2:
+def question_exits(
+    codes: np.ndarray, last: np.ndarray, listening: np.ndarray, network: Network, *, by_default: bool
+) -> None:
+    """Where no array leads anywhere, warn if fish vanish after one of them, or at all if the areas were not chosen."""
+    if network.gates:
         return
+    n_arrays = len(network.arrays)
     fish, occasion = np.nonzero(codes != MISSED)
     state = codes[fish, occasion]
     is_final = np.append(fish[1:] != fish[:-1], True)
-    # Silence tells something only if the tag lasted for two more occasions, and the array listened throughout.
+    # Silence tells something only if the tag lasted for some more occasions, and the array listened throughout.
     listens_on = np.logical_and.accumulate(listening[::-1], axis=0)[::-1]
-    counted = np.flatnonzero((state >= 0) & (state < n_arrays) & (occasion + 2 <= last[fish]))
+    counted = np.flatnonzero((state < n_arrays) & (occasion + _SHORTEST_SILENCE <= last[fish]))
     counted = counted[listens_on[occasion[counted], state[counted]]]
     seen = np.bincount(state[counted], minlength=n_arrays)
     vanished = np.bincount(state[counted], is_final[counted], n_arrays).astype(int)
+
     elsewhere = (vanished.sum() - vanished + 1) / (seen.sum() - seen + 2)
-    is_unusual = bdtrc(vanished - 1, seen, elsewhere) < 0.001 / n_arrays
-    for array in np.flatnonzero(is_unusual & (vanished >= _FEWEST_VANISHED) & (vanished > 3 * elsewhere * seen)):
-        name, area = network.arrays[array], network.states[network.sides[array][0]]
-        warn(
-            f"{vanished[array]:,} fish were last heard at {name}, but the areas leave no way out, so any that left "
-            f"there count as dead. Give it an area on each side, as in areas={{{name!r}: ({area!r}, 'beyond'), ...}}."
-        )
+    is_unusual = (bdtrc(vanished - 1, seen, elsewhere) < 0.001 / n_arrays) & (vanished > 3 * elsewhere * seen)
+    if not is_unusual.any() and not (by_default and vanished.sum() >= _FEWEST_VANISHED):
+        return
+    array = int(np.argmax(vanished * is_unusual if is_unusual.any() else vanished))
+    name, area = network.arrays[array], network.states[network.sides[array][0]]
+    warn(
+        f"{vanished[array]:,} fish were last heard at {name}, but the areas leave no way out, so any that left count "
+        f"as dead. Give each array on the edge an area on both sides, as in areas={{{name!r}: ({area!r}, 'beyond')}}."
+        + ("" if is_unusual.any() else f" If the water is closed, confirm it with areas={{{name!r}: {area!r}}}.")
+    )

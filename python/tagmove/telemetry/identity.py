@@ -23,7 +23,7 @@ def identify(detections: pd.DataFrame, time: np.ndarray, fish: Tags) -> tuple[np
         return animal, fish
 
     # actel and Thelma give a tag's number in place of the animal, so such a name may be another tag's.
-    numbers = names.categories.get_indexer([label.rpartition("-")[2] for label in tags.categories])
+    numbers = names.categories.get_indexer([code.rpartition("-")[2] if "-" in code else "" for code in tags.categories])
     is_number = np.append(numbers, -1)[tag] == name if (numbers >= 0).any() else np.zeros(len(name), bool)
     if fish.codes:
         register = _Register(fish, list(tags.categories))

@@ -1,6 +1,7 @@
 """Screen detections and bin them into encounter histories, keeping an account of each one."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -135,7 +136,7 @@ def prepare(
     effort = Effort.of(screened.deployments, network, calendar).heard_on(sightings["occasion"], sightings["array"])
     codes, allowed = _bin(sightings, fates, effort, fish, network, calendar, jumps)
     fate[rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
-    question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network)
+    question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network, by_default=areas is None)
     encounters = _encounters(codes, fates, effort, fish, network, calendar, simulated="simulated" in heard)
     prepared = Prepared(
         histories=wrapped(Histories, encounters),
@@ -182,7 +183,6 @@ def _encounters(
     dead = dead_code(states) if (codes == FOUND_DEAD).any() else None
     symbols = ["0", *states, *([dead] if dead else [])]
     own = pd.DataFrame({"animal": fish.animals, "last": np.array(calendar.labels)[fates.last], "lost": harvested})
-    own = own.join(fish.covariates)
     table = Table("tags", own, {name: name for name in own})
     written = Written(table, np.where(codes == FOUND_DEAD, np.int8(len(states)), codes) + 1, symbols)
     receivers = {
@@ -190,7 +190,8 @@ def _encounters(
         for array, column in effort.columns(network).items()
     }
     occasions = calendar.table().assign(**receivers)
-    return check_encounters(written, states=states, occasions=occasions, others=OtherCodes(dead), simulated=simulated)
+    found = check_encounters(written, states=states, occasions=occasions, others=OtherCodes(dead), simulated=simulated)
+    return replace(found, covariates=fish.covariates)
 
 
 def _spans(fish: Tags, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:

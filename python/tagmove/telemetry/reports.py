@@ -79,7 +79,8 @@ def notes(study: Prepared) -> list[str]:
     if gaps:
         lines.append(f"coverage, of {len(study.calendar)} occasions: {some(gaps, 12, '; ')}")
     else:
-        lines.append("coverage: every array is taken to listen throughout")
+        assumed = ", as assumed without deployments" if study.deployments is None else ""
+        lines.append(f"coverage: every array listens throughout{assumed}")
 
     rows = _in_histories(study)
     known, used = (study.tags.harvest[rows] < NEVER).sum(), (study.fates.harvest[rows] < NONE).sum()
