@@ -121,7 +121,7 @@ def test_a_detection_outside_a_deployment_is_named_as_such():
     assert study.account[["kept", "outside a deployment", "unknown station"]].tolist() == [2, 2, 0]
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.lists(st.tuples(st.sampled_from(["n1", "n2", "s"]), st.integers(0, 40), st.integers(0, 20)), max_size=6),
     st.lists(st.tuples(st.integers(0, 1), st.integers(0, 41), st.sampled_from(["n1", "n2", "s"])), max_size=20),

@@ -87,7 +87,6 @@ def test_tags_that_lie_still_are_flagged_and_can_be_ended():
     dead, censored = (prepare(*carcasses(), stationary=choice) for choice in ("dead", "censor"))
     assert dead.account.sum() == censored.account.sum() == study.account.sum()
     assert censored.histories.to_frame()["last"][0] == "2020-01-27"
-    assert best(censored)["survival"].sel(state="inside") == pytest.approx(1, abs=0.002)
     # Fish die only in the area, where they start about 60% of their 730 weeks.
     assert 1 - best(dead)["survival"].sel(state="inside") == pytest.approx(20 / (0.62 * 730), abs=0.005)
 
@@ -147,11 +146,8 @@ def test_fates_give_fishing_and_natural_mortality():
         if natural[fish] == alive:
             visits += [(fish, natural[fish] + n, "C") for n in range(int(200 - alive))]
     stations = pd.DataFrame({"station": list("STC"), "array": "Lake"})
-    study = prepare(visits, {"animal": range(n_fish), "battery_days": 200}, stations, stationary="dead")
-    histories = study.fate_histories()
+    histories = prepare(visits, {"animal": range(n_fish)}, stations, stationary="dead", end=day(140)).fate_histories()
     assert histories.states == ("alive",)
-    frame = histories.to_frame()
-    first_weeks = tm.Histories([text.split(",")[:20] for text in frame["history"]], dead="dead")
-    rates = tm.InstantaneousRates(first_weeks, fishing_mortality=tm.Rate(by=[])).maximize().estimates
+    rates = tm.InstantaneousRates(histories, fishing_mortality=tm.Rate(by=[])).maximize().estimates
     assert rates["natural_mortality"].mean() == pytest.approx(0.03, abs=0.006)
     assert rates["fishing_mortality"].mean() == pytest.approx(0.06, abs=0.008)

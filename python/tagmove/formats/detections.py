@@ -255,8 +255,10 @@ def _ordered_once(time: np.ndarray, labels: Mapping[str, pd.Categorical]) -> np.
     order = np.arange(len(ticks))
     step = np.diff(animal)
     if not ((step > 0) | ((step == 0) & (ticks[1:] >= ticks[:-1]))).all():
-        order = np.argsort(ticks, kind="stable")
-        order = order[np.argsort(animal[order], kind="stable")]
+        order = np.argsort(animal, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(animal[order])) + 1):  # many short sorts beat one long one
+            if len(rows) > 1:
+                rows[:] = rows[np.argsort(ticks[rows], kind="stable")]
     tied = (np.diff(ticks[order]) == 0) & (np.diff(animal[order]) == 0)
     suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(order)]
     rows = order[suspects]

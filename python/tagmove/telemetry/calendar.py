@@ -71,6 +71,16 @@ def make_calendar(
     return Calendar(edges.tz_convert(None).to_numpy("datetime64[us]"), labels, _seasons(edges[:-1], seasons, timezone))
 
 
+def _opening(day: Moment, timezone: Zone | None) -> pd.Timestamp:
+    """The start of a season. A plain ISO date needs none of the slow search for its format."""
+    if isinstance(day, str) and re.fullmatch(r"(19|20)\d\d-\d\d-\d\d", day):
+        start = pd.to_datetime(day, format="%Y-%m-%d", errors="coerce")
+        start = start.tz_localize(check_timezone(timezone or "UTC"), ambiguous="NaT", nonexistent="NaT")
+        if start is not pd.NaT:
+            return start
+    return moment(day, "seasons", timezone)
+
+
 def _seasons(starts: pd.DatetimeIndex, seasons: Mapping[Label, Moment] | None, timezone: Zone | None) -> pd.Categorical:
     """The season in which each occasion starts."""
     if seasons is None:
@@ -80,10 +90,10 @@ def _seasons(starts: pd.DatetimeIndex, seasons: Mapping[Label, Moment] | None, t
     names = check_labels(list(seasons), "seasons")
     yearly = all(re.fullmatch(r"\d\d-\d\d", str(day)) for day in seasons.values())
     if yearly:
-        opening = np.array([moment(f"2000-{day}", "seasons", None).strftime("%m-%d") for day in seasons.values()])
+        opening = np.array([_opening(f"2000-{day}", None).strftime("%m-%d") for day in seasons.values()])
         when = starts.strftime("%m-%d").to_numpy(str)
     else:
-        opening = np.array([moment(day, "seasons", timezone).to_datetime64() for day in seasons.values()])
+        opening = np.array([_opening(day, timezone).to_datetime64() for day in seasons.values()])
         when = starts.tz_convert(None).to_numpy()
     if len(set(opening)) < len(opening):
         raise DataError("Two seasons start on the same day. Give each its own.")

@@ -1,6 +1,6 @@
 """What became of each fish: harvested, lying still beside a receiver, or gone from the study's waters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,9 @@ class Stationary:
     @property
     def treated(self) -> np.ndarray:
         return self.flagged & (self.treatment in ("dead", "censor"))
+
+    def before(self, end: np.datetime64) -> "Stationary":
+        return replace(self, since=np.where(self.since < end, self.since, NEVER))
 
 
 def find_stationary(

@@ -115,16 +115,21 @@ def prepare(
     fate, fish = screened.fate, screened.fish
     calendar = make_calendar(occasion, start, end, seasons, timezone, _study_span(screened))
     first, powered = _spans(fish, calendar)
-    fate[(fate == 0) & (time >= calendar.edges[-1])] = CODE["after the study"]
 
     rows, pair = _by_array_fish_and_time(np.flatnonzero(fate == 0), animal, station, time, network, len(first))
     time = time[rows]
     present = visits.is_present(pair, time, window, presence_detections)
+    # Detections after the study still show whether a tag that stopped near its end ever moved again.
+    still = find_stationary(pair[present], time[present], station[rows[present]], len(first), shortest_stay, stationary)
+    still = still.before(calendar.edges[-1])
+    question_stationary(still, fish, network)
+
+    if (late := time >= calendar.edges[-1]).any():
+        fate[rows[late]] = CODE["after the study"]
+        rows, pair, time = rows[~late], pair[~late], time[~late]
+        present = visits.is_present(pair, time, window, presence_detections)
     fate[rows[~present]] = CODE["lone detection"]
     rows, pair, time = rows[present], pair[present], time[present]
-
-    still = find_stationary(pair, time, station[rows], len(first), shortest_stay, stationary)
-    question_stationary(still, fish, network)
     if still.treated.any():
         moving = time <= still.since[animal[rows]]
         fate[rows[~moving]] = CODE["stationary tag"]
