@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test validate lint notebooks
+.PHONY: demo test validate lint notebooks docs
 
 demo: $(VENV)/.installed
 	$(RUN) -m tagmove demo
@@ -15,6 +15,10 @@ validate: $(VENV)/.test
 
 notebooks: $(VENV)/.dev
 	$(RUN) .ci/run_notebooks.py $(SAVE)
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build --strict
+	@echo "Open build/site/index.html. Its search needs a server: $(RUN) -m http.server -b localhost -d build/site"
 
 lint: $(VENV)/.dev
 	$(RUN) -m ruff check .
@@ -30,6 +34,6 @@ $(VENV)/.installed: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet -e . $(ALSO)
 	@touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(RUN)
+$(VENV)/.test $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet -e ".[$*]" $(ALSO)
 	@touch $@
