@@ -78,6 +78,10 @@ def read_tags(
         table = read_table(source, TAGS, {**usual, **columns})
     if not len(table):
         raise DataError(f"{table.name} lists no fish.")
+    if all(isinstance(kind, pd.ArrowDtype | pd.StringDtype) for kind in table.frame.dtypes):
+        # Rows are picked once for each covariate, which is slow across many Arrow columns.
+        cells = pd.DataFrame(table.frame.to_numpy(object), table.frame.index, table.frame.columns, dtype=object)
+        table = replace(table, frame=cells)
     names = [name for name in table.frame if name not in TAGS.names or name == "group"]
     table = _with_stand_ins(table)
     fish, animals = table.labels("animal")
