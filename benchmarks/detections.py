@@ -1,10 +1,13 @@
 """From a CSV of simulated detections to encounter histories, against pandas reading the same file."""
 
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from measure import in_fresh_process
 
 import tagmove as tm
@@ -50,11 +53,22 @@ def with_tagmove(path: Path) -> int:
     )
 
 
+def timed(read: Callable[[Path], int], path: Path) -> tuple[float, int]:
+    """The processor time on one thread, and the rows read."""
+    pa.set_cpu_count(1)
+    start = time.process_time()
+    rows = read(path)
+    return time.process_time() - start, rows
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for size in (10**6, 10**7):
             write(path := Path(folder) / "detections.csv", size)
-            theirs, _, rows = in_fresh_process(with_pandas, path)
-            ours, memory, accounted = in_fresh_process(with_tagmove, path)
+            their_clock, _, (theirs, rows) = in_fresh_process(timed, with_pandas, path)
+            our_clock, memory, (ours, accounted) = in_fresh_process(timed, with_tagmove, path)
             assert rows == accounted == size
-            print(f"{size:,}: {ours:.1f} s against {theirs:.1f} s, {ours / theirs:.2f} times; {memory:.2f} GB")
+            print(
+                f"{size:,}: {ours:.2f} s against {theirs:.2f} s, {ours / theirs:.1f} times "
+                f"({our_clock / their_clock:.1f} by the clock); {memory:.2f} GB"
+            )

@@ -87,3 +87,9 @@ def test_one_workbook_can_hold_both_tables(tmp_path):
     with pytest.raises(tm.DataError, match="sheet="):
         tm.TagReturns(path, path)
     assert tm.TagReturns(tm.File(path, sheet="Tagged"), path).recoveries.equals(whole.recoveries)
+
+
+def test_a_wide_row_with_no_time_is_not_taken_for_totals(tmp_path):
+    (path := tmp_path / "wide.csv").write_text("year,released,2001,2002\n,50,1,2\n2002,60,,3\n")
+    with pytest.raises(tm.DataError, match="row 2.*needs a value"):
+        tm.TagReturns.from_wide(path)

@@ -238,9 +238,10 @@ def _final_sightings(seen: np.ndarray) -> np.ndarray:
     return seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
 
 
-def _identifiers(table: Table) -> list[Label]:
+def _identifiers(table: Table) -> list[Label] | np.ndarray:
     if "animal" not in table:
-        return list(table.frame.index)
+        index = table.frame.index
+        return np.array(index) if index.dtype == np.int64 else list(index)
     positions, labels = table.labels("animal")
     table.refuse(pd.Index(positions).duplicated(), "animal", "has two rows. Give each animal one.")
     return list(labels)

@@ -11,7 +11,7 @@ from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import live_dead, mark, mark_kinds, varying
 from tagmove.formats.bare_histories import read_bare
-from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_histories, with_covariates
+from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_column, with_covariates
 from tagmove.formats.occasions import Intervals, Occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
 from tagmove.tables import files, frames, unused
@@ -138,18 +138,23 @@ def _from_inp(
 
 
 def _strings(table: Table) -> Written:
-    written = split_histories(table, table.frame["history"].to_numpy(object).tolist())
+    written = split_column(table)
     return replace(written, table=replace(table, frame=table.frame.drop(columns="history")))
 
 
 def _distinct_texts(written: Written) -> list[str]:
-    """The different histories as strings, if each code is one character."""
+    """The different histories as strings, if each code is one character. The first few can rule out LD pairs."""
     letters = np.array(["0" if plain(symbol) is None else str(plain(symbol)) for symbol in written.symbols])
     if any(len(letter) != 1 for letter in letters) or not written.cells.size:
         return []
-    spelled = np.ascontiguousarray(letters[written.cells])
-    joined = spelled.view(f"U{spelled.shape[1]}")  # each row of letters as one string
-    return list(set(joined.ravel().tolist()))
+
+    def texts(cells: np.ndarray) -> list[str]:
+        spelled = np.ascontiguousarray(letters[cells])
+        joined = spelled.view(f"U{spelled.shape[1]}")  # each row of letters as one string
+        return list(set(joined.ravel().tolist()))
+
+    first = texts(written.cells[:1000])
+    return texts(written.cells) if mark_kinds.may_be_pairs(first) else first
 
 
 def _header_labels(labels: list[str] | None) -> list[str] | list[int] | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError
+from tagmove.tables import whole_columns
 from tagmove.tables.reading import COUNT
 from tagmove.tables.table import Label, Table, label_key
 
@@ -61,6 +62,19 @@ def split_histories(table: Table, histories: Sequence[str | Sequence[Label]]) ->
         cells, distinct = pd.factorize(np.array([cell for row in rows for cell in row], object), use_na_sentinel=False)
         symbols = list(distinct)
     return Written(table, cells.reshape(len(rows), size), symbols)
+
+
+def split_column(table: Table) -> Written:
+    """Split the column ``history``. Strings of ASCII codes, all of one length, are split at once."""
+    text = whole_columns.arrow_text(table.frame["history"])
+    letters = None if text is None else whole_columns.letters(text)
+    if letters is None or (letters == ord(",")).any():
+        return split_histories(table, table.frame["history"].to_numpy(object).tolist())
+    check_cells(*letters.shape)
+    distinct = pd.unique(letters.ravel())
+    position = np.zeros(128, np.uint8)
+    position[distinct] = range(len(distinct))
+    return Written(table, position[letters], [chr(letter) for letter in distinct])
 
 
 def _common_length(table: Table, rows: Sequence[Sequence[Label]]) -> int:

@@ -32,6 +32,11 @@ _WORDS = {
 _CONFIRM = "If these really are plain live encounters, give layout={layout!r}."
 
 
+def may_be_pairs(histories: Sequence[str]) -> bool:
+    pairs = re.compile(r"(00)*(?=[^0])(\w[02])*(\w1(00)*)?")
+    return all(pairs.fullmatch(history.replace(".", "0")) for history in set(histories))
+
+
 def live_dead_kind(histories: Sequence[str]) -> str | None:
     """The data type that histories fit, if they can be pairs of (alive, found dead) columns.
 
@@ -39,8 +44,7 @@ def live_dead_kind(histories: Sequence[str]) -> str | None:
     have a 2 there, for a resighting between occasions.
     """
     distinct = {history.replace(".", "0") for history in histories}
-    pairs = re.compile(r"(00)*(?=[^0])(\w[02])*(\w1(00)*)?")
-    if not distinct or not all(pairs.fullmatch(history) for history in distinct):
+    if not distinct or not may_be_pairs(histories):
         return None
     if any("2" in history[1::2] for history in distinct):
         return None if any("2" in history[::2] for history in distinct) else _BARKER

@@ -88,7 +88,7 @@ def _states(table: Table, states: Collection[Label] | None) -> tuple[np.ndarray,
 def _by_animal(table: Table, animal: np.ndarray) -> Table:
     """A row for each animal, with the one value that its sightings give in each other column."""
     _, first_rows = np.unique(animal, return_index=True)
-    frame = table.frame.drop(columns=["time", "state"], errors="ignore").iloc[first_rows].astype(object)
+    frame = table.frame.drop(columns=["time", "state"], errors="ignore").iloc[first_rows]
     for name in frame.columns.drop("animal"):
         codes, cells = table.distinct(name, required=False)
         blank = (None, "NA", 0, "0", "False", "FALSE", "false", "no") if name == "lost" else (None, "NA")
@@ -98,7 +98,7 @@ def _by_animal(table: Table, animal: np.ndarray) -> Table:
         source[having] = np.flatnonzero(given)[at]
         value = pd.factorize(np.array([str(cell) for cell in cells]))[0][codes]
         table.refuse(given & (value != value[source[animal]]), name, _changing_covariate(table, name))
-        frame[name] = table.frame[name].iloc[source].array
+        frame = frame.assign(**{name: table.frame[name].iloc[source].array})
     return replace(table, frame=frame)
 
 
@@ -116,10 +116,11 @@ def _changing_covariate(table: Table, name: str) -> str:
 
 def _question_sightings(table: Table, covariates: Sequence[str] | None) -> None:
     """Every row of a long table counts as a live sighting, so ask about a column that may say otherwise."""
+    others = [name for name in table.frame if name not in _OWN]
+    if not others:
+        return
     animal = table.labels("animal")[0]
-    for name in table.frame:
-        if name in _OWN:
-            continue
+    for name in others:
         codes, cells = table.distinct(name, required=False)
         answers = pd.Series(np.array([None if cell in (None, "NA") else label_key(cell) for cell in cells])[codes])
         values, header = set(answers.dropna()), table.headers[name]

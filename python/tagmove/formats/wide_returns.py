@@ -115,7 +115,7 @@ def _recoveries(grid: Table, column: int, cohorts: Table) -> pd.DataFrame:
 def _without_totals(grid: Table, time: int) -> Table:
     """The rows less totals and subtotals, their continuations, and the footnotes below them."""
     texts = grid.frame[time].ffill().astype(str).astype(object)  # to Arrow's regexes, a no-break space is no space
-    total = texts.str.fullmatch(r"(?i)\s*(grand |sub-?)?totals?:?\s*").to_numpy(bool)
+    total = texts.str.fullmatch(r"(?i)\s*(grand |sub-?)?totals?:?\s*", na=False).to_numpy(bool)
     footnote = (np.cumsum(total) > 0) & (grid.frame.notna().sum(axis=1) <= 1).to_numpy()
     return grid.take(~total & ~footnote)
 

@@ -57,6 +57,8 @@ def read_instants(table: Table, column: str, timezone: Zone | None, *, required:
     """Times in UTC. Those that state no zone are taken to be in ``timezone``, which must then be given."""
     clock, offset = _parse(table, column, required)
     bare = clock.notna() & offset.isna()
+    if timezone == "UTC" and bare.all():
+        return clock.tz_localize("UTC")
     instants = (clock - offset).to_numpy().copy()
     if bare.any():
         if timezone is None:

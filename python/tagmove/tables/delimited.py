@@ -162,7 +162,7 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.In
         csv.ParseOptions(
             delimiter=_SEPARATOR if spaced else delimiter,
             quote_char=False if spaced else '"',
-            newlines_in_values=True,
+            newlines_in_values='"' in text,
             ignore_empty_lines=False,
             invalid_row_handler=set_aside,
         ),

@@ -79,7 +79,8 @@ class Table:
         return column in self.frame
 
     def take(self, rows: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame.iloc[rows])
+        keeps_all = isinstance(rows, np.ndarray) and rows.dtype == bool and len(rows) == len(self) and rows.all()
+        return replace(self, frame=self.frame.copy(deep=False) if keeps_all else self.frame.iloc[rows])
 
     def without(self, columns: Sequence[str]) -> "Table":
         """The table with some columns set aside as unused."""

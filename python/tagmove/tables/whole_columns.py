@@ -43,6 +43,15 @@ def labels(cells: pd.Index, *, from_file: bool) -> list[int] | list[str] | None:
     return text.to_numpy(zero_copy_only=False).tolist()
 
 
+def letters(text: pa.Array) -> np.ndarray | None:
+    """The ASCII codes as (cell, place), if the cells are tidy and of one length."""
+    lengths = np.asarray(pc.binary_length(text))
+    if (lengths != lengths[0]).any() or not tidy(text).all():
+        return None
+    joined = pc.binary_join(pa.LargeListArray.from_arrays([0, len(text)], text.cast(pa.string())), "")[0]
+    return np.frombuffer(joined.as_buffer(), np.uint8).reshape(len(text), -1)
+
+
 def numbers(cells: pd.Index, decimal: str | None) -> np.ndarray:
     """The cells that can be only one number, and NaN for the others."""
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf":
