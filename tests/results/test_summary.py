@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import tagmove as tm
 from tagmove.results import container
@@ -29,3 +31,24 @@ def test_a_poor_fit_warns_in_the_models_own_names(herring):
     assert "[19" in text and "logit" not in text
     assert caught[0].filename == __file__
     assert "diverged" in tm.compare({"poor": fit})["warnings"].item()
+
+
+@pytest.mark.parametrize("kind", ["herring_fit", "herring_mle"])
+def test_a_tidy_table_has_the_same_rows_under_their_labels(kind, request):
+    result = request.getfixturevalue(kind)
+    named, tidy = (tm.summary(result, ["survival", "movement"], tidy=tidy) for tidy in (False, True))
+    assert list(tidy) == ["variable", "interval", "origin", "destination", *named]
+    labels = tidy[["interval", "origin", "destination"]].astype(object)
+    cells = [", ".join(map(str, row.dropna())) for _, row in labels.iterrows()]
+    assert [f"{name}[{cell}]" for name, cell in zip(tidy["variable"], cells, strict=True)] == list(named.index)
+    pd.testing.assert_frame_equal(tidy[list(named)], named.reset_index(drop=True))
+
+
+def test_a_tidy_table_keeps_awkward_labels_and_its_marks():
+    values = np.random.default_rng(0).random((2, 50, 2, 2))
+    coords = {"note": ["a, b", "c]"], "year": [2001, 2005]}
+    draws = xr.Dataset({"x": (("chain", "draw", "note", "year"), values)}, coords, {"data": "simulated"})
+    table = tm.summary(draws.assign(one=xr.ones_like(draws["x"][..., 0, 0].drop_vars(coords))), tidy=True)
+    assert table["note_label"][:4].tolist() == ["a, b", "a, b", "c]", "c]"] and table["note"].iloc[-1] == "fixed"
+    assert table.to_csv(index=False).splitlines()[2].startswith('x,"a, b",2005,')
+    assert table.columns.name == "simulated data"

@@ -11,7 +11,7 @@ import xarray as xr
 from tagmove.arguments import generator, settled_seed, whole
 from tagmove.engines.threads import one_blas_thread
 from tagmove.facade import Facade
-from tagmove.inference import exporting, maximizing, sampling
+from tagmove.inference import exporting, maximizing, replicates, sampling
 from tagmove.inference.predictive import MAX_NUMBERS
 from tagmove.models.specified import Specified
 from tagmove.results import overdispersion as factors
@@ -147,6 +147,22 @@ class Model(Facade[Own]):
         dims = ("draw", "cell")
         counts = cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64)))
         return counts.assign_attrs(data=SIMULATED)
+
+    def with_predictive(self, fit: Fit, *, draws: int = 400, seed: int | None = None) -> Fit:
+        """A copy of a fit with the ``posterior_predictive`` group that ArviZ's predictive plots read.
+
+        That group and ``observed_data`` each hold ``cell_count``: the recoveries, or the m-array given the
+        numbers released. The counts are of independent animals, whatever ``overdispersion`` the fit allows for.
+
+        Parameters
+        ----------
+        fit
+            From this model's `fit`. It is not changed.
+        draws
+            How many evenly spaced draws to use, at most, over all chains; at least one of each is used.
+        """
+        maker = self._inside.maker_of(replicates.checked(fit))
+        return replicates.added(fit, maker.own(fit), maker.cells(), draws, generator(seed))
 
     def export(self, folder: str | os.PathLike[str], *, plain: bool = False) -> Path:
         """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder.

@@ -1,12 +1,13 @@
 """Tables of estimates, and whether the sampler can be trusted for them."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.arguments import check_interval
+from tagmove.arguments import check_choice, check_interval
 from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container
@@ -14,6 +15,7 @@ from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.marks import is_simulated, marked, unidentifiable_cells
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names, chosen
+from tagmove.results.surface import FIXED, NOT_IDENTIFIABLE
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
@@ -21,7 +23,11 @@ _DIAGNOSTICS = {"ess_bulk": "bulk", "ess_tail": "tail", "r_hat": "r_hat"}
 
 
 def summary(
-    result: Fit | MaximumLikelihood | xr.Dataset, names: str | Sequence[str] | None = None, *, interval: float = 0.95
+    result: Fit | MaximumLikelihood | xr.Dataset,
+    names: str | Sequence[str] | None = None,
+    *,
+    interval: float = 0.95,
+    tidy: bool = False,
 ) -> pd.DataFrame:
     """Tabulate estimates, with a row for each, named like ``transition[1946, S, N]``.
 
@@ -33,6 +39,9 @@ def summary(
         The variables to show; all by default.
     interval
         The probability inside the equal-tailed credible interval, or the confidence limits.
+    tidy
+        In place of the row names, give a ``variable`` column and a column for each dim, which is empty where
+        a variable lacks that dim. A dim named like one of the other columns gets the suffix ``_label``.
 
     Returns
     -------
@@ -42,14 +51,17 @@ def summary(
         The note is ``fixed``, ``boundary``, ``not identifiable`` or empty.
     """
     check_interval(interval)
+    check_choice("tidy", tidy, (False, True))
     if isinstance(result, MaximumLikelihood):
-        return marked(inside(result).table(chosen(result.estimates, names), interval), is_simulated(result.attrs))
-    draws = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
-    tables = [_rows(name, draws[name], interval) for name in chosen(draws, names)]
-    table = pd.concat(tables).rename_axis("parameter")
-    masks = [unidentifiable_cells(draws, name).values.ravel() for name in chosen(draws, names)]
-    notes = np.where(np.concatenate(masks), "not identifiable", np.where(table["sd"] == 0, "fixed", ""))
-    return marked(table.assign(note=notes), is_simulated(draws.attrs))
+        values, variables = result.estimates, chosen(result.estimates, names)
+        table = inside(result).table(variables, interval)
+    else:
+        values = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
+        variables = chosen(values, names)
+        table = _of_draws(values, variables, interval)
+    if tidy:
+        table = _with_dim_columns(table, [values[name] for name in variables])
+    return marked(table, is_simulated(values.attrs))
 
 
 def convergence_problems(fit: Fit) -> list[str]:
@@ -82,17 +94,42 @@ def convergence_problems(fit: Fit) -> list[str]:
     return problems
 
 
+def varies(draws: np.ndarray) -> np.ndarray:
+    """Whether the draws along the last axis differ by more than rounding."""
+    return np.ptp(draws, axis=-1) > 1e-14 * np.abs(draws).max(axis=-1)
+
+
+def _of_draws(draws: xr.Dataset, names: Sequence[str], interval: float) -> pd.DataFrame:
+    table = pd.concat([_rows(name, draws[name], interval) for name in names]).rename_axis("parameter")
+    unidentifiable = np.concatenate([unidentifiable_cells(draws, name).values.ravel() for name in names])
+    return table.assign(note=np.select([unidentifiable, table["sd"] == 0], [NOT_IDENTIFIABLE, FIXED], ""))
+
+
+def _with_dim_columns(table: pd.DataFrame, arrays: Sequence[xr.DataArray]) -> pd.DataFrame:
+    """``table`` has a row for each cell of each array, in C order."""
+    taken, parts = {"variable", *table.columns}, []
+    for array in arrays:
+        dims = [str(dim) for dim in array.dims if dim not in SAMPLE_DIMS]
+        cells = list(product(*(array.get_index(dim) for dim in dims)))
+        columns = [f"{dim}_label" if dim in taken else dim for dim in dims]
+        parts.append(pd.DataFrame([(array.name, *cell) for cell in cells], None, ["variable", *columns], object))
+    labels = pd.concat(parts, ignore_index=True)
+    # Years stay whole numbers beside the rows that have none.
+    labels = labels.apply(lambda column: column.convert_dtypes() if column.hasnans else column.infer_objects())
+    return pd.concat([labels, table.reset_index(drop=True)], axis=1)
+
+
 def _rows(name: str, array: xr.DataArray, interval: float) -> pd.DataFrame:
     if not set(SAMPLE_DIMS) <= set(array.dims):
         raise DataError(f"{name} holds no draws: it needs the dims chain and draw.")
     array = array.transpose(..., *SAMPLE_DIMS)
     cells = array.values.reshape(-1, *array.shape[-2:])
     flat = cells.reshape(len(cells), -1)
-    varies = np.ptp(flat, axis=1) > 1e-14 * np.abs(flat).max(axis=1)  # more than rounding
+    is_free = varies(flat)
     lower, median, upper = np.quantile(flat, [(1 - interval) / 2, 0.5, (1 + interval) / 2], axis=1)
-    sd = np.where(varies | np.isnan(median), flat.std(axis=1, ddof=min(flat.shape[1] - 1, 1)), 0)
+    sd = np.where(is_free | np.isnan(median), flat.std(axis=1, ddof=min(flat.shape[1] - 1, 1)), 0)
     columns = {"mean": flat.mean(axis=1), "sd": sd, "lower": lower, "median": median, "upper": upper}
     for column, kind in _DIAGNOSTICS.items():
         columns[column] = np.full(len(cells), np.nan)
-        columns[column][varies] = [container.diagnostic(cell, kind) for cell in cells[varies]]
+        columns[column][is_free] = [container.diagnostic(cell, kind) for cell in cells[is_free]]
     return pd.DataFrame(columns, index=cell_names(name, array, SAMPLE_DIMS))
