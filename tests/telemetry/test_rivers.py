@@ -124,7 +124,8 @@ def test_release_sites_and_groups_have_their_own_survival():
     table = tm.summary(cumulative_survival(by_group))["estimate"].dropna()
     assert len(table) == 4 and table["cumulative_survival[Bridge, reared, C]"] == pytest.approx(0.75, abs=1e-3)
     ax = tm.plot.cumulative_survival(by_group)
-    assert len(ax.get_legend().get_texts()) == 2 and [text.get_text() for text in ax.texts] == ["not identifiable"]
+    entries = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert sum("," in entry for entry in entries) == 2 and "not identifiable" in entries
 
     shared = cumulative_survival(maximum(study, survival=tm.Rate(by=["time"]))).estimates["cumulative_survival"]
     assert shared.dims == ("release_site", "array") and shared.sel(release_site="Bridge", array="B").isnull()

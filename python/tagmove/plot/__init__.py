@@ -1,11 +1,13 @@
 """Figures of data and results. Each takes optional axes and returns them."""
 
+from tagmove.plot.arrows import flows
 from tagmove.plot.effort import coverage
-from tagmove.plot.fit import comparison, recoveries, residuals
-from tagmove.plot.matrices import flows, movement
+from tagmove.plot.fit import comparison, recoveries, residuals, totals
+from tagmove.plot.matrices import movement
 from tagmove.plot.observations import age_length_key, detections, passages, state_probabilities
 from tagmove.plot.populations import exploitation, habitat_biomass, site_biomass, trajectory
-from tagmove.plot.rates import mortality, rate, selectivity
+from tagmove.plot.priors import prior_posterior
+from tagmove.plot.rates import fishing_and_natural, mortality, rate, rate_against, selectivity
 from tagmove.plot.rivers import cumulative_survival
 from tagmove.plot.studies import study_errors, study_precision
 
@@ -16,12 +18,15 @@ __all__ = [
     "cumulative_survival",
     "detections",
     "exploitation",
+    "fishing_and_natural",
     "flows",
     "habitat_biomass",
     "mortality",
     "movement",
     "passages",
+    "prior_posterior",
     "rate",
+    "rate_against",
     "recoveries",
     "residuals",
     "selectivity",
@@ -29,5 +34,6 @@ __all__ = [
     "state_probabilities",
     "study_errors",
     "study_precision",
+    "totals",
     "trajectory",
 ]

@@ -1,21 +1,38 @@
-"""Movement matrices."""
+"""Movement matrices: panels with intervals for few regions, and a heat map for many."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import Normalize, PowerNorm
 
+from tagmove.arguments import check_choice
 from tagmove.errors import DataError
 from tagmove.plot import style
-from tagmove.plot.intervals import intervals
+from tagmove.plot.intervals import caption, dims_of, intervals
+from tagmove.plot.series import Painter, Series, x_axis
 from tagmove.plot.style import Drawn, Panels
 from tagmove.results.container import groups
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names
 from tagmove.results.rate_sets import Result
+from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 from tagmove.tables.table import Label
+
+_MOST_PANELS = 4  # regions; more get a heat map
+_MOST_INTERVALS, _MOST_NUMBERS = 14, 30  # regions whose cells have room for them
+_SIGNS = {FIXED: ("†", "fixed"), BOUNDARY: ("*", "on a bound"), NOT_IDENTIFIABLE: ("?", "not identifiable")}
 
 
 def movement(
-    result: Result, *, name: str = "movement", interval: float = 0.95, prior: bool = True, ax: Panels | None = None
+    result: Result,
+    *,
+    name: str = "movement",
+    interval: float = 0.95,
+    prior: bool = True,
+    layout: str | None = None,
+    ax: Panels | None = None,
+    **where: Label,
 ) -> Drawn:
     """Draw a matrix of rates with their intervals: origins in rows, destinations in columns.
 
@@ -24,83 +41,162 @@ def movement(
     result
         From ``fit``, ``load`` or ``maximize``, or a Dataset of derived draws.
     name
-        Any probability with the dims ``origin`` and ``destination``.
+        Any rate with the dims ``origin`` and ``destination``.
     interval
         The probability inside the intervals.
     prior
-        Shade the prior's interval behind each estimate, if the result is a fit.
+        In panels, shade the prior's interval behind each estimate, if the result is a fit.
+    layout
+        ``"panels"``, with any times along each; or ``"heat map"``, of the mean over any times.
+        By default panels for up to four regions, or if ``ax`` holds several axes.
     ax
-        An array of axes with one for each origin and destination.
+        An array of axes with one for each origin and destination; or one, for a heat map.
+    where
+        Picks one label of a dim, as in ``time=2004``.
+
+    Returns
+    -------
+    An array of axes, which is 1 by 1 for a heat map.
     """
-    limits = intervals(result, name, interval)
-    if not {"origin", "destination"} <= set(limits.dims):
-        raise DataError(f"{name} is not a matrix of origins by destinations.")
-    limits = limits.transpose("origin", "destination", ...)
+    check_choice("layout", layout, (None, "panels", "heat map"))
+    limits = matrices(result, name, interval, where)
+    is_few = limits.sizes["origin"] <= _MOST_PANELS or np.array(ax, object).size > 1
+    if layout == "heat map" or (layout is None and not is_few):
+        matrix = Matrix.of(limits)
+        axes = _heat_map(matrix, ax)
+        title = caption(style.words(name), limits, where, interval if matrix.has_intervals else None)
+        style.finish(axes, title + matrix.averaged, limits.attrs)
+        return axes
     behind = None
     if prior and not isinstance(result, MaximumLikelihood | xr.Dataset) and name in groups(result).get("prior", ()):
-        behind = intervals(groups(result)["prior"], name, interval).transpose("origin", "destination", ...)
-    origins, destinations = limits["origin"].values, limits["destination"].values
-    others = [str(dim) for dim in limits["centre"].dims[2:]]
-    ticks = [label[1:-1] for label in cell_names("", limits["centre"][0, 0])]
-    side = 2.6 if len(origins) <= 3 else 1.5
-    axes = style.panels(ax, len(origins), len(destinations), (side, 0.75 * side), sharex=True, sharey=True)
-    for (i, j), panel in np.ndenumerate(axes):
-        centre, lower, upper = (limits[part].values[i, j].ravel() for part in ("centre", "lower", "upper"))
-        colour = style.COLOURS[0 if i == j else 1]
-        if behind is not None:
-            low, high = (behind[part].values[i, j].ravel() for part in ("lower", "upper"))
-            panel.bar(range(len(centre)), high - low, 0.6, low, color="0.9")
-        panel.vlines(range(len(centre)), lower, upper, color=colour, linewidth=2)
-        panel.plot(centre, "o", color=colour, markersize=4)
-        panel.set_ylim(-0.04, 1.04)
-        panel.grid(axis="y", alpha=0.3)
-        style.label_ticks(panel, ticks, 8 if side > 2 else 4)
-        if i == 0:
-            panel.set_title(f"to {style.text(destinations[j])}", fontsize="medium")
-        if j == 0:
-            panel.set_ylabel(f"from {style.text(origins[i])}")
-        if i == len(origins) - 1:
-            panel.set_xlabel(style.text(", ".join(others)))
-    title = f"{style.words(name)}, with {interval:.0%} intervals{'' if behind is None else '; prior in grey'}"
-    return style.finish(axes, title, limits.attrs)
+        behind = matrices(groups(result)["prior"], name, interval, where)
+    title = caption(style.words(name), limits, where, interval) + ("" if behind is None else "; prior in grey")
+    return style.finish(_panels(limits, behind, ax), title, limits.attrs)
 
 
-def flows(
-    result: Result, *, name: str = "movement", least: float = 0.02, ax: Panels | None = None, **where: Label
-) -> Drawn:
-    """Draw regions on a circle, with the share that stays in each and arrows as wide as the shares that move.
-
-    Moves under ``least`` are not drawn. ``where`` picks one matrix, as in ``period="May"``; other dims are averaged.
-    """
-    centre = intervals(result, name, 0.5, **where)
-    if not {"origin", "destination"} <= set(centre.dims):
+def matrices(result: Result, name: str, interval: float, where: dict[str, Label]) -> xr.Dataset:
+    limits = intervals(result, name, interval, **where)
+    if not {"origin", "destination"} <= set(limits.dims):
         raise DataError(f"{name} is not a matrix of origins by destinations.")
-    others = [str(dim) for dim in centre["centre"].dims if dim not in ("origin", "destination")]
-    shares, regions = centre["centre"].mean(others).transpose("origin", "destination").values, centre["origin"].values
-    axes = style.panels(ax, 1, 1, (6, 6) if len(regions) > 5 else (4.6, 4.6))
-    panel, angles = axes.item(), np.pi - 2 * np.pi * np.arange(len(regions)) / len(regions)
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
-    for i, region in enumerate(regions):
-        box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": style.series_style(i)["color"], "lw": 2}
-        label = f"{style.text(region)}\n{shares[i, i]:.0%} stay"
-        panel.text(*places[i], label, ha="center", va="center", bbox=box, zorder=4)
-    for i, j in np.argwhere((shares >= least) & ~np.eye(len(regions), dtype=bool)):
-        colour, step = style.series_style(i)["color"], places[j] - places[i]
-        arrow = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.2", "lw": 0.5 + 9 * shares[i, j], "color": colour}
-        arrow |= {"shrinkA": 30, "shrinkB": 36, "mutation_scale": 16, "joinstyle": "miter"}
-        panel.annotate("", places[j], places[i], arrowprops=arrow)
-        if len(regions) <= 5 or shares[i, j] >= 0.1:
-            middle = places[i] + step / 2 + 0.1 * np.array([step[1], -step[0]])
+    return limits.transpose("origin", "destination", ...)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """One matrix of estimates, or the mean of several."""
+
+    origins: np.ndarray
+    destinations: np.ndarray
+    centre: np.ndarray
+    note: np.ndarray
+    limits: np.ndarray | None  # (2, origin, destination); a mean has none
+    averaged: str  # for a title
+    is_share: bool
+
+    @classmethod
+    def of(cls, limits: xr.Dataset) -> "Matrix":
+        """A mean leaves out the rows that are not identifiable, unless an origin has no others."""
+        shape = limits.sizes["origin"], limits.sizes["destination"], -1
+        centre, lower, upper, note = (
+            limits[part].values.reshape(shape) for part in ("centre", "lower", "upper", "note")
+        )
+        unknown = note == NOT_IDENTIFIABLE
+        used = ~(unknown | np.isnan(centre)).any(axis=1, keepdims=True)
+        used |= ~used.any(axis=2, keepdims=True)
+        flags = [(unknown & used).any(axis=2), *(((note == each) | ~used).all(axis=2) for each in (FIXED, BOUNDARY))]
+        is_one = centre.shape[2] == 1
+        averaged = "" if is_one else f", mean over {' and '.join(dims_of(limits)[2:])}"
+        return cls(
+            origins=limits["origin"].values,
+            destinations=limits["destination"].values,
+            centre=centre.mean(axis=2, where=used),
+            note=np.select(flags, [NOT_IDENTIFIABLE, FIXED, BOUNDARY], ""),
+            limits=np.array([lower, upper])[..., 0] if is_one else None,
+            averaged=averaged if used.all() else f"{averaged} where identifiable",
+            is_share=_are_shares(limits),
+        )
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.limits is not None and len(self.origins) <= _MOST_INTERVALS
+
+    def written(self, i: int, j: int, spec: str) -> str:
+        """A cell's value, with the sign of its note."""
+        value = "" if np.isnan(self.centre[i, j]) else format(self.centre[i, j], spec)
+        return value + _SIGNS.get(self.note[i, j], ("",))[0]
+
+
+def key_to(written: str) -> str:
+    """What the signs in some written values mean."""
+    return "    ".join(f"{sign} {meaning}" for sign, meaning in _SIGNS.values() if sign in written)
+
+
+def _are_shares(limits: xr.Dataset) -> bool:
+    """And not instantaneous rates, effects or amounts."""
+    return limits.attrs["scale"] == "logit" and not (np.abs(limits["centre"] - 0.5) > 0.5 + 1e-9).any()
+
+
+def _panels(limits: xr.Dataset, behind: xr.Dataset | None, ax: Panels | None) -> np.ndarray:
+    origins, destinations, others = limits["origin"].values, limits["destination"].values, dims_of(limits)[2:]
+    is_long = limits["centre"][0, 0].size > 15
+    width, height = (2.6, 1.95) if len(origins) <= 3 else (1.7, 1.3)
+    width *= 1.4 if is_long else 1
+    axes = style.panels(ax, len(origins), len(destinations), (width, height), sharex=True, sharey=True)
+    painter = Painter()
+    for (i, j), panel in np.ndenumerate(axes):
+        cell = {"origin": i, "destination": j}
+        places, _ = x_axis(panel, limits, others, int(2.4 * width))
+        if behind is not None:
+            before = Series.of(behind.isel(cell).transpose(*others))
+            panel.bar(places, before.upper - before.lower, 0.6, before.lower, color="0.9")
+        painter.points(
+            panel, places, Series.of(limits.isel(cell)), {"color": style.COLOURS[int(i != j)], "marker": "o"}
+        )
+        if _are_shares(limits):
+            panel.set_ylim(-0.04, 1.04)
+        panel.grid(axis="y", alpha=0.3)
+        if i == 0:
+            panel.set_title(style.text(f"to {destinations[j]}", int(11 * width)), fontsize="medium")
+        if j == 0:
+            panel.set_ylabel(style.text(f"from {origins[i]}", int(11 * height)))
+        if i < len(origins) - 1:
+            panel.set_xlabel("")
+    painter.legend(axes)
+    return axes
+
+
+def _heat_map(matrix: Matrix, ax: Panels | None) -> np.ndarray:
+    size = len(matrix.origins)
+    side = min(size * (0.62 if size <= _MOST_INTERVALS else 0.36), 14)
+    margin = 0.07 * min(max(len(str(label)) for label in matrix.origins), 24)
+    axes = style.panels(ax, 1, 1, (side + margin + 0.9, 0.72 * side + margin + 0.6))
+    panel = axes.item()
+    known = np.ma.masked_invalid(np.where(matrix.note == NOT_IDENTIFIABLE, np.nan, matrix.centre))
+    largest, is_signed = 1 if matrix.is_share else np.abs(known.filled(0)).max() or 1, (known.filled(0) < -1e-9).any()
+    # Most moves are rare, and a square-root scale tells them apart.
+    shade = Normalize(-largest, largest) if is_signed else PowerNorm(0.5, 0, largest)
+    colours = colormaps["RdBu" if is_signed else "Blues"].with_extremes(bad="0.85")
+    image = panel.imshow(known, cmap=colours, norm=shade, aspect="auto")
+    ticks = [0, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1] if matrix.is_share else None
+    panel.figure.colorbar(image, ax=panel, ticks=ticks, format="{x:g}", shrink=0.8, aspect=30)
+    for i, j in np.ndindex(known.shape) if size <= _MOST_NUMBERS else ():
+        look = {"ha": "center", "color": "white" if sum(colours(shade(known.filled(0)[i, j]))[:3]) < 1.5 else "black"}
+        panel.text(
+            j, i, matrix.written(i, j, ".2f"), va="bottom" if matrix.has_intervals else "center", size=8.5, **look
+        )
+        if matrix.limits is not None and matrix.has_intervals and matrix.note[i, j] != FIXED:
+            lower, upper = matrix.limits[:, i, j]
             panel.text(
-                *middle,
-                f"{shares[i, j]:.0%}",
-                ha="center",
-                va="center",
-                size="small",
-                backgroundcolor="white",
-                zorder=5,
+                j, i + 0.06, "" if np.isnan(upper) else f"{lower:.2f}\N{EN DASH}{upper:.2f}", va="top", size=6.5, **look
             )
-    panel.set(xlim=(-1.35, 1.35), ylim=(-1.25, 1.25), aspect="equal")
-    panel.set_axis_off()
-    parts = [style.words(name), *map(str, where.values()), *(f"mean over {dim}" for dim in others)]
-    return style.finish(axes, ", ".join(parts), centre.attrs)
+    panel.set_yticks(
+        range(size), [style.text(label, 24 if size <= _MOST_INTERVALS else None) for label in matrix.origins]
+    )
+    names = [style.text(label) for label in matrix.destinations]
+    turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 4 else {}
+    panel.set_xticks(range(len(names)), names, **turned)
+    key = key_to("".join(matrix.written(i, j, ".2f") for i, j in np.ndindex(known.shape)))
+    if size > _MOST_NUMBERS:
+        key = "Grey cells are not identifiable." if known.mask.any() else ""
+    panel.set(xlabel=f"To\n{key}".strip(), ylabel="From")
+    return axes

@@ -12,6 +12,7 @@ from tagmove.data.histories import Histories
 from tagmove.data.keys import AgeLengthKey
 from tagmove.errors import DataError
 from tagmove.plot import style
+from tagmove.plot.places import places_of
 from tagmove.plot.style import Drawn, Panels
 from tagmove.results.marks import data_kind
 from tagmove.tables.table import Label
@@ -24,7 +25,8 @@ def age_length_key(key: AgeLengthKey, *, ax: Panels | None = None) -> Drawn:
         raise DataError(f"Give a tm.AgeLengthKey, not {type(key).__name__}.")
     counts, axes = key.counts, style.panels(ax, 1, 1, (5, 3.8))
     shares, panel = counts.div(counts.sum(axis=1), axis=0).to_numpy(), axes.item()
-    _shade(panel, shares, "Share of the length class")
+    image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+    panel.figure.colorbar(image, ax=panel, label="Share of the length class")
     for i, j in np.argwhere(counts.to_numpy()) if len(counts) <= 20 else ():
         panel.text(j, i, counts.iloc[i, j], ha="center", va="center", color="white" if shares[i, j] > 0.55 else "black")
     style.label_ticks(panel, counts.columns, 20)
@@ -40,7 +42,7 @@ def detections(study: Study, *, animals: Iterable[Label] | None = None, ax: Pane
     rows = pd.Index(names).get_indexer(visits["animal"].astype(object))
     if not (rows >= 0).any():
         raise DataError("None of these animals was heard.")
-    axes = style.panels(ax, 1, 1, (8, min(0.22 * len(names) + 1, 6)))
+    axes = style.panels(ax, 1, 1, (8, min(0.22 * max(len(names), len(study.arrays) / 2) + 1, 6)))
     panel, handles = axes.item(), []
     for i, array in enumerate(study.arrays):
         chosen, look = (rows >= 0) & (visits["array"] == array).to_numpy(), style.series_style(i)
@@ -50,6 +52,7 @@ def detections(study: Study, *, animals: Iterable[Label] | None = None, ax: Pane
     style.label_rows(panel, names)
     style.legend(panel, handles, study.arrays, "array")
     _date_axis(panel)
+    panel.set_xlabel("Time (UTC)")
     return style.finish(axes, "Visits", _kind(study.histories))
 
 
@@ -71,10 +74,10 @@ def passages(study: Study, *, ax: Panels | None = None) -> Drawn:
         panel.use_sticky_edges = False
         panel.axhline(0, color="black", linewidth=0.8)
         panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-        panel.set_ylabel(style.text(gate))
+        panel.set_ylabel(style.text(gate, 16))
         _date_axis(panel)
     axes.flat[0].autoscale(axis="y")
-    style.legend(axes.flat[0], handles, ["outward", "inward"])
+    style.legend(axes, handles, ["outward", "inward"])
     return style.finish(axes, "Passages by month", _kind(study.histories))
 
 
@@ -89,15 +92,15 @@ def state_probabilities(probabilities: xr.DataArray, *, animal: Label | None = N
             raise DataError(f"animal={animal!r} is not among the animals.")
     values = (chosen.sum("animal") / chosen.count("animal").where(lambda n: n > 0)).transpose("state", "time")
     axes = style.panels(ax, 1, 1, (7, 0.3 * len(values) + 1))
-    _shade(axes.item(), values.values, "Probability")
-    style.label_ticks(axes.item(), values["time"].values)
+    places = places_of("time", values["time"].values)
+    # A blank column stands between each two occasions, and is as wide as the gap between them.
+    spaced = np.insert(values.values, range(1, len(places)), np.nan, axis=1)
+    edges, rows = np.add.outer(places, [-0.5, 0.5]).ravel(), np.arange(len(values) + 1) - 0.5
+    mesh = axes.item().pcolormesh(edges, rows, spaced, cmap="Blues", vmin=0, vmax=1)
+    axes.item().figure.colorbar(mesh, ax=axes.item(), label="Probability")
+    style.label_ticks(axes.item(), values["time"].values, places=places)
     style.label_rows(axes.item(), values["state"].values)
     return style.finish(axes, "Mean state" if animal is None else f"State of {animal}", probabilities.attrs)
-
-
-def _shade(panel: Axes, values: np.ndarray, label: str) -> None:
-    image = panel.imshow(values, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
-    panel.figure.colorbar(image, ax=panel, label=label)
 
 
 def _date_axis(panel: Axes) -> None:

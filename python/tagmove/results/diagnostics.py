@@ -200,16 +200,19 @@ def _parameters(posterior: xr.Dataset, prior: xr.Dataset) -> pd.DataFrame:
                 continue
             ranks = (np.searchsorted(np.sort(reference), draws) + 0.5) / (len(reference) + 1)
             overlap = np.minimum(np.histogram(ranks, _BINS, (0, 1))[0] / len(ranks), 1 / _BINS).sum()
-            contraction, bound = 1 - 12 * ranks.var(), ""
-            if "prior_bounds" in array.attrs:
-                (low, high), shares = array.attrs["prior_bounds"], _shares(draws, array)
-                if low > 0 and (shares < _EDGE).mean() > _PRESSING:  # 0 is a limit of nature, not of the prior
-                    bound = "lower"
-                elif high < np.inf and (shares > 1 - _EDGE).mean() > _PRESSING:
-                    bound = "upper"
-            rows[cell] = overlap, contraction, overlap > OVERLAP_LIMIT, bound
+            rows[cell] = overlap, 1 - 12 * ranks.var(), overlap > OVERLAP_LIMIT, pressed_bound(draws, array)
     columns = ["overlap", "contraction", "weak", "bound"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="parameter"), columns)
+
+
+def pressed_bound(draws: np.ndarray, array: xr.DataArray) -> str:
+    """The bound of its prior that one cell's draws press on: ``"lower"``, ``"upper"``, or empty."""
+    if "prior_bounds" not in array.attrs:
+        return ""
+    (low, high), shares = array.attrs["prior_bounds"], _shares(draws, array)
+    if low > 0 and (shares < _EDGE).mean() > _PRESSING:  # 0 is a limit of nature, not of the prior
+        return "lower"
+    return "upper" if high < np.inf and (shares > 1 - _EDGE).mean() > _PRESSING else ""
 
 
 def _shares(draws: np.ndarray, array: xr.DataArray) -> np.ndarray:

@@ -24,7 +24,7 @@ def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
     """
     parts = [
         cells[_COUNTS].groupby(labels.to_numpy(), sort=False).sum().rename_axis("label").reset_index().assign(by=by)
-        for by, labels in _groupings(cells.drop(columns=_COUNTS)).items()
+        for by, labels in groupings_of(cells.drop(columns=_COUNTS)).items()
     ]
     totals = pd.concat(parts, ignore_index=True)
     totals["p_value"] = _two_sided(*totals[_COUNTS].to_numpy(float).T)
@@ -39,7 +39,20 @@ def describe(totals: pd.DataFrame, most: int = 4) -> str:
     return some(named, most, "; ")
 
 
-def _groupings(labels: pd.DataFrame) -> dict[str, pd.Series]:
+def usual_range(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The least and greatest counts that are not in a 2.5% tail of the distribution that `compare_totals` uses."""
+    limits = []
+    for side in (-1, 1):
+        usual, unusual = np.round(mean), np.maximum(np.round(mean + side * (10 * np.sqrt(variance) + 2)), -1)
+        while (np.abs(unusual - usual) > 1).any():  # bisection
+            middle = np.where(np.abs(unusual - usual) > 1, (usual + unusual) // 2, usual)
+            is_usual = _two_sided(middle, mean, variance) >= 0.05
+            usual, unusual = np.where(is_usual, middle, usual), np.where(is_usual, unusual, middle)
+        limits.append(usual)
+    return np.array(limits)
+
+
+def groupings_of(labels: pd.DataFrame) -> dict[str, pd.Series]:
     """Each way of adding up cells, as every cell's label under it."""
     varying = [name for name in labels if labels[name].nunique() > 1]
     groupings = {"time": labels["time"]} | {name.replace("_", " "): labels[name] for name in varying}
@@ -59,11 +72,11 @@ def _time_at_liberty(released: pd.Series, seen: pd.Series) -> pd.Series:
     if pd.api.types.is_numeric_dtype(seen):
         return (seen - released).round(6)
     times = list(pd.unique(np.column_stack([released, seen]).ravel()))
-    steps = dict(zip(times, _steps(times), strict=True))
+    steps = dict(zip(times, calendar_steps(times), strict=True))
     return seen.map(steps) - released.map(steps)
 
 
-def _steps(times: Sequence[str]) -> np.ndarray:
+def calendar_steps(times: Sequence[str]) -> np.ndarray:
     """Positions on the calendar, where a closed season leaves a gap; or else in the order of the cells."""
     try:
         ordinals = pd.PeriodIndex([pd.Period(time) for time in times]).asi8
