@@ -60,9 +60,7 @@ def flows(
     boxes = _name_boxes(names, places, shares)
     arrows = _routed(shares, places, boxes)
 
-    drawn = np.vstack(
-        [places - _RADIUS, places + _RADIUS, boxes.corners, *(a.path for a in arrows)]
-    )
+    drawn = np.vstack([places - _RADIUS, places + _RADIUS, boxes.corners, *(a.path for a in arrows)])
     low, high = drawn.min(axis=0) - 0.15, drawn.max(axis=0) + 0.15
     axes = style.panels(ax, 1, 1, (high[0] - low[0] - 0.8, high[1] - low[1] + 0.3))
     panel = axes.item()
@@ -184,7 +182,7 @@ def _curve(start: np.ndarray, end: np.ndarray, bend: float) -> np.ndarray:
 
 
 def _name_boxes(names: Sequence[str], places: np.ndarray, shares: np.ndarray) -> _Boxes:
-    """Each name takes the side of its region that is clearest of other regions, names and moves; by choice the outer."""
+    """On the side of each region that is clearest of other regions, names and moves; by choice the outer."""
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     lines = [np.linspace(places[i], places[j], 40) for i, j in np.argwhere(shares > 0)]
@@ -202,9 +200,7 @@ def _name_boxes(names: Sequence[str], places: np.ndarray, shares: np.ndarray) ->
     return boxes
 
 
-def _number_arrows(
-    panel: Axes, matrix: Matrix, arrows: Sequence[_Arrow], places: np.ndarray, names: _Boxes
-) -> None:
+def _number_arrows(panel: Axes, matrix: Matrix, arrows: Sequence[_Arrow], places: np.ndarray, names: _Boxes) -> None:
     """On each arrow, as near its middle as can be done without covering another arrow, a head, a name or a number."""
     numbers = np.empty((0, 2))
     box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": style.COLOURS[0], "linewidth": 0.5}
