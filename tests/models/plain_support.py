@@ -7,6 +7,8 @@ import numpy as np
 import stanli
 import xarray as xr
 
+from tagmove.engines.embedded import translate
+
 
 class Export:
     def __init__(self, model, folder):
@@ -20,7 +22,7 @@ class Export:
     def stan(self, **changes):
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # stanli warns if it falls back on its slow interpreter
-            return stanli.Model(mir=_translated(self.source), data=json.dumps(self.data | changes))
+            return stanli.Model(mir=translate(self.source), data=json.dumps(self.data | changes))
 
     def labelled(self, fit):
         arrays = {}
@@ -28,15 +30,6 @@ class Export:
             array = xr.DataArray(fit.draws(name), dims=["chain", "draw", *variable["dims"]], coords=variable["coords"])
             arrays[name] = array.squeeze(variable.get("squeeze", []), drop=True)
         return xr.Dataset(arrays)
-
-
-_TRANSLATED = {}
-
-
-def _translated(source):
-    if source not in _TRANSLATED:
-        _TRANSLATED[source] = stanli.stan_to_mir(source)
-    return _TRANSLATED[source]
 
 
 def draw_at(stan, point):

@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from tqdm.auto import tqdm
 
 from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.engines.renaming import with_distinct_names
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import EngineError
 
@@ -26,7 +27,11 @@ _COMPILER_LOCK = threading.Lock()
 @lru_cache(maxsize=16)
 def translate(source: str) -> str:
     with _COMPILER_LOCK:
-        return stanli.stan_to_mir(source)
+        try:
+            return stanli.stan_to_mir(with_distinct_names(source))
+        except RuntimeError:
+            stanli.stan_to_mir(source)  # for an error in the author's own words
+            raise
 
 
 class Embedded:
