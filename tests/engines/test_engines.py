@@ -40,6 +40,17 @@ def test_the_interface_on_a_normal_density(engine):
     np.testing.assert_allclose([top.point, top.curvature], [[1, -2], [1, 4]], atol=1e-6)
 
 
+@pytest.mark.parametrize("number", [1, 2, 300])
+@pytest.mark.parametrize("engine", ENGINES)
+def test_many_points_keep_their_order(engine, number):
+    density, points = engines.start(NORMAL, engine), np.random.default_rng(1).normal(size=(number, 2))
+    written = density.outputs(points)
+    np.testing.assert_array_equal(written["x"], points)
+    np.testing.assert_allclose(written["table"], points[:, :, None] * [1, 2, 3], rtol=1e-15)
+    np.testing.assert_allclose(density.gradient(points)[1], ([1, -2] - points) * [1, 4], rtol=1e-14)
+    np.testing.assert_array_equal(density.climb(np.array([99.0, 0.0])), [99, 0])  # a start that is rejected
+
+
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 @pytest.mark.parametrize("engine", ENGINES)
 def test_one_seed_gives_the_same_draws_and_a_bar_changes_nothing(engine, small_returns, capfd):

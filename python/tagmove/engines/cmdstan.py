@@ -2,21 +2,25 @@
 
 import inspect
 import json
+import math
 import os
+import subprocess
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import cmdstanpy
 import numpy as np
 
-from tagmove.engines import toolchain
+from tagmove.engines import stan_csv, toolchain
 from tagmove.engines.children import run_in_scratch
 from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
 from tagmove.errors import EngineError
 
 T = TypeVar("T")
 _DIGITS = 17  # enough to write a double exactly
+_POINTS_PER_PROCESS = 128  # each has a file open, and macOS allows 256
 
 
 class CmdStan:
@@ -38,9 +42,10 @@ class CmdStan:
         def evaluate(scratch: Path, data: str) -> np.ndarray:
             if not header:
                 return self._model.log_prob({}, data, sig_figs=_DIGITS).to_numpy().repeat(len(points), 0)
-            path = scratch / "points.csv"
+            path = scratch / "points.csv"  # not JSON, from which CmdStan 2.35 reads several points out of order
             np.savetxt(path, points, delimiter=",", header=",".join(header), comments="")
-            return self._model.log_prob(str(path), data, sig_figs=_DIGITS).to_numpy(float)
+            self._call(scratch, data, "log_prob", f"constrained_params={path}")
+            return stan_csv.read_table(scratch / "out.csv")[1]
 
         try:
             table = self._run("evaluate the model", evaluate)
@@ -53,26 +58,43 @@ class CmdStan:
         return np.where(np.isnan(table[:, 0]), -np.inf, table[:, 0]), table[:, 1:]
 
     def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        draws = self._draw("evaluate the model", points, fixed_param=True, adapt_engaged=False, iter_sampling=1)
-        return {name: values[:, 0] for name, values in draws.variables.items()}
+        batches = np.array_split(points, math.ceil(len(points) / _POINTS_PER_PROCESS))
+        tables = [table for batch in batches for table in self._written_at(batch)]
+        return stan_csv.variables(tables[0][0], np.concatenate([rows for _, rows in tables]))
+
+    def _written_at(self, points: np.ndarray) -> list[stan_csv.Table]:
+        """One process runs a chain from each point, and each chain stays where it is for one draw."""
+
+        def evaluate(scratch: Path, data: str) -> list[stan_csv.Table]:
+            first, *others = self._write_starts(scratch, points)
+            starts = scratch / "start.json" if others else first  # CmdStan adds each chain's number
+            method = ["sample", "num_samples=1", "num_warmup=0", f"num_chains={len(points)}", "algorithm=fixed_param"]
+            self._call(scratch, data, *method, f"init={starts}")
+            names = [f"out_{i + 1}.csv" for i in range(len(points))] if others else ["out.csv"]
+            return [stan_csv.read_table(scratch / name) for name in names]
+
+        return self._run("evaluate the model", evaluate)
 
     def climb(self, start: np.ndarray) -> np.ndarray:
         def optimize(scratch: Path, data: str) -> np.ndarray:
-            fit = self._model.optimize(
-                data,
-                inits=self._write_starts(scratch, start[None])[0],
-                seed=1,
-                output_dir=scratch,
-                sig_figs=_DIGITS,
-                require_converged=False,
-            )
-            row = fit.optimized_params_dict
-            return np.array([value for name, value in row.items() if not name.endswith("__")][: len(start)])
+            (given,) = self._write_starts(scratch, start[None])
+            with suppress(RuntimeError):  # a line search that gives up still writes how far it came
+                self._call(scratch, data, "optimize", f"init={given}")
+            columns, rows = stan_csv.read_table(scratch / "out.csv")
+            return rows[-1, [not name.endswith("__") for name in columns.split(",")]][: len(start)]
 
         try:
             return self._run("optimise", optimize)
         except EngineError:
             return start
+
+    def _call(self, scratch: Path, data: str, *method: str) -> None:
+        """Run the program itself. For a short task, cmdstanpy takes longer over the files than CmdStan does."""
+        output = ["output", f"file={scratch / 'out.csv'}", f"sig_figs={_DIGITS}", "refresh=0"]
+        command = [str(self._executable), *method, "data", f"file={data}", "random", "seed=1", *output]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            raise RuntimeError(done.stderr.strip() or done.stdout)
 
     def sample(self, run: Sampling) -> Draws:
         metric: dict[str, Any] = {"metric": {"inv_metric": run.inverse_metric}}
@@ -122,7 +144,7 @@ class CmdStan:
         return self._run(action, sample)
 
     def _write_starts(self, scratch: Path, starts: np.ndarray) -> list[str]:
-        paths = [scratch / f"start-{i}.json" for i in range(len(starts))]
+        paths = [scratch / f"start_{i + 1}.json" for i in range(len(starts))]
         for path, start in zip(paths, starts, strict=True):
             path.write_text(json.dumps(self._start_values(start)))
         return [str(path) for path in paths]

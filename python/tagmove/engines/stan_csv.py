@@ -1,10 +1,12 @@
-"""Read the files that CmdStan's sampler writes. This needs no CmdStan."""
+"""Read the files that CmdStan writes. This needs no CmdStan."""
 
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from tagmove.engines.interface import SAMPLER_STATISTICS, Draws
 from tagmove.errors import DataError, some
 
 _SETTING = re.compile(r"#\s*(\w+) = (.*?)(?: \(Default\))?\s*$")
+
+Table: TypeAlias = tuple[str, np.ndarray]  # the header line, and the rows
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,25 @@ def joined(chains: Sequence[Chain]) -> Draws:
     table = np.stack([chain.rows for chain in chains])
     statistics = {ours: table[..., first.columns.index(theirs)] for theirs, ours in SAMPLER_STATISTICS.items()}
     return Draws({name: table[..., places] for name, places in _places(first.columns).items()}, statistics)
+
+
+def read_table(path: Path) -> Table:
+    """A file that CmdStan has just written, by any method. A ValueError if it has no rows."""
+    text = path.read_text(encoding="utf-8", errors="replace")
+    lines = [line for line in text.splitlines() if line and not line.startswith("#")]
+    if len(lines) < 2:
+        raise ValueError(f"{path.name} has no rows.")
+    return lines[0], np.loadtxt(lines[1:], delimiter=",", ndmin=2)
+
+
+def variables(header: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The program's variables, each in its own shape after the axis of the rows."""
+    return {name: rows[:, places] for name, places in _places_in(header).items()}
+
+
+@lru_cache(maxsize=4)
+def _places_in(header: str) -> dict[str, np.ndarray]:
+    return _places(header.split(","))
 
 
 def _places(columns: Sequence[str]) -> dict[str, np.ndarray]:
