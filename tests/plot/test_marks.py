@@ -1,5 +1,8 @@
 """What could mislead: marks, gaps, legends and symbols."""
 
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +175,10 @@ def test_deaths_from_hooking_are_not_drawn_as_m():
     with pytest.raises(tm.DataError, match="tm.plot.rate"):
         tm.plot.fishing_and_natural(best)
     assert tm.plot.rate(best, "natural_mortality").lines[0].get_ydata()[0] == pytest.approx(0.3)
+
+
+def test_years_do_not_run_together_in_narrow_axes():
+    draws = xr.Dataset({"x": (("chain", "draw", "time"), np.full((1, 2, 40), 0.5))}, {"time": range(1981, 2021)})
+    ax = tm.plot.rate(draws, "x", ax=plt.subplots(figsize=(3, 2))[1])
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 2 and all(left.x1 < right.x0 for left, right in pairwise(boxes))

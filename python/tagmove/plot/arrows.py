@@ -74,13 +74,17 @@ def flows(
         panel.text(*boxes.centres[i], label, ha="center", va="center", size=9, zorder=4, bbox=_BEHIND_NAME)
     _number_arrows(panel, matrix, [arrow for arrow in arrows if arrow.is_major], places, boxes)
 
-    key = [f"Circles: share that stays. Arrows: share that moves, if {100 * least:g}% or more."]
+    key = ["Circles: share that stays.", f"Arrows: share that moves, if {100 * least:g}% or more."]
     if not all(arrow.is_major for arrow in arrows):
         key.append(f"All but the {sum(arrow.is_major for arrow in arrows)} widest are pale.")
     if (matrix.note == NOT_IDENTIFIABLE).any():
         has_values = not np.isnan(matrix.centre[matrix.note == NOT_IDENTIFIABLE]).all()
         key.append(f"Moves that are not identifiable {'are grey' if has_values else 'have no arrow'}.")
     key.append(key_to("".join(each.get_text() for each in panel.texts if each.get_text() not in names)))
+    if ax is not None:  # in smaller axes than we would make, the labels shrink with the rest
+        shrink = min(1, *(panel.bbox.size / panel.figure.dpi / (high - low)))
+        for each in panel.texts:
+            each.set_fontsize(shrink * float(each.get_fontsize()))
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xticks=[], yticks=[], frame_on=False)
     panel.set_xlabel("\n".join(key).strip(), size="small")
     return style.finish(axes, caption(style.words(name), limits, where) + matrix.averaged, limits.attrs)

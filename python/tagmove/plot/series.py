@@ -140,4 +140,4 @@ class Painter:
             panel.vlines(x[chosen], series.lower[chosen], series.upper[chosen], color=colour, linestyle=":")
             panel.plot(x[chosen], series.centre[chosen], "_", color=colour, markersize=size + 1)
         for place in x[unknown & ~has_value]:
-            panel.axvline(place, color=colour, linestyle=":", linewidth=1.2)
+            panel.axvline(place, color=colour, linestyle=":", linewidth=1.2, alpha=1 if len(x) <= 15 else 0.4)

@@ -20,6 +20,7 @@ Drawn: TypeAlias = Any  # one Axes, or an array of them where the data need seve
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP*<>"  # with 7 colours, 63 pairs; a cross is kept for fixed values
 _OURS = "tagmove"  # the id of a figure that we made, and so may resize
+_TICK = 0.45  # inches across, for a year
 _LEGEND_ROW = 0.21  # inches
 _LETTER = 0.1  # inches across, in a title
 
@@ -104,6 +105,8 @@ def label_ticks(
     ``named`` labels cannot be told from their neighbours, as years can, so more of them are kept.
     """
     places = np.arange(len(labels)) if places is None else places
+    if ax.figure.get_gid() != _OURS:  # the user's axes may be narrower than ours
+        most = int(np.clip(ax.bbox.width / ax.figure.dpi / _TICK, 2, most))
     apart = np.ceil((np.ptp(places) + 1) / (2.5 * most if named else most))
     shown: list[int] = []
     for i in np.argsort(places):
