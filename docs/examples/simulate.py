@@ -121,6 +121,28 @@ def trout() -> None:
     save("trout", pd.DataFrame(rows, columns=["animal", "history", "sex", "length"]))
 
 
+def char() -> None:
+    """Weekly steps between a fjord and the sea, past two lines of receivers at the mouth."""
+    survival, to_mouth = {"fjord": 0.98, "sea": 0.93}, {"fjord": 0.2, "sea": 0.15}
+    line = {"fjord": "M1", "sea": "M2"}
+    release, weeks = pd.Timestamp("2023-05-01"), 20
+    animals, pings = [f"C{number:03}" for number in range(1, 121)], []
+    for animal in animals:
+        area, week = "fjord", 1
+        while week < weeks and happens(survival[area]):
+            if happens(to_mouth[area]):
+                came_from, area = area, "sea" if happens(0.6) else "fjord"
+                stay = rng.geometric(0.8)
+                for week_there in range(week, min(week + stay, weeks)):
+                    arrival = release + pd.Timedelta(weeks=week_there, minutes=int(rng.integers(9000)))
+                    pings += [(animal, arrival, line[came_from]), (animal, arrival + pd.Timedelta("20min"), line[area])]
+                week += stay
+            week += 1
+    save("char_detections", pd.DataFrame(pings, columns=["animal", "time", "station"]).assign(simulated=True))
+    save("char_stations", pd.DataFrame({"station": ["M1", "M2"], "array": "Mouth", "line": ["inner", "outer"]}))
+    save("char_tags", pd.DataFrame({"animal": animals, "release": release, "release_site": "fjord"}))
+
+
 if __name__ == "__main__":
-    for study in (walleye, plaice, cod, bream, trout):
+    for study in (walleye, plaice, cod, bream, trout, char):
         study()
