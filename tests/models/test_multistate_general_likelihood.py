@@ -217,6 +217,15 @@ def test_the_program_with_free_parameters_gives_what_its_labelled_rates_do(seed)
     assert (up - down) / 2e-6 == pytest.approx(gradient @ direction[0], rel=1e-5)
 
 
+@pytest.mark.cmdstan
+def test_cmdstan_has_the_same_density_and_gradient():
+    problem = inside(System(0, everything=True).random_study()[0]).target.problem
+    points = np.random.default_rng(0).normal(0, 0.7, (2, problem.size))
+    ours, theirs = (engines.start(problem, engine).gradient(points) for engine in ("embedded", "cmdstan"))
+    assert_allclose(ours[0], theirs[0], rtol=1e-10)
+    assert_allclose(ours[1], theirs[1], rtol=1e-8, atol=1e-10)
+
+
 @pytest.fixture(scope="module")
 def everything():
     """Every history of one kind of animal, and its chance by enumeration. Others give the covariates a spread."""
