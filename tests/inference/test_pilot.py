@@ -3,7 +3,7 @@ import numpy as np
 from tagmove import engines
 from tagmove.engines.interface import Problem
 from tagmove.inference.launch import Launch
-from tagmove.inference.pilot import piloted
+from tagmove.inference.pilot import piloted, widened
 
 
 def test_a_pilot_learns_a_covariance_from_a_poor_first_metric():
@@ -16,3 +16,10 @@ def test_a_pilot_learns_a_covariance_from_a_poor_first_metric():
     assert np.linalg.cond(covariance) > 100
     ratios = np.linalg.eigvals(np.linalg.solve(learnt.inverse_metric, covariance)).real
     assert ratios.max() / ratios.min() < 2 and learnt.starts.std() > 0.5
+
+
+def test_widening_scales_the_named_blocks_and_keeps_their_correlations():
+    problem = Problem("parameters { vector[1] a; vector[0] none; vector[1] b; }", {}, {"b": 1, "none": 0, "a": 1})
+    first = Launch(np.zeros((4, 2)), np.array([[1.0, 1], [1, 4]]), modes=np.zeros((1, 2)), shares=np.ones(1))
+    np.testing.assert_array_equal(widened(first, problem, ["b", "none"]).inverse_metric, [[1, 1.5], [1.5, 9]])
+    np.testing.assert_array_equal(widened(first, problem, []).inverse_metric, first.inverse_metric)

@@ -22,6 +22,7 @@ from tagmove.results.rate_sets import Rates, Result
 class Tuning:
     target_accept: float = 0.9
     dense_metric: bool = False  # worth it where the posterior is close to normal and strongly correlated
+    long_tailed: tuple[str, ...] = ()  # blocks that mix slowly unless a dense metric overstates their spread
 
 
 class Approximation(Protocol):

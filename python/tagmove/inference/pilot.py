@@ -1,16 +1,18 @@
 """Learn a dense metric from a short run. The Hessian at the mode is a poor stand-in where a posterior is skewed."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from tagmove.engines.interface import Density, Sampling
+from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.inference.launch import FEWEST_FOR_DENSE, MOST_FOR_HESSIAN, Launch
 
 MOST_DRAWS = 150  # of each chain
 _WARMUP = 50
 _TARGET_ACCEPT = 0.8
 _TOWARDS_POINTS = 0.75  # 0 would take the gradients alone, and 1 the points
+_WIDER = 1.5  # standard deviations
 
 
 def piloted(density: Density, launched: Launch, draws: int, seed: int) -> Launch:
@@ -34,6 +36,19 @@ def piloted(density: Density, launched: Launch, draws: int, seed: int) -> Launch
     # Each chain is centred by itself, since chains may sit in different modes.
     centred = (points - points.mean(axis=1, keepdims=True)).reshape(gradients.shape)
     return replace(launched, starts=points[:, -1], inverse_metric=_inverse_metric(centred, gradients, first))
+
+
+def widened(launched: Launch, problem: Problem, blocks: Collection[str]) -> Launch:
+    """The launch with a dense metric that overstates the spread of some blocks.
+
+    A trajectory ends when most parameters turn back, which is too soon for a few with long tails.
+    """
+    if launched.inverse_metric.ndim == 1:
+        return launched
+    scale = problem.join(
+        {name: np.full(size, _WIDER if name in blocks else 1) for name, size in problem.parameters.items()}
+    )
+    return replace(launched, inverse_metric=launched.inverse_metric * np.outer(scale, scale))
 
 
 def _inverse_metric(points: np.ndarray, gradients: np.ndarray, first: np.ndarray) -> np.ndarray:

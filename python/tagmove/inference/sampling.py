@@ -158,6 +158,7 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
     if tuning.dense_metric:
         launched = pilot.piloted(density, launched, int(settings.warmup or pilot.MOST_DRAWS), int(rng.integers(2**31)))
+        launched = pilot.widened(launched, problem, tuning.long_tailed)
     run, drawn = run_chains(density, launched, settings, tuning.target_accept)
     chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
     points = problem.join(drawn.variables).reshape(settings.samples, -1)
@@ -166,7 +167,7 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
 
 def _written_at(target: Target, points: np.ndarray, precision: type[np.floating]) -> dict[str, np.ndarray]:
     """What the exact program writes at each draw, with the log-probabilities in the given precision."""
-    density = engines.start(target.problem, "embedded")  # CmdStan would start a process for each draw
+    density = engines.start(target.problem, "embedded")  # CmdStan would write a file for each draw
     written: dict[str, np.ndarray] = {}
     step = max(_NUMBERS_AT_ONCE // target.definition.outcomes.n_terms, 1)
     for first in range(0, len(points), step):

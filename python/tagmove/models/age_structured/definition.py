@@ -33,7 +33,6 @@ from tagmove.results.rate_sets import Rates, Result
 
 class AgeDefinition(Specified[TagReturns, Options]):
     program = "age_structured"
-    tuning = Tuning(target_accept=0.93)
 
     def __init__(self, data: TagReturns, options: Options) -> None:
         super().__init__(data, options)
@@ -52,6 +51,13 @@ class AgeDefinition(Specified[TagReturns, Options]):
         self.tags = int(given.released.sum())
         self.has_random_effects = bool(structure.variant.levels)
         self.description = notes.description(self.structure, options)
+        self.tuning = self._tuning()
+
+    def _tuning(self) -> Tuning:
+        """A short pilot run learns too little of an estimated key, or of many matrices of movement."""
+        if self.structure.ageing.estimated or self.structure.variant.dims:
+            return Tuning(target_accept=0.93)
+        return Tuning(dense_metric=True, long_tailed=("inflection_logit", "slope_logit"))
 
     def _outcomes(self) -> Outcomes:
         """The aged samples follow the tagged fish in ``log_probability``, and are not outcomes."""
