@@ -9,19 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from measure import in_fresh_process
+from papers import perch
 
 import tagmove as tm
 from tagmove.facade import inside
 
-ASSUMED_MIX = {1: 0, 2: 16, 3: 8, 4: 4, 5: 2, 6: 1}
 SHARED = ["natural_mortality", "selectivity_inflection", "selectivity_slope", "fishing_mortality", "movement"]
 CHAINS, BURN_IN, DRAWS = 2, 1000, 11_000  # a chain for each core
-
-
-def perch() -> tm.AgeStructured:
-    return tm.AgeStructured(
-        tm.datasets.erie_perch(), age_length_key=ASSUMED_MIX, reporting=tm.datasets.erie_perch_reporting()
-    )
 
 
 def ours() -> pd.DataFrame:

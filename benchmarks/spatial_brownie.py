@@ -1,15 +1,14 @@
 """Our sampler settings against Stan's defaults on the real menhaden, and how the cost of a gradient grows."""
 
-import os
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import stanli
 import xarray as xr
 from measure import in_fresh_process
+from papers import menhaden
 
 import tagmove as tm
 from tagmove import engines
@@ -17,14 +16,6 @@ from tagmove.facade import inside
 from tagmove.results import container
 
 warnings.simplefilter("ignore")
-
-
-def menhaden() -> tm.SpatialBrownie:
-    folder = Path(os.environ.get("TAGMOVE_REFERENCE_DATA", "../shared/outside")) / "menhaden_coston"
-    by_month = {"columns": {"time": "month"}}
-    returns = tm.TagReturns(folder / "releases.csv", folder / "recoveries.csv", **by_month)
-    options = tm.datasets.simulated_menhaden().options | {"effort": folder / "effort.csv"}
-    return tm.SpatialBrownie(returns, **options, **by_month, impossible="drop")
 
 
 def ours() -> tuple[float, float, int]:
