@@ -120,9 +120,8 @@ if __name__ == "__main__":
         f"326 fish: {ours:.0f} us against {theirs:.0f} us, {theirs / ours:.0f} times faster; same density and gradient"
     )
     print(f"3,260 fish: {tenfold:.0f} us, {tenfold / ours:.2f} times the cost")
-    geese = Path(os.environ.get("TAGMOVE_REFERENCE_DATA", "../shared/outside")) / "canada_geese" / "geese.inp"
-    if geese.exists():
-        model = tm.ArnasonSchwarz(tm.read_histories(geese))
+    if folder := os.environ.get("TAGMOVE_REFERENCE_DATA"):
+        model = tm.ArnasonSchwarz(tm.read_histories(Path(folder) / "canada_geese" / "geese.inp"))
         ours, theirs = gradient_times(likelihood(model), textbook(model, per_animal=False))
         print(f"geese: {ours:.0f} us against {theirs:.0f} us, {theirs / ours:.0f} times faster")
     print("herring-sized fit: {:.1f} s, {:.2f} GB, least bulk ESS {:.0f}".format(*in_fresh_process(fit)))

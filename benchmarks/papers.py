@@ -20,7 +20,7 @@ def telemetry() -> tm.ArnasonSchwarz:
 
 
 def menhaden() -> tm.SpatialBrownie:
-    folder = Path(os.environ.get("TAGMOVE_REFERENCE_DATA", "../shared/outside")) / "menhaden_coston"
+    folder = Path(os.environ["TAGMOVE_REFERENCE_DATA"]) / "menhaden_coston"
     by_month = {"columns": {"time": "month"}}
     returns = tm.TagReturns(folder / "releases.csv", folder / "recoveries.csv", **by_month)
     options = tm.datasets.simulated_menhaden().options | {"effort": folder / "effort.csv"}
