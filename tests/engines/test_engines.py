@@ -208,6 +208,27 @@ def test_fits_in_threads_equal_serial_ones():
     assert process.returncode == 0, said
 
 
+HANDED_OVER = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from tagmove.engines.threads import one_blas_thread
+
+before, first, last = threadpool_info(), one_blas_thread(), one_blas_thread()
+with ThreadPoolExecutor(1) as other:
+    other.submit(first.__enter__).result()
+    with last:
+        other.submit(first.__exit__, None, None, None).result()
+        assert {pool["num_threads"] for pool in threadpool_info()} == {1}
+assert threadpool_info() == before
+"""
+
+
+def test_the_last_thread_to_finish_gives_back_the_blas_threads():
+    process = python(HANDED_OVER, OPENBLAS_NUM_THREADS="2")
+    _, said = process.communicate(timeout=300)
+    assert process.returncode == 0, said
+
+
 def test_the_environment_sets_the_default_engine(monkeypatch):
     monkeypatch.setenv("TAGMOVE_ENGINE", "jags")
     with pytest.raises(tm.DataError, match="TAGMOVE_ENGINE='jags'"):

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
@@ -18,6 +18,11 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _lift(limit: AbstractContextManager[object]) -> None:
+    with limit:
+        pass
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Sums then come out the same wherever they run, and small matrices are quicker.
@@ -27,10 +32,12 @@ def one_blas_thread() -> Iterator[None]:
     global _holders
     with _LOCK:
         if _holders == 0:
-            _LIMIT.enter_context(_controller().limit(limits=1))
+            _LIMIT.callback(_lift, _controller().limit(limits=1))
         _holders += 1
     try:
-        yield
+        # threadpoolctl heeds only the thread that set a limit, until that thread leaves a block like this one.
+        with _controller().limit(limits=1):
+            yield
     finally:
         with _LOCK:
             _holders -= 1

@@ -192,7 +192,7 @@ def _in_years(times: Sequence[Label]) -> np.ndarray | None:
         elif match := re.fullmatch(r"(\d{4})-(0[1-9]|1[0-2])", time):
             years.append(int(match[1]) + (int(match[2]) - 1) / 12)
         elif re.match(r"\d{4}-\d\d-\d\d", time) and pd.notna(date := pd.to_datetime(time, errors="coerce")):
-            years.append(date.year + (date.dayofyear - 1 + date.hour / 24) / (365 + date.is_leap_year))
+            years.append(date.year + (date.day_of_year - 1 + date.hour / 24) / (365 + date.is_leap_year))
         else:
             return None
     return None if np.isnan(years).any() or len(set(years)) < len(years) else np.array(years)
