@@ -169,8 +169,9 @@ def test_closed_and_unreported_cells():
 def test_fit_check_export_and_studies(tmp_path):
     options = YEARLY | {"reporting": None, "reporting_prior": (50, 50), "natural_mortality_bounds": (0.01, 2)}
     model = tm.SpatialBrownie(exact([[0.9, 0.15]], n=3000), **options, likelihood="multinomial", mixing=1)
-    fit = model.fit(seed=1, chains=2, draws=200, progress=False)
+    fit = model.fit(seed=1, progress=False)
     table = tm.summary(fit)
+    assert table["ess_bulk"].min() > 100
     assert table.loc["natural_mortality", "lower"] < 0.2 < table.loc["natural_mortality", "upper"]
     assert table.loc["unmixed_fishing_mortality[0, 2, W, W]", "mean"] == pytest.approx(0.9, rel=0.1)
     assert tm.check(fit).p_value > 0.5

@@ -44,7 +44,6 @@ from tagmove.tables.grids import sampled
 
 class BrownieDefinition(Specified[TagReturns, Options]):
     program = "spatial_brownie"
-    tuning = Tuning(dense_metric=True)
 
     def __init__(self, data: TagReturns, options: Options) -> None:
         super().__init__(data, options)
@@ -57,6 +56,8 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         self.simulator = Simulator(self.structure, self.returns, self.unmixed)
         self.simulated, self.tags = given.simulated, int(given.released.sum())
         self.description = notes.description(self.structure, options)
+        # Estimated reporting trades off against F along a curve, which a fixed dense metric cannot follow.
+        self.tuning = Tuning(dense_metric=not len(self.structure.reporting.prior))
 
     @property
     def blocks(self) -> list[Block]:
