@@ -97,6 +97,37 @@ class CmdStan:
             raise RuntimeError(done.stderr.strip() or done.stdout)
 
     def sample(self, run: Sampling) -> Draws:
+        def draw(scratch: Path, data: str) -> Draws:
+            files, chains = self._write_starts(scratch, run.starts), len(run.starts)
+            fit = self._model.sample(
+                data,
+                chains=chains,
+                parallel_chains=min(chains, os.cpu_count() or 1),
+                force_one_process_per_chain=True,
+                inits=files if len(files) > 1 else files[0],
+                output_dir=scratch,
+                sig_figs=_DIGITS,
+                show_progress=run.progress,
+                seed=run.seed,
+                iter_warmup=run.warmup,
+                iter_sampling=run.draws,
+                adapt_delta=run.target_accept,
+                max_treedepth=MAX_TREE_DEPTH,
+                **self._metric_options(run),
+            )
+            sampler = fit.method_variables()
+            return Draws(
+                {
+                    name: values.reshape(chains, -1, *values.shape[1:])
+                    for name, values in fit.stan_variables().items()
+                    if values.size
+                },
+                {ours: sampler[theirs].T for theirs, ours in SAMPLER_STATISTICS.items() if theirs in sampler},
+            )
+
+        return self._run("sample", draw)
+
+    def _metric_options(self, run: Sampling) -> Mapping[str, Any]:
         metric: dict[str, Any] = {"metric": {"inv_metric": run.inverse_metric}}
         if "inv_metric" in inspect.signature(self._model.sample).parameters:  # from cmdstanpy 1.3
             metric = {
@@ -105,43 +136,7 @@ class CmdStan:
             }
         if run.inverse_metric.ndim == 2:  # the whole warmup tunes the step size, and none the metric
             metric |= {"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": run.warmup}
-        return self._draw(
-            "sample",
-            run.starts,
-            progress=run.progress,
-            seed=run.seed,
-            iter_warmup=run.warmup,
-            iter_sampling=run.draws,
-            adapt_delta=run.target_accept,
-            max_treedepth=MAX_TREE_DEPTH,
-            **metric,
-        )
-
-    def _draw(self, action: str, starts: np.ndarray, *, progress: bool = False, **options: Any) -> Draws:
-        def sample(scratch: Path, data: str) -> Draws:
-            files = self._write_starts(scratch, starts)
-            fit = self._model.sample(
-                data,
-                chains=len(starts),
-                parallel_chains=min(len(starts), os.cpu_count() or 1),
-                force_one_process_per_chain=True,
-                inits=files if len(files) > 1 else files[0],
-                output_dir=scratch,
-                sig_figs=_DIGITS,
-                show_progress=progress,
-                **options,
-            )
-            sampler = fit.method_variables()
-            return Draws(
-                {
-                    name: values.reshape(len(starts), -1, *values.shape[1:])
-                    for name, values in fit.stan_variables().items()
-                    if values.size
-                },
-                {ours: sampler[theirs].T for theirs, ours in SAMPLER_STATISTICS.items() if theirs in sampler},
-            )
-
-        return self._run(action, sample)
+        return metric
 
     def _write_starts(self, scratch: Path, starts: np.ndarray) -> list[str]:
         paths = [scratch / f"start_{i + 1}.json" for i in range(len(starts))]

@@ -13,7 +13,7 @@ import numpy as np
 from tagmove import engines
 from tagmove.engines.cmdstan import CmdStan
 from tagmove.engines.embedded import Embedded, explained, translate
-from tagmove.engines.interface import MAX_TREE_DEPTH, Density, Draws, Problem, Sampling, StanData
+from tagmove.engines.interface import Density, Problem, Sampling, StanData
 from tagmove.engines.source import Source
 from tagmove.errors import EngineError
 
@@ -61,18 +61,9 @@ class _ScoutedCmdStan(CmdStan):
         super().__init__(problem)
         self._scout = scout
 
-    def sample(self, run: Sampling) -> Draws:
-        # The scout's metric is left behind, since versions of Stan unconstrain a simplex differently.
-        return self._draw(
-            "sample",
-            run.starts,
-            progress=run.progress,
-            seed=run.seed,
-            iter_warmup=run.warmup,
-            iter_sampling=run.draws,
-            adapt_delta=run.target_accept,
-            max_treedepth=MAX_TREE_DEPTH,
-        )
+    def _metric_options(self, run: Sampling) -> Mapping[str, object]:
+        """The scout's metric is left behind, since versions of Stan unconstrain a simplex differently."""
+        return {}
 
     def _start_values(self, start: np.ndarray) -> Mapping[str, object]:
         if self._scout is None or not len(start):
