@@ -104,6 +104,13 @@ class RateDesign:
         """The value at which each variable of the formula has no effect, bar those of ``by``."""
         return self.terms.baseline if self.terms else {}
 
+    def baseline_notes(self) -> list[str]:
+        """The line of a printed model that gives the baseline, if there is one."""
+        if not self.baseline or self.spec.is_trivial:
+            return []
+        values = [f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in self.baseline.items()]
+        return [f"{self.spec.name} and its main effects are at the baseline {', '.join(values)}"]
+
     @property
     def effect_axes(self) -> Axes:
         return {f"{self.spec.name}_term": self.term_names, **self._within_coefficient}

@@ -15,14 +15,7 @@ def description(structure: Structure) -> str:
 
 
 def baselines(structure: Structure) -> list[str]:
-    lines = []
-    for name, design in structure.designs.items():
-        if design.baseline and not design.spec.is_trivial:
-            values = [
-                f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in design.baseline.items()
-            ]
-            lines.append(f"{name} and its main effects are at the baseline {', '.join(values)}")
-    return lines
+    return [line for design in structure.designs.values() for line in design.baseline_notes()]
 
 
 def uncentred_powers(structure: Structure) -> list[str]:

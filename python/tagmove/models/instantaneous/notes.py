@@ -55,11 +55,7 @@ def assumptions(structure: Structure) -> list[str]:
         if structure.has_releases and not source.is_telemetry and not source.tells_fates:
             lines.append(f"data set {number} has no fates, so each return may be of a harvested or a released fish")
     for design in structure.designs.values():
-        if design.baseline and not design.spec.is_trivial:
-            values = [
-                f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in design.baseline.items()
-            ]
-            lines.append(f"{design.spec.name} and its main effects are at the baseline {', '.join(values)}")
+        lines += design.baseline_notes()
     return lines
 
 
