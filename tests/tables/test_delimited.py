@@ -3,6 +3,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -70,4 +71,4 @@ def test_whole_columns_are_read_like_single_cells(cells, decimal, from_file):
             return str(error)
 
     for method in ("distinct", "labels", "numbers", "is_numeric"):
-        np.testing.assert_equal(outcome(delimited.TEXT, method), outcome(object, method))
+        np.testing.assert_equal(outcome(pd.ArrowDtype(pa.string()), method), outcome(object, method))

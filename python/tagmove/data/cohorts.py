@@ -47,9 +47,6 @@ class Cohorts:
     def released(self) -> np.ndarray:
         return self.table["count"].to_numpy()
 
-    def class_of(self, name: str) -> np.ndarray:
-        return self.table[name].to_numpy()
-
     @property
     def steps_at_liberty(self) -> np.ndarray:
         """As (cohort, time, 1), to broadcast over regions. Negative before the release."""

@@ -18,7 +18,6 @@ from tagmove.tables.files import File, Row, read_text
 
 DELIMITERS = ",;\t|"
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-TEXT = pd.ArrowDtype(pa.string())
 BLOCK_CHARACTERS = 2_000_000
 _LONGEST_QUOTE = 131_072
 _SEPARATOR = "\x1f"  # takes the place of SPACES
