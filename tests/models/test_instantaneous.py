@@ -245,3 +245,28 @@ IN_TWO = tm.TagReturns(pd.DataFrame({"time": 1, "region": ["A", "B"], "count": 9
 def test_bad_input_is_refused_with_a_remedy(data, options, message):
     with pytest.raises(tm.DataError, match=message):
         tm.InstantaneousRates(data(), **options)
+
+
+def test_recoveries_by_fishers_are_not_taken_for_natural_deaths():
+    pairs = pd.DataFrame({"history": ["101010", "101100", "110000", "100010", "100000"], "count": [9, 6, 8, 4, 9]})
+    recovered = tm.read_histories(pairs, layout="live_dead")
+    for data in (recovered, [single(times=range(1, 4)), recovered]):
+        with pytest.raises(tm.DataError, match="layout='live_dead'.*natural deaths.*ArnasonSchwarz"):
+            tm.InstantaneousRates(data)
+    assert tm.ArnasonSchwarz(recovered).maximize().converged
+    searched = tm.Histories(["111", "11D", "1D0", "101", "100"], counts=pairs["count"], dead="D")
+    assert tm.InstantaneousRates(searched, fishing_mortality=CONSTANT).maximize().converged
+
+
+def test_a_carcass_needs_a_search():
+    histories = ["1011", "1D00", "10D0", "1000"]
+    with pytest.raises(tm.DataError, match="found dead on the occasion 2, on which no others"):
+        tm.InstantaneousRates(tm.Histories(histories, dead="D", unsampled=[2]))
+    tm.InstantaneousRates(tm.Histories(histories, dead="D"))
+    tm.InstantaneousRates(tm.Histories(["1011", "10D0", "1000"], dead="D", unsampled=[2]))
+
+
+def test_known_fates_are_carcasses():
+    pairs = pd.DataFrame({"history": ["1010", "1011", "1100"], "count": [64, 16, 20]})
+    model = tm.InstantaneousRates(tm.read_histories(pairs, layout="known_fate"), fishing_mortality=0, detection=1)
+    assert_estimates(model.maximize(), natural_mortality=-np.log(0.8))

@@ -9,20 +9,14 @@ from tagmove.data.state_codes import MISSED
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.chain import onward_from
 from tagmove.models.arnason_schwarz.structure import RELEASE, Structure
+from tagmove.models.histories import ranks
 from tagmove.rates.variables import combine
 from tagmove.results.outcomes import Outcomes
-from tagmove.tables.table import label_key
 
 
 def canonical_rows(encounters: Encounters) -> np.ndarray:
     """The rows in an order that depends neither on the model nor on how the user sorted them."""
-    keys = [pd.Series(encounters.texts()), encounters.rows["end"]]
-    if encounters.named:
-        keys.append(encounters.rows["animal"].map(label_key))
-    for _, column in encounters.covariates.items():
-        keys.append(column.astype(str) if column.dtype == "category" else column)
-    keys += [column for _, column in encounters.varying_columns().items()]
-    return np.lexsort([pd.factorize(key, sort=True)[0] for key in reversed(keys)])
+    return np.lexsort(ranks(encounters).T[::-1])
 
 
 def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:

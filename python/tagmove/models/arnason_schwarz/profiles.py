@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.encounters import Encounters
-from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import ages
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.roles import Role, Timing
+from tagmove.models.histories import after_release, not_sought, unsampled_steps
 from tagmove.rates.spec import StatedRate
 from tagmove.rates.variables import MAX_LEVELS, Situations, Variable, combine
 from tagmove.tables.table import plain
@@ -53,7 +53,7 @@ class Profiles:
 
         # Occasions on which nobody was looked for are common to all, and need no profiles of their own.
         self._unsampled = unsampled_steps(encounters)
-        skipped = (_not_sought(encounters) & _after_release(encounters)) | self._unsampled
+        skipped = (not_sought(encounters) & after_release(encounters)) | self._unsampled
         differs = skipped.any(axis=0) & ~skipped.all(axis=0)
         traits = self._traits(by_release="transience" in roles)
         self.of_row, example = combine([*traits, *skipped[:, differs].T], encounters.first.shape)
@@ -184,14 +184,6 @@ class Profiles:
         return Variable(seen, (0, 1), seen, counts_steps=True)
 
 
-def unsampled_steps(encounters: Encounters) -> np.ndarray:
-    """Whether each step ends in an occasion on which no animal at large was looked for."""
-    followed = np.arange(1, len(encounters.times)) <= encounters.end[:, None]
-    not_sought = _not_sought(encounters)
-    sought = _after_release(encounters) & followed & ~not_sought & (encounters.codes[:, 1:] != FOUND_DEAD)
-    return not_sought.any(axis=0) & ~sought.any(axis=0)
-
-
 def occasion_covariates(encounters: Encounters) -> list[str]:
     return list(encounters.occasions.columns.drop(["time", "date"], errors="ignore"))
 
@@ -214,14 +206,6 @@ def _covariates(encounters: Encounters) -> list[str]:
 
 def _elapsed(encounters: Encounters) -> np.ndarray:
     return np.append(0, np.cumsum(encounters.intervals))
-
-
-def _not_sought(encounters: Encounters) -> np.ndarray:
-    return encounters.codes[:, 1:] == NOT_SOUGHT
-
-
-def _after_release(encounters: Encounters) -> np.ndarray:
-    return np.arange(1, len(encounters.times)) > encounters.first[:, None]
 
 
 def _check_name(name: str, known: list[str], roles: Mapping[str, Role]) -> None:

@@ -14,9 +14,10 @@ from tagmove.models.arnason_schwarz import initial
 from tagmove.models.arnason_schwarz.chain import Steps, Tracks
 from tagmove.models.arnason_schwarz.hidden import Hidden
 from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, unsampled_steps, worked_out
+from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, worked_out
 from tagmove.models.arnason_schwarz.roles import Timing, roles, with_dims
 from tagmove.models.arnason_schwarz.states import States
+from tagmove.models.histories import unsampled_steps
 from tagmove.rates.design import RateDesign
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import StatedRate

@@ -23,7 +23,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
     ----------
     data
         `TagReturns`, `Histories` of fish with transmitters, or a list of them that share rates. In histories,
-        the states are regions, and a fish found dead is one that was not harvested.
+        the states are regions, and a fish found dead is a carcass that a search found: not a fisher's recovery.
     natural_mortality
         M; one value by default.
     fishing_mortality

@@ -16,6 +16,7 @@ from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
 from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.models import cohorts
+from tagmove.models.histories import followed, not_sought, ranks, unsampled_steps
 from tagmove.rates.variables import combine
 from tagmove.results.outcomes import Outcomes
 from tagmove.tables.table import Label, label_key
@@ -181,17 +182,14 @@ def last_chance(histories: Encounters) -> np.ndarray:
 def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
     if histories.uncertain:
         raise DataError("The model does not take histories with uncertain states.")
+    _refuse_reported_deaths(histories)
     gaps = histories.gaps()
     if gaps.empty:
         raise DataError("No fish in the histories is followed beyond its first sighting, so they hold nothing to fit.")
     keys = [label_key(region) for region in regions]
     region_of = np.array([keys.index(label_key(state)) if len(keys) > 1 else 0 for state in histories.states])
 
-    occasion = np.arange(1, len(histories.times))
-    not_sought = histories.codes[:, 1:] == NOT_SOUGHT
-    followed = (occasion > histories.first[:, None]) & (occasion <= histories.end[:, None])
-    unsampled = not_sought.any(axis=0) & ~(followed & ~not_sought).any(axis=0)
-    skipped = (not_sought & followed) | unsampled
+    skipped = (not_sought(histories) & followed(histories)) | unsampled_steps(histories)
     traits = histories.covariates[[name for name in histories.covariates if name in used]]
     alike = [column.to_numpy() for _, column in traits.items()]
     alike += [histories.first] if {"since_release", "age"} & set(used) else []
@@ -213,7 +211,7 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
         "count": histories.count[row],
         "reach": last_chance(histories)[row] - gaps["start"],
     }
-    first = pd.Series(np.minimum(histories.first, len(occasion) - 1)).groupby(kind).min()
+    first = pd.Series(np.minimum(histories.first, len(histories.intervals) - 1)).groupby(kind).min()
     return Source(
         data=histories,
         kinds=pd.DataFrame({"first": first, "count": np.bincount(kind, histories.count).astype(np.int64), "tags": 0}),
@@ -228,16 +226,37 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
     )
 
 
+def _refuse_reported_deaths(histories: Encounters) -> None:
+    """A carcass is found by a search. Deaths that are known without one were reported, most likely by fishers.
+
+    LD pairs always end in an occasion that has only such deaths.
+    """
+    if histories.dead is None and not histories.found_dead.any():
+        return
+    harm = (
+        "This model takes every fish found dead for a carcass that a search found, so recoveries by fishers would "
+        "count as natural deaths. For those, use tm.ArnasonSchwarz, or give them to this model as tm.TagReturns."
+    )
+    if np.isin(histories.codes[:, -1], [NOT_SOUGHT, FOUND_DEAD]).all() and not_sought(histories)[:, -1].any():
+        raise DataError(
+            f"The histories end in an occasion with no search, as those read with layout='live_dead' do. {harm} "
+            "If the dead are carcasses, write a column for each search and none after the last, and give their code "
+            "as dead=."
+        )
+    unsearched = unsampled_steps(histories) & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0)
+    if unsearched.any():
+        raise DataError(
+            f"Fish were found dead on the occasion {histories.times[unsearched.argmax() + 1]!r}, on which no others "
+            f"were looked for. {harm} If there was a search, write 0 for the fish that it missed."
+        )
+
+
 def _distinct_histories(histories: Encounters) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's outcome, and a table of those, in an order that neither the model nor the user's rows affect."""
-    texts = pd.Series(histories.texts())
-    keys = [texts, histories.rows["end"]]
-    keys += [histories.rows["animal"].map(label_key)] if histories.named else []
-    keys += [column.astype(str) if column.dtype == "category" else column for _, column in histories.covariates.items()]
-    ranks = np.column_stack([pd.factorize(key, sort=True)[0] for key in keys])
-    _, first, outcome = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
+    keys = ranks(replace(histories, varying={}))  # the model cannot use covariates that change
+    _, first, outcome = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     table = {
-        "history": texts.to_numpy()[first],
+        "history": np.array(histories.texts(), object)[first],
         "last": pd.Index(histories.times)[histories.end[first]],
         "count": np.bincount(outcome.ravel(), histories.count).astype(np.int64),
     }
