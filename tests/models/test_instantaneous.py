@@ -270,3 +270,44 @@ def test_known_fates_are_carcasses():
     pairs = pd.DataFrame({"history": ["1010", "1011", "1100"], "count": [64, 16, 20]})
     model = tm.InstantaneousRates(tm.read_histories(pairs, layout="known_fate"), fishing_mortality=0, detection=1)
     assert_estimates(model.maximize(), natural_mortality=-np.log(0.8))
+
+
+def by_length():
+    """Exact counts for an M that falls with length, and the model and rates that they came from."""
+    options = {"natural_mortality": tm.Rate(effects="length"), "fishing_mortality": CONSTANT, "reporting": 0.5}
+    planned = tm.InstantaneousRates(single(count=10**6, length=[300, 400, 500]), **options)
+    rates = {"natural_mortality": 0.2, "natural_mortality_effect": [-0.004], "fishing_mortality": 0.3}
+    return rebuilt(planned, expected(planned, rates)), rates
+
+
+def test_predict_gives_a_rate_at_other_covariates():
+    model, rates = by_length()
+    lengths, mle = np.array([250, 400, 550]), model.maximize()
+    right = 0.2 * np.exp(-0.004 * (lengths - 400))
+    assert_allclose(model.predict(rates, length=lengths)["natural_mortality"], right)
+    curve = model.predict(mle, length=lengths)
+    assert_estimates(curve, natural_mortality=right)
+    assert_allclose(tm.summary(curve).iloc[1, :4].astype(float), tm.summary(mle).iloc[0, :4].astype(float), 1e-6)
+    assert_allclose(tm.plot.rate_against(curve, "natural_mortality", "length").lines[0].get_ydata(), right, 1e-2)
+
+    prior = model.prior(5, seed=1)
+    drawn = prior["natural_mortality"] * np.exp(
+        100 * prior["natural_mortality_effect"].squeeze("natural_mortality_term")
+    )
+    assert_allclose(model.predict(prior, length=500)["natural_mortality"], drawn)
+    with pytest.raises(tm.DataError, match="covariate='weight' is not known"):
+        model.predict(mle, weight=1)
+    with pytest.raises(tm.DataError, match="No rate of this model has effects"):
+        tm.InstantaneousRates(single()).predict(rates)
+
+
+def test_totals_at_a_baseline_are_not_averaged():
+    model, _ = by_length()
+    by_class = tm.InstantaneousRates(
+        inside(model).data, natural_mortality=tm.Rate(by=["length"]), fishing_mortality=CONSTANT, reporting=0.5
+    )
+    maxima = {"slope": model.maximize(), "classes": by_class.maximize()}
+    with pytest.raises(tm.DataError, match="total_mortality is only a baseline"):
+        tm.average(maxima, "total_mortality")
+    maxima["slope"] = model.predict(maxima["slope"], length=[300, 400, 500])
+    assert_allclose(tm.average(maxima)["estimate"], 0.2 * np.exp([0.4, 0, -0.4]), atol=1e-3)

@@ -13,7 +13,7 @@ from tagmove.errors import muted
 from tagmove.inference import matching
 from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
-from tagmove.results.rate_sets import Rates, Result
+from tagmove.results.rate_sets import Rates, Result, are_rates
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -62,3 +62,7 @@ class Specified(Definition, Generic[Data, Options]):
     def own(self, result: Result) -> Result:
         """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""
         return matching.checked(self.target, result)
+
+    def reported(self, result: Result) -> Result:
+        """As `own`, but a user's rates are checked too, and get the labels of the results."""
+        return self.truth(result) if are_rates(result) else self.own(result)

@@ -1,4 +1,4 @@
-"""The marks that results keep in every table and figure: simulated, and not identifiable."""
+"""The marks that results keep in every table and figure: simulated, not identifiable, and at a baseline."""
 
 import json
 from collections.abc import Hashable, Mapping
@@ -12,6 +12,7 @@ from tagmove.results.names import cell_names
 
 SIMULATED = "simulated"
 SIMULATED_DATA = "simulated data"
+AT_BASELINE = "held_at_baseline"  # of a quantity that follows from rates with effects: the covariates that it holds
 _UNIDENTIFIABLE = "_unidentifiable"
 
 

@@ -12,7 +12,7 @@ from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.results import overdispersion as factors
 from tagmove.results.limits import scale_of, wald
-from tagmove.results.marks import is_simulated, marked
+from tagmove.results.marks import AT_BASELINE, is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import cell_names
 from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
@@ -141,12 +141,15 @@ def _chosen(maxima: Maxima, names: str | Sequence[str] | None) -> list[str]:
     chosen = shared if names is None else [names] if isinstance(names, str) else list(names)
     for name in chosen or [""]:
         check_choice("names", name, shared)
-    baselines = [name for name in chosen if any(f"{name}_effect" in each for each in reported)]
+    totals = [name for name in chosen if any(AT_BASELINE in inside(m).probed[name].attrs for m in maxima.values())]
+    baselines = [name for name in chosen if name in totals or any(f"{name}_effect" in each for each in reported)]
     if baselines:
         problem = (
             f"{some(baselines)} is only a baseline in a model with effects, so it cannot be averaged. "
             "Give model.predict(maximum, ...) in that model's place, with the covariates that you want."
         )
+        if totals:
+            problem += f" That gives the rates, and not {some(totals)}."
         if names is not None or baselines == chosen:
             raise DataError(problem)
         warn(problem)

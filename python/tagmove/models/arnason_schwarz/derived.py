@@ -1,26 +1,25 @@
 """What follows from a result: where the animals were, how many are in each state, and rates at other covariates."""
 
 from collections.abc import Iterator, Mapping
-from itertools import product
 from math import prod
 
 import numpy as np
 import xarray as xr
 
-from tagmove.arguments import check_choice, whole
+from tagmove.arguments import whole
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import chain, initial
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.prediction import predictor
 from tagmove.models.rate_draws import flat_values, labelled_like
-from tagmove.rates.design import RateDesign
 from tagmove.rates.grid import shape_of
 from tagmove.rates.variables import combine
 from tagmove.results.container import group
 from tagmove.results.derive import Derived, derive
 from tagmove.results.marks import data_kind
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.rate_sets import Result, are_rates
+from tagmove.results.rate_sets import Result
 from tagmove.tables.grids import Axes, labelled
 from tagmove.tables.table import Label
 
@@ -67,46 +66,23 @@ def occupancy(model: MultistateDefinition, result: Result) -> Derived:
         ]
         return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
 
-    return derive(_own(model, result), project)
+    return derive(model.reported(result), project)
 
 
 def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
-    designs = [design for design in model.designs.values() if design.term_names]
-    if not designs:
-        raise DataError("No rate of this model has effects, so its results already hold every rate.")
-    known = list(dict.fromkeys(name for design in designs for name in design.baseline))
-    for name in covariates:
-        check_choice("covariate", name, known)
-
-    def at_covariates(rates: xr.Dataset) -> xr.Dataset:
-        squares = initial.as_squares(rates)
-        return xr.Dataset(
-            initial.as_rows({design.spec.name: _predicted(design, squares, covariates) for design in designs})
-        )
-
-    return derive(_own(model, result), at_covariates)
-
-
-def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, Label]) -> xr.DataArray:
-    own = {name: value for name, value in covariates.items() if name in design.baseline}
-    varying = {name: list(value) for name, value in own.items() if np.ndim(value)}
-    values = flat_values(design, rates)
-    points = [own | dict(zip(varying, point, strict=True)) for point in product(*varying.values())]
-    predicted = np.stack([values.at(point) for point in points], axis=1)
-    return labelled_like(rates, predicted, {**varying, **design.grid.axes})
+    predicted = predictor(model.designs.values(), covariates)
+    return derive(
+        model.reported(result), lambda rates: xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates))))
+    )
 
 
 def _time_and_state(structure: Structure) -> Axes:
     return {"time": structure.encounters.times, "state": structure.hidden.reported_labels(structure.states.labels)}
 
 
-def _own(model: MultistateDefinition, result: Result) -> Result:
-    return model.truth(result) if are_rates(result) else model.own(result)
-
-
 def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
     """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
-    own = _own(model, result)
+    own = model.reported(result)
     return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 

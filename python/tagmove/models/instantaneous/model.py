@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
+import xarray as xr
+
 from tagmove.arguments import generator
 from tagmove.models.instantaneous.definition import InstantaneousDefinition
 from tagmove.models.instantaneous.options import Options, Stated
 from tagmove.models.instantaneous.sources import Data
 from tagmove.models.model import Model
-from tagmove.results.rate_sets import Rates, RateValue
+from tagmove.models.prediction import predictor
+from tagmove.results.derive import Derived, derive
+from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.grids import Grid
 from tagmove.tables.table import Label
 
@@ -120,3 +124,12 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
     def simulate(self, rates: Rates, *, seed: int | None = None) -> Data:
         """Simulated data for the same releases, searches and tag lives: a list, if the model was given one."""
         return self._inside.simulate(rates, generator(seed))
+
+    def predict(self, result: Result, **covariates: Label | Sequence[Label]) -> Derived:
+        """The rates that have effects, for fish or occasions with the given covariates.
+
+        A covariate given as a list becomes a dim, and one left out stays at its baseline. Returns a Dataset of
+        draws for a fit, a `MaximumLikelihood` for a maximum, a Dataset for rates. It holds no totals.
+        """
+        predicted = predictor(self._inside.structure.designs.values(), covariates)
+        return derive(self._inside.reported(result), lambda rates: xr.Dataset(predicted(rates)))

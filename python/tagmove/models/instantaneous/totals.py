@@ -1,5 +1,6 @@
 """What managers work with: total mortality, yearly survival and exploitation, of fish that have mixed."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -15,6 +16,7 @@ from tagmove.models.instantaneous.structure import Structure
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.variables import Variable
+from tagmove.results.marks import AT_BASELINE
 from tagmove.tables.grids import Axes, sampled
 
 NAMES = ("fishing_mortality", "total_mortality", "yearly_survival", "exploitation", "movement")
@@ -84,7 +86,18 @@ class Totals:
         self._rates = {name: self._laid(structure.designs[name], variables) for name in _DEATHS}
 
     def of(self, quantities: Quantities) -> Quantities:
-        return self._movement(quantities) | ({} if self.omitted else self._deaths(xr.Dataset(quantities)))
+        totals = self._movement(quantities)
+        if not self.omitted:
+            for name, array in self._deaths(xr.Dataset(quantities)).items():
+                rates = ["fishing_mortality"] if name == "fishing_mortality" else _DEATHS
+                totals[name] = self._with_baseline(array, rates, self._codes)
+        return totals
+
+    def _with_baseline(self, total: xr.DataArray, rates: Sequence[str], varied: Collection[str] = ()) -> xr.DataArray:
+        """Marked, if it holds a covariate of these rates at its baseline."""
+        designs = [self._structure.designs[rate] for rate in rates]
+        held = dict.fromkeys(name for design in designs for name in design.baseline if name not in varied)
+        return total.assign_attrs({AT_BASELINE: ", ".join(held)}) if held else total
 
     def _deaths(self, rates: xr.Dataset) -> Quantities:
         structure, calendar, axes = self._structure, self._structure.calendar, self._axes
@@ -121,7 +134,8 @@ class Totals:
             return {}
         rates = quantities["movement_rate"]
         moves = np.minimum(rates.values, 1e6)  # a search can probe any rate
-        return {"movement": rates.copy(data=continuous_step(moves, np.zeros(moves.shape[:-1]))[0]).drop_attrs()}
+        movement = rates.copy(data=continuous_step(moves, np.zeros(moves.shape[:-1]))[0]).drop_attrs()
+        return {"movement": self._with_baseline(movement, ["movement"])}
 
     def _is_class(self, name: str, variable: Variable) -> bool:
         if variable.numbers is None or name == "age":

@@ -16,7 +16,7 @@ from tagmove.models.matrix_recovery.routes import Moves
 from tagmove.models.model import Model
 from tagmove.results.derive import Derived, derive
 from tagmove.results.marks import data_kind
-from tagmove.results.rate_sets import Rates, RateValue, Result, are_rates, rate_sets
+from tagmove.results.rate_sets import Rates, RateValue, Result, rate_sets
 from tagmove.tables.grids import Grid
 from tagmove.tables.table import Label
 
@@ -115,7 +115,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
         if len(returns.times) < 2:
             raise DataError("Immigration needs at least two time steps.")
         sizes = stocks.read_stock_size(stock_size, {"time": returns.times[:-1], "region": returns.regions})
-        return derive(self._reported(result), stocks.immigration, {"stock_size": sizes}, generator(seed))
+        return derive(self._inside.reported(result), stocks.immigration, {"stock_size": sizes}, generator(seed))
 
     def harvest_derivation(self, result: Result, stock_size: Grid, reporting: Grid, *, seed: int | None = 0) -> Derived:
         """Where each region's harvest came from: ``harvest`` and its shares, ``harvest_derivation``.
@@ -128,12 +128,8 @@ class MatrixRecovery(Model[MatrixDefinition]):
             "stock_size": stocks.read_stock_size(stock_size, {**times, "region": regions}),
             "reporting": stocks.read_reporting(reporting, times, regions),
         }
-        return derive(self._reported(result), stocks.harvest_derivation, outside, generator(seed))
+        return derive(self._inside.reported(result), stocks.harvest_derivation, outside, generator(seed))
 
     def derived_rates(self, rates: Rates) -> xr.Dataset:
         """Everything that a fit reports, such as ``movement`` and ``survival``, at the given rates."""
         return self._inside.truth(rates)
-
-    def _reported(self, result: Result) -> Result:
-        """A result that is checked to be of this model, or rates as a Dataset."""
-        return self.derived_rates(result) if are_rates(result) else self._inside.own(result)
