@@ -127,11 +127,9 @@ def equilibrium(
         ``converged`` and ``quality``; for a mixed population, also ``gwof_biomass`` and ``gwof_share``.
     """
     years, tolerance = whole("years", years, 1, _MAX_YEARS), within("tolerance", tolerance, 0, 1)
-    rates = as_array("exploitation", exploitation, ("exploitation",), 0, 1)
+    rates = _constant_rates(exploitation)
     if "year" in rates.dims:
         raise DataError("An equilibrium needs constant exploitation. Use trajectory for one that varies by year.")
-    if rates.dims == ("exploitation",):
-        rates = rates.assign_coords(exploitation=rates.values)
     runs, parts, _ = _prepare(strategy, habitat, rates, initial, starts, gwof_share, seed, options)
     runs.check_size(years, len(parts) + 2)
     biomass, catch, converged = (
@@ -190,8 +188,7 @@ def recovery(
     unfished = equilibrium(strategy, habitat=habitat, **settings)
     if not unfished["converged"].all():
         warn("Some unfished stocks were still changing after 700 years, so their baseline is approximate.")
-    rates = as_array("exploitation", exploitation, ("exploitation",), 0, 1)
-    rates = rates.assign_coords(exploitation=rates.values) if rates.dims == ("exploitation",) else rates
+    rates = _constant_rates(exploitation)
     fished = xr.DataArray(np.arange(fishing_years + whole("years", years, 1, _MAX_YEARS)) < fishing_years, dims="year")
     carried = {name: value for name, value in settings.items() if name not in ("starts", "tolerance")}
     carried["initial"] = unfished["biomass"]
@@ -203,6 +200,12 @@ def recovery(
     relative = result["total_biomass"] / unfished["total_biomass"]
     back = relative.isel(year=slice(fishing_years, None)) >= target
     return result.assign(relative_biomass=relative, recovery_years=back.argmax("year").where(back.any("year")))
+
+
+def _constant_rates(exploitation: Values) -> xr.DataArray:
+    """A list of rates is labelled by its own values."""
+    rates = as_array("exploitation", exploitation, ("exploitation",), 0, 1)
+    return rates.assign_coords(exploitation=rates.values) if rates.dims == ("exploitation",) else rates
 
 
 def _prepare(

@@ -13,7 +13,7 @@ from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
 from tagmove.models.impossible import settle_impossible
 from tagmove.results.outcomes import Outcomes
-from tagmove.results.rate_sets import Rates
+from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.table import label_key
 
 NEVER = -1  # the time and region of a tag that did not come back
@@ -120,6 +120,11 @@ def design(returns: Cohorts) -> str:
 
 def labels(returns: Cohorts) -> dict[str, object]:
     return {"times": returns.times, "regions": returns.regions, "cohorts": returns.releases.to_dict("records")}
+
+
+def mean_expected(returns: Cohorts, chances: Callable[[Rates], np.ndarray], result: Result) -> np.ndarray:
+    """Expected recoveries by cohort, time and region, averaged over the draws of a fit."""
+    return np.mean([chances(rates) for rates in rate_sets(result)], axis=0) * returns.released[:, None, None]
 
 
 def expected_table(returns: Cohorts, expected: np.ndarray, listed: np.ndarray) -> pd.DataFrame:

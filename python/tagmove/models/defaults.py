@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from tagmove.errors import some, warn
-from tagmove.results.container import SAMPLE_DIMS, Fit, group
+from tagmove.results.container import SAMPLE_DIMS, Fit
+from tagmove.results.derive import reported
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.names import flagged
 
@@ -50,7 +51,7 @@ def review_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, so
     """Warn if default bounds cut off the posterior of a rate, or hold its maximum."""
     if not isinstance(bounds, Bounds):
         return
-    rate = result.estimates[name] if isinstance(result, MaximumLikelihood) else group(result, "posterior")[name]
+    rate = reported(result)[name]
     scale = np.log if rate.attrs.get("prior_scale") == "log" else np.positive
     values, (low, high) = rate.copy(data=scale(rate.values)), scale(np.array(bounds))
     if isinstance(result, MaximumLikelihood):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError, some
 from tagmove.tables.grids import Axes, Grid, is_table, labelled, read_grid, spread
 from tagmove.tables.table import label_key
@@ -19,6 +20,10 @@ class Input:
     values: np.ndarray
     unused: tuple[str, ...] = ()  # lines for the printed model, on what was given and passed over
     from_table: bool = False
+
+    def at_release(self, returns: Cohorts) -> np.ndarray:
+        """For an input by (time, region): its value where and when each cohort was released."""
+        return self.values[returns.release_step, returns.release_region]
 
 
 def read_input(

@@ -1,6 +1,7 @@
 """Allowed moves, and the Python side of ``probability_rows`` in ``stan/functions/movement.stanfunctions``."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from tagmove.errors import DataError, some
 from tagmove.tables.table import Label, label_key
 
+Moves: TypeAlias = Mapping[Label, Sequence[Label]] | Sequence[tuple[Label, Label]]
 _TINY = 1e-40  # stands for zero, which has no logit
 
 

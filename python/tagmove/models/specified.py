@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 
+from tagmove import engines
 from tagmove.arguments import check_choice
+from tagmove.engines.interface import Problem, StanData
 from tagmove.errors import muted
 from tagmove.inference import matching
 from tagmove.inference.definition import Definition
@@ -49,6 +51,11 @@ class Specified(Definition, Generic[Data, Options]):
         """Simulated data, and any options that are data too."""
         data = self.simulate(rates, np.random.default_rng(seed))
         return data, self.simulated_options(rates, np.random.default_rng([seed, 1]))
+
+    def log_probability(self, data: StanData, parts: Mapping[str, np.ndarray], engine: str | None) -> np.ndarray:
+        """The program's terms for these data, at one point. Parameter vectors that are not in ``parts`` are empty."""
+        problem = Problem(self.source, data, {block.name: len(parts.get(block.name, ())) for block in self.blocks})
+        return engines.start(problem, engine).outputs(problem.join(parts)[None])["log_probability"][0]
 
     def as_first_released(self) -> Self:
         """The model that the same call gave before any default was corrected."""

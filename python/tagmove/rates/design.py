@@ -111,6 +111,14 @@ class RateDesign:
         values = [f"{n} = {at:.6g}" if isinstance(at, float) else f"{n} = {at}" for n, at in self.baseline.items()]
         return [f"{self.spec.name} and its main effects are at the baseline {', '.join(values)}"]
 
+    def power_warnings(self) -> list[str]:
+        """A warning for each power that is taken as written."""
+        return [
+            f"{self.spec.name} has {term} without its lower powers, so the result depends on where the covariate's "
+            "zero lies. Add the lower powers or, if you mean the term as written, compute it as a covariate."
+            for term in (self.terms.effects.uncentred_powers if self.terms else ())
+        ]
+
     @property
     def effect_axes(self) -> Axes:
         return {f"{self.spec.name}_term": self.term_names, **self._within_coefficient}

@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -162,7 +162,7 @@ class Factor:
         return eval(code, {**_functions(), **self._frozen, **columns})  # a formula is Python, as it is in formulaic
 
 
-def _functions() -> dict[str, Any]:
+def _functions() -> Mapping[str, Callable[..., object]]:
     from formulaic.transforms import TRANSFORMS  # slow to import, and most models have no formula
 
     return TRANSFORMS

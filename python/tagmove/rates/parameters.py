@@ -91,7 +91,7 @@ class Parameters(ABC):
 
     def _coefficients(self, outputs: Outputs) -> np.ndarray:
         design = self.design
-        parts = [_vector(outputs, design.spec.effect_name)]
+        parts = [output_vector(outputs, design.spec.effect_name)]
         if design.deviations and self.n_deviations:
             parts.append(design.deviations.sd(outputs[self.raw_sd_name]) * outputs[self.standard_name])
         return self._by_column(np.hstack(parts))
@@ -130,7 +130,7 @@ class SingleParameters(Parameters):
 
     def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]:
         grid = self.design.grid
-        estimates = self._kind.inverse_link(_by_slot(_vector(outputs, self.baseline_name), self._slots))
+        estimates = self._kind.inverse_link(_by_slot(output_vector(outputs, self.baseline_name), self._slots))
         values = np.where(self._slots > _FIXED, estimates, grid.pinned[:, 0])
         return {self.design.spec.name: sampled(values, grid.axes)}
 
@@ -217,7 +217,8 @@ def parameters_of(design: RateDesign, given: np.ndarray | None = None) -> Parame
     return SingleParameters(design, kind, given) if isinstance(kind, Single) else ShareParameters(design, given)
 
 
-def _vector(outputs: Outputs, name: str) -> np.ndarray:
+def output_vector(outputs: Outputs, name: str) -> np.ndarray:
+    """The engines leave out a vector that is empty."""
     return outputs[name] if name in outputs else np.zeros((len(next(iter(outputs.values()))), 0))
 
 

@@ -28,7 +28,7 @@ def _is_legacy() -> bool:
     return arviz().__version__.startswith("0.")
 
 
-def assemble(datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Fit:
+def assemble(datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, object] | None = None) -> Fit:
     if not _is_legacy():
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **datasets})
     with quiet():  # some of our groups are not in its scheme

@@ -15,7 +15,7 @@ from tagmove.results.criteria import score
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import VALUES, Misfit, attrs_of
 from tagmove.results.names import cell_names
-from tagmove.results.summary import convergence_problems, summary
+from tagmove.results.summary import convergence_problems, summary, varies
 from tagmove.results.totals import describe
 
 P_LIMIT = 0.025  # for the cells together, and again for the totals together
@@ -196,7 +196,7 @@ def _parameters(posterior: xr.Dataset, prior: xr.Dataset) -> pd.DataFrame:
             for each in (array, prior[name])
         )
         for cell, draws, reference in zip(cell_names(name, array, SAMPLE_DIMS), after, before, strict=True):
-            if not np.ptp(reference) > 1e-14 * np.abs(reference).max():
+            if not varies(reference):
                 continue
             ranks = (np.searchsorted(np.sort(reference), draws) + 0.5) / (len(reference) + 1)
             overlap = np.minimum(np.histogram(ranks, _BINS, (0, 1))[0] / len(ranks), 1 / _BINS).sum()

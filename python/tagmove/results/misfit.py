@@ -1,5 +1,6 @@
 """How far the counts lie from what a fit or a maximum expects."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ _LABEL_ORDER = ["release_time", "release_region", "release_state", "time", "regi
 _FEWEST_DEGREES = 1
 
 
-def attrs_of(result: Fit | MaximumLikelihood) -> dict:
+def attrs_of(result: Fit | MaximumLikelihood) -> Mapping[str, object]:
     return result.attrs if isinstance(result, MaximumLikelihood) else container.group(result, "posterior").attrs
 
 

@@ -1,6 +1,6 @@
 """Name each number of a labelled array, as in ``transition[1946, S, N]``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
 
 import xarray as xr
@@ -25,9 +25,9 @@ def flagged(masks: xr.Dataset | Mapping[str, xr.DataArray]) -> tuple[str, ...]:
     )
 
 
-def chosen(dataset: xr.Dataset, names: str | Sequence[str] | None) -> list[str]:
+def chosen(variables: Iterable[Hashable], names: str | Sequence[str] | None) -> list[str]:
     """The variables that a user named, or else all."""
-    known = [str(name) for name in dataset.data_vars]
+    known = [str(name) for name in variables]
     wanted = known if names is None else [names] if isinstance(names, str) else list(names)
     for name in wanted or [""]:
         check_choice("names", name, known)

@@ -7,14 +7,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, softmax
 
-from tagmove.arguments import check_choice, check_interval
+from tagmove.arguments import check_interval
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.results import overdispersion as factors
 from tagmove.results.limits import scale_of, wald
 from tagmove.results.marks import AT_BASELINE, is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names
+from tagmove.results.names import cell_names, chosen
 from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 
 Maxima = Mapping[str, MaximumLikelihood]
@@ -79,7 +79,7 @@ def average(
             warn(f"The average rests on {model!r}. {text}")
     weights = ranking["weight"][list(maxima)].to_numpy()
     widening = np.sqrt(_factor(maxima, overdispersion) / next(iter(maxima.values())).overdispersion)
-    tables = [_averaged(name, maxima, weights, widening, interval) for name in _chosen(maxima, names)]
+    tables = [_averaged(name, maxima, weights, widening, interval) for name in _to_average(maxima, names)]
     return marked(pd.concat(tables).rename_axis("parameter"), any(is_simulated(each.attrs) for each in maxima.values()))
 
 
@@ -135,14 +135,12 @@ def _lined_up(name: str, maxima: Maxima) -> xr.Dataset:
     return xr.concat(xr.broadcast(*ordered), "_model").transpose("_model", *dims)
 
 
-def _chosen(maxima: Maxima, names: str | Sequence[str] | None) -> list[str]:
+def _to_average(maxima: Maxima, names: str | Sequence[str] | None) -> list[str]:
     reported = [list(inside(each).assessed) for each in maxima.values()]
     shared = [name for name in reported[0] if all(name in others for others in reported)]
-    chosen = shared if names is None else [names] if isinstance(names, str) else list(names)
-    for name in chosen or [""]:
-        check_choice("names", name, shared)
-    totals = [name for name in chosen if any(AT_BASELINE in inside(m).probed[name].attrs for m in maxima.values())]
-    baselines = [name for name in chosen if name in totals or any(f"{name}_effect" in each for each in reported)]
+    wanted = chosen(shared, names)
+    totals = [name for name in wanted if any(AT_BASELINE in inside(m).probed[name].attrs for m in maxima.values())]
+    baselines = [name for name in wanted if name in totals or any(f"{name}_effect" in each for each in reported)]
     if baselines:
         problem = (
             f"{some(baselines)} is only a baseline in a model with effects, so it cannot be averaged. "
@@ -150,10 +148,10 @@ def _chosen(maxima: Maxima, names: str | Sequence[str] | None) -> list[str]:
         )
         if totals:
             problem += f" That gives the rates, and not {some(totals)}."
-        if names is not None or baselines == chosen:
+        if names is not None or baselines == wanted:
             raise DataError(problem)
         warn(problem)
-    return [name for name in chosen if name.removesuffix("_effect") not in baselines]
+    return [name for name in wanted if name.removesuffix("_effect") not in baselines]
 
 
 def _factor(maxima: Maxima, given: float | None) -> float:

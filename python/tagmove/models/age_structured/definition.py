@@ -8,10 +8,9 @@ import xarray as xr
 from scipy import sparse
 from scipy.special import xlogy
 
-from tagmove import engines
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
-from tagmove.engines.interface import Problem, StanData
+from tagmove.engines.interface import StanData
 from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
@@ -76,7 +75,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
             **cohorts.fate_data(returns, cohorts.fates(returns, self.simulator.possible() if unobserved else None)),
             "n_ages": len(ageing.ages),
             "ages": np.array(ageing.ages, float),
-            "tag_survival": structure.cohort_survival(returns),
+            "tag_survival": structure.tag_survival.at_release(returns),
             "reporting": structure.reporting.values.ravel(),
             "n_classes": len(ageing.classes),
             "length_class": ageing.of_cohort + 1,
@@ -141,12 +140,11 @@ class AgeDefinition(Specified[TagReturns, Options]):
         given = self.read(rates)
         if not self.simulator.chances(given)[self.returns.recovered > 0].all():
             return -np.inf
-        problem, point = self._unrestricted(given)
-        by_fate = engines.start(problem, engine).outputs(point[None])["log_probability"][0]
+        by_fate = self.log_probability(*self._unrestricted(given), engine)
         return float(by_fate @ cohorts.fates(self.returns)["count"] + self.unscored(rates))
 
-    def _unrestricted(self, rates: YearRates) -> tuple[Problem, np.ndarray]:
-        """A model with a matrix for each year and age and with wide bounds, and its point at these rates."""
+    def _unrestricted(self, rates: YearRates) -> tuple[StanData, dict[str, np.ndarray]]:
+        """The data of a model with a matrix for each year and age and wide bounds, and its point at these rates."""
         size = self.structure.n_regions
         rows = rates.movement.reshape(-1, size)
         n_matrices, top = len(rows) // size, 2 * max(rates.fishing.max(), rates.natural) + 1
@@ -166,10 +164,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
             "centre_logit": row_logits(rows, parameters.movement_slots(n_matrices, size)),
             "ratio_logit": log_odds(np.array([max(rates.ratio, 1e-15)]), np.array([1 - rates.ratio])),
         }
-        posterior = self.target.problem
-        sizes = {name: len(parts.get(name, ())) for name in posterior.parameters}
-        problem = Problem(posterior.source, {**posterior.data, **changes}, sizes)
-        return problem, problem.join(parts)
+        return {**self.target.problem.data, **changes}, parts
 
     def unscored(self, rates: Rates) -> float:
         """That of the aged samples."""

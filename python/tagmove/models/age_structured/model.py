@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from tagmove.arguments import generator
@@ -17,7 +16,7 @@ from tagmove.models.age_structured.variants import VARIANTS
 from tagmove.models.model import Model
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
-from tagmove.results.rate_sets import Rates, RateValue, Result, rate_sets
+from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.grids import Grid
 
 _COMPARED = ["description", "dic", "delta_dic", "waic", "delta_waic", "loo", "delta_loo", "delta_se", "warnings"]
@@ -134,6 +133,5 @@ class AgeStructured(Model[AgeDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        chances = np.mean([model.chances(rates) for rates in rate_sets(model.own(result))], axis=0)
-        expected = chances * model.returns.released[:, None, None]
+        expected = cohorts.mean_expected(model.returns, model.chances, model.own(result))
         return cohorts.expected_table(model.returns, expected, model.simulator.possible())

@@ -57,16 +57,12 @@ def _fishing_mortality(structure: Structure) -> Block:
     return Block(name="fishing_logit", size=structure.reporting.values.size, start=logit(0.15), labels=labels)
 
 
-def _limb_axes(structure: Structure) -> Axes:
-    return {"limb": ("rising", "falling")[: structure.n_limbs]}
-
-
 def _inflection(structure: Structure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         rates = {"selectivity": sampled(outputs["selectivity"], structure.age_axes)}
         if structure.n_limbs:
             bounds = structure.bounds.inflection
-            rates["selectivity_inflection"] = _bounded(outputs["inflection"], _limb_axes(structure), bounds)
+            rates["selectivity_inflection"] = _bounded(outputs["inflection"], structure.limb_axes, bounds)
         return rates
 
     return Block(name="inflection_logit", size=structure.n_limbs, start=2, labels=labels)
@@ -76,7 +72,7 @@ def _slope(structure: Structure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         if not structure.n_limbs:
             return {}
-        return {"selectivity_slope": _bounded(outputs["slope"], _limb_axes(structure), structure.bounds.slope)}
+        return {"selectivity_slope": _bounded(outputs["slope"], structure.limb_axes, structure.bounds.slope)}
 
     return Block(name="slope_logit", size=structure.n_limbs, labels=labels)
 

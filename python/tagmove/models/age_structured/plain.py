@@ -20,7 +20,7 @@ def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plai
     return Plain(
         data={
             **plain_cohorts.data(returns),
-            "tag_survival": structure.cohort_survival(returns),
+            "tag_survival": structure.tag_survival.at_release(returns),
             "reporting": structure.reporting.values,
             "first_age": ageing.ages[0],
             "n_ages": len(ageing.ages),
@@ -42,7 +42,7 @@ def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plai
 
 def _variables(structure: Structure) -> dict[str, Variable]:
     variant, cells = structure.variant, structure.cells
-    limbs = Variable({"limb": ("rising", "falling")[: structure.n_limbs]})
+    limbs = Variable(structure.limb_axes)
     by_age = Variable({"time": cells["time"], **structure.age_axes, "region": cells["region"]})
     variables = {
         "natural_mortality": Variable({}),

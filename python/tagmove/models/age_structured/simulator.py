@@ -22,7 +22,7 @@ class Simulator:
     def chances(self, rates: YearRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
         ages = rates.composition[self.structure.ageing.of_cohort]
-        released = self._at_release(ages * self.structure.cohort_survival(self.returns)[:, None])
+        released = self._at_release(ages * self.structure.tag_survival.at_release(self.returns)[:, None])
         alive, found = np.zeros_like(released), []
         for new, moves, fates in self._years(rates):
             present = alive + released * new[:, None, None]
@@ -35,7 +35,7 @@ class Simulator:
         return self.chances(interior(self.structure)) > 0
 
     def recoveries(self, rates: YearRates, rng: np.random.Generator) -> np.ndarray:
-        tagged = rng.binomial(self.returns.released, self.structure.cohort_survival(self.returns))
+        tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))
         released = self._at_release(rng.multinomial(tagged, rates.composition[self.structure.ageing.of_cohort]))
         alive, found = np.zeros_like(released), []
         for new, moves, fates in self._years(rates):

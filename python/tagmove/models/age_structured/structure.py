@@ -42,7 +42,7 @@ class Structure:
     cells: Axes  # time and region
     variant: Variant
     reporting: Input  # (time, region)
-    tag_survival: Input  # (time, region) of release
+    tag_survival: Input  # by (time, region) of release: the share that is alive and tagged just after it
     ageing: Ageing
     key_prior: float
     n_limbs: int  # of the selectivity curve; 0 if selectivity is fixed
@@ -87,6 +87,10 @@ class Structure:
         return {"age": self.ageing.ages}
 
     @property
+    def limb_axes(self) -> Axes:
+        return {"limb": ("rising", "falling")[: self.n_limbs]}
+
+    @property
     def key_axes(self) -> Axes:
         return {"length": self.ageing.classes, **self.age_axes}
 
@@ -108,10 +112,6 @@ class Structure:
     def n_centres(self) -> int:
         """Random effects vary around one matrix; otherwise each matrix stands by itself."""
         return 1 if self.variant.levels else self.n_matrices
-
-    def cohort_survival(self, returns: Cohorts) -> np.ndarray:
-        """The share of each cohort that is alive and tagged just after release."""
-        return self.tag_survival.values[returns.release_step, returns.release_region]
 
     def is_within(self, other: "Structure") -> bool:
         """Whether every set of rates that this allows, ``other`` allows too."""

@@ -6,9 +6,8 @@ from typing import Self, cast
 import numpy as np
 import xarray as xr
 
-from tagmove import engines
 from tagmove.data.histories import Histories
-from tagmove.engines.interface import Problem, StanData, read_program
+from tagmove.engines.interface import StanData, read_program
 from tagmove.errors import DataError, muted, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference import memory
@@ -161,9 +160,7 @@ class MultistateDefinition(Specified[Histories, Options]):
             return -np.inf
         self.check_memory(1)
         planned = self.path.observed(values)
-        problem = Problem(self.source, planned.data, {block.name: 0 for block in self.blocks})
-        outputs = engines.start(problem, engine).outputs(np.zeros((1, 0)))
-        return planned.total(outputs["log_probability"][0], structure.encounters.count)
+        return planned.total(self.log_probability(planned.data, {}, engine), structure.encounters.count)
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
         rates = with_drawn_deviations(self._parameters.values(), rates, rng)

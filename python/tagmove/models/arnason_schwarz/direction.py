@@ -18,12 +18,10 @@ from typing import NoReturn, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 from scipy.special import expit, logit
 
-from tagmove import engines
 from tagmove.data.histories import Histories
-from tagmove.engines.interface import Problem, StanData
+from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
@@ -112,10 +110,8 @@ class DirectedDefinition(MultistateDefinition):
         if (first_impossible(self._lined.structure.tracks, steps) >= 0).any():
             return -np.inf
         planned = self._lined.observed(values)
-        sizes = {block.name: 0 for block in self.blocks} | {"line_logit": len(errors)}
-        point = np.clip(logit(errors), -700, 700)
-        outputs = engines.start(Problem(self.source, planned.data, sizes), engine).outputs(point[None])
-        return planned.total(outputs["log_probability"][0], self.structure.encounters.count)
+        parts = {"line_logit": np.clip(logit(errors), -700, 700)}
+        return planned.total(self.log_probability(planned.data, parts, engine), self.structure.encounters.count)
 
     def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
         if missing := [name for name in ERRORS if name not in rates]:
@@ -188,10 +184,7 @@ class _Lined:
         return replace(taken, transition=taken.transition * _chances(errors)[self.slots])
 
     def observed(self, given: Values | None = None) -> Planned:
-        gaps = self.structure.gaps
-        data, positions = self._planned(gaps, given)
-        shape = (len(self.structure.profile), positions.max() + 1)
-        return Planned(data, sparse.csr_array((np.ones(len(gaps)), (gaps["row"], positions)), shape))
+        return Planned.of_gaps(self.structure, *self._planned(self.structure.gaps, given))
 
     def with_unobserved(self) -> StanData:
         gaps = [self.structure.gaps, pooled.with_unobserved_gaps(self.unmarked)]

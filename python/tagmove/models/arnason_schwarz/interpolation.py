@@ -19,15 +19,13 @@ from tagmove.engines.interface import StanData, read_program
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.interpolation_check import log_likelihood
 from tagmove.models.arnason_schwarz.interpolation_nodes import Measurement, Nodes, smooth_measurement
-from tagmove.models.arnason_schwarz.pooled import Pooled, planned, with_unobserved_gaps
+from tagmove.models.arnason_schwarz.pooled import Pooled, planned, regime_work, with_unobserved_gaps
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.variables import combine
 
 NODE_COUNTS = (16, 24, 36, 54, 80)
-# The work of a gradient, in cells of the exact pass:
-_PER_GAP = 0.7
-_PER_REGIME_CELL = 2.5  # for each pair of states in each distinct step
+_PER_GAP = 0.7  # the work of a gradient, in cells of the exact pass
 _COURSE = ["start", "from", "stop", "to"]
 
 
@@ -68,12 +66,11 @@ class Interpolated:
 
     def work(self) -> float:
         """Within a kind of animal, each node has as many distinct steps as any one animal."""
-        timelines, size = self.structure.timelines, len(self.structure.states.labels)
-        examples = self.measurement.examples
+        timelines, examples = self.structure.timelines, self.measurement.examples
         n_regimes = len(np.unique(self.measurement.step_kinds[examples])) * self.nodes.count
         n_regimes += len(np.unique(timelines[self.nodes.apart]))
         courses, _ = self._courses
-        return _PER_GAP * len(courses) * self.nodes.count + _PER_REGIME_CELL * n_regimes * (size + 1) ** 2
+        return _PER_GAP * len(courses) * self.nodes.count + regime_work(self.structure, n_regimes)
 
     def exact(self, rates: xr.Dataset) -> float:
         values = {name: flat_values(design, rates) for name, design in self.structure.designs.items()}

@@ -11,8 +11,8 @@ from tagmove.facade import wrapped
 from tagmove.models.arnason_schwarz import abundance, derived, telemetry
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.states import Moves
 from tagmove.models.model import Model
+from tagmove.models.movement import Moves
 from tagmove.rates.rate import Rate
 from tagmove.results.derive import Derived
 from tagmove.results.rate_sets import Rates, RateValue, Result

@@ -19,12 +19,7 @@ def baselines(structure: Structure) -> list[str]:
 
 
 def uncentred_powers(structure: Structure) -> list[str]:
-    return [
-        f"{name} has {term} without its lower powers, so the result depends on where the covariate's zero lies. "
-        "Add the lower powers or, if you mean the term as written, compute it as a covariate."
-        for name, design in structure.designs.items()
-        for term in (design.terms.effects.uncentred_powers if design.terms else ())
-    ]
+    return [line for design in structure.designs.values() for line in design.power_warnings()]
 
 
 def easier_at_first(structure: Structure, options: Options) -> list[str]:
@@ -51,11 +46,8 @@ def easier_at_first(structure: Structure, options: Options) -> list[str]:
 def assumed(structure: Structure) -> list[str]:
     roles, lines = structure.roles, []
     if "recovery" in roles and "fidelity" not in roles:
-        lines.append(
-            "fidelity is 1: no animal leaves for good, unless it is a transient"
-            if "transience" in roles
-            else "fidelity is 1: no animal leaves for good"
-        )
+        unless = ", unless it is a transient" if "transience" in roles else ""
+        lines.append(f"fidelity is 1: no animal leaves for good{unless}")
     if "identification" in roles and "initial_state" not in roles:
         lines.append("the state at release is taken as given, since no first sighting is uncertain")
     for name in structure.variables["detection"]:

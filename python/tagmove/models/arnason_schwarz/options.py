@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz.states import Moves
+from tagmove.models.movement import Moves
 from tagmove.rates.rate import Rate
 from tagmove.tables.table import Label
 

@@ -7,12 +7,10 @@ import numpy as np
 from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
 from tagmove.models.arnason_schwarz.interpolation import Interpolated, interpolations
 from tagmove.models.arnason_schwarz.planned import Path
-from tagmove.models.arnason_schwarz.pooled import Pooled
+from tagmove.models.arnason_schwarz.pooled import Pooled, regime_work
 from tagmove.models.arnason_schwarz.structure import Structure
 
-# Work is counted in cells of the exact pass: one history in one step and state.
-_PER_REGIME_CELL = 2.5  # the pooled program's, for each pair of states in each distinct step
-# Up to here the pooled program loads in about a second. It is then kept, since the study folders and
+# Up to this much work the pooled program loads in about a second. It is then kept, since the study folders and
 # exports of release 0.1.0 hold its data.
 _CHEAP = 100_000
 
@@ -29,9 +27,8 @@ def chosen_path(structure: Structure) -> Path:
 def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
     """Approximations, which inference uses only as far as the exact likelihood bears them out."""
     pooled_work = _pooled_work(structure)
-    hides_covariate = any(
-        name in structure.encounters.covariates for name in structure.worked_out
-    )  # an age that advances
+    # An age that advances takes the name of its covariate.
+    hides_covariate = any(name in structure.encounters.covariates for name in structure.worked_out)
     if structure.can_pool and pooled_work > _CHEAP and not hides_covariate:
         yield from interpolations(structure, min(pooled_work, count_cells(structure)))
 
@@ -39,4 +36,4 @@ def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
 def _pooled_work(structure: Structure) -> float:
     tracks = structure.tracks
     n_regimes = np.count_nonzero(np.bincount(tracks.regimes[tracks.followed]))
-    return _PER_REGIME_CELL * n_regimes * (len(structure.states.labels) + 1) ** 2
+    return regime_work(structure, int(n_regimes))

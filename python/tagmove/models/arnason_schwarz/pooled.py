@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
@@ -30,10 +29,7 @@ class Pooled:
     file = "arnason_schwarz"
 
     def observed(self, given: Values | None = None) -> Planned:
-        gaps = self.structure.gaps
-        data, positions = planned(self.structure, gaps, given)
-        shape = (len(self.structure.profile), positions.max() + 1)
-        return Planned(data, sparse.csr_array((np.ones(len(gaps)), (gaps["row"], positions)), shape))
+        return Planned.of_gaps(self.structure, *planned(self.structure, self.structure.gaps, given))
 
     def with_unobserved(self) -> StanData:
         return planned(self.structure, with_unobserved_gaps(self.structure))[0]
@@ -60,6 +56,11 @@ def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = Non
         "use_prior": 1,
     }
     return data, positions[which]
+
+
+def regime_work(structure: Structure, n_regimes: int) -> float:
+    """That of a gradient over so many distinct steps, in cells of the exact pass: one history in one step and state."""
+    return 2.5 * n_regimes * (len(structure.states.labels) + 1) ** 2
 
 
 def with_unobserved_gaps(structure: Structure) -> pd.DataFrame:

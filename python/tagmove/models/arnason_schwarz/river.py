@@ -11,6 +11,7 @@ from tagmove.inference.blocks import Quantities
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.rates.rate import Rate
+from tagmove.tables.table import Label
 from tagmove.telemetry.cumulative import ATTRIBUTE, Reaches
 from tagmove.telemetry.prepared import classified
 from tagmove.telemetry.rivers import SITE, Descents
@@ -54,7 +55,7 @@ def definition(river: Descents, by: str | None, options: Mapping[str, Any]) -> R
     return RiverDefinition(histories, _RiverOptions(**{**options, **rates}, reaches=reaches))
 
 
-def _pinned(rate: Rate, met: pd.DataFrame, times: tuple[Any, ...], certain: tuple[Any, ...]) -> Rate:
+def _pinned(rate: Rate, met: pd.DataFrame, times: tuple[Label, ...], certain: tuple[Label, ...]) -> Rate:
     """The rate, held at 1 at the ``certain`` times and wherever no fish was released in time to meet it."""
     if not isinstance(rate, Rate) or rate.fixed is not None:
         return rate

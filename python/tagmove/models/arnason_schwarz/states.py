@@ -1,18 +1,16 @@
 """The states of a model, and the graph of moves between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
-from tagmove.models.movement import allowed_moves
+from tagmove.models.movement import Moves, allowed_moves
 from tagmove.tables.table import Label, check_labels, label_key
 
 DEAD = "dead"
-Moves: TypeAlias = Mapping[Label, Sequence[Label]] | Sequence[tuple[Label, Label]]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The models for telemetry studies: what `ArnasonSchwarz.from_telemetry` builds."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class _DefaultTrue(Default):
         return "True"
 
 
-AS_IN_THE_PAPER: Any = _DefaultTrue()
+AS_IN_THE_PAPER = cast(Directional, _DefaultTrue())
 
 
 def definition(

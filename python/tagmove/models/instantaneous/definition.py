@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove import engines
 from tagmove.data.histories import Histories
 from tagmove.data.returns import TagReturns
-from tagmove.engines.interface import Problem, StanData
+from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.facade import wrapped
 from tagmove.inference.blocks import Block, Quantities
@@ -102,8 +101,7 @@ class InstantaneousDefinition(Specified[Data, Options]):
         if (self.observed.chances(self.structure.table(values)) <= 0).any():
             return -np.inf
         data = self.observed.stan_data(Stacked(self.structure, values))
-        problem = Problem(self.source, data, {block.name: 0 for block in self.blocks})
-        return self.outcomes.total(engines.start(problem, engine).outputs(np.zeros((1, 0)))["log_probability"][0])
+        return self.outcomes.total(self.log_probability(data, {}, engine))
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Data:
         structure = self.structure

@@ -1,6 +1,6 @@
 """What the model says of its rates and assumptions, and what it warns of."""
 
-import json
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from tagmove.models.instantaneous.options import RATES
 from tagmove.models.instantaneous.sources import Source
 from tagmove.models.instantaneous.structure import Structure
 from tagmove.rates.rate import Rate
-from tagmove.results.container import group
+from tagmove.results.container import recorded
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
+from tagmove.tables.table import Label
 
 _TIMING = {
     "after": "fish move at the end of each step",
@@ -104,11 +105,8 @@ def warn_of_design(structure: Structure) -> None:
                 f"{option} has no effect, since no rate varies by it. Put {variable!r} in a rate's by, or leave it out."
             )
     for design in structure.designs.values():
-        for term in design.terms.effects.uncentred_powers if design.terms else ():
-            warn(
-                f"{design.spec.name} has {term} without its lower powers, so the result depends on where the "
-                "covariate's zero lies. Add the lower powers, or compute the term as a covariate."
-            )
+        for sentence in design.power_warnings():
+            warn(sentence)
 
 
 def advise(structure: Structure, result: Result) -> None:
@@ -117,7 +115,7 @@ def advise(structure: Structure, result: Result) -> None:
     if isinstance(result, MaximumLikelihood):
         flagged = result.unidentifiable
     else:
-        flagged = json.loads(group(result, "posterior").attrs.get("unidentifiable", "null")) or ()
+        flagged = recorded(result, "unidentifiable") or ()
     confounded = {name.partition("[")[0] for name in flagged}
     is_free = {name: bool(design.grid.free.any()) for name, design in structure.designs.items()}
     if not (is_free["natural_mortality"] and is_free["fishing_mortality"]) or structure.finds_carcasses:
@@ -159,7 +157,7 @@ def warn_of_underflow(chances: np.ndarray) -> None:
         )
 
 
-def _pooled(structure: Structure, source: Source) -> dict:
+def _pooled(structure: Structure, source: Source) -> Mapping[str, Sequence[Label]]:
     if not isinstance(source.data, Cohorts):
         return {}
     return source.data.pooled({*structure.used, "fate", TAGS_AT_RELEASE, TAGS_RETURNED})

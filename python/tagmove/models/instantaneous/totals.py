@@ -7,13 +7,13 @@ from math import prod
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import exprel
 
 from tagmove.inference.blocks import Quantities
 from tagmove.models.instantaneous.chances import continuous_step
 from tagmove.models.instantaneous.kinds import timed_names
 from tagmove.models.instantaneous.structure import Structure
 from tagmove.models.rate_draws import flat_values
+from tagmove.models.yearly import survival_and_exploitation
 from tagmove.rates.design import RateDesign
 from tagmove.rates.variables import Variable
 from tagmove.results.marks import AT_BASELINE
@@ -119,11 +119,8 @@ class Totals:
         else:
             return found
         harvest, loss = (each.reshape(len(total), len(lengths), -1) * lengths[:, None] for each in (fishing, total))
-        survival, caught = [], []
-        for year in steps:
-            alive_at_start = np.exp(loss[:, year] - loss[:, year].cumsum(axis=1))
-            survival.append(np.exp(-loss[:, year].sum(axis=1)))
-            caught.append((alive_at_start * harvest[:, year] * exprel(-loss[:, year])).sum(axis=1))
+        by_year = [survival_and_exploitation(harvest[:, year], loss[:, year], axis=1) for year in steps]
+        survival, caught = zip(*by_year, strict=True)
         found["yearly_survival"] = sampled(np.stack(survival, axis=1), axes)
         found["exploitation"] = sampled(np.stack(caught, axis=1), axes)
         return found

@@ -7,7 +7,6 @@ from itertools import accumulate
 import numpy as np
 import xarray as xr
 
-from tagmove import engines
 from tagmove.arguments import check_choice
 from tagmove.data.cohorts import Cohorts
 from tagmove.data.returns import TagReturns
@@ -20,8 +19,8 @@ from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.models import cohort_process, cohorts, pooling
 from tagmove.models.matrix_recovery.plain import plain_form
-from tagmove.models.matrix_recovery.routes import Moves, Routes
-from tagmove.models.movement import log_odds, n_logits, row_logits, row_slots
+from tagmove.models.matrix_recovery.routes import Routes
+from tagmove.models.movement import Moves, log_odds, n_logits, row_logits, row_slots
 from tagmove.models.specified import Specified
 from tagmove.results.rate_sets import Rates, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled
@@ -239,9 +238,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
             "recovery_logit": log_odds(recovered, 1 - recovered),
             "site_logit": row_logits(caught, full.rows.site_slots),
         }
-        problem = full.target.problem
-        outputs = engines.start(problem, engine).outputs(problem.join(parts)[None])
-        return self.outcomes.total(outputs["log_probability"][0])
+        return self.outcomes.total(full.log_probability(full.stan_data(), parts, engine))
 
     def _rules_out_a_fish(self, transition: np.ndarray, recovery: np.ndarray) -> bool:
         fates = cohorts.fates(self.returns)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -12,11 +11,11 @@ from tagmove.errors import DataError
 from tagmove.models import cohorts
 from tagmove.models.matrix_recovery import moments, stocks
 from tagmove.models.matrix_recovery.definition import MatrixDefinition, Options
-from tagmove.models.matrix_recovery.routes import Moves
 from tagmove.models.model import Model
+from tagmove.models.movement import Moves
 from tagmove.results.derive import Derived, derive
 from tagmove.results.marks import data_kind
-from tagmove.results.rate_sets import Rates, RateValue, Result, rate_sets
+from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.grids import Grid
 from tagmove.tables.table import Label
 
@@ -82,8 +81,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        chances = np.mean([model.chances(rates) for rates in rate_sets(model.own(result))], axis=0)
-        expected = chances * model.returns.released[:, None, None]
+        expected = cohorts.mean_expected(model.returns, model.chances, model.own(result))
         return cohorts.expected_table(model.returns, expected, model.possible(model.returns) | (expected > 0))
 
     def moment_estimates(self) -> xr.Dataset:

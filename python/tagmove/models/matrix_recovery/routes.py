@@ -2,15 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from tagmove.errors import DataError, some
-from tagmove.models.movement import allowed_moves
+from tagmove.models.movement import Moves, allowed_moves
 from tagmove.tables.table import Label, check_labels, label_key
-
-Moves: TypeAlias = Mapping[Label, Sequence[Label]] | Sequence[tuple[Label, Label]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from tagmove import engines
 from tagmove.data.returns import TagReturns
-from tagmove.engines.interface import Problem, StanData
+from tagmove.engines.interface import StanData
 from tagmove.errors import DataError, warn
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
@@ -102,7 +101,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
             "fixed_dispersion": structure.dispersion if np.isfinite(structure.dispersion) else 1.0,
             "use_prior": 1,
             "at_large": self.observations.at_large.astype(float),
-            "tag_survival": structure.cohort_survival(self.returns),
+            "tag_survival": structure.tag_survival.at_release(self.returns),
             **(self.unmixed.stan_data(fishing.log_median) if self.unmixed else {}),
         }
 
@@ -153,11 +152,8 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         parts = {"movement_root": logit_roots(row_logits(given.movement.reshape(slots.shape), slots))}
         if self.unmixed:
             parts["unmixed_level"] = np.log(np.maximum(np.asarray(given.unmixed)[self.unmixed.own], 1e-100))
-        posterior = self.target.problem
-        sizes = {name: len(parts.get(name, ())) for name in posterior.parameters}
-        problem = Problem(posterior.source, {**posterior.data, **_as_fixed(given)}, sizes)
-        outputs = engines.start(problem, engine).outputs(problem.join(parts)[None])
-        return self.outcomes.total(outputs["log_probability"][0])
+        data = {**self.target.problem.data, **_as_fixed(given)}
+        return self.outcomes.total(self.log_probability(data, parts, engine))
 
     def _rules_out_a_recovery(self, rates: StepRates) -> bool:
         if self.unmixed:

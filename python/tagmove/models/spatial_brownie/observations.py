@@ -72,7 +72,7 @@ class Observations:
 def _possible(returns: Cohorts, structure: Structure) -> np.ndarray:
     """Which (cohort, time, region) can hold a recovery of a mixed fish."""
     reached = Simulator(structure, returns).reachable(interior(structure), shedding=0)
-    return reached & (structure.cohort_survival(returns) > 0)[:, None, None]
+    return reached & (structure.tag_survival.at_release(returns) > 0)[:, None, None]
 
 
 def _without_impossible(given: Cohorts, structure: Structure, choice: str) -> tuple[Cohorts, pd.DataFrame]:
@@ -110,7 +110,7 @@ def _advice_on_strays(returns: Cohorts, structure: Structure, impossible: np.nda
 def _unmixed_cells(returns: Cohorts, structure: Structure, possible: np.ndarray) -> Unmixed:
     """An early cell has its own F if it is fished, or has recoveries, and its tags can be reported."""
     rates = interior(structure)
-    reportable = (rates.reporting > 0) & (structure.cohort_survival(returns) > 0)[:, None, None]
+    reportable = (rates.reporting > 0) & (structure.tag_survival.at_release(returns) > 0)[:, None, None]
     caught = possible | (reportable & (returns.recovered > 0))
     moves = Simulator(structure, returns).moves(rates) > 0
     anywhere = np.broadcast_to(np.eye(len(returns.regions), dtype=bool), moves.shape)

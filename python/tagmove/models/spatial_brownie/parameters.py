@@ -9,6 +9,7 @@ from tagmove.models.movement import logit_roots, n_logits
 from tagmove.models.spatial_brownie.rates import UNMIXED
 from tagmove.models.spatial_brownie.structure import Fishing, Movement, Reporting, Structure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
+from tagmove.rates.parameters import output_vector
 from tagmove.tables.grids import sampled
 
 _TYPICAL_M = 0.4  # per year
@@ -76,7 +77,7 @@ def _unmixed_level(unmixed: Unmixed, fishing: Fishing) -> Block:
         return mean + shared + rng.normal(size=shape)
 
     def labels(outputs: Outputs) -> Quantities:
-        return {UNMIXED: unmixed.labelled(np.exp(_vector(outputs, "unmixed_level")))}
+        return {UNMIXED: unmixed.labelled(np.exp(output_vector(outputs, "unmixed_level")))}
 
     return Block(name="unmixed_level", size=unmixed.size, start=mean, prior=prior, labels=labels)
 
@@ -110,12 +111,7 @@ def _dispersion(estimated: bool) -> Block:
     return Block(name="log_dispersion", size=int(estimated), start=1, prior=priors.normal(1, 2), labels=labels)
 
 
-def _vector(outputs: Outputs, name: str) -> np.ndarray:
-    """The engines leave out a vector that is empty."""
-    return outputs.get(name, np.zeros((len(outputs["natural_mortality"]), 0)))
-
-
 def _indexed(outputs: Outputs, name: str, index: np.ndarray) -> np.ndarray:
     """Each cell's parameter, or 0 where its index is -1."""
-    values = _vector(outputs, name)
+    values = output_vector(outputs, name)
     return np.column_stack([values, np.zeros(len(values))])[:, index]

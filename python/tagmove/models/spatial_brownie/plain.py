@@ -24,7 +24,7 @@ def plain_form(observations: Observations, options: Options) -> Plain:
         data={
             **plain_cohorts.data(returns),
             "recovered": returns.recovered * observations.fitted,  # the rest are listed as left out
-            "tag_survival": structure.cohort_survival(returns),
+            "tag_survival": structure.tag_survival.at_release(returns),
             "max_liberty": structure.window.max_liberty,
             "effort": structure.fishing.effort.values,
             "reporting": structure.reporting.fixed.values,

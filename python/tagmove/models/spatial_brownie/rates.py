@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.special import exprel
 
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
 from tagmove.models.spatial_brownie.calendar import Calendar
 from tagmove.models.spatial_brownie.structure import Movement, Structure
+from tagmove.models.yearly import survival_and_exploitation
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled, unit_rows
 
@@ -146,11 +146,6 @@ def _totals(calendar: Calendar, quantities: Quantities) -> Quantities:
     if not len(whole_years):
         return totals
     steps = np.array([np.flatnonzero(calendar.year == year) for year in whole_years])
-    hazard = total.values[:, steps]  # (sample, year, step, region)
-    alive_at_start = np.exp(hazard - hazard.cumsum(axis=2))
-    caught = alive_at_start * fishing.values[:, steps] * exprel(-hazard)
+    survival, caught = survival_and_exploitation(fishing.values[:, steps], total.values[:, steps], axis=2)
     axes = {"whole_year": whole_years.tolist(), "region": fishing["region"].values.tolist()}
-    return totals | {
-        "yearly_survival": sampled(np.exp(-hazard.sum(axis=2)), axes),
-        "exploitation": sampled(caught.sum(axis=2), axes),
-    }
+    return totals | {"yearly_survival": sampled(survival, axes), "exploitation": sampled(caught, axes)}

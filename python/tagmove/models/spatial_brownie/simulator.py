@@ -40,7 +40,7 @@ class Simulator:
 
     def chances(self, rates: StepRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
-        shedding, tagged = self.structure.shedding, self.structure.cohort_survival(self.returns)
+        shedding, tagged = self.structure.shedding, self.structure.tag_survival.at_release(self.returns)
         if self.unmixed:
             return self.unmixed.cell_probabilities(rates, self.moves(rates), shedding, tagged)
         return tagged[:, None, None] * cohort_process.cell_probabilities(self.returns, *self.matrices(rates, shedding))
@@ -65,7 +65,7 @@ class Simulator:
 
     def _follow_fish(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
         shedding = self.structure.shedding
-        tagged = rng.binomial(self.returns.released, self.structure.cohort_survival(self.returns))
+        tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))
         if self.unmixed:
             return self.unmixed.simulate(rates, self.moves(rates), shedding, tagged, rng)
         return cohort_process.simulate(self.returns, *self.matrices(rates, shedding), rng, tagged)

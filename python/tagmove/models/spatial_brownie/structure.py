@@ -197,7 +197,7 @@ class Structure:
     cells: Axes  # time and region
     calendar: Calendar
     window: Window
-    tag_survival: Input  # (time, region) of release
+    tag_survival: Input  # by (time, region) of release: the share that is alive and tagged just after it
     shedding: float
     family: str
     estimates_dispersion: bool
@@ -240,10 +240,6 @@ class Structure:
     @property
     def is_multinomial(self) -> bool:
         return self.family == "multinomial"
-
-    def cohort_survival(self, returns: Cohorts) -> np.ndarray:
-        """The share of each cohort that is alive and tagged just after release."""
-        return self.tag_survival.values[returns.release_step, returns.release_region]
 
 
 def _numbered(marked: np.ndarray) -> np.ndarray:
