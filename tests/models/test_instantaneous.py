@@ -311,3 +311,9 @@ def test_totals_at_a_baseline_are_not_averaged():
         tm.average(maxima, "total_mortality")
     maxima["slope"] = model.predict(maxima["slope"], length=[300, 400, 500])
     assert_allclose(tm.average(maxima)["estimate"], 0.2 * np.exp([0.4, 0, -0.4]), atol=1e-3)
+
+
+def test_classes_of_many_days_keep_their_digits():
+    fishing = tm.Rate(by=["since_release"])
+    model = tm.InstantaneousRates(single(), intervals=365, since_release=[0, 1095], fishing_mortality=fishing)
+    assert model.prior(1, seed=1)["since_release"].values.tolist() == ["0-1094", "1095+"]

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,11 @@ class Situations:
         return pd.DataFrame(
             {name: np.broadcast_to(values, shape).ravel().repeat(repeats) for name, values in columns.items()}
         )
+
+
+def whole_number_classes(starts: Sequence[float]) -> tuple[str, ...]:
+    """The labels of the classes that begin at these whole numbers, such as "0", "1-3" and "4+"."""
+    return (*(f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)), f"{starts[-1]}+")
 
 
 def combine(columns: Iterable[np.ndarray | float], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

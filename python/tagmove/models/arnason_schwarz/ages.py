@@ -9,7 +9,7 @@ import pandas as pd
 from tagmove.arguments import number
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError, some
-from tagmove.rates.variables import Variable
+from tagmove.rates.variables import Variable, whole_number_classes
 from tagmove.tables.table import plain
 
 _DIGITS = 9  # twelve intervals of 1/12 make a birthday
@@ -86,7 +86,5 @@ def _age_classes(classes: Sequence[float], youngest: float) -> list[float]:
 
 def _class_labels(starts: Sequence[float]) -> tuple[str, ...]:
     if all(isinstance(start, int) for start in starts):
-        spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)]
-    else:
-        spans = [f"{a:g} to {b:g}" for a, b in pairwise(starts)]
-    return (*spans, f"{starts[-1]}+")
+        return whole_number_classes(starts)
+    return (*(f"{a:g} to {b:g}" for a, b in pairwise(starts)), f"{starts[-1]}+")

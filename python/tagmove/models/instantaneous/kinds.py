@@ -19,7 +19,7 @@ from tagmove.models.instantaneous.options import RATES, Options
 from tagmove.models.instantaneous.roles import Role
 from tagmove.models.instantaneous.sources import FATES, Source
 from tagmove.rates.spec import StatedRate
-from tagmove.rates.variables import Situations, Variable
+from tagmove.rates.variables import Situations, Variable, whole_number_classes
 from tagmove.tables.table import Label, label_key, plain
 
 MAX_SITUATIONS = 2_000_000
@@ -248,8 +248,7 @@ def _in_classes(values: np.ndarray, starts: Sequence[float] | None) -> Variable:
         levels, codes = np.unique(values, return_inverse=True)
         return Variable(codes.reshape(values.shape), tuple(map(plain, levels)), values, counts_steps=True)
     if all(isinstance(start, int) for start in starts):
-        spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)]
+        labels = whole_number_classes(starts)
     else:
-        spans = [f"{a:.3g}-{b:.3g}" for a, b in pairwise(starts)]
-    codes = np.searchsorted(starts, values + 1e-6, side="right") - 1
-    return Variable(codes, (*spans, f"{starts[-1]:.3g}+"), counts_steps=True)
+        labels = (*(f"{a:.3g}-{b:.3g}" for a, b in pairwise(starts)), f"{starts[-1]:.3g}+")
+    return Variable(np.searchsorted(starts, values + 1e-6, side="right") - 1, labels, counts_steps=True)
