@@ -64,7 +64,7 @@ def test_a_posterior_against_its_prior_bound_is_hollow():
     draws = xr.Dataset({"x": (("chain", "draw", "age"), values, {"prior_bounds": [0, 1]})}, {"age": [1, 2]})
     ax = tm.plot.rate(draws, "x")
     assert ax.lines[-1].get_markerfacecolor() == "white" and ax.lines[-1].get_xdata().tolist() == [1]
-    assert legend_of(ax) == ["on a bound"]
+    assert legend_of(ax) == ["on or near a bound"]
 
 
 def test_years_without_cells_keep_their_place(closed_years):
@@ -182,3 +182,18 @@ def test_years_do_not_run_together_in_narrow_axes():
     ax = tm.plot.rate(draws, "x", ax=plt.subplots(figsize=(3, 2))[1])
     boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
     assert len(boxes) > 2 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_a_maximum_just_short_of_a_bound_is_marked():
+    histories = tm.Histories(["111", "110", "101", "100"], counts=[10, 10, 10, 11])
+    best = tm.ArnasonSchwarz(histories, survival=tm.Rate(by=[]), detection=tm.Rate(fixed=0.5)).maximize(starts=1)
+    survival = tm.summary(best, "survival").iloc[0]
+    assert 0 < 1 - survival["estimate"] < survival["se"] / 2
+    assert legend_of(tm.plot.rate(best, "survival")) == ["on or near a bound"]
+
+
+def test_a_study_of_one_season_has_its_states_along_one_axis():
+    draws = np.random.default_rng(1).uniform(size=(1, 9, 1, 5))
+    coords = {"season": ["all"], "state": list("ABCDE")}
+    ax = tm.plot.rate(xr.Dataset({"survival": (("chain", "draw", *coords), draws)}, coords), "survival")
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == list("ABCDE")

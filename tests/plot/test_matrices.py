@@ -1,11 +1,12 @@
 import io
 import json
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.spatial.distance import pdist
 
 import tagmove as tm
 from tests.designs import design
@@ -75,3 +76,32 @@ def test_bad_coordinates_are_refused(second):
     places = dict(zip(draws["origin"].values, [(0, 0), second][: 1 + (second is not None)], strict=False))
     with pytest.raises(tm.DataError, match="coordinates"):
         tm.plot.flows(draws, coordinates=places)
+
+
+def test_a_chain_of_regions_is_drawn_in_its_order():
+    chain, draws = [2, 0, 3, 1, 4], draws_of(5)
+    draws["movement"][:] = 0.6 * np.eye(5)
+    for i, j in pairwise(chain):
+        draws["movement"][..., i, j] = draws["movement"][..., j, i] = 0.2
+    places = np.array([circle.center for circle in tm.plot.flows(draws).patches[-5:]])
+    np.testing.assert_allclose(np.linalg.norm(np.diff(places[chain], axis=0), axis=1), pdist(places).min())
+
+
+def test_crowded_regions_are_numbered_with_a_key():
+    draws = draws_of(12)
+    names = draws["origin"].values
+    ax = tm.plot.flows(draws, coordinates={name: (i % 4, i // 4) for i, name in enumerate(names)})
+    key = [text.get_text().replace("\n", " ") for text in ax.get_legend().get_texts()]
+    assert key == [f"{i + 1}: {name}" for i, name in enumerate(names)]
+    assert {str(i + 1) for i in range(12)} <= {text.get_text() for text in ax.texts}
+
+
+@pytest.mark.parametrize(("size", "inches", "texts_in_a_cell"), [(5, 4.5, 2), (12, 5.5, 1), (12, 3.5, 0)])
+def test_a_small_heat_map_writes_only_what_fits(size, inches, texts_in_a_cell):
+    figure, ax = plt.subplots(figsize=(inches, inches), layout="constrained")
+    tm.plot.movement(draws_of(size), ax=ax)
+    figure.draw_without_rendering()
+    assert len(ax.texts) == texts_in_a_cell * size**2
+    assert ("intervals" in ax.get_title()) == (texts_in_a_cell == 2)
+    boxes = [text.get_window_extent() for text in (*ax.texts, *ax.get_xticklabels(), *ax.get_yticklabels())]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Polygon
 from scipy.spatial.distance import cdist, pdist
 
 from tagmove.errors import DataError, some
 from tagmove.plot import style
 from tagmove.plot.intervals import caption
-from tagmove.plot.matrices import Matrix, key_to, matrices
+from tagmove.plot.matrices import Matrix, key_to, matrices, numbered
 from tagmove.plot.style import Drawn, Panels
 from tagmove.results.rate_sets import Result
 from tagmove.results.surface import NOT_IDENTIFIABLE
@@ -21,6 +23,7 @@ _RADIUS = 0.25  # of a region
 # To the right by choice, so that a move and its return stay apart.
 _BENDS = (0.1, 0.16, 0.22, 0.3, 0.4, 0.52, 0.66, 0.8, -0.25, -0.4, -0.55, -0.7)
 _FEW_ARROWS = 20
+_MOST_REORDERED = 30  # regions; the search takes too long for more
 _BEHIND_NAME = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1}
 _LETTER, _LINE = 0.072, 0.16  # the size of a region's name
 _NUMBER = np.array([0.17, 0.08])  # half the size of an arrow's label
@@ -45,7 +48,8 @@ def flows(
         Smaller moves are not drawn. An arrow has no number if there is no room for one.
     coordinates
         Each region's ``(x, y)``, with the same unit on both axes. Regions too close for arrows are moved
-        apart. By default they stand on a circle.
+        apart, and are numbered if arrows would cross their names. By default they stand on a circle, with
+        those that exchange most side by side.
     where
         Picks one matrix, as in ``period="May"``; other dims are averaged.
     """
@@ -53,12 +57,17 @@ def flows(
     matrix = Matrix.of(limits)
     if not matrix.is_share or list(matrix.origins) != list(matrix.destinations):
         raise DataError(f"{name} does not hold the shares that move between one set of regions. Use tm.plot.movement.")
-    places = _on_a_circle(len(matrix.origins)) if coordinates is None else _on_a_map(matrix.origins, coordinates)
-    shares = np.where(np.eye(len(places), dtype=bool), 0, np.nan_to_num(matrix.centre))
+    shares = np.where(np.eye(len(matrix.origins), dtype=bool), 0, np.nan_to_num(matrix.centre))
     shares = np.where(shares >= least, shares, 0)
+    places = _on_a_circle(shares) if coordinates is None else _on_a_map(matrix.origins, coordinates)
     names = [style.text(region, 18) for region in matrix.origins]
     boxes = _name_boxes(names, places, shares)
     arrows = _routed(shares, places, boxes)
+    is_numbered = max(map(len, names)) > 4 and any(a.is_major and boxes.cover(a.path, 0).any() for a in arrows)
+    if is_numbered:
+        names = [str(i + 1) for i in range(len(places))]
+        boxes = _name_boxes(names, places, shares)
+        arrows = _routed(shares, places, boxes)
 
     drawn = np.vstack([places - _RADIUS, places + _RADIUS, boxes.corners, *(a.path for a in arrows)])
     low, high = drawn.min(axis=0) - 0.15, drawn.max(axis=0) + 0.15
@@ -86,6 +95,8 @@ def flows(
         for each in panel.texts:
             each.set_fontsize(shrink * float(each.get_fontsize()))
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xticks=[], yticks=[], frame_on=False)
+    if is_numbered:
+        style.legend(panel, [Line2D([], [], linestyle="")] * len(names), numbered(matrix.origins))
     panel.set_xlabel("\n".join(key).strip(), size="small")
     return style.finish(axes, caption(style.words(name), limits, where) + matrix.averaged, limits.attrs)
 
@@ -122,9 +133,24 @@ class _Boxes:
         return (np.abs(points[:, None] - self.centres) < self.halves + margin).all(axis=2)
 
 
-def _on_a_circle(size: int) -> np.ndarray:
+def _on_a_circle(shares: np.ndarray) -> np.ndarray:
+    """In the user's order, but swapped for as long as that shortens the wide arrows, which then cross less."""
+    size = len(shares)
     angles = np.pi - 2 * np.pi * np.arange(size) / size
-    return min(1.1 + 0.17 * size, 8) * np.column_stack([np.cos(angles), np.sin(angles)])
+    places = min(1.1 + 0.17 * size, 8) * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def length(places: np.ndarray) -> float:
+        return float((shares**2 * cdist(places, places)).sum())
+
+    has_improved = size <= _MOST_REORDERED
+    while has_improved:
+        has_improved = False
+        for i, j in combinations(range(size), 2):
+            swapped = places.copy()
+            swapped[[i, j]] = places[[j, i]]
+            if length(swapped) < 0.999 * length(places):
+                places, has_improved = swapped, True
+    return places
 
 
 def _on_a_map(regions: np.ndarray, coordinates: Mapping[Label, Sequence[float]]) -> np.ndarray:
@@ -143,7 +169,7 @@ def _on_a_map(regions: np.ndarray, coordinates: Mapping[Label, Sequence[float]])
         raise DataError(form)
     if len(regions) == 1:
         return places
-    nearest, extent, room = pdist(places).min(), np.ptp(places, axis=0).max(), 5 * _RADIUS
+    nearest, extent, room = pdist(places).min(), np.ptp(places, axis=0).max(), 6 * _RADIUS
     if not nearest:
         raise DataError("Two regions have the same coordinates. Give each a place of its own.")
     places = (places - places.mean(axis=0)) * np.clip(1.2 * room / nearest, 4 / extent, 10 / extent)

@@ -108,11 +108,14 @@ def comparison(table: pd.DataFrame | Mapping[str, Fit], *, ax: Panels | None = N
         raise DataError("Give the table of tm.compare, or a dict of fits.")
     axes, rows = style.panels(ax, 1, 1, (6, 0.45 * len(table) + 0.8)), np.arange(len(table))
     panel, handles = axes.item(), []
+    offsets = 0.18 * (np.arange(len(criteria)) - (len(criteria) - 1) / 2)
     panel.axvline(0, color="0.7", linewidth=0.8)
     if "delta_se" in table:
-        panel.errorbar(table["delta_loo"], rows - 0.18, xerr=table["delta_se"], fmt="none", color=style.COLOURS[0])
+        panel.errorbar(
+            table["delta_loo"], rows + offsets[0], xerr=table["delta_se"], fmt="none", color=style.COLOURS[0]
+        )
     for i, name in enumerate(criteria):
-        handles += panel.plot(table[f"delta_{name}"], rows + 0.18 * (i - 1), linestyle="", **style.series_style(i))
+        handles += panel.plot(table[f"delta_{name}"], rows + offsets[i], linestyle="", **style.series_style(i))
     style.label_rows(panel, table.index)
     style.legend(panel, handles, list(criteria.values()))
     panel.set_xlabel("Deviance above the best")

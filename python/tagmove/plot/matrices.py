@@ -1,11 +1,14 @@
 """Movement matrices: panels with intervals for few regions, and a heat map for many."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.image import AxesImage
 
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError
@@ -21,7 +24,9 @@ from tagmove.tables.table import Label
 
 _MOST_PANELS = 4  # regions; more get a heat map
 _MOST_INTERVALS, _MOST_NUMBERS = 14, 30  # regions whose cells have room for them
-_SIGNS = {FIXED: ("†", "fixed"), BOUNDARY: ("*", "on a bound"), NOT_IDENTIFIABLE: ("?", "not identifiable")}
+_CELL_WITH_NUMBER, _CELL_WITH_INTERVAL = np.array([0.35, 0.15]), np.array([0.54, 0.3])  # inches
+_SMALLEST_TEXT = 0.7  # as a share of its usual size
+_SIGNS = {FIXED: ("†", "fixed"), BOUNDARY: ("*", "on or near a bound"), NOT_IDENTIFIABLE: ("?", "not identifiable")}
 
 
 def movement(
@@ -63,8 +68,8 @@ def movement(
     is_few = limits.sizes["origin"] <= _MOST_PANELS or np.array(ax, object).size > 1
     if layout == "heat map" or (layout is None and not is_few):
         matrix = Matrix.of(limits)
-        axes = _heat_map(matrix, ax)
-        title = caption(style.words(name), limits, where, interval if matrix.has_intervals else None)
+        axes, has_intervals = _heat_map(matrix, ax)
+        title = caption(style.words(name), limits, where, interval if has_intervals else None)
         style.finish(axes, title + matrix.averaged, limits.attrs)
         return axes
     behind = None
@@ -131,6 +136,11 @@ def key_to(written: str) -> str:
     return "    ".join(f"{sign} {meaning}" for sign, meaning in _SIGNS.values() if sign in written)
 
 
+def numbered(regions: np.ndarray) -> list[str]:
+    """The key to regions that a figure calls 1, 2, ... for lack of room."""
+    return [f"{i + 1}: {region}" for i, region in enumerate(regions)]
+
+
 def _are_shares(limits: xr.Dataset) -> bool:
     """And not instantaneous rates, effects or amounts."""
     return limits.attrs["scale"] == "logit" and not (np.abs(limits["centre"] - 0.5) > 0.5 + 1e-9).any()
@@ -165,38 +175,85 @@ def _panels(limits: xr.Dataset, behind: xr.Dataset | None, ax: Panels | None) ->
     return axes
 
 
-def _heat_map(matrix: Matrix, ax: Panels | None) -> np.ndarray:
+def _heat_map(matrix: Matrix, ax: Panels | None) -> tuple[np.ndarray, bool]:
+    """The axes, and whether their cells had room for intervals."""
     size = len(matrix.origins)
     side = min(size * (0.62 if size <= _MOST_INTERVALS else 0.36), 14)
     margin = 0.07 * min(max(len(str(label)) for label in matrix.origins), 24)
-    axes = style.panels(ax, 1, 1, (side + margin + 0.9, 0.72 * side + margin + 0.6))
+    width, height = side + margin + 0.9, 0.72 * side + margin + 0.6
+    axes = style.panels(ax, 1, 1, (width, height))
     panel = axes.item()
+    is_small = ax is not None and bool((_inches(panel) < [width, height]).any())
+    image = _shade(panel, matrix, is_small)
+    if is_small:
+        _name_briefly(panel, matrix)
+    else:
+        _name_in_full(panel, matrix)
+    key = key_to("".join(matrix.written(i, j, ".2f") for i, j in np.ndindex(matrix.centre.shape)))
+    panel.set(xlabel=f"To\n{key}".strip(), ylabel="From")
+
+    has_intervals, has_numbers, scale = matrix.has_intervals, size <= _MOST_NUMBERS, 1.0
+    if is_small:
+        panel.set_title("\n")  # the layout must leave room for one
+        panel.figure.canvas.figure.draw_without_rendering()
+        cell = _inches(panel) / matrix.centre.shape[::-1]
+        panel.tick_params(axis="x", labelsize=min(8, 50 * cell[0]))  # two digits must fit under a cell
+        has_intervals &= bool((cell >= _SMALLEST_TEXT * _CELL_WITH_INTERVAL).all())
+        scale = min(1, *(cell / (_CELL_WITH_INTERVAL if has_intervals else _CELL_WITH_NUMBER)))
+        has_numbers &= scale >= _SMALLEST_TEXT
+    if has_numbers:
+        _write_cells(panel, image, matrix, has_intervals, scale)
+    else:
+        is_grey = (matrix.note == NOT_IDENTIFIABLE).any()
+        panel.set_xlabel("To\nGrey cells are not identifiable." if is_grey else "To")
+    return axes, has_intervals
+
+
+def _inches(panel: Axes) -> np.ndarray:
+    return np.array(panel.bbox.size) / panel.figure.dpi
+
+
+def _shade(panel: Axes, matrix: Matrix, is_small: bool) -> AxesImage:
     known = np.ma.masked_invalid(np.where(matrix.note == NOT_IDENTIFIABLE, np.nan, matrix.centre))
     largest, is_signed = 1 if matrix.is_share else np.abs(known.filled(0)).max() or 1, (known.filled(0) < -1e-9).any()
     # Most moves are rare, and a square-root scale tells them apart.
     shade = Normalize(-largest, largest) if is_signed else PowerNorm(0.5, 0, largest)
     colours = colormaps["RdBu" if is_signed else "Blues"].with_extremes(bad="0.85")
     image = panel.imshow(known, cmap=colours, norm=shade, aspect="auto")
-    ticks = [0, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1] if matrix.is_share else None
-    panel.figure.colorbar(image, ax=panel, ticks=ticks, format="{x:g}", shrink=0.8, aspect=30)
-    for i, j in np.ndindex(known.shape) if size <= _MOST_NUMBERS else ():
-        look = {"ha": "center", "color": "white" if sum(colours(shade(known.filled(0)[i, j]))[:3]) < 1.5 else "black"}
-        panel.text(
-            j, i, matrix.written(i, j, ".2f"), va="bottom" if matrix.has_intervals else "center", size=8.5, **look
-        )
-        if matrix.limits is not None and matrix.has_intervals and matrix.note[i, j] != FIXED:
-            lower, upper = matrix.limits[:, i, j]
-            panel.text(
-                j, i + 0.06, "" if np.isnan(upper) else f"{lower:.2f}\N{EN DASH}{upper:.2f}", va="top", size=6.5, **look
-            )
-    panel.set_yticks(
-        range(size), [style.text(label, 24 if size <= _MOST_INTERVALS else None) for label in matrix.origins]
-    )
+    shares = [0, 0.1, 0.5, 1] if is_small else [0, 0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 1]
+    ticks = shares if matrix.is_share else None
+    bar = panel.figure.colorbar(image, ax=panel, ticks=ticks, format="{x:g}", shrink=0.8, aspect=30)
+    bar.ax.tick_params(labelsize="small" if is_small else "medium")
+    return image
+
+
+def _name_in_full(panel: Axes, matrix: Matrix) -> None:
+    size = len(matrix.origins)
+    letters = 24 if size <= _MOST_INTERVALS else None
+    panel.set_yticks(range(size), [style.text(label, letters) for label in matrix.origins])
     names = [style.text(label) for label in matrix.destinations]
-    turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 4 else {}
-    panel.set_xticks(range(len(names)), names, **turned)
-    key = key_to("".join(matrix.written(i, j, ".2f") for i, j in np.ndindex(known.shape)))
-    if size > _MOST_NUMBERS:
-        key = "Grey cells are not identifiable." if known.mask.any() else ""
-    panel.set(xlabel=f"To\n{key}".strip(), ylabel="From")
-    return axes
+    panel.set_xticks(range(len(names)), names)
+    if max(map(len, names)) > 4:
+        panel.set_xticklabels(names, rotation=40, ha="right", rotation_mode="anchor")
+
+
+def _name_briefly(panel: Axes, matrix: Matrix) -> None:
+    """In small type, and with the columns named by their rows' numbers if names would take the cells' room."""
+    rows, columns = [str(label) for label in matrix.origins], [str(label) for label in matrix.destinations]
+    if rows == columns and max(map(len, columns)) > 8:
+        rows, columns = numbered(matrix.origins), [str(i + 1) for i in range(len(columns))]
+    points = 0.8 * 72 * _inches(panel)[1] / len(rows)  # of each row, once the labels have taken their share
+    panel.set_yticks(range(len(rows)), [style.text(row, 20 if points > 20 else None) for row in rows])
+    panel.set_xticks(range(len(columns)), map(style.text, columns), rotation=90 if max(map(len, columns)) > 2 else 0)
+    panel.tick_params(labelsize=np.clip(0.45 * points, 5, 8), length=0)
+
+
+def _write_cells(panel: Axes, image: AxesImage, matrix: Matrix, has_intervals: bool, scale: float) -> None:
+    is_dark = image.to_rgba(np.ma.asarray(image.get_array()))[..., :3].sum(axis=2) < 1.5
+    for i, j in np.ndindex(matrix.centre.shape):
+        write = partial(panel.text, ha="center", color="white" if is_dark[i, j] else "black")
+        write(j, i, matrix.written(i, j, ".2f"), va="bottom" if has_intervals else "center", size=8.5 * scale)
+        if matrix.limits is not None and has_intervals and matrix.note[i, j] != FIXED:
+            lower, upper = matrix.limits[:, i, j]
+            limits = "" if np.isnan(upper) else f"{lower:.2f}\N{EN DASH}{upper:.2f}"
+            write(j, i + 0.06, limits, va="top", size=6.5 * scale)

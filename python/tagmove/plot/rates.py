@@ -29,6 +29,8 @@ def rate(result: Result, name: str, *, interval: float = 0.95, ax: Panels | None
     ``where`` picks one label of a dim, as in ``age=3``. Over four regions take a panel each, in rows of three.
     """
     limits = intervals(result, name, interval, **where)
+    if varying(limits, dims_of(limits)):  # a study's only season or region would take the x axis from what varies
+        limits = limits.squeeze([dim for dim in dims_of(limits) if list(limits.get_index(dim)) == ["all"]], drop=True)
     dims = dims_of(limits)
     by = [dim for dim in ("region", "state", "origin") if dim in dims and len(dims) > 1][:1]
     apart = by if by and limits.sizes[by[0]] > _MOST_TOGETHER else []

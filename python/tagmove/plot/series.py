@@ -18,7 +18,7 @@ from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 _GAP = 1.5  # a step this many times the usual one breaks the line
 _MARKS: dict[str, tuple[str, dict[str, Any]]] = {
     FIXED: ("fixed", {"marker": "x", "linestyle": ""}),
-    BOUNDARY: ("on a bound", {"marker": "o", "markerfacecolor": "white", "linestyle": ""}),
+    BOUNDARY: ("on or near a bound", {"marker": "o", "markerfacecolor": "white", "linestyle": ""}),
     NOT_IDENTIFIABLE: ("not identifiable", {"linestyle": ":"}),
 }
 

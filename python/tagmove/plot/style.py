@@ -127,8 +127,9 @@ def finish(axes: np.ndarray, title: str, attrs: Mapping[str, object] | Mapping[H
         ax.spines[["top", "right"]].set_visible(False)
     figure = axes.flat[0].figure
     inches = (axes.flat[0].bbox.width * axes.shape[1]) / figure.dpi
+    fewest = 45 if figure.get_gid() == _OURS else 25  # letters in a line of the title
     title = text(
-        title + (f" ({SIMULATED_DATA})" if is_simulated(attrs) else ""), int(np.clip(inches / _LETTER, 45, 100))
+        title + (f" ({SIMULATED_DATA})" if is_simulated(attrs) else ""), int(np.clip(inches / _LETTER, fewest, 100))
     )
     if axes.size == 1:
         axes.flat[0].set_title(title)
