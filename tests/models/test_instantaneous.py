@@ -258,12 +258,20 @@ def test_recoveries_by_fishers_are_not_taken_for_natural_deaths():
     assert tm.InstantaneousRates(searched, fishing_mortality=CONSTANT).maximize().converged
 
 
-def test_a_carcass_needs_a_search():
-    histories = ["1011", "1D00", "10D0", "1000"]
-    with pytest.raises(tm.DataError, match="found dead on the occasion 2, on which no others"):
-        tm.InstantaneousRates(tm.Histories(histories, dead="D", unsampled=[2]))
-    tm.InstantaneousRates(tm.Histories(histories, dead="D"))
-    tm.InstantaneousRates(tm.Histories(["1011", "10D0", "1000"], dead="D", unsampled=[2]))
+def test_carcasses_on_an_unsampled_occasion_were_sought_for_every_fish():
+    """Of 1,000 fish, a fifth die in each step and none is harvested. Half of those that are sought are found."""
+    counts = {"1D0": 100, "1.D": 50 + 80, "1.1": 320, "1.0": 450}
+    histories = tm.Histories(list(counts), counts=list(counts.values()), dead="D")
+    model = tm.InstantaneousRates(histories, fishing_mortality=0)
+    rates = {"natural_mortality": -np.log(0.8), "detection": 0.5}
+    assert model.log_likelihood(**rates) == pytest.approx(sum(n * np.log(n / 1000) for n in counts.values()))
+    assert_estimates(model.maximize(), **rates)
+    assert set(model.simulate(rates, seed=1).to_frame()["history"]) == set(counts)
+
+
+def test_fates_from_receivers_that_were_out_at_the_end_are_not_recoveries():
+    fates = tm.Histories([["alive", "alive", "."], ["alive", "dead", "."]], states=["alive"], dead="dead")
+    assert "was not harvested" in repr(tm.InstantaneousRates(fates))
 
 
 def test_known_fates_are_carcasses():

@@ -71,7 +71,7 @@ def simulate_histories(structure: Structure, number: int, rate: np.ndarray, rng:
         of_live, of_dead = (structure.detection_at(kind, at, dead=dead)[fish, region] for dead in (False, True))
         found = followed & (state < gone) & (rng.random(len(row)) < rate[np.where(is_dead, of_dead, of_live)])
         codes[found, step + 1] = np.where(is_dead, FOUND_DEAD, code_of_region[region])[found]
-        codes[followed & ~structure.kinds.searched[kind, step, 0], step + 1] = NOT_SOUGHT
+        codes[followed & ~found & ~structure.kinds.searched[kind, step, 0], step + 1] = NOT_SOUGHT
         state[is_dead & (found | (not structure.carcass_stays))] = gone
 
     is_dead = codes == FOUND_DEAD

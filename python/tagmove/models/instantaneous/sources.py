@@ -182,19 +182,22 @@ def last_chance(histories: Encounters) -> np.ndarray:
 def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
     if histories.uncertain:
         raise DataError("The model does not take histories with uncertain states.")
-    _refuse_reported_deaths(histories)
+    _refuse_recoveries(histories)
     gaps = histories.gaps()
     if gaps.empty:
         raise DataError("No fish in the histories is followed beyond its first sighting, so they hold nothing to fit.")
     keys = [label_key(region) for region in regions]
     region_of = np.array([keys.index(label_key(state)) if len(keys) > 1 else 0 for state in histories.states])
 
-    skipped = (not_sought(histories) & followed(histories)) | unsampled_steps(histories)
+    unsampled = unsampled_steps(histories)
+    skipped = (not_sought(histories) & followed(histories)) | unsampled
     traits = histories.covariates[[name for name in histories.covariates if name in used]]
     alike = [column.to_numpy() for _, column in traits.items()]
     alike += [histories.first] if {"since_release", "age"} & set(used) else []
     kind, example = combine([*alike, *skipped[:, skipped.any(axis=0)].T], histories.first.shape)
     searched = np.repeat(~skipped[example, :, None], 2, axis=2)
+    # A carcass that was found on an unsampled occasion shows that any carcass could have been.
+    searched[:, unsampled & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0), 1] = True
     searched[:, :, 1] &= histories.dead is not None or histories.found_dead.any()
     searched[:, list(histories.unreported), 1] = False
 
@@ -226,28 +229,17 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
     )
 
 
-def _refuse_reported_deaths(histories: Encounters) -> None:
-    """A carcass is found by a search. Deaths that are known without one were reported, most likely by fishers.
-
-    LD pairs always end in an occasion that has only such deaths.
-    """
-    if histories.dead is None and not histories.found_dead.any():
-        return
-    harm = (
-        "This model takes every fish found dead for a carcass that a search found, so recoveries by fishers would "
-        "count as natural deaths. For those, use tm.ArnasonSchwarz, or give them to this model as tm.TagReturns."
-    )
-    if np.isin(histories.codes[:, -1], [NOT_SOUGHT, FOUND_DEAD]).all() and not_sought(histories)[:, -1].any():
+def _refuse_recoveries(histories: Encounters) -> None:
+    """LD pairs end in an occasion on which nobody is looked for alive. So do fates whose receivers were out by then."""
+    are_fates = histories.states == ("alive",) and histories.dead == "dead"  # as `Study.fate_histories` writes them
+    final = histories.codes[:, -1]
+    ends_unsearched = (final == NOT_SOUGHT).any() and np.isin(final, [NOT_SOUGHT, FOUND_DEAD]).all()
+    if histories.dead is not None and ends_unsearched and not are_fates:
         raise DataError(
-            f"The histories end in an occasion with no search, as those read with layout='live_dead' do. {harm} "
-            "If the dead are carcasses, write a column for each search and none after the last, and give their code "
-            "as dead=."
-        )
-    unsearched = unsampled_steps(histories) & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0)
-    if unsearched.any():
-        raise DataError(
-            f"Fish were found dead on the occasion {histories.times[unsearched.argmax() + 1]!r}, on which no others "
-            f"were looked for. {harm} If there was a search, write 0 for the fish that it missed."
+            "The histories end in an occasion with no search, as those read with layout='live_dead' do. This model "
+            "takes every fish found dead for a carcass that a search found, so recoveries by fishers would count as "
+            "natural deaths. For those, use tm.ArnasonSchwarz, or give them to this model as tm.TagReturns. If the "
+            "dead are carcasses, write a column for each search and none after the last, and give their code as dead=."
         )
 
 
