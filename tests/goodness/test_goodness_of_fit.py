@@ -153,7 +153,9 @@ def test_parts_sum_to_the_tests_and_counts_stand_for_animals():
     assert np.allclose(parts.groupby("test", sort=False)[["statistic", "df"]].sum(), table[["statistic", "df"]][:-1])
     assert list(parts.loc["3G.SR", "time"].unique()) == [2, 3, 4, 5]
     counts = histories.to_frame()["history"].value_counts()
-    pd.testing.assert_frame_equal(tm.goodness_of_fit(tm.Histories(list(counts.index), counts=counts)), table)
+    pd.testing.assert_frame_equal(
+        tm.goodness_of_fit(tm.Histories(list(counts.index), counts=counts, simulated=True)), table
+    )
 
 
 @pytest.mark.parametrize("texts", [["11", "10"], ["001"], ["A0B", "0AB", "B00"]])
@@ -173,3 +175,11 @@ def test_refusals():
         tm.goodness_of_fit(skipped, by="sex")
     with pytest.raises(tm.DataError, match="likelihood_ratio"):
         tm.goodness_of_fit(tm.datasets.wcvi_herring())
+
+
+@pytest.mark.parametrize("options", [{}, {"parts": True}, {"by": "group"}])
+def test_a_table_of_simulated_data_says_so_when_cut_down(options):
+    for is_simulated in (True, False):
+        histories = tm.Histories(["111", "110", "101", "011", "010"], counts=[9, 8, 7, 6, 9], simulated=is_simulated)
+        table = tm.goodness_of_fit(histories.with_covariates(group=["a"] * 5), **options)
+        assert ("simulated data" in str(table.drop(columns="df").round(2))) == is_simulated
