@@ -11,12 +11,14 @@ from pandas.api.types import union_categoricals
 
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import clocks, receiver_logs
+from tagmove.formats.detection_order import ordered_once
 from tagmove.tables import files, frames
-from tagmove.tables.dates import Zone, check_timezone, read_instants
+from tagmove.tables.dates import Zone, check_timezone, in_utc, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_blocks, read_headers
 from tagmove.tables.table import Table
+from tagmove.tables.threads import in_slices
 
 MAX_DETECTIONS = 200_000_000
 LABELS = ("animal", "station", "tag", "receiver")
@@ -130,15 +132,25 @@ def read_exports(sources: Source | Sequence[Source], timezone: str | None, colum
             simulated |= bool(table.flags("simulated").any())
             stated = clocks.stated_zone(table.headers["time"]) or clocks.stated_zone(table.headers.get("date", ""))
             parts.append(_convert(table, stated or ("UTC" if is_utc else timezone)))
-    labels = {name: union_categoricals([part.pop(name) for part in parts], sort_categories=True) for name in LABELS}
-    time = np.concatenate([part["time"] for part in parts])
-    keep = _ordered_once(time, labels)
-    frame = pd.DataFrame({name: values[keep] for name, values in labels.items()}, copy=False)
-    frame.insert(1, "time", pd.DatetimeIndex(time[keep]).tz_localize("UTC"))
+    frame = _in_order(parts)
     if simulated:
         frame["simulated"] = True
     frame.attrs["duplicates"] = earlier + total - len(frame)
     return frame
+
+
+def _in_order(parts: list[dict[str, pd.Categorical | np.ndarray]]) -> pd.DataFrame:
+    """The parts as one table in order of animal and time, less repeats. They are emptied, to save memory."""
+    labels = {name: union_categoricals([part.pop(name) for part in parts], sort_categories=True) for name in LABELS}
+    time = np.concatenate([part.pop("time") for part in parts])
+    rows, time = ordered_once(labels["animal"].codes, time, labels["station"].codes, labels["receiver"].codes)
+
+    def ordered(values: pd.Categorical) -> pd.Categorical:
+        codes = in_slices(values.codes.take, rows) if len(values.categories) else np.full(len(rows), -1, np.int8)
+        return pd.Categorical.from_codes(codes, dtype=values.dtype, validate=False)
+
+    animal, *others = ((name, ordered(values)) for name, values in labels.items())
+    return pd.DataFrame(dict([animal, ("time", in_utc(time).array), *others]), copy=False)
 
 
 def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | File]:
@@ -223,18 +235,18 @@ def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | 
             labels[name] = both[np.arange(len(table)) + len(table) * absent].remove_unused_categories()
         blamed = name if name in table else fallback
         table.refuse(labels[name].isna(), blamed, "needs a value. Fill it in, or remove the row.")
-    return {"time": read_instants(table, "time", timezone).tz_convert(None).to_numpy(), **labels}
+    return {"time": read_instants(table, "time", timezone).to_numpy("datetime64[us]"), **labels}
 
 
 def _categories(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Categorical:
     merged, distinct = pd.factorize(np.array([*labels, None], object))
-    return pd.Categorical.from_codes(merged.astype(np.int32)[codes], pd.Index(distinct, dtype=object), validate=False)
+    return pd.Categorical.from_codes(merged, pd.Index(distinct, dtype=object), validate=False)[codes]
 
 
 def _text(table: Table, column: str) -> pd.Categorical:
     """A column as text. R writes NA for an animal that it could not match to a tag, so there that is missing."""
     if column not in table:
-        return _categories(np.zeros(len(table), np.int8), [None])
+        return pd.Categorical.from_codes(np.full(len(table), -1, np.int8), pd.Index([], dtype=object), validate=False)
     codes, cells = table.distinct(column, required=False)
     missing = (None, "NA") if column == "animal" and "tag" in table else (None,)
     return _categories(codes, [None if cell in missing else str(cell) for cell in cells])
@@ -247,34 +259,3 @@ def _joined(prefix: pd.Categorical, label: pd.Categorical) -> pd.Categorical:
     return _categories(
         codes, [starts[a] + ends[b] if b else None for a, b in zip(*np.divmod(pairs, width), strict=True)]
     )
-
-
-def _ordered_once(time: np.ndarray, labels: Mapping[str, pd.Categorical]) -> np.ndarray:
-    """The rows in order of animal and time, less repeats."""
-    ticks, animal = time.view(np.int64), labels["animal"].codes
-    order = np.arange(len(ticks))
-    step = np.diff(animal)
-    if not ((step > 0) | ((step == 0) & (ticks[1:] >= ticks[:-1]))).all():
-        order = np.argsort(animal, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(animal[order])) + 1):  # many short sorts beat one long one
-            if len(rows) > 1:
-                rows[:] = rows[np.argsort(ticks[rows], kind="stable")]
-    tied = (np.diff(ticks[order]) == 0) & (np.diff(animal[order]) == 0)
-    suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(order)]
-    rows = order[suspects]
-    moment = np.cumsum(np.append(True, ~tied)[suspects])
-    return np.delete(order, suspects[repeats(moment, labels["station"].codes[rows], labels["receiver"].codes[rows])])
-
-
-def repeats(moment: np.ndarray, *labels: np.ndarray) -> np.ndarray:
-    """Which rows repeat an earlier one's moment and labels. Moments are sorted numbers, and labels codes from -1."""
-    key = moment.astype(np.int64)
-    for codes in labels:
-        width = int(codes.max(initial=0)) + 2
-        if int(key.max(initial=0)) * width > 2**62:
-            key = np.unique(key, return_inverse=True)[1]
-        key = key * width + codes
-    order = np.argsort(key, kind="stable")  # quick, as the keys are nearly in order
-    again = np.zeros(len(key), bool)
-    again[order[1:]] = np.diff(key[order]) == 0
-    return again

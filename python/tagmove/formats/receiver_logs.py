@@ -22,7 +22,7 @@ _LOTEK_ROW = re.compile(
 
 def fathom_header(head: str) -> list[str]:
     """The header of the DET records; none if this is no Fathom file."""
-    if match := re.search(r'^"?DET_DESC"?,.*', head, re.MULTILINE):
+    if "DET_DESC" in head and (match := re.search(r'^"?DET_DESC"?,.*', head, re.MULTILINE)):
         return next(csv.reader([match[0].rstrip()]))
     if head.lstrip('\ufeff"').startswith("VEMCO DATA LOG"):  # a receiver that heard nothing describes no DET records
         return ["DET_DESC", "Device Time (UTC)", "Time", "Model", "Serial Number", "Full ID", "Station Name"]

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from tagmove.errors import DataError
 from tagmove.tables.table import Table
+from tagmove.tables.threads import in_threads
 
 Zone: TypeAlias = str | datetime.tzinfo
 Duration: TypeAlias = str | datetime.timedelta | np.timedelta64  # text has its unit, as in "24h"
@@ -58,13 +59,13 @@ def read_instants(table: Table, column: str, timezone: Zone | None, *, required:
     clock, offset = _parse(table, column, required)
     bare = clock.notna() & offset.isna()
     if timezone == "UTC" and bare.all():
-        return clock.tz_localize("UTC")
+        return in_utc(clock.to_numpy())
     instants = (clock - offset).to_numpy().copy()
     if bare.any():
         if timezone is None:
             table.refuse(bare, column, "has no time zone. Give one, as in timezone='UTC' or 'America/Anchorage'.")
         if timezone == "UTC":
-            return pd.DatetimeIndex(np.where(bare, clock, instants)).tz_localize("UTC")
+            return in_utc(np.where(bare, clock, instants))
         local = clock[bare].tz_localize(check_timezone(timezone), ambiguous="NaT", nonexistent="NaT")
         instants[bare] = local.tz_convert(None).to_numpy()
         table.refuse(
@@ -73,7 +74,13 @@ def read_instants(table: Table, column: str, timezone: Zone | None, *, required:
             f"is skipped or repeated when the clocks change in {timezone}. If the clock never changed, give its "
             "fixed zone (UTC+1 is 'Etc/GMT-1'); otherwise write the offset after the time.",
         )
-    return pd.DatetimeIndex(instants).tz_localize("UTC")
+    return in_utc(instants)
+
+
+def in_utc(times: np.ndarray) -> pd.DatetimeIndex:
+    """Times that are in UTC already, marked as such without a copy."""
+    ticks = times.astype("datetime64[us]", copy=False).view(np.int64)
+    return pd.DatetimeIndex(ticks, dtype="datetime64[us, UTC]", copy=False)
 
 
 def _parse(table: Table, column: str, required: bool) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
@@ -119,11 +126,13 @@ def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex
             return None
         if pc.any(pc.equal(pc.binary_length(text), len("2018-04-25 13") + len(match[1] or ""))).as_py():
             return None  # Arrow would take a bare hour
-        clock = text.cast(pa.timestamp("us", "UTC" if match[1] else None)).to_numpy(zero_copy_only=False)
+        kind = pa.timestamp("us", "UTC" if match[1] else None)
+        chunks = text.chunks if isinstance(text, pa.ChunkedArray) else [text]
+        clock = np.concatenate(list(in_threads(lambda chunk: chunk.cast(kind).to_numpy(), chunks)))
     except pa.ArrowException:
         return None
     offset = np.full(len(clock), np.timedelta64(0 if match[1] else "NaT", "us"))
-    return pd.DatetimeIndex(clock), pd.TimedeltaIndex(offset)
+    return pd.DatetimeIndex(clock, copy=False), pd.TimedeltaIndex(offset, copy=False)
 
 
 def moment(value: Moment, name: str, timezone: Zone | None) -> pd.Timestamp:

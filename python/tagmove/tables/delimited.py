@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import IO
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyarrow import csv
 
 from tagmove.errors import DataError, warn
 from tagmove.tables.files import File, Row, read_text
+from tagmove.tables.threads import in_threads
 
 DELIMITERS = ",;\t|"
 SPACES = " "  # as a delimiter: any run of spaces and tabs
@@ -38,10 +40,12 @@ class Rows:
         """Which rows have nothing in the columns from ``start`` on."""
         blank = np.ones(len(self.lines), bool)
         for column in self.cells.columns[start:]:
+            initials = _initials(column)
+            blank &= (initials <= ord(" ")) | (initials > ord("~"))
+            if (doubtful := blank & (initials > 0)).any():
+                blank[doubtful] = pc.binary_length(pc.utf8_ltrim(column.filter(doubtful), _BLANKS)).to_numpy() == 0
             if not blank.any():
                 break
-            cells = column if blank.all() else column.filter(blank)
-            blank[blank.copy()] = pc.binary_length(pc.utf8_ltrim(cells, _BLANKS)).to_numpy() == 0
         return blank
 
     def fitted(self, width: int) -> pa.Table:
@@ -49,6 +53,17 @@ class Rows:
         kept = self.cells.columns[:width]
         padding = [pa.repeat("", len(self.lines))] * (width - len(kept)) if len(kept) < width else []
         return pa.table([*kept, *padding], _names(width))
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Whole lines of text, split on the assumption that they start outside quotation marks."""
+
+    text: str
+    groups: list[Rows]  # numbered by row from 0
+    heights: np.ndarray  # how many lines each row takes
+    unclosed: list[int]  # the rows whose cells have swallowed other rows
+    ends_in_quote: bool
 
 
 def text_rows(text: str, delimiter: str, file: File) -> Iterator[Row]:
@@ -84,35 +99,41 @@ def read(
 ) -> Iterator[list[Rows]]:
     """The rows of each block of text. Those above an unclosed quotation mark come before its error.
 
-    ``announce`` warns of cells that run over several lines.
+    ``announce`` warns of cells that run over several lines. Unless a ``size`` is given, threads work ahead.
     """
+    texts = iter(partial(read_text, stream, file, size or BLOCK_CHARACTERS), "")
+    split = partial(_split_block, delimiter=delimiter)
+    blocks = map(split, texts) if size else in_threads(split, texts)
     line, joined, carried = 1, 0, ""
-    while True:
-        fresh = read_text(stream, file, size or BLOCK_CHARACTERS)
-        text = carried + fresh
-        if not text:
-            break
-        text = _regular(text if text.endswith("\n") else text + "\n", delimiter)
-        groups = _split(text, delimiter)
-        heights = np.ones(sum(len(rows.lines) for rows in groups), np.int64)
-        unclosed, is_cut = [], False
-        if delimiter != SPACES and '"' in text:
-            unclosed = _count_quoted_lines(groups, heights, delimiter)
-            is_cut = bool(fresh) and heights.sum() > text.count("\n")  # the block ends inside quotation marks
+    while (fresh := next(blocks, None)) or carried:
+        block = fresh if fresh and not carried else split(carried + (fresh.text if fresh else ""))
+        heights, unclosed = block.heights, block.unclosed
+        is_cut = fresh is not None and block.ends_in_quote
         starts = line + np.cumsum(heights) - heights
-        carried = text.split("\n", starts[-1] - line)[-1] if is_cut else ""
+        carried = block.text.split("\n", starts[-1] - line)[-1] if is_cut else ""
         if is_cut and len(carried) <= _LONGEST_QUOTE:  # that row is judged once it is whole
             unclosed = [row for row in unclosed if row < len(starts) - 1]
         elif is_cut:
             unclosed.append(len(starts) - 1)
         end = min(unclosed, default=len(starts) - is_cut)
-        yield [Rows(starts[rows.lines], rows.cells).where(rows.lines < end) for rows in groups]
+        yield [Rows(starts[rows.lines], rows.cells).where(rows.lines < end) for rows in block.groups]
         if unclosed:
             raise DataError(f"{file}, row {starts[end]}: a quotation mark is not closed. Close or remove it.")
         line += int(heights[:end].sum())
         joined += int(heights[:end].sum()) - end
     if announce and joined:
         warn(f"{file}: {joined:,} lines lie inside quotation marks and are not rows. Check for a stray quotation mark.")
+
+
+def _split_block(text: str, delimiter: str) -> _Block:
+    regular = _regular(text if text.endswith("\n") else text + "\n", delimiter)
+    groups = _split(regular, delimiter)
+    heights = np.ones(sum(len(rows.lines) for rows in groups), np.int64)
+    if delimiter == SPACES or '"' not in text:
+        return _Block(text, groups, heights, [], ends_in_quote=False)
+    unclosed = _count_quoted_lines(groups, heights, delimiter)
+    ends_in_quote = heights.max() > 1 and heights.sum() > regular.count("\n")
+    return _Block(text, groups, heights, unclosed, ends_in_quote)
 
 
 def _regular(text: str, delimiter: str) -> str:
@@ -131,17 +152,26 @@ def _spaced_cells(line: str) -> list[str]:
 
 def _split(text: str, delimiter: str) -> list[Rows]:
     """The rows by their number of cells, numbered from 0. Those of the usual width take one pass."""
-    sample = _parse(text[:5000], delimiter, 1)
-    widths = Counter({1: len(sample[0])}) + Counter(row.actual_columns for row in sample[1])
-    usual, ragged = _parse(text, delimiter, max(widths, key=lambda width: widths[width], default=1))
+    usual, ragged = _parse(text, delimiter, _likely_width(text, delimiter))
     others = defaultdict(list)
     for row in ragged:
         others[row.actual_columns].append(row)
-    groups = [Rows(np.delete(np.arange(len(usual) + len(ragged)), [row.number - 1 for row in ragged]), usual)]
+    numbers = np.arange(len(usual) + len(ragged))
+    groups = [Rows(np.delete(numbers, [row.number - 1 for row in ragged]) if ragged else numbers, usual)]
     for width, rows in others.items():
         cells, _ = _parse("".join(f"{row.text}\n" for row in rows), delimiter, width)
         groups.append(Rows(np.array([row.number - 1 for row in rows]), cells))
     return groups
+
+
+def _likely_width(text: str, delimiter: str) -> int:
+    """The commonest number of cells in the first rows. A wrong guess costs only time."""
+    if delimiter == SPACES:
+        sample, delimiter = text[:5000], _SEPARATOR
+    else:
+        sample = re.sub(r'"[^"]*"', "", text[:5000])
+    widths = Counter(line.count(delimiter) + 1 for line in sample.removesuffix("\n").split("\n"))
+    return widths.most_common(1)[0][0]
 
 
 def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.InvalidRow]]:
@@ -152,8 +182,9 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.In
         ragged.append(row)
         return "skip"
 
-    # Arrow drops one byte-order mark. This one keeps it from taking a row's own.
-    content, names, spaced = b"\xef\xbb\xbf" + text.encode(), _names(width), delimiter == SPACES
+    # Arrow drops one byte-order mark. A second keeps it from taking a row's own.
+    content = ("\ufeff" + text if text.startswith("\ufeff") else text).encode()
+    names, spaced = _names(width), delimiter == SPACES
     cells = csv.read_csv(
         pa.BufferReader(content),
         # Only on one thread does Arrow number the ragged rows.
@@ -168,8 +199,22 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.In
         csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
     if " " in text:
-        cells = pa.table([pc.ascii_ltrim(column, " ") for column in cells.columns], names)
+        cells = pa.table([_without_indent(column) for column in cells.columns], names)
     return cells, ragged
+
+
+def _without_indent(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.ascii_ltrim(column, " ") if (_initials(column) == ord(" ")).any() else column
+
+
+def _initials(column: pa.ChunkedArray) -> np.ndarray:
+    """The first byte of each cell, or 0 for an empty one."""
+    cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets, content = cells.buffers()
+    if not len(cells) or not content:
+        return np.zeros(len(cells), np.uint8)
+    edges = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+    return np.frombuffer(content, np.uint8).take(edges[:-1], mode="clip") * (edges[1:] > edges[:-1])
 
 
 def _names(width: int) -> list[str]:

@@ -126,8 +126,16 @@ def _refuse_extra_cells(lines: Sequence[int], name: str) -> None:
 
 def _find_header(rows: Iterable[Row], layout: Layout, columns: Mapping[str, str]) -> tuple[tuple[int, int], int]:
     """How well the most header-like of the first rows fits, and how many rows stand above it."""
-    scores = [_header_score(cells, layout, columns) for _, cells in islice(rows, _TITLE_ROWS)] or [_NO_HEADER]
-    return max(scores), scores.index(max(scores))
+    scores = []
+    for _, cells in islice(rows, _TITLE_ROWS):
+        scores.append(_header_score(cells, layout, columns))
+        if _is_perfect(scores[-1], layout):
+            break
+    return (max(scores), scores.index(max(scores))) if scores else (_NO_HEADER, 0)
+
+
+def _is_perfect(score: tuple[int, int], layout: Layout) -> bool:
+    return score[0] == len(layout.required) > 0
 
 
 def _header_score(cells: Sequence[object], layout: Layout, columns: Mapping[str, str]) -> tuple[int, int]:
@@ -151,6 +159,8 @@ def _delimited_header(head: str, file: File, layout: Layout, columns: Mapping[st
         with suppress(DataError):  # reported by the full reading, if this delimiter wins
             rows.extend(delimited.text_rows(top, delimiter, file))
         found[delimiter] = _find_header(rows, layout, columns)
+        if _is_perfect(found[delimiter][0], layout):
+            break
     best = max(found, key=lambda delimiter: found[delimiter][0])
     return best, next(islice(delimited.text_rows(head, best, file), found[best][1], None), (0, []))
 

@@ -11,6 +11,7 @@ from tagmove.errors import some, warn
 from tagmove.telemetry.calendar import NEVER, Calendar
 from tagmove.telemetry.network import Network
 from tagmove.telemetry.tags import Tags
+from tagmove.telemetry.visits import Pings
 
 HARVESTED = "harvested"  # a state of the histories, if any fish was
 TREATMENTS = ("warn", "keep", "dead", "censor")
@@ -40,13 +41,9 @@ class Stationary:
         return replace(self, since=np.where(self.since < end, self.since, NEVER))
 
 
-def find_stationary(
-    pair: np.ndarray, time: np.ndarray, station: np.ndarray, n_fish: int, shortest: np.timedelta64, treatment: str
-) -> Stationary:
-    """The tags whose record ends with a long spell at one station, heard on most days.
-
-    The detections are sorted by ``pair``, which numbers the array and fish, and then by time.
-    """
+def find_stationary(pings: Pings, n_fish: int, shortest: np.timedelta64, treatment: str) -> Stationary:
+    """The tags whose record ends with a long spell at one station, heard on most days."""
+    pair, time, station = pings.pair, pings.time, pings.station
     since, where = np.full(n_fish, NEVER), np.full(n_fish, -1)
     stops = np.flatnonzero(np.append(pair[1:] != pair[:-1], True)[: len(pair)]) + 1
     runs = pd.DataFrame({"fish": pair[stops - 1] % n_fish, "start": np.append(0, stops)[:-1], "stop": stops})

@@ -12,10 +12,12 @@ from tagmove.data.histories import Histories
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, OtherCodes
 from tagmove.errors import DataError
 from tagmove.facade import wrapped
+from tagmove.formats.detection_order import changes
 from tagmove.formats.history_strings import Written, check_cells, dead_code
 from tagmove.tables.dates import Duration, Moment, duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label, Table
+from tagmove.tables.threads import in_slices
 from tagmove.telemetry import visits
 from tagmove.telemetry.calendar import Calendar, make_calendar
 from tagmove.telemetry.deployments import Effort
@@ -25,6 +27,7 @@ from tagmove.telemetry.prepared import Prepared
 from tagmove.telemetry.screening import CODE, Screened, screen
 from tagmove.telemetry.study import Study
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
+from tagmove.telemetry.visits import Pings
 
 
 def prepare(
@@ -111,36 +114,33 @@ def prepare(
     screened = screen(
         detections, network, fish, deployments=deployments, timezone=timezone, columns=columns, min_lag=min_lag
     )
-    heard, animal, station, time = screened.detections, screened.animal, screened.station, screened.time
-    fate, fish = screened.fate, screened.fish
+    heard, fate, fish = screened.detections, screened.fate, screened.fish
     calendar = make_calendar(occasion, start, end, seasons, timezone, _study_span(screened))
     first, powered = _spans(fish, calendar)
 
-    rows, pair = _by_array_fish_and_time(np.flatnonzero(fate == 0), animal, station, time, network, len(first))
-    time = time[rows]
-    present = visits.is_present(pair, time, window, presence_detections)
+    def kept(pings: Pings, chosen: np.ndarray, otherwise: str) -> Pings:
+        fate[pings.rows[~chosen]] = CODE[otherwise]
+        return pings.where(chosen)
+
+    def present(pings: Pings) -> Pings:
+        return kept(pings, visits.is_present(pings.pair, pings.time, window, presence_detections), "lone detection")
+
+    every = Pings.of(screened, network)
+    pings = present(every)
     # Detections after the study still show whether a tag that stopped near its end ever moved again.
-    still = find_stationary(pair[present], time[present], station[rows[present]], len(first), shortest_stay, stationary)
-    still = still.before(calendar.edges[-1])
+    still = find_stationary(pings, len(first), shortest_stay, stationary).before(calendar.edges[-1])
     question_stationary(still, fish, network)
-
-    if (late := time >= calendar.edges[-1]).any():
-        fate[rows[late]] = CODE["after the study"]
-        rows, pair, time = rows[~late], pair[~late], time[~late]
-        present = visits.is_present(pair, time, window, presence_detections)
-    fate[rows[~present]] = CODE["lone detection"]
-    rows, pair, time = rows[present], pair[present], time[present]
+    if not (in_time := every.time < calendar.edges[-1]).all():
+        pings = present(kept(every, in_time, "after the study"))
     if still.treated.any():
-        moving = time <= still.since[animal[rows]]
-        fate[rows[~moving]] = CODE["stationary tag"]
-        rows, pair, time = rows[moving], pair[moving], time[moving]
+        pings = kept(pings, pings.time <= still.since[screened.animal[pings.rows]], "stationary tag")
     fates = Fates.of(fish, calendar, first, powered, still)
-    visit_table = _visit_table(pair, time, network.line[station[rows]], network, fish, calendar, silence, together)
+    visit_table = _visit_table(pings, network, fish, calendar, silence, together)
 
-    sightings, sizes = _sightings(pair, time, calendar, len(first))
+    sightings, sizes = _sightings(pings, calendar, len(first))
     effort = Effort.of(screened.deployments, network, calendar).heard_on(sightings["occasion"], sightings["array"])
     codes, allowed = _bin(sightings, fates, effort, fish, network, calendar, jumps)
-    fate[rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
+    fate[pings.rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
     question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network, by_default=areas is None)
     encounters = _encounters(codes, fates, effort, fish, network, calendar, simulated="simulated" in heard)
     prepared = Prepared(
@@ -211,32 +211,14 @@ def _spans(fish: Tags, calendar: Calendar) -> tuple[np.ndarray, np.ndarray]:
     return first, np.maximum(calendar.occasion(fish.expiry) - 1, first)
 
 
-def _by_array_fish_and_time(
-    rows: np.ndarray, animal: np.ndarray, station: np.ndarray, time: np.ndarray, network: Network, n_fish: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in that order, and a number for each one's array and fish."""
-    pair = network.array.astype(np.int32)[station[rows]] * n_fish + animal[rows]
-    order = np.argsort(pair.astype(np.min_scalar_type(len(network.arrays) * n_fish)), kind="stable")
-    rows, pair = rows[order], pair[order]
-    if ((np.diff(pair) == 0) & (np.diff(time[rows]) < np.timedelta64(0, "s"))).any():  # a fish heard under two names
-        rows = rows[np.lexsort((time[rows], pair))]
-    return rows, pair
-
-
 def _visit_table(
-    pair: np.ndarray,
-    time: np.ndarray,
-    line: np.ndarray,
-    network: Network,
-    fish: Tags,
-    calendar: Calendar,
-    silence: np.timedelta64,
-    together: np.timedelta64,
+    pings: Pings, network: Network, fish: Tags, calendar: Calendar, silence: np.timedelta64, together: np.timedelta64
 ) -> pd.DataFrame:
+    pair, time = pings.pair, pings.time
     starts = visits.split_visits(pair, time, silence)
     sizes = np.diff(starts, append=len(time))
-    array, animal = np.divmod(pair[starts], len(fish.animals))
-    first_line, last_line = visits.end_lines(starts, time, line, together)
+    array, animal = np.divmod(pair[starts].astype(np.int32), len(fish.animals))
+    first_line, last_line = visits.end_lines(starts, time, in_slices(network.line.take, pings.station), together)
     direction, reason = visits.directions(first_line, last_line, np.isin(array, network.gates))
     table = pd.DataFrame(
         {
@@ -255,15 +237,15 @@ def _visit_table(
     return table.sort_values(["animal", "start"], ignore_index=True)
 
 
-def _sightings(pair: np.ndarray, time: np.ndarray, calendar: Calendar, n_fish: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _sightings(pings: Pings, calendar: Calendar, n_fish: int) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each array, fish and occasion with detections, and how many each has."""
-    occasion = calendar.occasion(time)
-    starts = np.flatnonzero(np.append(True, (np.diff(pair) != 0) | (np.diff(occasion) != 0))[: len(time)])
+    pair, time = pings.pair, pings.time
+    starts = np.flatnonzero(changes(pair, in_slices(lambda times: calendar.occasion(times).astype(np.int16), time)))
     sizes = np.diff(starts, append=len(time))
-    array, animal = np.divmod(pair[starts], n_fish)
+    array, animal = np.divmod(pair[starts].astype(np.int32), n_fish)
     columns = {
         "animal": animal,
-        "occasion": occasion[starts],
+        "occasion": calendar.occasion(time[starts]),
         "latest": time[starts + sizes - 1],
         "size": sizes,
         "array": array,
@@ -298,7 +280,8 @@ def _bin(
         recorded = np.where(code[:, None] == MISSED, hidden, states == code[:, None])
         onward = reachable @ beside
         stuck = np.flatnonzero((first < step) & (step <= last) & ~(onward & recorded).any(axis=1))
-        found += [(fish.animals[i], calendar.labels[step], network.states[code[i]]) for i in stuck]
+        if jumps == "error":
+            found += [(fish.animals[i], calendar.labels[step], network.states[code[i]]) for i in stuck]
         if jumps == "allow":
             for i in stuck:
                 allowed[reachable[i], code[i]] = True
@@ -306,7 +289,7 @@ def _bin(
         else:
             code[stuck], recorded[stuck] = MISSED, hidden
         reachable = recorded & (onward | (first == step)[:, None])
-    if found and jumps == "error":
+    if found:
         listing = pd.DataFrame(found[:20], columns=["animal", "occasion", "array"]).to_string(index=False)
         raise DataError(
             f"{len(found):,} sightings are at an array that the fish had no time to reach, since it must spend an "

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
-from tagmove.formats.detections import read_exports, repeats
+from tagmove.formats.detection_order import changes, repeats, tied
+from tagmove.formats.detections import read_exports
 from tagmove.tables.dates import Duration, duration
 from tagmove.tables.reading import Source
+from tagmove.tables.threads import in_slices
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.deployments import OUTSIDE, Deployments, read_deployments
 from tagmove.telemetry.identity import identify, near_misses
@@ -74,15 +77,7 @@ def screen(
     else:
         station = deployed.stations_of(heard, time, network)
 
-    fate = np.zeros(len(time), np.int8)  # later lines overrule earlier ones
-    if (fish.expiry < NEVER).any():
-        fate[time >= fish.expiry[animal]] = CODE["after battery life"]
-    if (fish.harvest < NEVER).any():
-        fate[time > fish.harvest[animal]] = CODE["after harvest"]
-    fate[time < fish.release[animal]] = CODE["before release"]
-    fate[(station == OUTSIDE) & (fate == 0)] = CODE["outside a deployment"]
-    fate[station == -1] = CODE["unknown station"]
-    fate[animal < 0] = CODE["unknown tag"]
+    fate = in_slices(partial(_first_faults, fish), animal, station, time)
     screened = Screened(heard, animal, np.maximum(station, -1, out=station), time, fate, fish, deployed)
     _check_tags(screened)
     _check_stations(heard, fate)
@@ -92,9 +87,24 @@ def screen(
     return screened
 
 
+def _first_faults(fish: Tags, animal: np.ndarray, station: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The reasons that a detection shows by itself. Later lines overrule earlier ones."""
+    fate = np.zeros(len(time), np.int8)
+    if (fish.expiry < NEVER).any():
+        fate[time >= fish.expiry.take(animal)] = CODE["after battery life"]
+    if (fish.harvest < NEVER).any():
+        fate[time > fish.harvest.take(animal)] = CODE["after harvest"]
+    fate[time < fish.release.take(animal)] = CODE["before release"]
+    fate[(station == OUTSIDE) & (fate == 0)] = CODE["outside a deployment"]
+    fate[station == -1] = CODE["unknown station"]
+    fate[animal < 0] = CODE["unknown tag"]
+    return fate
+
+
 def account(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] = REASONS) -> pd.Series:
     """How many detections had each fate. They sum to the number read."""
-    counts = pd.Series(np.bincount(fate, minlength=len(reasons)), reasons, name="detections")
+    counts = pd.Series(np.bincount(fate[fate > 0], minlength=len(reasons)), reasons, name="detections")
+    counts.iloc[0] = len(fate) - counts.sum()
     counts["duplicate"] += detections.attrs["duplicates"]
     return counts[(counts > 0) | ~counts.index.isin(_ONLY_IF_ANY)]
 
@@ -111,7 +121,7 @@ def _isolated(screened: Screened, longest_lag: np.timedelta64) -> np.ndarray:
     receiver = screened.detections["receiver"].cat.codes.to_numpy()
     keys = screened.station[rows], receiver[rows], screened.animal[rows]
     order = np.lexsort((screened.time[rows], *keys))
-    same_source = np.all([np.diff(key[order]) == 0 for key in keys], axis=0)
+    same_source = ~changes(*(key[order] for key in keys))[1:]
     close = same_source & (np.diff(screened.time[rows[order]]) <= longest_lag)
     supported = (np.append(close, False) | np.append(False, close))[: len(rows)]
     return rows[order][~supported]
@@ -131,11 +141,10 @@ def _exported_twice(screened: Screened, network: Network) -> np.ndarray:
     rows = np.flatnonzero(screened.fate == 0)
     if has_aliases:
         rows = rows[np.lexsort((screened.time[rows], screened.animal[rows]))]
-    second = screened.time.view(np.int64)[rows] // 1_000_000
-    tied = second[1:] == second[:-1]
-    suspects = np.flatnonzero(np.append(tied, False) | np.append(False, tied))[: len(rows)]
+    second = in_slices(lambda own: screened.time.view(np.int64).take(own) // 1_000_000, rows)
+    suspects = tied(second)
     rows = rows[suspects]
-    moment = np.cumsum((np.diff(second[suspects], prepend=0) != 0) | (np.diff(screened.animal[rows], prepend=0) != 0))
+    moment = np.cumsum(changes(second[suspects], screened.animal[rows]))
     receiver, station = receivers.codes.to_numpy()[rows], screened.station[rows]
     serials = pd.factorize(np.array([*(label.rpartition("-")[2] for label in receivers.categories), None], object))[0]
     # One receiver with antennas on two lines or arrays can hear a ping on both, and that is no repeat.
