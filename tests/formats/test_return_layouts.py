@@ -103,3 +103,11 @@ def test_wide_with_a_row_for_each_region_of_recovery(tmp_path):
 def test_wide_for_one_region(tmp_path):
     found = tm.TagReturns.from_wide(saved(tmp_path, "year;n;1960;1961;1962\n1960;1048;72;44;0\n1961;844;;74;0\n"))
     assert found.times == (1960, 1961, 1962) and list(found.recoveries["count"]) == [72, 44, 74]
+
+
+def test_every_missing_column_of_single_fish_is_named_at_once():
+    fish = pd.DataFrame({"out": [2001], "back": [2002]})
+    with pytest.raises(tm.DataError, match="no 'release_time' column and no 'time' column") as error:
+        tm.TagReturns.from_fish(fish)
+    assert "columns={'release_time': 'your header', 'time': 'your header'}" in str(error.value)
+    assert tm.TagReturns.from_fish(fish, columns={"release_time": "out", "time": "back"}).times == (2001, 2002)

@@ -158,7 +158,7 @@ def _origins(design: Cohorts, table: Table, time: str, region: str) -> pd.DataFr
     positions = {"time": step_positions(table, time, design.times), "region": _region_positions(design, table, region)}
     for name, labels in design.classes.items():
         positions[name] = table.positions(name, labels, "Use the classes of the releases.")
-    return pd.DataFrame(positions)
+    return pd.DataFrame(positions, copy=False)
 
 
 def _region_positions(design: Cohorts, table: Table, column: str) -> np.ndarray:
@@ -182,7 +182,8 @@ def _recovery_rows(design: Cohorts, table: Table, counts: np.ndarray) -> pd.Data
             "time": step_positions(table, "time", design.times),
             "region": _region_positions(design, table, "region"),
             "count": counts,
-        }
+        },
+        copy=False,
     )
     real = counts > 0  # a full grid of cells lists zeros where nothing can happen
     if (unknown := real & (cells["cohort"] < 0)).any():

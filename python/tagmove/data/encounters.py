@@ -23,6 +23,7 @@ from tagmove.formats.history_strings import Written, dead_code, refuse_history
 from tagmove.formats.occasions import Intervals, Occasions, interval_lengths, read_occasions
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.table import Label, Table, check_labels, label_key, plain
+from tagmove.tables.threads import in_slices
 
 OWN_COLUMNS = ("animal", "count", "last", "lost")
 _FEWEST_DEAD = 5
@@ -60,7 +61,7 @@ class Encounters:
     @property
     def found_dead(self) -> np.ndarray:
         """Whether the animals were found dead, in the interval that ends at ``end``."""
-        return self.codes[np.arange(len(self.codes)), self.end] == FOUND_DEAD
+        return _at(self.codes, self.end) == FOUND_DEAD
 
     @property
     def first(self) -> np.ndarray:
@@ -185,8 +186,9 @@ def check_encounters(
     real = counts > 0
     if not real.any():
         raise DataError(f"{table.name} holds no animals.")
-    table, codes = table.take(real), coded.codes[real]
-    rows = _rows(table, codes, counts[real], times, None if written.last is None else written.last[real])
+    kept = slice(None) if real.all() else real  # a slice copies nothing
+    table, codes = table.take(real), coded.codes[kept]
+    rows = _rows(table, codes, counts[kept], times, None if written.last is None else written.last[kept])
     codes[codes == CENSORED] = MISSED
     _mark_unsampled(table, codes, rows["first"].to_numpy(), times, unsampled)
 
@@ -205,46 +207,54 @@ def check_encounters(
         unreported=written.unreported,
         uncertain=coded.uncertain,
     )
-    _question_blanks(found, Written(table, written.cells[real], written.symbols))
+    _question_blanks(found, Written(table, written.cells[kept], written.symbols))
     if states is None:
         _question_dead_states(found, table.name)
     covariates = read_covariates(table, [name for name in table.frame if name not in OWN_COLUMNS])
     varying = {name: values[real] for name, values in written.varying.items()}
-    return replace(found, covariates=covariates).with_varying(varying)
+    found = replace(found, covariates=covariates)
+    return found.with_varying(varying) if varying else found
 
 
 def _rows(
     table: Table, codes: np.ndarray, counts: np.ndarray, times: Sequence[Label], followed_to: np.ndarray | None
 ) -> pd.DataFrame:
-    rows = pd.DataFrame({"animal": _identifiers(table), "count": counts})
-    seen = codes >= 0
+    animals = _identifiers(table)
+    first, final = _first_and_final(codes >= 0)
     problem = "has no sighting. A history starts with the animal's release: add or remove it."
-    refuse_history(table, ~seen.any(axis=1), problem)
-    fate = (codes == FOUND_DEAD) | (codes == CENSORED)
-    after_fate = np.cumsum(fate, axis=1, dtype=np.int16) > fate
-    problem = "has an encounter after the animal was found dead or censored. Correct one of them."
-    refuse_history(table, (after_fate & (seen | fate)).any(axis=1), problem)
-    dead, censored = (codes == FOUND_DEAD).any(axis=1), (codes == CENSORED).any(axis=1)
-    final = _final_sightings(seen | (codes == FOUND_DEAD))
+    refuse_history(table, _at(codes, first) < 0, problem)
+    dead, censored = np.zeros((2, len(codes)), bool)
+    if (fate := codes <= FOUND_DEAD).any():  # or CENSORED
+        first_fate, final_fate = _first_and_final(fate)
+        dead, censored = _at(codes, first_fate) == FOUND_DEAD, _at(codes, first_fate) == CENSORED
+        problem = "has an encounter after the animal was found dead or censored. Correct one of them."
+        refuse_history(table, (dead | censored) & (np.maximum(final, final_fate) > first_fate), problem)
+        final = np.where(dead, first_fate, final)
     last = _last_occasions(table, final, times)
-    rows["first"] = seen.argmax(axis=1)
-    rows["last"] = last if followed_to is None else np.minimum(last, followed_to)
-    rows["lost"] = (table.flags("lost") | censored) & ~dead  # to remove a carcass changes nothing
-    rows["end"] = np.where(rows["lost"] | dead, final, rows["last"])
-    return rows
+    last = last if followed_to is None else np.minimum(last, followed_to)
+    lost = (table.flags("lost") | censored) & ~dead  # to remove a carcass changes nothing
+    end = np.where(lost | dead, final, last)
+    columns = {"animal": animals, "count": counts, "first": first, "last": last, "lost": lost, "end": end}
+    return pd.DataFrame(columns, copy=False)
 
 
-def _final_sightings(seen: np.ndarray) -> np.ndarray:
-    return seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1)
+def _first_and_final(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's first and final occasion that is marked, if it has any."""
+    return marked.argmax(axis=1), _final(marked)
+
+
+def _final(marked: np.ndarray) -> np.ndarray:
+    return in_slices(lambda rows: rows.shape[1] - 1 - rows[:, ::-1].argmax(axis=1), marked)
+
+
+def _at(codes: np.ndarray, occasion: np.ndarray) -> np.ndarray:
+    """Each row's code on its own occasion."""
+    return in_slices(lambda rows, at: rows[np.arange(len(rows)), at], codes, occasion)
 
 
 def _identifiers(table: Table) -> list[Label] | np.ndarray:
-    if "animal" not in table:
-        index = table.frame.index
-        return np.array(index) if index.dtype == np.int64 else list(index)
-    positions, labels = table.labels("animal")
-    table.refuse(pd.Index(positions).duplicated(), "animal", "has two rows. Give each animal one.")
-    return list(labels)
+    labels = table.identifiers("animal", "animal") if "animal" in table else table.frame.index
+    return np.array(labels) if labels.dtype == np.int64 else labels.tolist()
 
 
 def _last_occasions(table: Table, final: np.ndarray, times: Sequence[Label]) -> np.ndarray:
@@ -301,15 +311,16 @@ def _question_blanks(found: Encounters, written: Written) -> None:
 
 def _question_dead_states(found: Encounters, table_name: str) -> None:
     """A code in which no animal is released, and after which none is seen, is likely a dead recovery."""
-    codes, rows = found.codes, np.arange(len(found.codes))
-    seen_again = (codes >= 0) | (codes == FOUND_DEAD)
-    final = _final_sightings(seen_again)
-    seen_again[rows, final] = False
-    living = {*np.unique(codes[seen_again]), *np.unique(codes[rows, found.first])}
-    final_state, could_return = codes[rows, final], final < found.end
+    codes = found.codes
+    released_in = np.bincount(_at(codes, found.first), minlength=len(found.states))
+    if released_in.all():
+        return
+    final = _final((codes >= 0) | (codes == FOUND_DEAD))
+    final_state, could_return = _at(codes, final), final < found.end
     for code, name in enumerate(found.states):
-        ended = found.count[could_return & (final_state == code)].sum()
-        if code not in living and ended >= _FEWEST_DEAD:
+        ends_here = final_state == code
+        is_always_final = not released_in[code] and np.count_nonzero(codes == code) == np.count_nonzero(ends_here)
+        if is_always_final and found.count[could_return & ends_here].sum() >= _FEWEST_DEAD:
             warn(
                 f"{table_name}: no animal is released in the state {name!r} or seen after it, so it may mean found "
                 f"dead, which as a state would bias survival. If so, give dead={name!r}; if it means that the animal "

@@ -186,11 +186,11 @@ def _unused_columns(table: Table) -> tuple[str, ...]:
     return tuple(table.without(others).unused)
 
 
-def _from_long(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _from_long(table: Table) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray]:
     """The row, age and number of each batch of aged fish."""
-    age = np.floor(table.numbers("age", low=0, high=300)).astype(int)
-    fish = table.counts("count") if "count" in table else np.ones(len(table), int)
-    return np.arange(len(table)), age, fish
+    codes, ages = table.distinct_numbers("age", low=0, high=300)
+    fish = table.counts("count") if "count" in table else np.broadcast_to(1, len(table))
+    return slice(None), np.floor(ages).astype(np.int16)[codes], fish
 
 
 def _from_wide(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -210,11 +210,13 @@ def _length_classes(table: Table, bins: Sequence[float] | None) -> tuple[tuple[L
         labels = check_labels(bins, "bins")
         if isinstance(labels[0], str) or list(labels) != sorted(labels):
             raise DataError("bins must be increasing numbers: the lower edge of each length class.")
-        positions = np.searchsorted(labels, table.numbers("length", low=0), side="right") - 1
+        codes, values = table.distinct_numbers("length", low=0)
+        positions = (np.searchsorted(labels, values, side="right") - 1)[codes]
         table.refuse(positions < 0, "length", f"is below the first bin, {labels[0]}. Start the bins lower.")
     elif table.is_numeric("length"):
-        values, positions = np.unique(table.numbers("length", low=0), return_inverse=True)
-        labels = uniform_labels([plain(value) for value in values])
+        codes, values = table.distinct_numbers("length", low=0)
+        values, classes = np.unique(values, return_inverse=True)
+        positions, labels = classes[codes], uniform_labels([plain(value) for value in values])
     else:
         positions, labels = table.labels("length")
     if len(labels) > MAX_CLASSES:

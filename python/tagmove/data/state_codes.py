@@ -11,6 +11,7 @@ import pandas as pd
 from tagmove.errors import DataError, some, warn
 from tagmove.formats.history_strings import Written, refuse_history
 from tagmove.tables.table import Label, check_labels, label_key, plain
+from tagmove.tables.threads import looked_up
 
 StateNames: TypeAlias = Sequence[Label] | Mapping[Label, Label]  # in order, or by their codes
 UncertainCodes: TypeAlias = Mapping[Label, Sequence[Label]]  # the states for which each code may stand
@@ -99,7 +100,7 @@ def state_codes(written: Written, states: StateNames | None, others: OtherCodes)
         problem = f"has the state {texts[i]!r}, which is not in states. Add or correct it."
         refuse_history(table, (cells == i).any(axis=1), problem)
     uncertain = {code: _positions(code, among, keys, names) for code, among in others.uncertain.items()}
-    return Coded(names, codes[cells], uncertain)
+    return Coded(names, looked_up(codes, cells), uncertain)
 
 
 def _one_code(code: Label, option: str) -> str:

@@ -55,7 +55,7 @@ def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
 
 def _text_rows(text: str, file: File) -> list[Row]:
     """The rows, or none if the first has an ordinary header."""
-    if "/*" in text and re.search(r"(?im)(^|\s)H:", text):
+    if "*" in text and "/*" in text and re.search(r"(?im)(^|\s)H:", text):
         text = mark.without_comments(text, file)
     # The last line shows the delimiter, since the first may be a title.
     last = re.split(r"[\r\n]", text[-100_000:].rstrip())[-1]

@@ -11,14 +11,13 @@ from pandas.api.types import union_categoricals
 
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import clocks, receiver_logs
-from tagmove.formats.detection_order import ordered_once
+from tagmove.formats.detection_order import Part, in_order
 from tagmove.tables import files, frames
-from tagmove.tables.dates import Zone, check_timezone, in_utc, read_instants
+from tagmove.tables.dates import Zone, check_timezone, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_blocks, read_headers
 from tagmove.tables.table import Table
-from tagmove.tables.threads import in_slices
 
 MAX_DETECTIONS = 200_000_000
 LABELS = ("animal", "station", "tag", "receiver")
@@ -132,25 +131,11 @@ def read_exports(sources: Source | Sequence[Source], timezone: str | None, colum
             simulated |= bool(table.flags("simulated").any())
             stated = clocks.stated_zone(table.headers["time"]) or clocks.stated_zone(table.headers.get("date", ""))
             parts.append(_convert(table, stated or ("UTC" if is_utc else timezone)))
-    frame = _in_order(parts)
+    frame = in_order(parts)
     if simulated:
         frame["simulated"] = True
     frame.attrs["duplicates"] = earlier + total - len(frame)
     return frame
-
-
-def _in_order(parts: list[dict[str, pd.Categorical | np.ndarray]]) -> pd.DataFrame:
-    """The parts as one table in order of animal and time, less repeats. They are emptied, to save memory."""
-    labels = {name: union_categoricals([part.pop(name) for part in parts], sort_categories=True) for name in LABELS}
-    time = np.concatenate([part.pop("time") for part in parts])
-    rows, time = ordered_once(labels["animal"].codes, time, labels["station"].codes, labels["receiver"].codes)
-
-    def ordered(values: pd.Categorical) -> pd.Categorical:
-        codes = in_slices(values.codes.take, rows) if len(values.categories) else np.full(len(rows), -1, np.int8)
-        return pd.Categorical.from_codes(codes, dtype=values.dtype, validate=False)
-
-    animal, *others = ((name, ordered(values)) for name, values in labels.items())
-    return pd.DataFrame(dict([animal, ("time", in_utc(time).array), *others]), copy=False)
 
 
 def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | File]:
@@ -177,7 +162,7 @@ def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple
         return False, {}
     present = receiver_logs.fathom_header(head)
     if not present:
-        (present,) = read_headers(source, _LAYOUT, columns=columns)
+        present = read_headers(source, _LAYOUT, columns)
     columns = {**_with_offsets(present), **columns}
     keys = {header_key(clocks.without_offset(header)) for header in present}
     for is_utc, headers in _EXPORTS.values():
@@ -207,7 +192,7 @@ def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator
     yield from read_blocks(source, _LAYOUT, headers)
 
 
-def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | np.ndarray]:
+def _convert(table: Table, timezone: Zone | None) -> Part:
     if "date" in table and len(table) and clocks.is_clock(table.cell(0, "time")):
         table = clocks.with_clock(table, "time", table.frame["date"], table.frame["time"])
     if "timezone" in table:
@@ -235,7 +220,7 @@ def _convert(table: Table, timezone: Zone | None) -> dict[str, pd.Categorical | 
             labels[name] = both[np.arange(len(table)) + len(table) * absent].remove_unused_categories()
         blamed = name if name in table else fallback
         table.refuse(labels[name].isna(), blamed, "needs a value. Fill it in, or remove the row.")
-    return {"time": read_instants(table, "time", timezone).to_numpy("datetime64[us]"), **labels}
+    return Part(read_instants(table, "time", timezone).to_numpy("datetime64[us]"), labels)
 
 
 def _categories(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Categorical:

@@ -53,7 +53,7 @@ def from_fish(
     table = read_table(source, _FISH.ignoring(ignore), columns)
     unused.check_headers([table], columns, ignore)
     if "animal" in table:
-        table.refuse(pd.Index(table.labels("animal")[0]).duplicated(), "animal", "has two rows. Give each fish one.")
+        table.identifiers("animal", "fish")
     if "count" in table:
         problem = "shows that the rows are not single fish. For counts, use tm.TagReturns(releases, recoveries)."
         table.refuse(table.is_numeric("count") and table.numbers("count", required=False) > 1, "count", problem)

@@ -172,9 +172,9 @@ def _warn_of_counts(table: Table) -> None:
 
 def _find_layout(source: Source, columns: Mapping[str, str], ignore: Sequence[str]) -> str:
     strings, long = _STRINGS.ignoring(ignore), LONG.ignoring(ignore)
-    for_strings, headers = read_headers(source, strings, long, columns=columns)
-    if strings.score(for_strings, columns):
+    if strings.score(read_headers(source, strings, columns), columns):
         return "strings"
+    headers = read_headers(source, long, columns)
     has_state = "state" in long.candidates(headers, columns)
     has_animal_and_time = long.score(headers, columns) == 2
     has_occasion_columns = len(_numbered(headers)) >= 2

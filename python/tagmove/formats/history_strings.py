@@ -11,6 +11,7 @@ from tagmove.errors import DataError
 from tagmove.tables import whole_columns
 from tagmove.tables.reading import COUNT
 from tagmove.tables.table import Label, Table, label_key
+from tagmove.tables.threads import looked_up
 
 MAX_CELLS = 200_000_000
 # The columns that may stand beside a history, each with the other headers it goes by.
@@ -68,13 +69,13 @@ def split_column(table: Table) -> Written:
     """Split the column ``history``. Strings of ASCII codes, all of one length, are split at once."""
     text = whole_columns.arrow_text(table.frame["history"])
     letters = None if text is None else whole_columns.letters(text)
-    if letters is None or (letters == ord(",")).any():
+    distinct = np.zeros(0, np.uint8) if letters is None else pd.unique(letters.ravel())
+    if letters is None or ord(",") in distinct:
         return split_histories(table, table.frame["history"].to_numpy(object).tolist())
     check_cells(*letters.shape)
-    distinct = pd.unique(letters.ravel())
     position = np.zeros(128, np.uint8)
     position[distinct] = range(len(distinct))
-    return Written(table, position[letters], [chr(letter) for letter in distinct])
+    return Written(table, looked_up(position, letters), [chr(letter) for letter in distinct])
 
 
 def _common_length(table: Table, rows: Sequence[Sequence[Label]]) -> int:

@@ -12,6 +12,7 @@ from tagmove.formats import stray_columns, varying
 from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, with_covariates
 from tagmove.formats.occasions import Occasions, read_occasions
 from tagmove.tables.reading import REGION, TIME, Layout
+from tagmove.tables.runs import changes
 from tagmove.tables.table import Label, Table, check_labels, label_key
 from tagmove.tables.times import step_positions, time_steps
 
@@ -46,23 +47,24 @@ def from_sightings(
         time = step_positions(table, "time", times)
     except DataError as error:
         raise DataError(str(error).replace("times=[", "occasions=[")) from None
-    animal, animals = table.labels("animal")
+    animal, animals = table.label_array("animal")
     check_cells(len(animals), len(times))
     state, symbols = _states(table, states)
 
     not_seen = len(symbols)
-    cells = np.full((len(animals), len(times)), not_seen)
-    _, once = np.unique(animal * len(times) + time, return_index=True)
-    cells[animal[once], time[once]] = state[once]
-    table.refuse(cells[animal, time] != state, "time", "already has another state for this animal. Keep one.")
+    cells = np.full((len(animals), len(times)), not_seen, state.dtype)
+    cells[animal, time] = state
+    if (cells[animal, time] != state).any():
+        earliest = pd.Series(state).groupby([animal, time]).transform("first")
+        table.refuse(earliest != state, "time", "already has another state for this animal. Keep one.")
     values = {name: varying.from_rows(whole, name, animal, time, times) for name in changing}
     return Written(_by_animal(table, animal), cells, [*symbols, "0"], values), times
 
 
 def warn_of_empty_occasions(sightings: Table, times: Sequence[Label], unsampled: Sequence[Label]) -> None:
-    mentioned = set(step_positions(sightings, "time", times))
+    rows = np.bincount(step_positions(sightings, "time", times), minlength=len(times))
     known = set(map(label_key, unsampled))
-    if empty := [time for i, time in enumerate(times) if i not in mentioned and label_key(time) not in known]:
+    if empty := [time for time, n in zip(times, rows, strict=True) if not n and label_key(time) not in known]:
         warn(
             f"{sightings.name} has no rows for the occasions {some(empty)}, so they count as searched, with no animal "
             "seen. Look for a mistyped time. If nobody looked then, list them in unsampled=[...]; if all is right, "
@@ -75,19 +77,19 @@ def _states(table: Table, states: Collection[Label] | None) -> tuple[np.ndarray,
     if "state" in table:
         codes, cells = table.distinct("state")
         positions, symbols = pd.factorize(np.array(list(map(str, cells)), object))  # 1 and "1" are one symbol
-        return positions[codes], list(symbols)
+        return positions.astype(np.min_scalar_type(len(symbols)))[codes], list(symbols)
     if states is not None and len(states) > 1:
         raise DataError(
             f"states lists {len(states)}, but {table.name} has no 'state' column. "
             "Name it with columns={'state': 'your header'}."
         )
     only = "1" if states is None else check_labels(list(states), "states")[0]
-    return np.zeros(len(table), int), [str(only)]
+    return np.zeros(len(table), np.uint8), [str(only)]
 
 
 def _by_animal(table: Table, animal: np.ndarray) -> Table:
     """A row for each animal, with the one value that its sightings give in each other column."""
-    _, first_rows = np.unique(animal, return_index=True)
+    first_rows = np.flatnonzero(changes(np.maximum.accumulate(animal)))  # animals are numbered as they appear
     frame = table.frame.drop(columns=["time", "state"], errors="ignore").iloc[first_rows]
     for name in frame.columns.drop("animal"):
         codes, cells = table.distinct(name, required=False)
@@ -119,7 +121,7 @@ def _question_sightings(table: Table, covariates: Sequence[str] | None) -> None:
     others = [name for name in table.frame if name not in _OWN]
     if not others:
         return
-    animal = table.labels("animal")[0]
+    animal = table.label_array("animal")[0]
     for name in others:
         codes, cells = table.distinct(name, required=False)
         answers = pd.Series(np.array([None if cell in (None, "NA") else label_key(cell) for cell in cells])[codes])

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import IO
 
 import numpy as np
@@ -34,7 +35,10 @@ class Rows:
     cells: pa.Table
 
     def where(self, chosen: np.ndarray) -> "Rows":
-        return self if chosen.all() else Rows(self.lines[chosen], self.cells.filter(chosen))
+        skipped = len(chosen) - np.count_nonzero(chosen)
+        if chosen[skipped:].all():  # all the rows, or all below a header: no copy is needed
+            return Rows(self.lines[skipped:], self.cells.slice(skipped)) if skipped else self
+        return Rows(self.lines[chosen], self.cells.filter(chosen))
 
     def blank(self, start: int = 0) -> np.ndarray:
         """Which rows have nothing in the columns from ``start`` on."""
@@ -68,7 +72,11 @@ class _Block:
 
 def text_rows(text: str, delimiter: str, file: File) -> Iterator[Row]:
     """The rows one by one: for finding a header, and for layouts that have no regular columns."""
-    return listed(read(io.StringIO(text, newline=None), delimiter, file, size=20_000))
+    return listed(read(as_stream(text), delimiter, file, size=20_000))
+
+
+def as_stream(text: str) -> IO[str]:
+    return io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # StringIO takes four bytes for each character
 
 
 def listed(blocks: Iterable[list[Rows]]) -> Iterator[Row]:
@@ -84,12 +92,17 @@ def as_frame(groups: list[Rows], width: int) -> pd.DataFrame:
     """Rows in the order of their lines, which are the index, with numbered columns."""
     if not groups or not width:
         return pd.DataFrame(columns=range(width), dtype=object)
-    lines = np.concatenate([rows.lines for rows in groups])
     cells = pa.concat_tables([rows.fitted(width) for rows in groups])
-    if (lines[1:] < lines[:-1]).any():
-        order = np.argsort(lines, kind="stable")
-        lines, cells = lines[order], cells.take(order)
-    index = pd.RangeIndex(lines[0], lines[-1] + 1) if lines[-1] - lines[0] + 1 == len(lines) else pd.Index(lines)
+    first, last = groups[0].lines[0], groups[-1].lines[-1]
+    is_in_order = all(above.lines[-1] < below.lines[0] for above, below in pairwise(groups))
+    if is_in_order and last - first + 1 == len(cells):
+        index = pd.RangeIndex(first, last + 1)
+    else:
+        lines = np.concatenate([rows.lines for rows in groups])
+        if not is_in_order:
+            order = np.argsort(lines, kind="stable")
+            lines, cells = lines[order], cells.take(order)
+        index = pd.Index(lines)
     columns = {i: pd.arrays.ArrowExtensionArray(column) for i, column in enumerate(cells.columns)}
     return pd.DataFrame(columns, index, copy=False)
 

@@ -90,7 +90,8 @@ def open_bytes(file: File) -> Iterator[IO[bytes]]:
 
 def read_bytes(file: File) -> bytes:
     with open_bytes(file) as stream:
-        content = b"" if Path(file.path).expanduser().stat().st_size > MAX_BYTES else stream.read(1 << 20)
+        size = Path(file.path).expanduser().stat().st_size
+        content = b"" if size > MAX_BYTES else stream.read(max(size, 1 << 20))  # a gzipped file holds more
         while content and len(content) <= MAX_BYTES and (more := stream.read(len(content))):
             content += more
         if stream.read(1) or len(content) > MAX_BYTES:
@@ -132,7 +133,8 @@ def find_encoding(content: bytes, file: File, *, announce: bool = True) -> str:
     if b"\0" in (head := content[:200]):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(content)
+        if not content.isascii():
+            codecs.getincrementaldecoder("utf-8")().decode(content)
     except UnicodeDecodeError as error:
         sample = content[max(error.start - 10, 0) : error.start + 10].decode("cp1252", "replace")
         if announce:

@@ -61,11 +61,11 @@ class Layout:
     def match(self, headers: Sequence[object], columns: Mapping[str, str], name: str) -> dict[str, int]:
         """The position of each of our columns among ``headers``."""
         found = self.candidates(headers, columns)
+        missing = [name for name in self.required if name not in found and name not in self.defaults]
         for column in self.names:
             remedy = f"Name the right one with columns={{{column!r}: 'your header'}}."
-            if column in self.required and column not in found and column not in self.defaults:
-                present = some([repr(h)[:40] for h in headers if plain(h) is not None], 20) or "none"
-                raise DataError(f"{name} has no {column!r} column; its headers are {present}. {remedy}")
+            if column in missing:
+                raise DataError(_lacking(name, missing, headers))
             if len(found.get(column, [])) > 1:
                 rivals = " and ".join(repr(headers[i]) for i in found[column])
                 raise DataError(f"{name}: {rivals} could each be the {column!r} column. {remedy}")
@@ -77,3 +77,11 @@ class Layout:
                         raise DataError(f"{name} has two columns for {header!r}. Rename or remove one.")
                     positions[str(header)] = i
         return positions
+
+
+def _lacking(table_name: str, missing: Sequence[str], headers: Sequence[object]) -> str:
+    present = some([repr(header)[:40] for header in headers if plain(header) is not None], 20) or "none"
+    absent = " and ".join(f"no {column!r} column" for column in missing)
+    example = dict.fromkeys(missing, "your header")
+    ones = "one" if len(missing) == 1 else "ones"
+    return f"{table_name} has {absent}; its headers are {present}. Name the right {ones} with columns={example}."

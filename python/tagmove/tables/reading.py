@@ -70,14 +70,13 @@ def as_typed(headers: Sequence[object]) -> list[object]:
     return [stem if stem in headers[:i] else headers[i] for i, stem in enumerate(stems)]
 
 
-def read_headers(source: Source, *layouts: Layout, columns: Mapping[str, str]) -> list[list[str]]:
-    """For each layout, the row that would be taken for the header."""
+def read_headers(source: Source, layout: Layout, columns: Mapping[str, str]) -> list[str]:
+    """The row that would be taken for the header."""
     if frames.is_typed(source):
         frame = frames.without_rows(source)
-        return [[str(name) for name in (*frame.index.names, *frame.columns) if name is not None]] * len(layouts)
-    file = files.as_file(source, layouts[0].what)
-    headers = [find_sheet(file, layout, columns, whole=False, announce=False).header for layout in layouts]
-    return [[str(cell) for cell in map(plain, header) if cell is not None] for header in headers]
+        return [str(name) for name in (*frame.index.names, *frame.columns) if name is not None]
+    header = find_sheet(files.as_file(source, layout.what), layout, columns, whole=False, announce=False).header
+    return [str(cell) for cell in map(plain, header) if cell is not None]
 
 
 def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[object], Table]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from tagmove.errors import DataError, some
 from tagmove.tables import whole_columns
 from tagmove.tables.numbers import decimal_marks, parse_number
+from tagmove.tables.runs import changes
 
 Label: TypeAlias = Any  # the user's name for a time, place or class: a number or text
 ColumnName: TypeAlias = str | int  # ours, or a position where the headers are themselves data
@@ -104,6 +105,11 @@ class Table:
         if np.any(bad):
             self.fail(int(np.argmax(bad)), column, problem, others=int(np.sum(bad)) - 1)
 
+    def refuse_cells(self, codes: np.ndarray, bad: np.ndarray, column: ColumnName, problem: str) -> None:
+        """As `refuse`, where ``bad`` is about the distinct cells to which ``codes`` point."""
+        if bad.any():
+            self.refuse(bad[codes], column, problem)
+
     def distinct(self, column: ColumnName, *, required: bool = True) -> tuple[np.ndarray, list[Label]]:
         """Each row's position in the column's distinct cells, and those cells; None for an empty one."""
         codes, uniques = self._factorized(column)
@@ -126,9 +132,23 @@ class Table:
 
         Spellings that differ by case or spaces are refused: they may be one label or two.
         """
+        positions, labels = self.label_array(column)
+        return positions, tuple(labels.tolist())
+
+    def identifiers(self, column: ColumnName, owner: str) -> np.ndarray:
+        """The label of each row, which no other row may share."""
+        positions, labels = self.label_array(column)
+        if len(labels) < len(positions):
+            self.refuse(pd.Index(positions).duplicated(), column, f"has two rows. Give each {owner} one.")
+        return labels
+
+    def label_array(self, column: ColumnName) -> tuple[np.ndarray, np.ndarray]:
+        """As `labels`, for columns that may have millions."""
+        if self.from_file and (numbers := whole_columns.integers(self.frame[column])) is not None:
+            return _factorized_integers(numbers)
         codes, uniques = self._factorized(column)
         if (ordinary := whole_columns.labels(uniques, from_file=self.from_file)) is not None:
-            return codes, tuple(ordinary)
+            return codes, ordinary
         codes, cells = self.distinct(column)
         if self.from_file and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", str(cell)) for cell in cells):
             cells = [int(cell) for cell in cells]
@@ -138,20 +158,28 @@ class Table:
             positions[i], first = found.setdefault(label_key(cell), (len(found), cell))
             if str(first) != str(cell):
                 self.refuse(codes == i, column, f"differs from {first!r} only by case or spaces. Use one spelling.")
-        return positions[codes], uniform_labels([label for _, label in found.values()])
+        return positions[codes], np.array(uniform_labels([label for _, label in found.values()]), object)
 
     def positions(self, column: ColumnName, labels: Sequence[Label], remedy: str) -> np.ndarray:
         """Each row's position in ``labels``, matched whatever the case and spaces."""
         codes, cells = self.distinct(column)
         known = {label_key(label): i for i, label in enumerate(labels)}
-        found = np.array([known.get(label_key(cell), -1) for cell in cells], int)[codes]
-        self.refuse(found < 0, column, f"is not one of {some([repr(label) for label in labels])}. {remedy}")
-        return found
+        found = np.array([known.get(label_key(cell), -1) for cell in cells], int)
+        listed = some([repr(label) for label in labels])
+        self.refuse_cells(codes, found < 0, column, f"is not one of {listed}. {remedy}")
+        return found[codes]
 
     def numbers(
         self, column: ColumnName, *, low: float = -np.inf, high: float = np.inf, required: bool = True
     ) -> np.ndarray:
         """The column as finite floats; NaN for an empty cell where those are allowed."""
+        codes, values = self.distinct_numbers(column, low=low, high=high, required=required)
+        return values[codes]
+
+    def distinct_numbers(
+        self, column: ColumnName, *, low: float = -np.inf, high: float = np.inf, required: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's position in the column's distinct cells, and those cells as `numbers`."""
         codes, uniques = self._factorized(column)
         parsed = whole_columns.numbers(uniques, self.decimal)
         others = np.flatnonzero(np.isnan(parsed))
@@ -159,11 +187,11 @@ class Table:
         if required and None in cells:
             self.refuse(np.isin(codes, others[[cell is None for cell in cells]]), column, _NEEDS_VALUE)
         parsed[others] = [self._number(cell, codes, int(i), column) for i, cell in zip(others, cells, strict=True)]
-        values = parsed[codes]
-        self.refuse(np.isinf(values), column, "is not a finite number. Correct it.")
-        self.refuse(values < low, column, f"is {'negative' if low == 0 else f'below {low:g}'}. Correct it.")
-        self.refuse(values > high, column, f"is above {high:,.10g}. Correct it.")
-        return values
+        too_low = "negative" if low == 0 else f"below {low:g}"
+        self.refuse_cells(codes, np.isinf(parsed), column, "is not a finite number. Correct it.")
+        self.refuse_cells(codes, parsed < low, column, f"is {too_low}. Correct it.")
+        self.refuse_cells(codes, parsed > high, column, f"is above {high:,.10g}. Correct it.")
+        return codes, parsed
 
     def filled(self, column: ColumnName) -> np.ndarray:
         """Which rows have a value. In a column of times or numbers, R's NA is none."""
@@ -185,11 +213,11 @@ class Table:
         return all(cell is None or _looks_numeric(cell) for cell in cells)
 
     def counts(self, column: ColumnName, *, low: int = 0) -> np.ndarray:
-        values = self.numbers(column, low=low, high=MAX_COUNT)
-        self.refuse(values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
-        if np.abs(values).sum() > MAX_COUNT:
+        codes, values = self.distinct_numbers(column, low=low, high=MAX_COUNT)
+        self.refuse_cells(codes, values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
+        if np.abs(values) @ np.bincount(codes, minlength=len(values)) > MAX_COUNT:
             raise DataError(f"{self.name} counts more than the limit of {MAX_COUNT:,} animals.")
-        return values.astype(np.int64)
+        return values.astype(np.int64)[codes]
 
     @cached_property
     def _decimal(self) -> str | None:
@@ -215,6 +243,14 @@ class Table:
             )
             self.refuse(codes == code, column, ambiguous if readings else "is not a number. Correct it.")
         return readings.pop()  # type: ignore[return-value]
+
+
+def _factorized_integers(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `pandas.factorize`. Serial numbers are often in order, and then need no hashing."""
+    if (numbers[1:] < numbers[:-1]).any():
+        return pd.factorize(numbers)
+    is_new = changes(numbers)
+    return np.cumsum(is_new) - 1, numbers[is_new]
 
 
 def _plain_cells(cells: pd.Index) -> list[Label]:

@@ -12,7 +12,7 @@ Part = TypeVar("Part")
 Done = TypeVar("Done")
 
 SLICE_ROWS = 250_000  # few enough for a slice's arrays to stay in the processor's cache
-_PARTS_AHEAD = 12
+_PARTS_AHEAD = 8
 _MOST_THREADS = 4  # more would only wait for the thread that takes their results
 
 
@@ -55,3 +55,8 @@ def in_slices(work: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarr
 
     list(in_threads(fill, range(0, size, SLICE_ROWS)))
     return result
+
+
+def looked_up(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """``values[positions]``, which by itself is slow for positions of a narrow type."""
+    return in_slices(values.take, positions.ravel()).reshape(positions.shape)

@@ -28,12 +28,12 @@ def time_steps(columns: Sequence[tuple[Table, str]], times: Sequence[Label] | No
 
     period = as_period(columns[0][0].cell(0, columns[0][1]))
     frequency = None if period is None else period.freqstr
-    values = [_ordinals(table, column, frequency) for table, column in columns]
-    used = np.unique(np.concatenate(values))
+    used = np.unique(np.concatenate([_ordinals(table, column, frequency)[1] for table, column in columns]))
     # A mistyped year stands far from the rest. Blame the side of the widest gap that has fewer rows.
     gaps = np.diff(used, append=used[-1])
     if gaps.max() > _LONGEST_GAP or used[-1] - used[0] >= MAX_STEPS:
         edge = used[gaps.argmax()]
+        values = [ordinals[codes] for codes, ordinals in (_ordinals(*column, frequency) for column in columns)]
         late = np.mean(np.concatenate(values) > edge) <= 0.5
         problem = (
             f"leaves a gap of {gaps.max():,} time steps in a study of {used[-1] - used[0] + 1:,} (the limits "
@@ -52,7 +52,7 @@ def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[La
     unless one cuts a lone row off from the rest.
     """
     positions = [step_positions(table, column, times) for table, column in columns]
-    rows = np.bincount(np.concatenate(positions), minlength=len(times))
+    rows = np.sum([np.bincount(at, minlength=len(times)) for at in positions], axis=0)
     used = np.flatnonzero(rows)
     runs = np.diff(used) - 1
     if (period := as_period(times[0])) is None:
@@ -95,10 +95,11 @@ def step_positions(table: Table, column: str, times: Sequence[Label]) -> np.ndar
     remedy = f"Correct it, or {_LIST_THEM}."
     if isinstance(times[0], str):
         return with_period_labels(table, column, times).positions(column, times, remedy)
-    values = table.numbers(column)
+    codes, values = table.distinct_numbers(column)
     found = np.searchsorted(times, values).clip(max=len(times) - 1)
-    table.refuse(np.asarray(times)[found] != values, column, f"is not a step of {times[0]} to {times[-1]}. {remedy}")
-    return found
+    problem = f"is not a step of {times[0]} to {times[-1]}. {remedy}"
+    table.refuse_cells(codes, np.asarray(times)[found] != values, column, problem)
+    return found[codes]
 
 
 def as_period(label: Label) -> pd.Period | None:
@@ -125,22 +126,22 @@ def with_period_labels(table: Table, column: str, times: Sequence[Label]) -> Tab
     return replace(table, frame=table.frame.assign(**{column: spelled}))
 
 
-def _ordinals(table: Table, column: str, frequency: str | None) -> np.ndarray:
+def _ordinals(table: Table, column: str, frequency: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position in the distinct cells, and the numbers of those steps."""
     if frequency:
         codes, cells = table.distinct(column)
         periods = [as_period(cell) for cell in cells]
         odd = np.array([period is None or period.freqstr != frequency for period in periods], bool)
-        table.refuse(
-            odd[codes], column, f"is not a month or quarter like the first row's. Correct it, or {_LIST_THEM}."
-        )
+        problem = f"is not a month or quarter like the first row's. Correct it, or {_LIST_THEM}."
+        table.refuse_cells(codes, odd, column, problem)
         ordinals = np.array([period.ordinal for period in periods if period is not None], np.int64)
         dated = all(len(str(cell)) >= 10 and str(cell)[:4].isdigit() for cell in cells)
         if dated and len(set(ordinals)) > 1 and not np.any((ordinals - ordinals[0]) % 3):
             table.fail(0, column, "may stand for a month, a quarter or a year. Write 1966-07, 1966Q3 or 1966.")
-        return ordinals[codes]
+        return codes, ordinals
     try:
-        values = table.numbers(column, low=-1e9, high=1e9)
+        codes, values = table.distinct_numbers(column, low=-1e9, high=1e9)
     except DataError as error:
         raise DataError(f"{error} If the times are not numbered, {_LIST_THEM}.") from None
-    table.refuse(values % 1 != 0, column, f"is not a whole number. Correct it, or {_LIST_THEM}.")
-    return values.astype(np.int64)
+    table.refuse_cells(codes, values % 1 != 0, column, f"is not a whole number. Correct it, or {_LIST_THEM}.")
+    return codes, values.astype(np.int64)

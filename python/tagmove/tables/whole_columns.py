@@ -11,12 +11,15 @@ _NUMBER = {".": r"^-?\d+(\.(\d\d?|\d{4,}))?$", ",": r"^-?\d+$"}
 
 def arrow_text(cells: pd.Index | pd.Series) -> pa.Array | None:
     """The cells, if Arrow already holds them as text and none is missing."""
+    text = _chunks_of_text(cells)
+    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+
+
+def _chunks_of_text(cells: pd.Index | pd.Series) -> pa.Array | pa.ChunkedArray | None:
     if not isinstance(cells.array, pd.arrays.ArrowExtensionArray) or not len(cells):
         return None
     text = pa.array(cells.array)
-    if text.type not in (pa.string(), pa.large_string()) or text.null_count:
-        return None
-    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    return text if text.type in (pa.string(), pa.large_string()) and not text.null_count else None
 
 
 def tidy(text: pa.Array) -> np.ndarray:
@@ -26,30 +29,39 @@ def tidy(text: pa.Array) -> np.ndarray:
     return np.asarray(pc.and_(pc.and_(pc.ascii_is_printable(text), trimmed), pc.greater(lengths, 0)))
 
 
-def labels(cells: pd.Index, *, from_file: bool) -> list[int] | list[str] | None:
+def integers(cells: pd.Index | pd.Series) -> np.ndarray | None:
+    """The cells as integers, if all are text that an integer would be written as, with no sign."""
+    text = _chunks_of_text(cells)
+    if text is None or not text[0].as_py().isdecimal() or not pc.all(pc.ascii_is_decimal(text)).as_py():
+        return None
+    lengths = pc.binary_length(text)
+    is_padded = pc.any(pc.and_(pc.starts_with(text, "0"), pc.greater(lengths, 1))).as_py()
+    return None if is_padded or pc.max(lengths).as_py() > 18 else np.asarray(text.cast(pa.int64()))
+
+
+def labels(cells: pd.Index, *, from_file: bool) -> np.ndarray | None:
     """Distinct cells as labels, unless any needs tidying or may be another's second spelling."""
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iu":
-        return cells.tolist()
+        return cells.to_numpy()
+    if from_file and (numbers := integers(cells)) is not None:
+        return numbers
     text = arrow_text(cells)
-    if text is None or not tidy(text).all():
+    if text is None or not tidy(text).all() or pc.any(pc.match_substring_regex(text, "^-|  ")).as_py():
         return None
-    if pc.all(pc.ascii_is_decimal(text)).as_py():
-        lengths = np.asarray(pc.binary_length(text))
-        is_padded = (np.asarray(pc.starts_with(text, "0")) & (lengths > 1)).any()
-        if from_file and not is_padded and lengths.max() <= 18:
-            return np.asarray(text.cast(pa.int64())).tolist()
-    elif pc.any(pc.match_substring_regex(text, "^-|  ")).as_py() or len(pc.ascii_lower(text).unique()) < len(text):
-        return None
-    return text.to_numpy(zero_copy_only=False).tolist()
+    lower = pc.ascii_lower(text)
+    is_one_case = lower.equals(text) or pc.ascii_upper(text).equals(text)
+    return text.to_numpy(zero_copy_only=False) if is_one_case or len(lower.unique()) == len(text) else None
 
 
 def letters(text: pa.Array) -> np.ndarray | None:
     """The ASCII codes as (cell, place), if the cells are tidy and of one length."""
-    lengths = np.asarray(pc.binary_length(text))
-    if (lengths != lengths[0]).any() or not tidy(text).all():
+    shortest, longest = pc.min_max(pc.binary_length(text)).as_py().values()
+    if not 0 < shortest == longest:
         return None
-    joined = pc.binary_join(pa.LargeListArray.from_arrays([0, len(text)], text.cast(pa.string())), "")[0]
-    return np.frombuffer(joined.as_buffer(), np.uint8).reshape(len(text), -1)
+    text = text.cast(pa.binary(longest))
+    codes = np.frombuffer(text.buffers()[1], np.uint8, len(text) * longest, text.offset * longest).reshape(-1, longest)
+    is_tidy = codes.min() >= ord(" ") and codes.max() <= ord("~") and codes[:, [0, -1]].min() > ord(" ")
+    return codes if is_tidy else None
 
 
 def numbers(cells: pd.Index, decimal: str | None) -> np.ndarray:

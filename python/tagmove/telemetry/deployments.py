@@ -156,7 +156,7 @@ def _read_table(source: Source, columns: Mapping[str, str]) -> Table:
         return read_table(source, DEPLOYMENTS, columns)
     except DataError:
         sheet = Layout("deployments", {name: (header,) for name, header in _OTN_SHEET.items()})
-        headers = set(map(header_key, read_headers(source, sheet, columns=columns)[0]))
+        headers = set(map(header_key, read_headers(source, sheet, columns)))
         if header_key(_OTN_SHEET["start"]) not in headers:
             raise
     usual = {name: header for name, header in _OTN_SHEET.items() if name not in headers}

@@ -11,7 +11,7 @@ from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
 from tagmove.tables.reading import Layout, Source, read_table
 from tagmove.tables.table import Label, Table, check_labels, label_key
-from tagmove.tables.threads import in_slices
+from tagmove.tables.threads import looked_up
 
 INNER, OUTER, UNPAIRED = 1, 2, 4  # bits, so that several detections can be combined
 SIDES = ("inner", "outer")
@@ -135,4 +135,4 @@ def lookup(labels: pd.Series, known: Iterable[Label]) -> np.ndarray:
     """Each categorical label's position in ``known``, whatever the case and spaces; -1 if it is not there."""
     places = {label_key(label): i for i, label in enumerate(known)}
     positions = np.array([*(places.get(label_key(label), -1) for label in labels.cat.categories), -1], np.int32)
-    return in_slices(positions.take, labels.array.codes)
+    return looked_up(positions, labels.array.codes)

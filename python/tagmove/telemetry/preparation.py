@@ -12,10 +12,10 @@ from tagmove.data.histories import Histories
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, OtherCodes
 from tagmove.errors import DataError
 from tagmove.facade import wrapped
-from tagmove.formats.detection_order import changes
 from tagmove.formats.history_strings import Written, check_cells, dead_code
 from tagmove.tables.dates import Duration, Moment, duration
 from tagmove.tables.reading import Source, check_columns
+from tagmove.tables.runs import changes
 from tagmove.tables.table import Label, Table
 from tagmove.tables.threads import in_slices
 from tagmove.telemetry import visits
@@ -218,7 +218,7 @@ def _visit_table(
     starts = visits.split_visits(pair, time, silence)
     sizes = np.diff(starts, append=len(time))
     array, animal = np.divmod(pair[starts].astype(np.int32), len(fish.animals))
-    first_line, last_line = visits.end_lines(starts, time, in_slices(network.line.take, pings.station), together)
+    first_line, last_line = visits.end_lines(starts, pings, network, together)
     direction, reason = visits.directions(first_line, last_line, np.isin(array, network.gates))
     table = pd.DataFrame(
         {

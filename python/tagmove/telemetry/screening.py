@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
-from tagmove.formats.detection_order import changes, repeats, tied
 from tagmove.formats.detections import read_exports
 from tagmove.tables.dates import Duration, duration
 from tagmove.tables.reading import Source
+from tagmove.tables.runs import changes, repeats, tied
 from tagmove.tables.threads import in_slices
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.deployments import OUTSIDE, Deployments, read_deployments
@@ -141,7 +141,7 @@ def _exported_twice(screened: Screened, network: Network) -> np.ndarray:
     rows = np.flatnonzero(screened.fate == 0)
     if has_aliases:
         rows = rows[np.lexsort((screened.time[rows], screened.animal[rows]))]
-    second = in_slices(lambda own: screened.time.view(np.int64).take(own) // 1_000_000, rows)
+    second = in_slices(lambda own: screened.time.view(np.int64)[own] // 1_000_000, rows)
     suspects = tied(second)
     rows = rows[suspects]
     moment = np.cumsum(changes(second[suspects], screened.animal[rows]))

@@ -115,7 +115,7 @@ def read_tags(
 def _usual_columns(source: Source, columns: Mapping[str, str]) -> dict[str, str]:
     """The headers of OTN's tag releases, or the date of a release whose time of day has its own column."""
     wider = Layout("tags", {name: (*others, _OTN_RELEASES[name]) for name, others in TAGS.required.items()})
-    (headers,) = read_headers(source, wider, columns=columns)
+    headers = read_headers(source, wider, columns)
     if set(_OTN_RELEASES.values()) <= set(headers):
         return _OTN_RELEASES
     dates = [header for header in headers if header_key(header) == "releasedate" and clock_header(header, headers)]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tagmove.formats.detection_order import changes
-from tagmove.tables.threads import in_slices
+from tagmove.tables.runs import changes
+from tagmove.tables.threads import in_slices, looked_up
 from tagmove.telemetry.network import INNER, OUTER, UNPAIRED, Network
 from tagmove.telemetry.screening import Screened
 
@@ -32,7 +32,7 @@ class Pings:
             return np.where(fate == 0, array.take(station) * n_fish + animal, unused).astype(np.min_scalar_type(unused))
 
         rows, pair = _grouped(in_slices(pair_of, screened.animal, screened.station, screened.fate), unused)
-        time = in_slices(screened.time.take, rows)
+        time = looked_up(screened.time, rows)
         if ((pair[1:] == pair[:-1]) & (time[1:] < time[:-1])).any():  # a fish heard under two names
             order = np.lexsort((time, pair))
             rows, time = rows[order], time[order]
@@ -78,11 +78,16 @@ def split_visits(pair: np.ndarray, time: np.ndarray, silence: np.timedelta64) ->
 
 
 def end_lines(
-    starts: np.ndarray, time: np.ndarray, line: np.ndarray, coincidence: np.timedelta64
+    starts: np.ndarray, pings: Pings, network: Network, coincidence: np.timedelta64
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lines that heard each visit's first detection, and those that heard its last."""
     if not len(starts):
         return np.zeros(0, np.int8), np.zeros(0, np.int8)
+    # Besides the ends themselves, only a detection that coincides with a neighbour can coincide with an end.
+    is_seam = _followed(pings.pair, pings.time, coincidence, 1)
+    is_seam[starts[1:] - 1] = True
+    rows = np.flatnonzero(np.append(True, is_seam) | np.append(is_seam, True))
+    starts, time, line = np.searchsorted(rows, starts), pings.time[rows], network.line[pings.station[rows]]
     sizes = np.diff(starts, append=len(time))
     first = np.bitwise_or.reduceat(line * (time <= np.repeat(time[starts] + coincidence, sizes)), starts)
     last = np.bitwise_or.reduceat(line * (time >= np.repeat(time[starts + sizes - 1] - coincidence, sizes)), starts)
