@@ -46,13 +46,27 @@ def aged(n: int) -> pd.DataFrame:
     return pd.DataFrame({"length": rng.uniform(10, 50, n).round(1), "age": rng.integers(1, 9, n)})
 
 
+def columns(n: int) -> pd.DataFrame:
+    letters = rng.choice(list("00AB"), (n, 12))
+    letters[:, 0] = rng.choice(list("AB"), n)
+    return pd.DataFrame(letters, columns=range(2001, 2013))
+
+
+def records(n: int) -> pd.DataFrame:
+    return (strings(n)["ch"] + " 1;").to_frame()
+
+
 READERS: dict[str, tuple[Callable[[int], pd.DataFrame], Callable[[Path], object]]] = {
     "counts": (counts, lambda path: tm.TagReturns(RELEASES.set_axis(["time", "region", "count"], axis=1), path)),
     "fish": (fish, lambda path: tm.TagReturns.from_fish(path, step="month")),
     "strings": (strings, tm.read_histories),
+    "columns": (columns, tm.read_histories),
     "sightings": (sightings, tm.read_histories),
+    "headerless": (columns, tm.read_histories),
+    "inp": (records, tm.read_histories),
     "aged": (aged, lambda path: tm.AgeLengthKey(path, bins=range(10, 50, 2))),
 }
+WITHOUT_HEADER = ("headerless", "inp")
 
 
 def processor_time(reader: str, path: Path) -> float:
@@ -70,8 +84,8 @@ if __name__ == "__main__":
         path, tenth = Path(folder) / "all.csv", Path(folder) / "tenth.csv"
         for name in sys.argv[2:] or READERS:
             table = READERS[name][0](rows)
-            table.to_csv(path, index=False)
-            table[: rows // 10].to_csv(tenth, index=False)
+            table.to_csv(path, index=False, header=name not in WITHOUT_HEADER)
+            table[: rows // 10].to_csv(tenth, index=False, header=name not in WITHOUT_HEADER)
             their_clock, _, theirs = in_fresh_process(processor_time, "pandas", path)
             our_clock, memory, ours = in_fresh_process(processor_time, name, path)
             _, _, of_tenth = in_fresh_process(processor_time, name, tenth)

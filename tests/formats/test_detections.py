@@ -169,3 +169,20 @@ def test_a_bad_time_among_many_good_ones_is_found(tmp_path, monkeypatch, bad):
 def test_the_quick_reading_of_times_equals_numpys(times, width):
     texts = [time.isoformat(timespec="microseconds")[:width] for time in times]
     np.testing.assert_array_equal(dates._uniform_iso(pd.Series(texts))[0], np.array(texts, "datetime64[us]"))
+
+
+def test_fathom_records_are_read_line_by_line_and_never_passed_over(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 100)
+    text = (
+        "VEMCO DATA LOG,2.0.0\nDET_DESC,Device Time (UTC),Model,Serial Number,Full ID,Station Name,Note\n"
+        'DET,2020-01-14 00:00:01,VR2W,1,A69-1-1,S1,"an open quote\nBATTERY,3.6\n'
+        '"DET",2020-01-15 00:00:01,VR2W,1,A69-1-1,"S, 2"\nDET,2020-01-16 00:00:01,VR2W,1,A69-1-1\n'
+    )
+    (path := tmp_path / "fathom.csv").write_text(text)
+    assert tm.read_detections(path)["station"].tolist() == ["S1", "S, 2", "VR2W-1"]
+    path.write_text(text.replace("01-16", "01-36"))
+    with pytest.raises(tm.DataError, match=r"row 6, .* is not a date"):
+        tm.read_detections(path)
+    path.write_text(text.replace(",", ";"))
+    with pytest.raises(tm.DataError, match="row 3: this DET record is not as Fathom writes it"):
+        tm.read_detections(path)

@@ -7,10 +7,13 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tagmove.errors import DataError
 from tagmove.formats import mark
-from tagmove.tables import delimited, files, frames
+from tagmove.tables import delimited, files, frames, whole_columns
+from tagmove.tables.delimited import Rows
 from tagmove.tables.files import File, Row
 from tagmove.tables.reading import Source, as_typed
 from tagmove.tables.table import Table, plain
@@ -36,16 +39,18 @@ def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
         return None
     file = files.as_file(source, "histories")
     content = files.read_bytes(file)
+    rest: list[Rows] = []
     if files.is_workbook(content, file):
         sheets = list(files.worksheets(content, file).values())
-        rows = _without_titles(_filled(sheets[0])) if len(sheets) == 1 else []
+        head = _without_titles(_filled(sheets[0])) if len(sheets) == 1 else []
     else:
-        rows = _text_rows(files.decode(content, file, announce=False), file)
-    if not rows:
+        head, rest = _text_rows(files.decode(content, file, announce=False), file)
+    if not head:
         return None
-    first = rows[0][1]
+    first = head[0][1]
     if _is_headed(first):
-        return _headed(first, _as_table(file, rows[1:], first))
+        return _headed(first, _as_table(file, delimited.grouped(head[1:]) + rest, first))
+    rows = delimited.grouped(head) + rest
     if _is_row_of_codes(first):
         return _matrix(_as_table(file, rows, _places(first))), None
     if _starts_with_history(rows):
@@ -53,19 +58,44 @@ def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
     return None
 
 
-def _text_rows(text: str, file: File) -> list[Row]:
-    """The rows, or none if the first has an ordinary header."""
+def _text_rows(text: str, file: File) -> tuple[list[Row], list[Rows]]:
+    """The first rows and the others, or none if the first has an ordinary header."""
     if "*" in text and "/*" in text and re.search(r"(?im)(^|\s)H:", text):
         text = mark.without_comments(text, file)
     # The last line shows the delimiter, since the first may be a title.
     last = re.split(r"[\r\n]", text[-100_000:].rstrip())[-1]
     delimiter = max(delimited.DELIMITERS, key=last.count)
     spaced = delimiter not in last or (delimiter == "\t" and re.search(r"\S +\S", last))
-    rows = delimited.text_rows(text, delimited.SPACES if spaced else delimiter, file)
-    head = _without_titles(_filled(list(islice(rows, 50))))
-    if head and (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(head)):
-        return head + _filled(list(rows))
-    return []
+    delimiter = delimited.SPACES if spaced else delimiter
+    top = list(islice(delimited.text_rows(text, delimiter, file), 50))
+    head = _without_titles(_filled(top))
+    if not head:
+        return [], []
+    if not (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(delimited.grouped(head))):
+        return [], []
+    blocks = delimited.read(delimited.as_stream(text), delimiter, file)
+    return head, _filled_groups([rows.where(rows.lines > top[-1][0]) for block in blocks for rows in block])
+
+
+def _filled_groups(groups: Sequence[Rows]) -> list[Rows]:
+    """As `_filled`."""
+    tidied = [
+        Rows(rows.lines, pa.table(list(map(_tidied, rows.cells.columns)), rows.cells.column_names)) for rows in groups
+    ]
+    filled = [rows for rows in (rows.where(~rows.blank()) for rows in tidied) if len(rows.lines)]
+    width = max((rows.cells.num_columns for rows in filled), default=0)
+    while filled and all(rows.blank(width - 1).all() for rows in filled):
+        width -= 1
+    return [Rows(rows.lines, rows.fitted(min(width, rows.cells.num_columns))) for rows in filled]
+
+
+def _tidied(column: pa.ChunkedArray) -> pa.Array:
+    text = column.combine_chunks()
+    untidy = ~whole_columns.tidy(text) & (np.asarray(pc.binary_length(text)) > 0)
+    if not untidy.any():
+        return text
+    mended = [plain(cell) or "" for cell in text.filter(untidy).to_pylist()]
+    return pc.replace_with_mask(text, untidy, pa.array(mended, pa.string()))
 
 
 def _filled(rows: Sequence[Row]) -> list[Row]:
@@ -97,25 +127,25 @@ def _is_row_of_codes(cells: Sequence[str]) -> bool:
     return len(set(codes)) < len(codes) or "0" in codes[1:] or (codes[0] == "0" and codes != sorted(codes))
 
 
-def _starts_with_history(rows: Sequence[Row]) -> bool:
-    column = [cells[0] for _, cells in rows]
-    if len(column) < 2 or not all(_HISTORY.fullmatch(cell) for cell in column) or column[0] in ("CH", "ID", "TAG"):
+def _starts_with_history(rows: list[Rows]) -> bool:
+    column = delimited.as_frame(rows, 1)[0]
+    first, others = column.iloc[0], column.iloc[1:]
+    if not len(others) or first in ("CH", "ID", "TAG") or not column.str.fullmatch(_HISTORY.pattern).all():
         return False
-    lengths = [len(cell) for cell in column[1:]]
-    symbols = set("".join(column[1:]))
-    return len(column[0]) == max(set(lengths), key=lengths.count) and set(column[0]) <= symbols | set("0123456789")
+    recurs = all(symbol.isdecimal() or others.str.contains(symbol, regex=False).any() for symbol in set(first))
+    return recurs and len(first) == np.bincount(others.str.len().to_numpy(int)).argmax()
 
 
 def _places(cells: Sequence[str]) -> list[str]:
     return [f"column {i + 1}" for i in range(len(cells))]
 
 
-def _as_table(file: File, rows: Sequence[Row], header: Sequence[str]) -> Table:
+def _as_table(file: File, groups: list[Rows], header: Sequence[str]) -> Table:
     name = f"histories ({file})"
-    for line, cells in rows:
-        if len(cells) != len(header):
-            raise DataError(f"{name}, row {line}: {len(cells)} cells, where the first row has {len(header)}.")
-    frame = pd.DataFrame([cells for _, cells in rows], [line for line, _ in rows], range(len(header)), dtype=object)
+    if odd := [(rows.lines[0], rows.cells.num_columns) for rows in groups if rows.cells.num_columns != len(header)]:
+        line, width = min(odd)
+        raise DataError(f"{name}, row {line}: {width} cells, where the first row has {len(header)}.")
+    frame = delimited.as_frame(groups, len(header))
     return Table(name, frame, dict(enumerate(header)), from_file=True, decimal=file.decimal)
 
 
@@ -124,14 +154,19 @@ def _named(table: Table, columns: dict[str, pd.Series]) -> Table:
 
 
 def _joined(frame: pd.DataFrame) -> pd.Series:
-    """A column for each occasion, as one column of lists."""
+    """A column for each occasion, as one column of strings or else of lists."""
+    letters = whole_columns.single_letters(frame)
+    if letters is not None and not (letters == ord(",")).any():
+        text = pa.Array.from_buffers(pa.binary(frame.shape[1]), len(frame), [None, pa.py_buffer(letters)])
+        return pd.Series(pd.arrays.ArrowExtensionArray(text.cast(pa.string())), frame.index)
     return pd.Series(frame.to_numpy(object).tolist(), frame.index, dtype=object)
 
 
 def _matrix(table: Table) -> Table:
     frame = table.frame
-    for edge in (frame.columns[0], frame.columns[-1]):
-        own, others = set(frame[edge]), set(frame.drop(columns=edge).to_numpy().ravel())
+    codes = [set(frame[place].unique()) for place in frame]
+    for edge in (0, len(codes) - 1):
+        own, others = codes[edge], set().union(*codes[:edge], *codes[edge + 1 :])
         never_missed = not {cell.lower() for cell in own} & {"0", "0.0", "", ".", "na", "false", "f", "n"}
         all_seen_last = edge > 0 and len(frame) > 4  # a first column with no 0 is one cohort
         foreign = bool(own - others) and (edge > 0 or len(own) > 1)
@@ -147,7 +182,7 @@ def _strings(table: Table) -> Table:
     frame = table.frame
     if frame.shape[1] == 1:
         return _named(table, {"history": frame[0]})
-    if frame.shape[1] > 2 or frame[1].str.contains(r"\d").any():
+    if frame.shape[1] > 2 or any(re.search(r"\d", cell) for cell in frame[1].unique()):
         raise DataError(
             f"{table.name} has no header, and IDs, histories, counts and covariates look alike. "
             "Add a first row that names the columns, such as: history count sex."

@@ -11,10 +11,17 @@ from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import live_dead, mark, mark_kinds, varying
 from tagmove.formats.bare_histories import read_bare
-from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, split_column, with_covariates
+from tagmove.formats.history_strings import (
+    PER_ANIMAL,
+    Written,
+    check_cells,
+    split_column,
+    split_letters,
+    with_covariates,
+)
 from tagmove.formats.occasions import Intervals, Occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
-from tagmove.tables import files, frames, unused
+from tagmove.tables import files, frames, unused, whole_columns
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, check_labels, plain
 
@@ -133,7 +140,10 @@ def _from_inp(
     table, values = varying.from_columns(mark.history_table(inp, groups, covariates), changing)
     names = None
     if "group" in table:  # a record can hold several rows
-        names = [f"{line}:{group}" for line, group in table.frame["group"].items()]
+        names = [
+            f"{line}:{group}"
+            for line, group in zip(table.frame.index.tolist(), table.frame["group"].tolist(), strict=True)
+        ]
     return Found(replace(_strings(table), varying=values), occasions, intervals, names)
 
 
@@ -218,9 +228,17 @@ def _other_columns(table: Table, covariates: Sequence[str] | None) -> list[str]:
 
 def _in_columns(table: Table, headers: list[str], covariates: Sequence[str] | None) -> Written:
     check_cells(len(table), len(headers))
-    cells, symbols = pd.factorize(table.frame[headers].to_numpy(object).ravel(), use_na_sentinel=False)
+    cells, symbols = _symbols(table.frame[headers])
     rest = with_covariates(replace(table, frame=table.frame.drop(columns=headers)), covariates)
-    return Written(rest, cells.reshape(len(table), len(headers)), list(symbols))
+    return Written(rest, cells, symbols)
+
+
+def _symbols(frame: pd.DataFrame) -> tuple[np.ndarray, list[Label]]:
+    """Each cell's position in the distinct cells, and those in the order that they appear row by row."""
+    if (letters := whole_columns.single_letters(frame)) is not None:
+        return split_letters(letters)
+    cells, symbols = pd.factorize(frame.to_numpy(object).ravel(), use_na_sentinel=False)
+    return cells.reshape(frame.shape), list(symbols)
 
 
 def _holds_other_values(table: Table, occasions: Mapping[str, int], names: Sequence[str]) -> bool:

@@ -69,13 +69,18 @@ def split_column(table: Table) -> Written:
     """Split the column ``history``. Strings of ASCII codes, all of one length, are split at once."""
     text = whole_columns.arrow_text(table.frame["history"])
     letters = None if text is None else whole_columns.letters(text)
-    distinct = np.zeros(0, np.uint8) if letters is None else pd.unique(letters.ravel())
-    if letters is None or ord(",") in distinct:
+    if letters is None or (letters == ord(",")).any():
         return split_histories(table, table.frame["history"].to_numpy(object).tolist())
     check_cells(*letters.shape)
+    return Written(table, *split_letters(letters))
+
+
+def split_letters(letters: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """From ASCII codes: the position of each in the symbols, and the symbols in order of first appearance."""
+    distinct = pd.unique(letters.ravel())
     position = np.zeros(128, np.uint8)
     position[distinct] = range(len(distinct))
-    return Written(table, looked_up(position, letters), [chr(letter) for letter in distinct])
+    return looked_up(position, letters), [chr(letter) for letter in distinct]
 
 
 def _common_length(table: Table, rows: Sequence[Sequence[Label]]) -> int:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tagmove.errors import DataError
 from tagmove.tables import files
@@ -18,6 +20,7 @@ _LAYOUTS = {
     "recovery matrix": "is a recovery matrix, not live encounters. Read it with tm.TagReturns.from_mark",
 }
 _STATEMENT = re.compile(r"(?i)proc\s+\w|glabel\s*\(|time\s+intervals?\b|icovariates\b|strata\b")
+_OPENS_LIKE_STATEMENT = "(?i)^(proc|glabel|time|icovariates|strata)"
 
 
 @dataclass(frozen=True)
@@ -28,12 +31,32 @@ class Record:
     fields: list[str]
 
 
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Records held by column, since there may be millions."""
+
+    lines: np.ndarray
+    fields: pa.ListArray
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def listed(self) -> list[Record]:
+        return list(map(Record, self.lines.tolist(), self.fields.to_pylist()))
+
+    def take(self, rows: np.ndarray) -> "Records":
+        return Records(self.lines[rows], self.fields.take(rows))
+
+    def column(self, place: int) -> pa.Array:
+        return self.fields.values.take(self.fields.offsets.to_numpy()[:-1] + place)
+
+
 @dataclass(frozen=True)
 class Inp:
     """A file's records of data, and what its statements say about them."""
 
     file: File
-    records: list[Record]
+    records: Records
     comments: str
     settings: Mapping[str, str]  # of ``proc chmatrix``, such as occasions, groups and etype
     labels: Mapping[int, str]  # by group number
@@ -94,15 +117,16 @@ def is_inp(file: File) -> bool:
 def read_inp(file: File) -> Inp:
     # Only comments and labels can hold anything but ASCII, so the code page cannot change a number.
     text = files.decode(files.read_bytes(file), file, announce=False)
-    records, unused = [], []
+    records, unused = _records(text, file), []
     settings: dict[str, str] = {}
     labels: dict[int, str] = {}
     intervals = covariates = None
-    in_model = False  # from ``proc estimate`` on, a file describes a model and no longer the data
-    for record in _records(text, file):
+    is_data = np.ones(len(records), bool)
+    suspects = np.flatnonzero(pc.match_substring_regex(records.column(0), _OPENS_LIKE_STATEMENT))
+    for row, record in zip(suspects, records.take(suspects).listed(), strict=True):
         statement = " ".join(record.fields)
         if re.match(r"(?i)proc (?!title|chmatrix)", statement):
-            in_model = True
+            is_data[row:] = False  # from ``proc estimate`` on, a file describes a model and no longer the data
             unused.append(" ".join(record.fields[:2]))
         elif re.match(r"(?i)proc chmatrix", statement):
             if settings:
@@ -119,29 +143,31 @@ def read_inp(file: File) -> Inp:
             unused.append(statement[:40])
         elif _STATEMENT.match(statement):
             raise DataError(f"{file}, row {record.line}: the statement {statement[:40]!r} is malformed. Correct it.")
-        elif not in_model:
-            records.append(record)
-    if not records:
+        else:
+            continue
+        is_data[row] = False
+    if not is_data.any():
         raise DataError(f"{file} holds no records.")
     comments = " ".join(re.findall(r"(?s)/\*(.*?)\*/", text))
+    records = records if is_data.all() else records.take(np.flatnonzero(is_data))
     return Inp(file, records, comments, settings, labels, intervals, covariates, unused)
 
 
-def _records(text: str, file: File) -> list[Record]:
-    *statements, rest = without_comments(text, file).split(";")
-    records, line = [], 1
-    for statement in [*statements, rest]:
-        if fields := statement.split():
-            records.append(Record(line + statement.count("\n", 0, statement.find(fields[0])), fields))
-        line += statement.count("\n")
-    if rest.strip():
-        raise DataError(f"{file}, row {records[-1].line}: the record does not end in a semicolon. Add one.")
-    return records
+def _records(text: str, file: File) -> Records:
+    statements = pc.split_pattern(pa.array([without_comments(text, file)], pa.string()), ";").values
+    last_lines = 1 + np.cumsum(pc.count_substring(statements, "\n"))
+    statements = pc.utf8_ltrim_whitespace(statements)
+    lines = last_lines - np.asarray(pc.count_substring(statements, "\n"))
+    is_filled = np.asarray(pc.binary_length(statements)) > 0
+    if is_filled[-1]:
+        raise DataError(f"{file}, row {lines[-1]}: the record does not end in a semicolon. Add one.")
+    statements = pc.utf8_rtrim_whitespace(statements.filter(is_filled))
+    return Records(lines[is_filled], pc.utf8_split_whitespace(statements))
 
 
-def layout(records: Sequence[Record]) -> str | None:
+def layout(records: Records) -> str | None:
     """The summary layout that the file announces, if it does not hold histories."""
-    opening = " ".join(records[0].fields[:2]).lower()
+    opening = " ".join(records.fields[0].as_py()[:2]).lower()
     return next((name for name in _LAYOUTS if opening == name), None)
 
 
@@ -150,14 +176,13 @@ def history_table(inp: Inp, groups: Sequence[Label] | None, covariates: Sequence
     file, records = inp.file, inp.records
     if name := layout(records):
         raise DataError(f"{file} {_LAYOUTS[name]}.")
-    widths = np.array([len(record.fields) - 1 for record in records])
+    widths = np.diff(records.fields.offsets) - 1
     width = int(np.bincount(widths).argmax() if len(records) > 2 else widths.min())
-    for record in records:
-        if len(record.fields) - 1 != width or not width:
-            raise DataError(
-                f"{file}, row {record.line}: {len(record.fields) - 1} values follow the history, and it needs "
-                f"{max(width, 1)}. Look for a missing semicolon or count."
-            )
+    if (odd := (widths != width) | (width == 0)).any():
+        raise DataError(
+            f"{file}, row {records.lines[odd][0]}: {widths[odd][0]} values follow the history, and it needs "
+            f"{max(width, 1)}. Look for a missing semicolon or count."
+        )
     groups = inp.groups(groups)
     covariates = inp.covariates if covariates is None else covariates
     covariates = [] if covariates is None else covariates
@@ -173,12 +198,11 @@ def history_table(inp: Inp, groups: Sequence[Label] | None, covariates: Sequence
         raise DataError(f"A covariate cannot be called {taken.pop()!r}. Choose another name.")
     counted = [f"count of {group}" for group in groups] or ["count"]
     names = ["history", *counted, *covariates]
-    frame = pd.DataFrame([r.fields for r in records], [r.line for r in records], names, dtype=object)
+    cells = {i: pd.arrays.ArrowExtensionArray(records.column(i)) for i in range(len(names))}
+    frame = pd.DataFrame(cells, records.lines, copy=False).set_axis(names, axis=1)
     wide = Table(str(file), frame, {name: name for name in names}, from_file=True, decimal=".")
     counts = np.column_stack([wide.counts(name, low=-(10**9)) for name in counted])
-    group, row = np.nonzero(counts.T)
-    order = np.lexsort((group, row))
-    group, row = group[order], row[order]
+    row, group = np.nonzero(counts)
     long = frame[["history"]].assign(**{name: wide.numbers(name) for name in covariates}).iloc[row]
     long = long.assign(count=np.abs(counts[row, group]), lost=counts[row, group] < 0)
     if groups:

@@ -79,8 +79,9 @@ def check_live(inp: Inp, *, confirmed: bool) -> None:
     confirm = _CONFIRM.format(layout="inp")
     if kind := _stated_kind(inp):
         raise DataError(f"{inp.file} states that it holds {kind}. {_advice(kind)} {confirm}")
-    histories = [record.fields[0] for record in inp.records]
-    check_pattern(str(inp.file), histories, "inp")
+    histories = inp.records.column(0)[:1000].to_pylist()
+    if may_be_pairs(histories):  # the first few mostly rule that out
+        check_pattern(str(inp.file), inp.records.column(0).unique().to_pylist(), "inp")
     stated = inp.settings.get("occasions")
     if stated is not None and stated != str(len(histories[0])):
         raise DataError(

@@ -43,8 +43,8 @@ def read(
             unused.refuse_options("recovery matrices", covariates=covariates, ignore=ignore)
             return _matrices(inp, groups, first_time)
         if mark.layout(inp.records) is None:  # say what the histories are before asking about their columns
-            lines = Table(str(file), pd.DataFrame(index=[record.line for record in inp.records]), {})
-            _release_and_recovery(lines, [record.fields[0] for record in inp.records])
+            lines = Table(str(file), pd.DataFrame(index=inp.records.lines), {})
+            _release_and_recovery(lines, inp.records.column(0).to_pylist())
         table = mark.history_table(inp, groups, covariates)
         lost = table.frame.pop("lost").to_numpy()
         table.refuse(lost, "count", "is negative in the file, which dead recoveries cannot be.")
@@ -134,7 +134,7 @@ def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Sequence[Label] 
 
 def _matrices(inp: mark.Inp, groups: Sequence[Label] | None, first_time: int) -> tuple[Table, Table, range]:
     """Each matrix is a triangle with a row for each release, and then a row of the numbers released."""
-    file, records = inp.file, inp.records
+    file, records = inp.file, inp.records.listed()
     heads = [i for i, record in enumerate(records) if re.match(r"(?i)recovery matrix", " ".join(record.fields))]
     numbers = _group_numbers(inp, [records[head] for head in heads])
     names = _group_names(inp, numbers, groups)

@@ -4,14 +4,19 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 
+import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from tagmove.errors import DataError
-from tagmove.tables import files
+from tagmove.tables import delimited, files
+from tagmove.tables.delimited import Rows
 from tagmove.tables.files import File
 from tagmove.tables.reading import Layout
 from tagmove.tables.table import Table
+from tagmove.tables.threads import in_threads
 
 _LOTEK_SECTION = "Decoded Tag Data:"
 _LOTEK_ROW = re.compile(
@@ -33,13 +38,30 @@ def read_fathom(file: File, encoding: str, header: list[str], layout: Layout, he
     """The DET records. The file's other records are receiver logs, or the same detections with sensor values."""
     name = f"detections ({file})"
     positions = layout.match(header, headers, name)
-    rows = {}
-    for number, line in _lines(file, encoding):
-        if line.startswith(("DET,", '"DET",')):
-            cells = next(csv.reader([line]))
-            rows[number] = [cells[i] if i < len(cells) else "" for i in positions.values()]
-    frame = pd.DataFrame(list(rows.values()), list(rows), list(positions), dtype=object)
+    groups, first_line = [], 1
+    split = partial(_det_records, places=list(positions.values()))
+    for found, respelled in in_threads(split, _blocks(file, encoding)):
+        if respelled.any():
+            raise DataError(
+                f"{name}, row {first_line + respelled.argmax()}: this DET record is not as Fathom writes it, with "
+                "plain commas between the cells. Export the file again, and do not save it from a spreadsheet."
+            )
+        groups += [Rows(first_line + rows.lines, rows.cells) for rows in found]
+        first_line += len(respelled)
+    frame = delimited.as_frame(groups, len(positions)).set_axis(list(positions), axis=1)
     return Table(name, frame, {column: header[i] for column, i in positions.items()}, day_first=file.day_first)
+
+
+def _det_records(text: str, places: list[int]) -> tuple[list[Rows], np.ndarray]:
+    """The cells at these places of each DET record, with lines numbered from 0; and which lines hold one respelled."""
+    lines = delimited.lines_of(text)
+    is_record = np.asarray(pc.or_(pc.starts_with(lines, "DET,"), pc.starts_with(lines, '"DET",')))
+    respelled = ~is_record
+    respelled[~is_record] = pc.match_substring_regex(lines.filter(~is_record), r'^ *"?DET"? *[,;\t|]')
+    chosen = np.flatnonzero(is_record)
+    groups = delimited.split_lines(lines.take(chosen), ",") if len(chosen) else []
+    filled = [rows for rows in groups if len(rows.lines)]
+    return [Rows(chosen[rows.lines], rows.fitted(max(places) + 1).select(places)) for rows in filled], respelled
 
 
 def is_lotek(head: str) -> bool:
@@ -48,7 +70,8 @@ def is_lotek(head: str) -> bool:
 
 def read_lotek(file: File, encoding: str) -> Table:
     """The decoded tag data of a WHS receiver's text export. Its GMT correction is the offset of its clock."""
-    name, lines = f"detections ({file})", _lines(file, encoding)
+    name = f"detections ({file})"
+    lines = enumerate((line for block in _blocks(file, encoding) for line in block.removesuffix("\n").split("\n")), 1)
     settings = {}
     for _, line in lines:
         if line.startswith(_LOTEK_SECTION):
@@ -72,7 +95,8 @@ def read_lotek(file: File, encoding: str) -> Table:
     return Table(name, frame, headers, day_first=file.day_first)
 
 
-def _lines(file: File, encoding: str) -> Iterator[tuple[int, str]]:
+def _blocks(file: File, encoding: str) -> Iterator[str]:
+    """The text in whole lines. A receiver's own records may hold bytes that are no text."""
     with files.open_bytes(file) as raw, io.TextIOWrapper(raw, encoding, "replace") as text:
-        for number, line in enumerate(text, 1):
-            yield number, line.rstrip("\n")
+        while block := text.read(delimited.BLOCK_CHARACTERS) + text.readline():
+            yield block

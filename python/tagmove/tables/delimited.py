@@ -4,6 +4,7 @@ import io
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from csv import reader
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -88,6 +89,36 @@ def listed(blocks: Iterable[list[Rows]]) -> Iterator[Row]:
         yield from sorted(found.items())
 
 
+def grouped(rows: Iterable[Row]) -> list[Rows]:
+    """The reverse of `listed`."""
+    by_width: dict[int, list[Row]] = defaultdict(list)
+    for row in rows:
+        by_width[len(row[1])].append(row)
+    groups = []
+    for width, alike in by_width.items():
+        lines, cells = zip(*alike, strict=True)
+        groups.append(Rows(np.array(lines), pa.table(list(map(list, zip(*cells, strict=True))), _names(width))))
+    return groups
+
+
+def lines_of(text: str) -> pa.Array:
+    return pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").values
+
+
+def _as_text(lines: pa.Array) -> str:
+    return pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_py() + "\n"
+
+
+def split_lines(lines: pa.Array, delimiter: str) -> list[Rows]:
+    """Each line as a row, whatever its quotation marks, numbered from 0."""
+    whole = _as_text(lines)
+    groups = _split(whole, delimiter)
+    if '"' in whole and any(_has_line_break(column) for rows in groups for column in rows.cells.columns):
+        cells = (next(reader([line], delimiter=delimiter)) for line in lines.to_pylist())
+        return grouped(enumerate(cells))
+    return groups
+
+
 def as_frame(groups: list[Rows], width: int) -> pd.DataFrame:
     """Rows in the order of their lines, which are the index, with numbered columns."""
     if not groups or not width:
@@ -151,9 +182,11 @@ def _split_block(text: str, delimiter: str) -> _Block:
 
 def _regular(text: str, delimiter: str) -> str:
     """The text as Arrow needs it: one character between cells, and no space before an opening quotation mark."""
+    if delimiter == SPACES and '"' in text:
+        return "\n".join(_SEPARATOR.join(_spaced_cells(line)) for line in text.split("\n"))
     if delimiter == SPACES:
-        split = _spaced_cells if '"' in text else str.split
-        return "\n".join(_SEPARATOR.join(split(line)) for line in text.split("\n"))
+        cells = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines_of(text)))
+        return _as_text(pc.binary_join(cells, _SEPARATOR))
     if '"' not in text or ' "' not in text:
         return text
     return re.sub(rf'(?<![^\n{delimiter}]) *("(?:[^"]++|"")*+"?)', r"\1", text)
@@ -234,14 +267,18 @@ def _names(width: int) -> list[str]:
     return [str(i) for i in range(width)]
 
 
+def _has_line_break(column: pa.ChunkedArray) -> bool:
+    contents = (chunk.buffers()[2] for chunk in column.chunks)
+    return any(content is not None and b"\n" in content.to_pybytes() for content in contents)
+
+
 def _count_quoted_lines(groups: list[Rows], heights: np.ndarray, delimiter: str) -> list[int]:
     """Add the line breaks inside cells to ``heights``, and list the rows whose cells have swallowed other rows."""
     unclosed = []
     for rows in groups:
         least = max(rows.cells.num_columns - 1, 1)
         for column in rows.cells.columns:
-            data = (chunk.buffers()[2] for chunk in column.chunks)
-            if not any(buffer is not None and b"\n" in buffer.to_pybytes() for buffer in data):
+            if not _has_line_break(column):
                 continue
             broken = pc.match_substring(column, "\n").to_numpy()
             for row, cell in zip(rows.lines[broken], column.filter(broken).to_pylist(), strict=True):

@@ -25,6 +25,9 @@ def _chunks_of_text(cells: pd.Index | pd.Series) -> pa.Array | pa.ChunkedArray |
 def tidy(text: pa.Array) -> np.ndarray:
     """Which cells are filled, in ASCII, and have no space at either end."""
     lengths = pc.binary_length(text)
+    content = np.frombuffer(text.buffers()[2] or b"", np.uint8)
+    if content.min(initial=255) > ord(" ") and content.max(initial=0) <= ord("~"):
+        return np.asarray(lengths) > 0
     trimmed = pc.equal(pc.binary_length(pc.ascii_trim(text, " ")), lengths)
     return np.asarray(pc.and_(pc.and_(pc.ascii_is_printable(text), trimmed), pc.greater(lengths, 0)))
 
@@ -62,6 +65,18 @@ def letters(text: pa.Array) -> np.ndarray | None:
     codes = np.frombuffer(text.buffers()[1], np.uint8, len(text) * longest, text.offset * longest).reshape(-1, longest)
     is_tidy = codes.min() >= ord(" ") and codes.max() <= ord("~") and codes[:, [0, -1]].min() > ord(" ")
     return codes if is_tidy else None
+
+
+def single_letters(frame: pd.DataFrame) -> np.ndarray | None:
+    """The ASCII codes as (row, column), if each cell is one tidy character."""
+    columns = []
+    for _, cells in frame.items():
+        text = arrow_text(cells)
+        codes = None if text is None else letters(text)
+        if codes is None or codes.shape[1] > 1:
+            return None
+        columns.append(codes)
+    return np.hstack(columns) if columns else None
 
 
 def numbers(cells: pd.Index, decimal: str | None) -> np.ndarray:
