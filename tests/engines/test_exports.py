@@ -25,7 +25,7 @@ pathlib.Path("values.json").write_text(json.dumps(values))
 @pytest.mark.slow
 @pytest.mark.parametrize("program", ["matrix_recovery", "arnason_schwarz", "spatial_brownie", "age_structured"])
 def test_pystan_gives_the_same_log_density(program, tmp_path):
-    if subprocess.run([PYTHON, "-c", "import stan"], capture_output=True).returncode:
+    if subprocess.run([PYTHON, "-c", "from stan import build"], capture_output=True).returncode:  # not our stan/
         pytest.skip("no PyStan: install it, or name a Python that has it in TAGMOVE_PYSTAN_PYTHON")
     model = small_models()[program]
     data, changes = inside(model).replicate(model.prior(1, seed=3).isel(chain=0, draw=0), 1)

@@ -62,16 +62,6 @@ def recorded(fit: Fit, name: str) -> Any:
     return json.loads(group(fit, "posterior").attrs.get(name, "null"))
 
 
-def diagnostic(draws: np.ndarray, kind: str) -> float:
-    """``"r_hat"``, or the effective sample size of kind bulk, tail or mean, of a (chain, draw) array."""
-    if draws.shape[1] < 4 or (kind == "r_hat" and len(draws) < 2):
-        return np.nan
-    with quiet(), np.errstate(all="ignore"):
-        if kind == "r_hat":
-            return float(arviz().rhat(draws))
-        return float(arviz().ess(draws, method=kind, prob=(0.05, 0.95) if kind == "tail" else None))
-
-
 def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """Normalised PSIS log weights for leaving out each row of an (outcome, sample) array, and Pareto k."""
     with quiet(), np.errstate(all="ignore"):

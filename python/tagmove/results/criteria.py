@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 from tagmove.errors import DataError, warn
-from tagmove.results import container, outcomes, ranking
+from tagmove.results import container, convergence, outcomes, ranking
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.marks import is_simulated, marked
@@ -242,7 +242,7 @@ def _relative_efficiency(posterior: xr.Dataset) -> float:
         for cell in array.transpose(..., *SAMPLE_DIMS).values.reshape(-1, chains, draws)
     ]
     spaced = cells[:: len(cells) // 500 + 1]  # a mean needs no more
-    return float(np.nanmean([container.diagnostic(cell, "mean") for cell in spaced]) / (chains * draws))
+    return float(np.nanmean(convergence.ess_of_mean(np.array(spaced))) / (chains * draws))
 
 
 def _stacking_weights(elpd: np.ndarray, counts: np.ndarray) -> np.ndarray:

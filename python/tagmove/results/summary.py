@@ -10,7 +10,7 @@ import xarray as xr
 from tagmove.arguments import check_choice, check_interval
 from tagmove.errors import DataError, some
 from tagmove.facade import inside
-from tagmove.results import container
+from tagmove.results import container, convergence
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.marks import is_simulated, marked, unidentifiable_cells
 from tagmove.results.maximum import MaximumLikelihood
@@ -19,7 +19,6 @@ from tagmove.results.surface import FIXED, NOT_IDENTIFIABLE
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100
-_DIAGNOSTICS = {"ess_bulk": "bulk", "ess_tail": "tail", "r_hat": "r_hat"}
 
 
 def summary(
@@ -129,7 +128,7 @@ def _rows(name: str, array: xr.DataArray, interval: float) -> pd.DataFrame:
     lower, median, upper = np.quantile(flat, [(1 - interval) / 2, 0.5, (1 + interval) / 2], axis=1)
     sd = np.where(is_free | np.isnan(median), flat.std(axis=1, ddof=min(flat.shape[1] - 1, 1)), 0)
     columns = {"mean": flat.mean(axis=1), "sd": sd, "lower": lower, "median": median, "upper": upper}
-    for column, kind in _DIAGNOSTICS.items():
-        columns[column] = np.full(len(cells), np.nan)
-        columns[column][is_free] = [container.diagnostic(cell, kind) for cell in cells[is_free]]
+    diagnostics = np.full((len(cells), len(convergence.COLUMNS)), np.nan)
+    diagnostics[is_free] = convergence.diagnostics(cells[is_free])
+    columns |= dict(zip(convergence.COLUMNS, diagnostics.T, strict=True))
     return pd.DataFrame(columns, index=cell_names(name, array, SAMPLE_DIMS))
