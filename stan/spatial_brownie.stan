@@ -126,6 +126,7 @@ transformed data {
   vector[n_outcomes] padded_counts = n_fish + fixed_dispersion;
   real known_dispersion = family == 3 && n_dispersions == 0 ? fixed_dispersion : 0;
   vector[n_outcomes] constant = count_constants(n_fish, known_dispersion);
+  constant[filled] = constant[filled] + n_fish[filled] .* log(size_of_cohort[filled]);
 }
 parameters {
   vector[n_mortalities] mortality_logit; // where log M lies between its bounds
@@ -214,18 +215,21 @@ transformed parameters {
     if (family == 1) {
       log_probability = log(chance);
     } else {
-      // Written out, since Stan's own functions return only the sum over cells.
-      vector[n_outcomes] mu = size_of_cohort .* chance;
-      log_probability = constant;
-      if (size(filled) > 0) {
-        log_probability += counts_log_mean(n_fish, mu, filled, ranks);
-      }
+      // Written out, since Stan's own functions return only the sum over cells. The mean is
+      // size_of_cohort .* chance. fma(a, b, c) is a .* b + c, at half the cost in CmdStan.
       if (family == 2) {
-        log_probability -= mu;
+        log_probability = fma(-size_of_cohort, chance, constant);
       } else if (n_dispersions == 0) {
-        log_probability -= padded_counts .* log(mu + fixed_dispersion);
+        vector[n_outcomes] padded_mean = fma(size_of_cohort, chance, fixed_dispersion);
+        log_probability = fma(-padded_counts, log(padded_mean), constant);
       } else {
-        log_probability += dispersion_terms(n_fish, mu, exp(log_dispersion[1]), filled, ranks);
+        log_probability = constant
+                          + dispersion_terms(n_fish, size_of_cohort .* chance,
+                                             exp(log_dispersion[1]), filled, ranks);
+      }
+      if (size(filled) > 0) {
+        vector[size(filled)] so_far = log_probability[filled];
+        log_probability[filled] = fma(n_fish[filled], log(chance[filled]), so_far);
       }
     }
   }
