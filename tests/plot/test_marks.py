@@ -184,14 +184,6 @@ def test_years_do_not_run_together_in_narrow_axes():
     assert len(boxes) > 2 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
-def test_a_maximum_just_short_of_a_bound_is_marked():
-    histories = tm.Histories(["111", "110", "101", "100"], counts=[10, 10, 10, 11])
-    best = tm.ArnasonSchwarz(histories, survival=tm.Rate(by=[]), detection=tm.Rate(fixed=0.5)).maximize(starts=1)
-    survival = tm.summary(best, "survival").iloc[0]
-    assert 0 < 1 - survival["estimate"] < survival["se"] / 2
-    assert legend_of(tm.plot.rate(best, "survival")) == ["on or near a bound"]
-
-
 def test_a_study_of_one_season_has_its_states_along_one_axis():
     draws = np.random.default_rng(1).uniform(size=(1, 9, 1, 5))
     coords = {"season": ["all"], "state": list("ABCDE")}

@@ -80,6 +80,21 @@ def test_an_estimate_on_a_bound_has_profile_limits(interval):
     assert best.covariance().loc["detection"].isna().all()
 
 
+def test_an_estimate_just_short_of_a_bound_has_a_profile_limit(tmp_path):
+    counts = {"111": 12, "110": 11, "101": 11, "100": 14, "011": 10, "010": 11}
+    best = cjs(counts).maximize()
+
+    def excess(survival):
+        fitted = optimize.minimize_scalar(lambda p: -oracle(counts, survival, p), bounds=(0.01, 0.999))
+        return 2 * (best.log_likelihood + fitted.fun) - stats.chi2(1).ppf(0.95)
+
+    row = tm.summary(best).loc["survival"]
+    assert 0 < 1 - row["estimate"] < row["se"] / 2 and row["note"] == ""
+    assert row["lower"] == pytest.approx(optimize.brentq(excess, 0.3, row["estimate"]), abs=0.003)
+    tm.save(best, tmp_path / "best.nc")
+    pd.testing.assert_frame_equal(tm.summary(tm.load(tmp_path / "best.nc")), tm.summary(best))
+
+
 def test_limits_of_the_herring_stay_in_range_and_reach_derived_quantities(herring, herring_mle):
     table = tm.summary(herring_mle)
     assert (table["note"] == "boundary").any()

@@ -87,12 +87,8 @@ def _search(
             fingerprint=definition.outcomes.fingerprint,
             origin=LiveOrigin(definition, probed, peak.curvature),
         )
-        if any(np.any(each.boundary) for each in surface.assessed.values()):
-            # A profile takes many single gradients, for each of which CmdStan would start a process.
-            quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
-            profiles, far_ends = profiling.profile(target, quick, peak, surface.assessed)
-            surface = replace(surface, profiles=profiles)
-            relied_on.extend(far_ends)
+        surface, far_ends = profiling.profiled(target, density, peak, surface)
+        relied_on.extend(far_ends)
         relied_on.extend(approximating.around(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
         log_likelihood = peak.value * target.overdispersion
         if approximation:  # tests and criteria take small differences between models

@@ -1,41 +1,72 @@
-"""Profile the likelihood away from each bound that an estimate lies on, where a standard error says nothing."""
+"""Profile the likelihood away from each bound that an estimate lies on or near, where a standard error misleads."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import null_space
 from scipy.optimize import minimize
 
+from tagmove import engines
 from tagmove.engines.interface import Density
 from tagmove.inference.mode import Mode
 from tagmove.inference.target import Target
 from tagmove.results import probes
-from tagmove.results.limits import Profiles
+from tagmove.results.limits import Profiles, is_near_bound, scale_of
+from tagmove.results.surface import Surface
 
 _MOST_PATHS = 100
+_MOST_NEAR_PATHS = 25
 _MOST_STEPS = 60
 _FAR_ENOUGH = 11.0  # in deviance: a 99.9% interval
 _REACH = 8.0  # a parameter further than this from its guess has too little slope to measure
 
 
-def profile(
-    target: Target, density: Density, peak: Mode, assessed: dict[str, probes.Assessment]
-) -> tuple[Profiles | None, list[np.ndarray]]:
-    """The paths, and the point at which each ends.
+def profiled(target: Target, density: Density, peak: Mode, surface: Surface) -> tuple[Surface, list[np.ndarray]]:
+    """The surface with its profiles, and the point at which each path ends.
 
     Other estimates that are on a bound stay there, so these are the limits of one estimate at a time.
     """
     firm = probes.is_firm(peak.curvature)
-    if firm.all():
-        return None, []
-    adjustable = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])
-    directions = _inward(target, density, peak, peak.axes[:, ~firm], assessed)
-    paths = [list(_walk(density, peak, direction, adjustable)) for direction in directions]
+    is_on_bound = not firm.all() and any(np.any(each.boundary) for each in surface.assessed.values())
+    off_near_bounds = _away_from_near_bounds(surface)
+    if not is_on_bound and not off_near_bounds:
+        return surface, []
+    if density.engine != "embedded":  # a path takes many single gradients, for each of which CmdStan starts anew
+        density = engines.start(density.problem, "embedded")
+
+    standard = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])  # one standard error along each axis
+    off_bounds = _inward(target, density, peak, peak.axes[:, ~firm], surface.assessed) if is_on_bound else []
+    on = [list(_walk(density, peak, direction, standard)) for direction in off_bounds]
+    near = [list(_walk(density, peak, standard @ away, standard @ null_space(away[None]))) for away in off_near_bounds]
+    found = replace(surface, profiles=_gathered(target, density, on), near_profiles=_gathered(target, density, near))
+    return found, [path[-1][0] for path in on + near]
+
+
+def _gathered(target: Target, density: Density, paths: list[list[tuple[np.ndarray, float]]]) -> Profiles | None:
     if not paths:
-        return None, []
+        return None
     points, deviances = zip(*(step for path in paths for step in path), strict=True)
     path = np.repeat(np.arange(len(paths)), [len(each) for each in paths])
-    return Profiles(target.at(density, np.array(points)), path, np.array(deviances)), [each[-1][0] for each in paths]
+    return Profiles(target.at(density, np.array(points)), path, np.array(deviances))
+
+
+def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
+    """Each distinct direction, among the firm axes, that takes an estimate from a near bound. None if too many do."""
+    found: list[np.ndarray] = []
+    for name, each in surface.assessed.items():
+        scale = scale_of(surface.probed[name])
+        near = is_near_bound(each.estimate, each.se, scale)
+        steps = probes.standard_steps(surface.probed[name].values, surface.curvature)
+        steps = np.where((scale == "logit") & (each.estimate > 0.5), -steps, steps)
+        for step in steps[:, near].T:
+            direction = step / np.linalg.norm(step)
+            if all(direction @ other < 0.999 for other in found):
+                found.append(direction)
+            if len(found) > _MOST_NEAR_PATHS:
+                return []
+    return found
 
 
 def _inward(

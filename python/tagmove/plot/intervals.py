@@ -62,10 +62,6 @@ def caption(subject: str, limits: xr.Dataset, where: Mapping[str, Label], interv
 
 def _of_maximum(result: MaximumLikelihood, name: str, interval: float) -> xr.Dataset:
     table, template = inside(result).table([name], interval), result.estimates[name]
-    room = {"logit": np.minimum(table["estimate"], 1 - table["estimate"]), "log": table["estimate"]}
-    if (scale := scale_of(template)) in room:  # so near a bound, Wald's limits can span the whole range
-        is_near = (table["note"] == "") & room[scale].between(0, table["se"] / 2)
-        table = table.assign(note=table["note"].mask(is_near, BOUNDARY))
     parts = {"centre": "estimate", "lower": "lower", "upper": "upper", "note": "note"}
     return xr.Dataset(
         {part: template.copy(data=table[column].to_numpy().reshape(template.shape)) for part, column in parts.items()}

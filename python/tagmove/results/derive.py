@@ -139,5 +139,5 @@ def _by_delta_method(
     return replace(
         result,
         rivals=tuple(_by_delta_method(rival, function, outside) for rival in result.rivals),
-        _inside=replace(surface, probed=derived, profiles=profiles, outside_slopes=slopes),
+        _inside=replace(surface, probed=derived, profiles=profiles, near_profiles=None, outside_slopes=slopes),
     )

@@ -34,6 +34,12 @@ def wald(estimate: np.ndarray, se: np.ndarray, scale: str, interval: float) -> n
     return np.where(se == 0, estimate, limits)
 
 
+def is_near_bound(estimate: np.ndarray, se: np.ndarray, scale: str) -> np.ndarray:
+    """Whether a bound is within one standard error, where Wald's limits can span the whole range."""
+    room = {"logit": np.minimum(estimate, 1 - estimate), "log": estimate}.get(scale, np.inf)
+    return np.asarray((room >= 0) & (room < se))
+
+
 @dataclass(frozen=True)
 class Profiles:
     """Paths that lead away from a maximum's bounds, with the other parameters at their best."""

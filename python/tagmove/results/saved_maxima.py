@@ -49,28 +49,36 @@ def as_groups(best: MaximumLikelihood) -> dict[str, xr.Dataset]:
         groups[f"{name}_outside"] = xr.Dataset(
             {key: (surface.probed[key].dims, slopes) for key, slopes in surface.outside_slopes.items()}
         )
-        if profiles := surface.profiles:
-            groups[name] = groups[name].assign(path=("point", profiles.path), deviance=("point", profiles.deviance))
-            groups[f"{name}_profiles"] = profiles.values
+        for prefix, profiles in {"": surface.profiles, "near_": surface.near_profiles}.items():
+            if profiles:
+                groups[name][f"{prefix}path"] = (f"{prefix}point", profiles.path)
+                groups[name][f"{prefix}deviance"] = (f"{prefix}point", profiles.deviance)
+                groups[f"{name}_{prefix}profiles"] = profiles.values
     return groups
 
 
 def from_groups(groups: Mapping[str, xr.Dataset]) -> MaximumLikelihood:
     found: list[MaximumLikelihood] = []
     while (name := f"maximum_{len(found)}") in groups:
-        own, profiles = groups[name], None
-        if "path" in own:
-            profiles = Profiles(groups[f"{name}_profiles"], own["path"].values, own["deviance"].values)
+        own = groups[name]
         surface = Surface(
             probed=groups[f"{name}_probed"],
             curvature=own["curvature"].values,
-            profiles=profiles,
+            profiles=_profiles(groups, name, ""),
+            near_profiles=_profiles(groups, name, "near_"),
             fingerprint=own.attrs["fingerprint"],
             origin=SavedOrigin(json.loads(own.attrs["saturated"]), groups[f"{name}_check"]),
             outside_slopes={str(key): array.values for key, array in groups[f"{name}_outside"].items()},
         )
         found.append(MaximumLikelihood(**json.loads(own.attrs["facts"]), _inside=surface))
     return replace(found[0], rivals=tuple(found[1:]))
+
+
+def _profiles(groups: Mapping[str, xr.Dataset], name: str, prefix: str) -> Profiles | None:
+    own = groups[name]
+    if f"{prefix}path" not in own:
+        return None
+    return Profiles(groups[f"{name}_{prefix}profiles"], own[f"{prefix}path"].values, own[f"{prefix}deviance"].values)
 
 
 def _saturated(origin: Origin) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.results import probes
-from tagmove.results.limits import Profiles, scale_of, wald
+from tagmove.results.limits import Profiles, is_near_bound, scale_of, wald
 from tagmove.results.names import cell_names
 
 BOUNDARY, FIXED, NOT_IDENTIFIABLE = "boundary", "fixed", "not identifiable"
@@ -31,6 +31,7 @@ class Surface:
     probed: xr.Dataset  # the quantities at the points that `probes.assess` takes, along ``sample``
     curvature: np.ndarray
     profiles: Profiles | None  # None if no estimate is on a bound
+    near_profiles: Profiles | None = None  # away from every estimate that `is_near_bound`, or from none
     fingerprint: str  # of the data
     origin: Origin
     # How a quantity moves with one standard error of each estimate from another study, along the first axis.
@@ -52,9 +53,13 @@ class Surface:
         return self.probed.isel(sample=0).copy(data=values)
 
     def limits(self, name: str, interval: float) -> np.ndarray:
-        """Lower and upper limits, along the first axis: Wald's, or from the profile for an estimate on a bound."""
-        each, array = self.assessed[name], self.probed[name]
-        limits = wald(each.estimate, each.se, scale_of(array), interval)
+        """Lower and upper limits, along the first axis: Wald's, or from the profile on or near a bound."""
+        each, scale = self.assessed[name], scale_of(self.probed[name])
+        limits = wald(each.estimate, each.se, scale, interval)
+        if self.near_profiles is not None:
+            is_near_one = (scale == "logit") & (each.estimate > 0.5)
+            is_far_limit = np.array([is_near_one, ~is_near_one]) & is_near_bound(each.estimate, each.se, scale)
+            limits = np.where(is_far_limit, self.near_profiles.limits(name, each.estimate, interval), limits)
         if self.profiles is not None and np.any(each.boundary):
             profiled = self.profiles.limits(name, each.estimate, interval)
             was_moved = np.ptp(profiled, axis=0) > 100 * np.abs(each.estimate - each.nearest_bound)
