@@ -7,6 +7,7 @@ from tagmove.goodness.contingency import ChiSquared
 _LEVEL = 0.05
 _SINCE_RELEASE = 'survival=tm.Rate(by=["since_release"]), since_release=[0, 1]'
 _SEEN_BEFORE = 'detection=tm.Rate(by=["seen_before"])'
+_TRAP_OR_AWAY = f"Use {_SEEN_BEFORE} or, if animals leave the sampled area for a time, a state in unobservable=."
 _GENERAL = "Model the difference with groups or covariates, or widen the intervals with overdispersion=c."
 
 
@@ -33,9 +34,9 @@ def advice(test: str, result: ChiSquared) -> str:
             )
         case "2.CT":
             kind = "sooner (trap-happy)" if result.lean > 0 else "later (trap-shy)"
-            return f"Animals just seen come back {kind} than those missed: a trap response. Use {_SEEN_BEFORE}."
+            return f"Animals just seen come back {kind} than those missed: a trap response. {_TRAP_OR_AWAY}"
         case "M.ITEC":
-            return f"Animals just seen come back unlike those missed, as in a trap response. Use {_SEEN_BEFORE}."
+            return f"Animals just seen come back unlike those missed, as in a trap response. {_TRAP_OR_AWAY}"
         case "WBWA":
             return f"Where animals go depends on where they were before: memory, which no option models. {_GENERAL}"
         case "2.CL" | "M.LTEC":

@@ -12,6 +12,7 @@ from tagmove.errors import DataError
 from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
 from tagmove.models.impossible import settle_impossible
+from tagmove.results.marks import marked
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.table import label_key
@@ -129,7 +130,7 @@ def mean_expected(returns: Cohorts, chances: Callable[[Rates], np.ndarray], resu
 
 def expected_table(returns: Cohorts, expected: np.ndarray, listed: np.ndarray) -> pd.DataFrame:
     cells = cell_rows(returns.recovered, listed)
-    return returns.cell_table(cells.assign(expected=at_cells(cells, expected)))
+    return marked(returns.cell_table(cells.assign(expected=at_cells(cells, expected))), returns.simulated)
 
 
 def recovery_cells(

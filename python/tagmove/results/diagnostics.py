@@ -12,6 +12,7 @@ from tagmove.errors import some
 from tagmove.results import container, rivalry
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.criteria import score
+from tagmove.results.marks import is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import VALUES, Misfit, attrs_of
 from tagmove.results.names import cell_names
@@ -23,6 +24,7 @@ DISPERSION_LIMIT = 1.2
 OVERLAP_LIMIT = 0.35  # Gimenez, Morgan & Brooks (2009)
 _EDGE, _PRESSING = 0.02, 0.15  # of the prior's mass beside a bound, and of the posterior's there
 _BINS = 20
+_BLIND_SPOT = "These counts cannot show transients or memory; tm.goodness_of_fit tests live recaptures for them."
 
 
 class Section(NamedTuple):
@@ -90,23 +92,24 @@ def check(fit: Fit | MaximumLikelihood) -> Report:
             "Information": _information_section(fit, parameters),
             "Prior bounds": _bounds_section(parameters),
         }
+    simulated = is_simulated(attrs)
     return Report(
         p_value=misfit.p_value("freeman_tukey"),
         overdispersion=misfit.c_hat,
-        cells=cells,
-        totals=totals,
-        parameters=parameters,
+        cells=marked(cells, simulated),
+        totals=marked(totals, simulated),
+        parameters=marked(parameters, simulated),
         _title=f"Check of {attrs['model']}, {attrs['data']} data",
         _sections={
             "Convergence": convergence,
-            "Fit": _fit_section(misfit, cells, totals),
+            "Fit": _fit_section(misfit, cells, totals, is_m_array=attrs.get("program") == "arnason_schwarz"),
             "Overdispersion": _dispersion_section(misfit),
             **others,
         },
     )
 
 
-def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame) -> Section:
+def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame, *, is_m_array: bool) -> Section:
     p_value = misfit.p_value("freeman_tukey")
     of_cells = (
         f"{p_value:.0%} of {misfit.replicates} data sets drawn from the fit have a larger Freeman-Tukey discrepancy "
@@ -116,7 +119,7 @@ def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame) -> S
     for by, rows in totals[totals["misfit"]].groupby("by", sort=False):
         problems.append(f"The model misses totals by {by}: {describe(rows)}.")
     of_totals = f"None of {len(totals):,} totals is out of line; the furthest is {describe(totals[:1])}."
-    return Section(problems, f"{of_cells} {of_totals}")
+    return Section(problems, " ".join([of_cells, of_totals, *([_BLIND_SPOT] if is_m_array else [])]))
 
 
 def _dispersion_section(misfit: Misfit) -> Section:
