@@ -20,6 +20,7 @@ from tagmove.errors import EngineError
 
 T = TypeVar("T")
 _DIGITS = 17  # enough to write a double exactly
+_PRECISE_SEARCH = ("algorithm=lbfgs", "history_size=20", "tol_rel_grad=1e4")  # so that equal maxima are seen to be
 _POINTS_PER_PROCESS = 128  # each has a file open, and macOS allows 256
 
 
@@ -79,7 +80,7 @@ class CmdStan:
         def optimize(scratch: Path, data: str) -> np.ndarray:
             (given,) = self._write_starts(scratch, start[None])
             with suppress(RuntimeError):  # a line search that gives up still writes how far it came
-                self._call(scratch, data, "optimize", f"init={given}")
+                self._call(scratch, data, "optimize", *_PRECISE_SEARCH, f"init={given}")
             columns, rows = stan_csv.read_table(scratch / "out.csv")
             return rows[-1, [not name.endswith("__") for name in columns.split(",")]][: len(start)]
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from tagmove import engines
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
+from tagmove.facade import inside
 from tagmove.inference import approximating, identifiability, mode, profiling, search
 from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
@@ -76,10 +77,12 @@ def _search(
     density = engines.start(target.problem.changed(use_prior=0), engine)
     ends = search.explore(density, target.spread, first, starts, rng)
     top = mode.refine(density, ends.points[0])
-    estimable = identifiability.analyse(target, density, top.point)
+    # What follows takes single gradients and the rates at many points, each of which costs CmdStan a process or a file.
+    quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
+    estimable = identifiability.analyse(target, quick, top.point)
 
     def described(peak: mode.Mode) -> MaximumLikelihood:
-        probed = target.at(density, np.concatenate([estimable.points, probes.around(peak.point, peak.axes.T)]))
+        probed = target.at(quick, np.concatenate([estimable.points, probes.around(peak.point, peak.axes.T)]))
         surface = Surface(
             probed=probed,
             curvature=peak.curvature,
@@ -87,8 +90,6 @@ def _search(
             fingerprint=definition.outcomes.fingerprint,
             origin=LiveOrigin(definition, probed, peak.curvature),
         )
-        surface, far_ends = profiling.profiled(target, density, peak, surface)
-        relied_on.extend(far_ends)
         relied_on.extend(approximating.around(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
         log_likelihood = peak.value * target.overdispersion
         if approximation:  # tests and criteria take small differences between models
@@ -106,13 +107,20 @@ def _search(
             _inside=surface,
         )
 
+    def with_profiles(peak: mode.Mode, maximum: MaximumLikelihood) -> MaximumLikelihood:
+        surface, far_ends = profiling.profiled(target, quick, peak, inside(maximum))
+        relied_on.extend(far_ends)
+        return replace(maximum, _inside=surface)
+
     highest = described(top)
 
     def is_far(points: np.ndarray) -> np.ndarray:
-        return rivalry.distances(highest, target.at(density, points)).max(axis=1) > 1
+        return rivalry.distances(highest, target.at(quick, points)).max(axis=1) > 1
 
-    others = map(described, search.rivals(density, target.spread, ends, top, is_far))
-    found = [highest, *(other for other in others if rivalry.are_apart(highest, other))]
+    found = [with_profiles(top, highest)]
+    for peak in search.rivals(density, target.spread, ends, top, is_far):
+        if rivalry.are_apart(highest, other := described(peak)):
+            found.append(with_profiles(peak, other))
     # Refining can lift a rival above the end of the highest climb.
     best, *rivals = sorted(found, key=lambda each: -round(each.log_likelihood, 4))
     return replace(best, rivals=tuple(rivals)), np.array(relied_on)

@@ -6,9 +6,11 @@ import numpy as np
 
 from tagmove.engines.interface import Density
 from tagmove.errors import EngineError
+from tagmove.results.probes import is_firm
 
 _STEP = 1e-4  # of the central differences that give the Hessian
 _LINE = np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4])
+_SETTLED, _CREEP = 1e-11, 1e-8  # gains in log density
 _SATURATED = 12.0  # a logit beyond this has almost no gradient, wherever its optimum is
 
 
@@ -61,19 +63,24 @@ def refine(density: Density, end: np.ndarray) -> Mode:
 
 def _newton(density: Density, point: np.ndarray) -> Mode:
     (value,), (gradient,) = density.gradient(point[None])
+    rises: list[float] = []
     for remaining in reversed(range(100)):
         eigenvalues, axes = curvature(density, point)
         slope = axes.T @ gradient
         # Absolute values make the step go uphill at a saddle; the floor keeps it short on a ridge.
         step = slope / np.maximum(np.abs(eigenvalues), 1e-7)
         gain = slope @ step
-        if not gain > 1e-11 or not remaining:
+        firm = is_firm(eigenvalues)
+        # Towards a bound the rises dwindle without end. Away from one they grow, however small they start.
+        is_creeping = len(rises) > 1 and rises[-1] < min(rises[-2], _CREEP) and slope[firm] @ step[firm] < _SETTLED
+        if not gain > _SETTLED or is_creeping or not remaining:
             break
         trials = point + _LINE[:, None] * (axes @ np.clip(step, -2, 2))
         values, gradients = density.gradient(trials)
         chosen = np.argmax(np.where(np.isfinite(gradients).all(axis=1), values, -np.inf))
         if not values[chosen] > value:
             break
+        rises.append(values[chosen] - value)
         point, value, gradient = trials[chosen], values[chosen], gradients[chosen]
     downhill = eigenvalues.min(initial=0) > -1e-3 - 1e-8 * eigenvalues.max(initial=0)
     return Mode(point, float(value), eigenvalues, axes, bool(gain < 1e-4 and downhill))

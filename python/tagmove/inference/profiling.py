@@ -8,7 +8,6 @@ import xarray as xr
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 
-from tagmove import engines
 from tagmove.engines.interface import Density
 from tagmove.inference.mode import Mode
 from tagmove.inference.target import Target
@@ -30,14 +29,9 @@ def profiled(target: Target, density: Density, peak: Mode, surface: Surface) -> 
     """
     firm = probes.is_firm(peak.curvature)
     is_on_bound = not firm.all() and any(np.any(each.boundary) for each in surface.assessed.values())
-    off_near_bounds = _away_from_near_bounds(surface)
-    if not is_on_bound and not off_near_bounds:
-        return surface, []
-    if density.engine != "embedded":  # a path takes many single gradients, for each of which CmdStan starts anew
-        density = engines.start(density.problem, "embedded")
-
     standard = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])  # one standard error along each axis
     off_bounds = _inward(target, density, peak, peak.axes[:, ~firm], surface.assessed) if is_on_bound else []
+    off_near_bounds = _away_from_near_bounds(surface)
     on = [list(_walk(density, peak, direction, standard)) for direction in off_bounds]
     near = [list(_walk(density, peak, standard @ away, standard @ null_space(away[None]))) for away in off_near_bounds]
     found = replace(surface, profiles=_gathered(target, density, on), near_profiles=_gathered(target, density, near))
