@@ -11,7 +11,7 @@ test: $(VENV)/.test
 	$(RUN) -m pytest -n auto --maxprocesses 4
 
 validate: $(VENV)/.test
-	$(RUN) -m pytest -m slow -s
+	$(RUN) -m pytest -m slow -s --durations=10
 
 notebooks: $(VENV)/.dev
 	$(RUN) .ci/run_notebooks.py $(SAVE)

@@ -12,7 +12,7 @@ MOST_DRAWS = 150  # of each chain
 _WARMUP = 50
 _TARGET_ACCEPT = 0.8
 _TOWARDS_POINTS = 0.75  # 0 would take the gradients alone, and 1 the points
-_WIDER = 1.5  # standard deviations
+_WIDER = 1.8  # standard deviations
 
 
 def piloted(density: Density, launched: Launch, draws: int, seed: int) -> Launch:

@@ -56,7 +56,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
         """A short pilot run learns too little of an estimated key, or of many matrices of movement."""
         if self.structure.ageing.estimated or self.structure.variant.dims:
             return Tuning(target_accept=0.93)
-        return Tuning(dense_metric=True, long_tailed=("inflection_logit", "slope_logit"))
+        return Tuning(target_accept=0.93, dense_metric=True, long_tailed=("inflection_logit", "slope_logit"))
 
     def _outcomes(self) -> Outcomes:
         """The aged samples follow the tagged fish in ``log_probability``, and are not outcomes."""
