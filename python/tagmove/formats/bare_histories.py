@@ -1,7 +1,7 @@
 """Histories that lack our kind of header: files with none at all, and E-SURGE's headed format."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -74,14 +74,15 @@ def _text_rows(text: str, file: File) -> tuple[list[Row], list[Rows]]:
     if not (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(delimited.grouped(head))):
         return [], []
     blocks = delimited.read(delimited.as_stream(text), delimiter, file)
-    return head, _filled_groups([rows.where(rows.lines > top[-1][0]) for block in blocks for rows in block])
+    return head, _filled_groups(rows.where(rows.lines > top[-1][0]) for block in blocks for rows in block)
 
 
-def _filled_groups(groups: Sequence[Rows]) -> list[Rows]:
+def _filled_groups(groups: Iterable[Rows]) -> list[Rows]:
     """As `_filled`."""
-    tidied = [
-        Rows(rows.lines, pa.table(list(map(_tidied, rows.cells.columns)), rows.cells.column_names)) for rows in groups
-    ]
+    tidied = (
+        Rows(rows.lines, pa.table([_tidied(column) for column in rows.cells.columns], rows.cells.column_names))
+        for rows in groups
+    )
     filled = [rows for rows in (rows.where(~rows.blank()) for rows in tidied) if len(rows.lines)]
     width = max((rows.cells.num_columns for rows in filled), default=0)
     while filled and all(rows.blank(width - 1).all() for rows in filled):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api.types import union_categoricals
 
 from tagmove.errors import DataError, some, warn
@@ -131,6 +132,7 @@ def read_exports(sources: Source | Sequence[Source], timezone: str | None, colum
             simulated |= bool(table.flags("simulated").any())
             stated = clocks.stated_zone(table.headers["time"]) or clocks.stated_zone(table.headers.get("date", ""))
             parts.append(_convert(table, stated or ("UTC" if is_utc else timezone)))
+    pa.default_memory_pool().release_unused()  # NumPy can then have the memory that held the text
     frame = in_order(parts)
     if simulated:
         frame["simulated"] = True
