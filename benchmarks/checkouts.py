@@ -27,6 +27,7 @@ HERE = Path(__file__).resolve().parent
 @dataclass(frozen=True)
 class Run:
     wall: float
+    wall_before_loo: float
     processor: float  # seconds, with those of child processes
     memory: float  # GB
     divergent: int
@@ -53,14 +54,16 @@ def measure(name: str, method: str, engine: str, seed: int) -> Run:
     with warnings.catch_warnings(record=True) as caught:
         if method == "fit":
             result = model.fit(seed=seed, engine=engine, progress=False)
+            before_loo = time.perf_counter() - wall
             tm.loo(result)
             divergent = int(result["sample_stats"]["diverging"].sum())
         else:
             result = model.maximize(engine=engine)
+            before_loo = time.perf_counter() - wall
     wall, processor = time.perf_counter() - wall, sum(os.times()[:4]) - processor
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux gives kB
     said = [str(warning.message)[:100] for warning in caught]
-    return Run(wall, processor, memory, divergent, said, tm.summary(result).to_json())
+    return Run(wall, before_loo, processor, memory, divergent, said, tm.summary(result).to_json())
 
 
 def on_checkout(checkout: Path, *arguments: str | int) -> Run:
@@ -87,7 +90,15 @@ def compare_fits(earlier: Path, name: str, engine: str, seeds: int) -> None:
         runs["this"] = on_checkout(HERE.parent, name, "fit", engine, seed)
         for label, run in runs.items():
             ess = run.estimates["ess_bulk"].min()
-            rows.append({"checkout": label, "ess": ess, "processor": run.processor, "wall": run.wall})
+            rows.append(
+                {
+                    "checkout": label,
+                    "ess": ess,
+                    "processor": run.processor,
+                    "wall": run.wall,
+                    "fit": run.wall_before_loo,
+                }
+            )
             print(f"{name}, seed {seed}, {label}: {run}, ESS {ess:.0f}, {run.divergent} divergent", *run.warnings)
         errors = largest_difference(*(run.estimates for run in runs.values()))
         print(f"  the means differ by at most {errors:.1f} Monte Carlo errors", flush=True)
@@ -95,12 +106,14 @@ def compare_fits(earlier: Path, name: str, engine: str, seeds: int) -> None:
     for clock in ("processor", "wall"):
         rate = totals["ess"] / totals[clock]
         print(f"{name}, ESS a second ({clock}): {rate['this']:.1f}, {rate['this'] / rate['earlier']:.2f} times")
+    before, now = totals["fit"][["earlier", "this"]] / seeds
+    print(f"{name}, fit alone: {now:.1f} s against {before:.1f} s, {now / before:.2f} times as long", flush=True)
 
 
 def compare_maxima(earlier: Path, name: str, engine: str) -> None:
     before, now = (on_checkout(checkout, name, "maximize", engine, 0) for checkout in (earlier, HERE.parent))
     print(f"{name}, maximize\n  earlier: {before}\n  this: {now}")
-    print(f"  {now.processor / before.processor:.2f} times the processor time", flush=True)
+    print(f"  {now.wall / before.wall:.2f} times as long", flush=True)
 
 
 if __name__ == "__main__":
