@@ -144,8 +144,16 @@ transformed data {
   vector[n_outcomes] sign = (1 - 2 * never) .* tag_survival[cohort];
   
   // The sampler's coordinates: see unshear and stretched.
-  vector[n_limbs] sides = head([0.5, -0.5]', n_limbs);
-  vector[4] box = append_row(inflection_bounds, slope_bounds);
+  vector[2 * n_limbs] direction = append_row(rep_vector(1, n_limbs), head([0.5, -0.5]', n_limbs));
+  matrix[2 * n_limbs, 2] ranges = limb_ranges(n_limbs, inflection_bounds, slope_bounds);
+  vector[n_limbs * A] limb_ages = to_vector(rep_matrix(ages, n_limbs));
+  array[2, n_limbs * A] int limb_at;
+  for (k in 1 : (n_limbs * A)) {
+    limb_at[1, k] = (k - 1) %/% A + 1;
+    limb_at[2, k] = limb_at[1, k] + n_limbs;
+  }
+  matrix[A - 1, n_limbs * A] to_rises = rise_matrix(A, n_limbs);
+  matrix[A, A - 1] to_levels = level_matrix(A);
   int n_aged = estimate_key * n_classes * A;
   int n_key_logits = estimate_key * n_classes * (A - 1);
   matrix[n_key_logits, 2] stretches = use_prior
@@ -176,16 +184,17 @@ transformed parameters {
   vector[n_outcomes + n_aged] log_probability; // of each fate, then of each cell of the key
   real log_prior = logistic_lpdf(mortality_logit | 0, 1);
   if (n_limbs > 0) {
+    vector[2 * n_limbs] sheared = append_row(inflection_logit, slope_logit);
     vector[2] shear = [0, 0]';
     if (reshape) {
-      shear = unshear(inflection_logit, slope_logit, ages, box, exposure);
+      shear = unshear(sheared, direction, ranges, limb_ages, limb_at, to_rises, to_levels,
+                      exposure);
     }
-    vector[n_limbs] x = inflection_logit - shear[1];
-    vector[n_limbs] y = slope_logit - shear[1] * sides;
-    inflection = between(x, inflection_bounds);
-    slope = between(y, slope_bounds);
+    vector[2 * n_limbs] limb_logits = sheared - shear[1] * direction;
+    inflection = between(limb_logits[ : n_limbs], inflection_bounds);
+    slope = between(limb_logits[n_limbs + 1 : ], slope_bounds);
     selectivity = selectivity_curve(ages, inflection, slope);
-    log_prior += logistic_lpdf(append_row(x, y) | 0, 1) + shear[2];
+    log_prior += logistic_lpdf(limb_logits | 0, 1) + shear[2];
   }
   {
     // Data fix F times mean selectivity, so the sampler works on roughly that product.

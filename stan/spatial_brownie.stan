@@ -125,8 +125,9 @@ transformed data {
   array[max(ranks) - 1] int filled = possible_cells(ranks);
   vector[n_outcomes] padded_counts = n_fish + fixed_dispersion;
   real known_dispersion = family == 3 && n_dispersions == 0 ? fixed_dispersion : 0;
-  vector[n_outcomes] constant = count_constants(n_fish, known_dispersion);
-  constant[filled] = constant[filled] + n_fish[filled] .* log(size_of_cohort[filled]);
+  real empty_constant = count_constants([0]', known_dispersion)[1];
+  vector[size(filled)] constant = count_constants(n_fish[filled], known_dispersion)
+                                  + n_fish[filled] .* log(size_of_cohort[filled]);
 }
 parameters {
   vector[n_mortalities] mortality_logit; // where log M lies between its bounds
@@ -217,19 +218,20 @@ transformed parameters {
     } else {
       // Written out, since Stan's own functions return only the sum over cells. The mean is
       // size_of_cohort .* chance. fma(a, b, c) is a .* b + c, at half the cost in CmdStan.
+      vector[size(filled)] of_filled;
+      if (size(filled) > 0) {
+        of_filled = fma(n_fish[filled], log(chance[filled]), constant);
+      }
+      vector[n_outcomes] of_count = append_row(empty_constant, of_filled)[ranks];
       if (family == 2) {
-        log_probability = fma(-size_of_cohort, chance, constant);
+        log_probability = fma(-size_of_cohort, chance, of_count);
       } else if (n_dispersions == 0) {
         vector[n_outcomes] padded_mean = fma(size_of_cohort, chance, fixed_dispersion);
-        log_probability = fma(-padded_counts, log(padded_mean), constant);
+        log_probability = fma(-padded_counts, log(padded_mean), of_count);
       } else {
-        log_probability = constant
+        log_probability = of_count
                           + dispersion_terms(n_fish, size_of_cohort .* chance,
                                              exp(log_dispersion[1]), filled, ranks);
-      }
-      if (size(filled) > 0) {
-        vector[size(filled)] so_far = log_probability[filled];
-        log_probability[filled] = fma(n_fish[filled], log(chance[filled]), so_far);
       }
     }
   }
