@@ -183,6 +183,9 @@ def test_fathom_records_are_read_line_by_line_and_never_passed_over(tmp_path, mo
     path.write_text(text.replace("01-16", "01-36"))
     with pytest.raises(tm.DataError, match=r"row 6, .* is not a date"):
         tm.read_detections(path)
+    path.write_text("".join(f"x,{line}\n" for line in text.splitlines()))
+    with pytest.raises(tm.DataError, match="Fathom log whose columns have been moved"):
+        tm.read_detections(path)
     path.write_text(text.replace(",", ";"))
     with pytest.raises(tm.DataError, match="row 3: this DET record is not as Fathom writes it"):
         tm.read_detections(path)

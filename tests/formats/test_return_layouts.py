@@ -23,6 +23,7 @@ FISH = """Tag,Release date,Release area,Recapture date,Recapture area,Length
 """
 
 
+@pytest.mark.filterwarnings("ignore:.*count as at large from its start")
 def test_one_row_per_fish(tmp_path):
     path = saved(tmp_path, FISH)
     yearly = tm.TagReturns.from_fish(path, step="year")
@@ -48,6 +49,7 @@ def test_one_row_per_fish(tmp_path):
         (FISH.replace("30/11/2001", "30/11/01"), "year", "two-digit year"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*count as at large from its start")
 def test_a_bad_fish_is_named(tmp_path, text, step, message):
     with pytest.raises(tm.DataError, match=message):
         tm.TagReturns.from_fish(saved(tmp_path, text), step=step)

@@ -28,7 +28,7 @@ def test_tag_returns(given):
         assert data.releases.values.tolist() == [[2001, "01", 50], [2002, "01", 60]]
         assert data.recoveries.values.tolist() == [[2001, "01", 2002, "01", 4]]
     assert tm.TagReturns.from_mark(given(ch=["1001", "0010"], freq=[3, 5])).releases["count"].tolist() == [3, 5]
-    fish = given(tag=[1, 2], release_date=["2001-03-04", "2001-05-06"], recovery_date=["2002-01-01", None])
+    fish = given(tag=[1, 2], release_date=["2001-01-04", "2001-02-06"], recovery_date=["2002-01-01", None])
     assert tm.TagReturns.from_fish(fish, step="year").recoveries["time"].tolist() == [2002]
 
 

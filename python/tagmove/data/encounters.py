@@ -26,6 +26,8 @@ from tagmove.tables.table import Label, Table, check_labels, label_key, plain
 from tagmove.tables.threads import in_slices
 
 OWN_COLUMNS = ("animal", "count", "last", "lost")
+_MOST_DROPPED = 0.05  # searches for each resighting; survival is then about 1% too low
+_FEW_DROPPED = 5
 _FEWEST_DEAD = 5
 
 
@@ -189,8 +191,11 @@ def check_encounters(
     kept = slice(None) if real.all() else real  # a slice copies nothing
     table, codes = table.take(real), coded.codes[kept]
     rows = _rows(table, codes, counts[kept], times, None if written.last is None else written.last[kept])
+    leaves = None if others.censored is None else (codes == CENSORED).argmax(axis=1)  # 0 for the animals that stay
     codes[codes == CENSORED] = MISSED
     _mark_unsampled(table, codes, rows["first"].to_numpy(), times, unsampled)
+    if leaves is not None:
+        _question_censoring(table.name, codes, rows, leaves)
 
     found = Encounters(
         times=times,
@@ -282,6 +287,20 @@ def _mark_unsampled(
         problem = f"has a sighting on the unsampled occasion {time!r}. Correct one of them."
         refuse_history(table, seen & (first < column), problem)
         codes[codes[:, column] == MISSED, column] = NOT_SOUGHT
+
+
+def _question_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, leaves: np.ndarray) -> None:
+    """An animal lived through the searches that missed it before it left, and censoring drops just those."""
+    occasion, count = np.arange(codes.shape[1]), rows["count"].to_numpy()
+    is_dropped = (codes == MISSED) & (occasion > rows["end"].to_numpy()[:, None]) & (occasion < leaves[:, None])
+    dropped, resightings = count @ is_dropped.sum(axis=1), count @ ((codes >= 0).sum(axis=1) - 1)
+    if dropped > max(_MOST_DROPPED * resightings, _FEW_DROPPED):
+        warn(
+            f"{table_name}: censoring drops {dropped:,} searches that missed an animal before it left, beside "
+            f"{resightings:,} resightings. That lowers survival and raises detection. Make the code a state instead, "
+            "with its detection fixed at 1 and those animals marked in a 'lost' column. To accept the bias, write 0 "
+            "for the code and mark them there."
+        )
 
 
 def _question_blanks(found: Encounters, written: Written) -> None:

@@ -1,6 +1,5 @@
 """Tag returns with a row for each fish."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice
+from tagmove.errors import warn
 from tagmove.formats import stray_columns
 from tagmove.formats.return_layouts import (
     CLASSES,
@@ -22,7 +22,7 @@ from tagmove.formats.return_layouts import (
     releases_of,
 )
 from tagmove.tables import unused
-from tagmove.tables.dates import read_dates
+from tagmove.tables.dates import is_date, read_dates
 from tagmove.tables.reading import COUNT, REGION, TIME, Layout, Source, check_columns, header_key, read_table
 from tagmove.tables.table import Table, label_key
 
@@ -42,6 +42,8 @@ _FISH = Layout(
     },
     defaults=RECOVERIES.defaults,
 )
+_MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
+_LONGEST_DELAY = {"year": 2, "quarter": 1, "month": 1}  # in months; no step is finer than one
 
 
 def from_fish(
@@ -68,7 +70,7 @@ def from_fish(
         )
     if step is not None:
         table = _binned(table, recovered, step, first_month)
-    elif len(table) and re.search(r"\d[-/. ]\w+[-/. ,]+\d", str(table.cell(0, "release_time"))):
+    elif len(table) and is_date(table.cell(0, "release_time")):
         table.fail(0, "release_time", "is a date. Say how to bin dates, with step='year', 'quarter' or 'month'.")
     table = replace(table, frame=table.frame.assign(count=1), headers=table.headers | {"count": "count"})
     return releases_of(table, 1), table.take(recovered)
@@ -83,6 +85,7 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     out, back = dates[: len(fish)], dates[len(fish) :]
     too_early = back.normalize() < out[recovered].normalize()
     fish.take(recovered).refuse(too_early, "time", "is before the release. Correct it.")
+    _question_late_releases(fish.name, out, step, first_month)
     if step == "year":
         codes, steps = pd.factorize(dates.year - (dates.month < first_month))
     else:
@@ -92,6 +95,27 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     back_codes[recovered] = codes[len(fish) :]
     release_time, time = (pd.Categorical.from_codes(c, steps.astype(object)) for c in (codes[: len(fish)], back_codes))
     return replace(fish, frame=fish.frame.assign(release_time=release_time, time=time))
+
+
+def _question_late_releases(name: str, released: pd.DatetimeIndex, step: str, first_month: int) -> None:
+    """Models expose a fish to the whole of its first step, so one that was tagged late in it seems to live longer."""
+    months = released.month.to_numpy() + (released.day.to_numpy() - 1) / 31
+    length = _MONTHS_IN[step]
+
+    def delay(first: int) -> float:
+        return float(((months - first) % length).mean())
+
+    if not len(released) or delay(first_month) <= _LONGEST_DELAY[step]:
+        return
+    best = min(range(1, 13), key=delay)
+    remedy = "Give step='month'"
+    if step == "year" and delay(best) <= _LONGEST_DELAY[step]:
+        remedy = f"Start the year with the tagging, by first_month={best}, or give step='month'"
+    warn(
+        f"{name}: the fish were released {delay(first_month):.1f} months into their {step} on average, but count as "
+        f"at large from its start, which lowers the estimates of F and M. {remedy}. To keep these steps, write each "
+        f"{step} in place of the dates."
+    )
 
 
 def _without_count(fish: Table, recovered: np.ndarray) -> Table:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.dates import duration, read_dates
 from tagmove.tables.grids import is_table
@@ -23,6 +23,13 @@ _OCCASIONS = Layout("occasions", {}, {"time": ("occasion",), "date": (), "season
 
 def date_labels(dates: pd.DatetimeIndex) -> list[str]:
     return list(dates.strftime("%Y-%m-%d" if (dates == dates.normalize()).all() else "%Y-%m-%d %H:%M:%S"))
+
+
+def are_date_labels(labels: Iterable[Label]) -> bool:
+    """Whether all are real dates, spelled as `date_labels` spells them."""
+    texts = pd.Series([str(label) for label in labels], dtype=object)
+    is_spelled_so = texts.str.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?").all()
+    return bool(is_spelled_so and pd.to_datetime(texts, format="ISO8601", errors="coerce").notna().all())
 
 
 def read_occasions(occasions: Occasions) -> pd.DataFrame:
@@ -56,9 +63,11 @@ def read_occasions(occasions: Occasions) -> pd.DataFrame:
 def interval_lengths(occasions: pd.DataFrame, intervals: Intervals | None) -> np.ndarray:
     """The time between occasions, in the unit that survival is expressed in."""
     steps = len(occasions) - 1
-    spacing = None
-    if "date" in occasions:
-        spacing = (occasions["date"].diff() / pd.Timedelta("1D")).to_numpy()[1:]
+    spacing, dates = None, occasions.get("date")
+    if only_labels := dates is None and are_date_labels(occasions["time"]):
+        dates = pd.to_datetime(occasions["time"], format="ISO8601")
+    if dates is not None and dates.is_monotonic_increasing:
+        spacing = (dates.diff() / pd.Timedelta("1D")).to_numpy()[1:]
     elif pd.api.types.is_numeric_dtype(occasions["time"]):
         spacing = np.diff(occasions["time"])
     if intervals is None and "interval" in occasions:  # as `Histories.occasions` has it
@@ -66,13 +75,16 @@ def interval_lengths(occasions: pd.DataFrame, intervals: Intervals | None) -> np
         intervals = list(column[1:] if pd.isna(column[0]) else column[:-1])
     if intervals is None:
         if spacing is not None and spacing.max() > 1.11 * spacing.min():  # months count as equal
-            raise DataError(
+            problem = (
                 f"The occasions are unevenly spaced, by {spacing.min():g} to {spacing.max():g}. Give the "
                 "length of each interval with intervals=[...] or, for dates, survival's unit: intervals='365.25D'."
             )
+            if not only_labels:
+                raise DataError(problem)
+            warn(f"{problem} They now count as equal, which intervals=1 confirms.")
         return np.ones(steps)
     if isinstance(intervals, str | datetime.timedelta):
-        if spacing is None or "date" not in occasions:
+        if spacing is None or dates is None:
             raise DataError(f"intervals={intervals!r} is a unit of time, which needs occasions with dates.")
         return spacing / (duration(intervals, "intervals") / pd.Timedelta("1D"))
     try:

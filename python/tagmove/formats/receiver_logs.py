@@ -29,6 +29,8 @@ def fathom_header(head: str) -> list[str]:
     """The header of the DET records; none if this is no Fathom file."""
     if "DET_DESC" in head and (match := re.search(r'^"?DET_DESC"?,.*', head, re.MULTILINE)):
         return next(csv.reader([match[0].rstrip()]))
+    if re.search(r'[,;\t|] *"?DET_DESC\b', head):
+        raise DataError("The detections are a Fathom log whose columns have been moved. Export the file again.")
     if head.lstrip('\ufeff"').startswith("VEMCO DATA LOG"):  # a receiver that heard nothing describes no DET records
         return ["DET_DESC", "Device Time (UTC)", "Time", "Model", "Serial Number", "Full ID", "Station Name"]
     return []

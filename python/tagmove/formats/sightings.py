@@ -10,11 +10,12 @@ from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import stray_columns, varying
 from tagmove.formats.history_strings import PER_ANIMAL, Written, check_cells, with_covariates
-from tagmove.formats.occasions import Occasions, read_occasions
+from tagmove.formats.occasions import Occasions, are_date_labels, read_occasions
+from tagmove.tables.dates import is_date, read_dates
 from tagmove.tables.reading import REGION, TIME, Layout
 from tagmove.tables.runs import changes
 from tagmove.tables.table import Label, Table, check_labels, label_key
-from tagmove.tables.times import step_positions, time_steps
+from tagmove.tables.times import as_period, step_positions, time_steps
 
 LONG = Layout(
     "histories",
@@ -43,6 +44,7 @@ def from_sightings(
     table = with_covariates(table, covariates, ["time", "state"])
     try:
         listed = None if occasions is None else list(read_occasions(occasions)["time"])
+        table = _with_dates_as_labels(table, listed)
         times = time_steps([(table, "time")], listed)
         time = step_positions(table, "time", times)
     except DataError as error:
@@ -59,6 +61,22 @@ def from_sightings(
         table.refuse(earliest != state, "time", "already has another state for this animal. Keep one.")
     values = {name: varying.from_rows(whole, name, animal, time, times) for name in changing}
     return Written(_by_animal(table, animal), cells, [*symbols, "0"], values), times
+
+
+def _with_dates_as_labels(table: Table, occasions: Sequence[Label] | None) -> Table:
+    """The table with any dates, however written, spelled as the occasions spell them."""
+    first = table.cell(0, "time")
+    if not is_date(first):
+        return table
+    if occasions is None and as_period(first) is None:
+        problem = "is a date. List the surveys' dates in occasions=[...], or give a column that names each survey."
+        table.fail(0, "time", problem)
+    if occasions is None or not are_date_labels(occasions):
+        return table
+    codes, dates = pd.factorize(read_dates(table, "time"))
+    ours = dict(zip(pd.to_datetime(list(occasions), format="ISO8601"), occasions, strict=True))
+    labels = np.array([ours.get(date, ours.get(date.normalize(), str(date))) for date in dates], object)
+    return replace(table, frame=table.frame.assign(time=labels[codes]))
 
 
 def warn_of_empty_occasions(sightings: Table, times: Sequence[Label], unsampled: Sequence[Label]) -> None:

@@ -73,7 +73,7 @@ def question_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
         use = "Give fates as rows of the recoveries, with one count column and a 'fate' column"
     else:
         use = (
-            f"To tell the fish apart, name the class in both tables with columns={{'group': {next(iter(suspects))!r}}}"
+            f"To tell the fish apart, name the class, in each table, with columns={{'group': {next(iter(suspects))!r}}}"
         )
     warn(
         f"Columns that look like a class or fate of fish are not used: {listed}. Kinds of fish that die or are "

@@ -1,5 +1,6 @@
 """Turn an ``effects`` formula into design columns that are zero at the baseline, whatever the covariates' origins."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -33,7 +34,10 @@ class Formula:
                 if each.eval_method.value != "literal"
             }
         except Exception as error:  # formulaic has several kinds, and also lets Python's through
-            raise DataError(f"effects={text!r} is not a usable formula: {error}") from error
+            reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))  # formulaic colours it for a terminal
+            odd = [name for name in known if name in text and not name.isidentifier() and f"`{name}`" not in text]
+            remedy = f"\nWrite that name between backticks: `{odd[0]}`." if odd else ""
+            raise DataError(f"effects={text!r} is not a usable formula: {reason}{remedy}") from error
         self.terms = [
             [self.factors[each.expr] for each in term.factors if each.expr in self.factors] for term in parsed
         ]

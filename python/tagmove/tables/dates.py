@@ -48,6 +48,11 @@ def duration(value: Duration, name: str) -> pd.Timedelta:
     return length
 
 
+def is_date(cell: object) -> bool:
+    """Whether a cell looks like a day, a month and a year."""
+    return re.search(r"\d[-/. ]\w+[-/. ,]+\d", str(cell)) is not None
+
+
 def read_dates(table: Table, column: str, *, required: bool = True) -> pd.DatetimeIndex:
     """Calendar dates and clock times as written, without a zone."""
     clock, _ = _parse(table, column, required)

@@ -1,5 +1,6 @@
 """A user's table with known columns, whose cells can be checked and blamed by row."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -96,6 +97,7 @@ class Table:
 
     def fail(self, row: int, column: ColumnName, problem: str, *, others: int = 0) -> NoReturn:
         value = self.cell(row, column)
+        value = str(value).removesuffix(" 00:00:00") if isinstance(value, datetime.date) else value
         shown = "the empty cell" if value is None else repr(value)[:60]
         more = f" ({others:,} more rows have the same fault.)" if others else ""
         raise DataError(f"{self.place(row)}, column {self.headers[column]!r}: {shown} {problem}{more}")

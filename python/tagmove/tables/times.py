@@ -73,7 +73,8 @@ def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[La
     table, at = next((table, at) for (table, _), at in zip(columns, positions, strict=True) if stray in at)
     warn(
         f"No row mentions the time steps {some(spans)}, so they count as searched, with nothing found. Is "
-        f"{times[stray]} mistyped, in {table.place(int(np.argmax(at == stray)))}? If all is right, {_LIST_THEM}."
+        f"{times[stray]} mistyped, in {table.place(int(np.argmax(at == stray)))}? If all is right, {_LIST_THEM}; "
+        "and if nobody collected tags then, fix reporting at 0 for those steps."
     )
 
 

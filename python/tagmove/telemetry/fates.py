@@ -78,8 +78,8 @@ def question_stationary(stationary: Stationary, fish: Tags, network: Network) ->
     if tags and stationary.treatment == "warn":
         warn(
             f"These tags never leave one station, as if the fish had died or shed them there: {some(tags, 6)}. "
-            'They count as alive, which lowers mortality. Give stationary="dead" or "censor" to end them there, or '
-            'stationary="keep" if the fish are residents. study.fates lists them.'
+            'They count as alive, which lowers mortality. Give stationary="dead" if the fish died, "censor" if they '
+            'shed the tags, or "keep" if they are residents. study.fates lists them.'
         )
 
 

@@ -98,7 +98,7 @@ class _Register:
         if cut := [fish.animals[i] for i in np.flatnonzero(expiry < fish.expiry)]:
             warn(
                 f"The tags of {some(cut)} went into other fish, and are followed until then. The time that a tag "
-                "spent out of the water counts as a death: give these fish a harvest_date, or a battery_end."
+                "spent out of the water counts as a death: give these fish a harvest_date, or every fish a battery_end."
             )
         return replace(fish, expiry=expiry)
 

@@ -27,7 +27,17 @@ DEPLOYMENTS = Layout(
     {
         "station": ("station name",),
         "start": ("deploy date time", "deploy date", "deployed", "start date"),
-        "stop": ("end", "recover date time", "recovery date", "recovered", "recover date", "stop date", "end date"),
+        "stop": (
+            "end",
+            "recover date time",
+            "recovery date",
+            "recovered",
+            "recover date",
+            "stop date",
+            "end date",
+            "retrieved",
+            "retrieval date",
+        ),
     },
     {"receiver": ("receiver id", "ins serial no")},
 )

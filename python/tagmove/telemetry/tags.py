@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, some, warn
 from tagmove.formats.clocks import clock_header, read_times
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.dates import Zone, read_dates
@@ -42,6 +42,8 @@ _STAND_INS = {
         *("recovery date", "recovery date time", "tag recovery date", "recapture date time"),
     ),
 }
+_BATTERY_LIFE = re.compile(r"(?i)life|batt|expir|(tag|transmitter).?(end|off|duration|days)")
+_LIFE_OF_FISH = re.compile(r"(?i)life.?(stage|history|phase|cycle)|wildlife")
 _OTN_RELEASES = {"animal": "release_reference_id", "release": "time", "tag": "tag_device_id"}
 # Histories and their models have a meaning of their own for these, so such a covariate gets a prefix.
 _TAKEN = ("count", "last", "lost", "history", "state", "time", "season", "elapsed", "since_release")
@@ -83,6 +85,7 @@ def read_tags(
         cells = pd.DataFrame(table.frame.to_numpy(object), table.frame.index, table.frame.columns, dtype=object)
         table = replace(table, frame=cells)
     names = [name for name in table.frame if name not in TAGS.names or name == "group"]
+    _question_batteries(table)
     table = _with_stand_ins(table)
     fish, animals = table.labels("animal")
     release = read_times(table, "release", timezone, required=True)
@@ -120,6 +123,21 @@ def _usual_columns(source: Source, columns: Mapping[str, str]) -> dict[str, str]
         return _OTN_RELEASES
     dates = [header for header in headers if header_key(header) == "releasedate" and clock_header(header, headers)]
     return {"release": dates[0]} if dates and "release" not in map(header_key, headers) else {}
+
+
+def _question_batteries(table: Table) -> None:
+    """Ask about a column that may give the batteries' life under a header that is not known."""
+    if "battery_days" in table or "battery_end" in table:
+        return
+    for name in table.frame.columns.difference(list(TAGS.names), sort=False):
+        header = table.headers[name]
+        if _BATTERY_LIFE.search(header) and not _LIFE_OF_FISH.search(header) and table.filled(name).any():
+            warn(
+                f"{table.name}: the column {header!r} may say how long the batteries last, but is only a covariate, "
+                f"so a flat battery counts as a death. For a number of days give columns={{'battery_days': "
+                f"{header!r}}}, and for a date 'battery_end'. If it means something else, rename it."
+            )
+            return
 
 
 def _with_stand_ins(table: Table) -> Table:
