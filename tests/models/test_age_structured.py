@@ -293,6 +293,13 @@ def test_the_real_perch(perch_fit):
 def test_every_variant_converges_on_the_perch():
     table, fits = perch().compare_movement(seed=1, progress=False)
     print(table.drop(columns=["description", "warnings"]).round(1).to_string())
+    # Seven fits have some 5,000 R-hats. One fit may miss, if it says so and its remedy works.
+    missed = [name for name, fit in fits.items() if tm.summary(fit)["r_hat"].max() > 1.01]
+    print(f"refitted with more draws: {missed}")
+    assert len(missed) <= 1
+    for name in missed:
+        assert "Refit with more warmup and draws" in fits[name].posterior.attrs["convergence"]
+        fits[name] = perch(movement=name).fit(seed=1, draws=2000, progress=False)
     rows = {}
     for name, fit in fits.items():
         estimates, divergent = tm.summary(fit), float(fit.sample_stats["diverging"].mean())

@@ -66,7 +66,7 @@ def test_the_two_programs_have_one_posterior(tmp_path):
     options = {"reporting": BY_GROUP, "fishing_mortality": tm.Rate(by=["region"])}
     planned = tm.InstantaneousRates(mixed_tags(fish=40), **options)
     model = rebuilt(planned, planned.simulate(at_random_point(planned, 1)[0], seed=1))
-    settings = {"seed": 1, "chains": 2, "draws": 600, "warmup": 300, "progress": False}
+    settings = {"seed": 1, "chains": 2, "draws": 3000, "warmup": 300, "progress": False}
     with muted():
         plain, tuned = tm.fit_export(model.export(tmp_path, plain=True), **settings), model.fit(**settings)
     names = ["natural_mortality", "fishing_mortality", "reporting", "shedding", "tag_retention", "movement_rate"]
