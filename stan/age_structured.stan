@@ -41,9 +41,10 @@ functions {
   vector followed(vector first_moves, vector survives, vector moves, data array[] int start_at,
                   data array[] int from_at, data array[] int move_at, data array[] int before,
                   data int R) {
+    int n_edges = size(before);
     vector[rows(survives)] present = rep_vector(0, rows(survives));
     present[start_at] = first_moves;
-    for (t in 2 : (size(before) - 1)) {
+    for (t in 2 : (n_edges - 1)) {
       int a = before[t - 1] * R;
       int b = before[t] * R;
       int n = b - a;

@@ -34,9 +34,10 @@ functions {
    */
   vector at_large(vector onward, vector missed, data array[] int parent, data array[] int step,
                   data array[] int level_end, data int S) {
+    int n_ends = size(level_end);
     vector[S * S + rows(missed)] fish;
     fish = append_row(to_vector(diag_matrix(rep_vector(1, S))), rep_vector(0, rows(missed)));
-    for (k in 1 : (size(level_end) - 1)) {
+    for (k in 1 : (n_ends - 1)) {
       int a = level_end[k] * S;
       int b = level_end[k + 1] * S;
       vector[b - a] arrived;

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import stanli
@@ -32,3 +34,10 @@ def test_root_logits_have_an_inverse_and_the_stated_jacobian():
 
 def test_caught_share():
     assert_allclose(function("caught_share", "mortality")(fishing=[np.log(2), 0], total=[np.log(4), 1]), [0.375, 0])
+
+
+def test_no_loop_of_a_tuned_program_takes_a_size_as_its_limit():
+    """stanli would copy the array on every turn, which makes loading quadratic in the outcomes."""
+    files = [*bundled("stan").glob("*.stan"), *(bundled("stan") / "functions").iterdir()]
+    loops = [line for file in files for line in file.read_text().splitlines() if line.lstrip().startswith("for (")]
+    assert len(loops) > 30 and [line for line in loops if re.search(r"\b(size|rows|cols)\(", line)] == []
