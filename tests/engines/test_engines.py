@@ -48,7 +48,7 @@ def test_many_points_keep_their_order(engine, number):
     np.testing.assert_array_equal(written["x"], points)
     np.testing.assert_allclose(written["table"], points[:, :, None] * [1, 2, 3], rtol=1e-15)
     np.testing.assert_allclose(density.gradient(points)[1], ([1, -2] - points) * [1, 4], rtol=1e-14)
-    np.testing.assert_array_equal(density.climb(np.array([99.0, 0.0])), [99, 0])  # a start that is rejected
+    np.testing.assert_array_equal(density.climb(np.array([[99.0, 0.0]])), [[99, 0]])  # a start that is rejected
 
 
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")

@@ -6,6 +6,7 @@ import math
 import os
 import subprocess
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -76,18 +77,24 @@ class CmdStan:
 
         return self._run("evaluate the model", evaluate)
 
-    def climb(self, start: np.ndarray) -> np.ndarray:
-        def optimize(scratch: Path, data: str) -> np.ndarray:
-            (given,) = self._write_starts(scratch, start[None])
+    def climb(self, starts: np.ndarray) -> np.ndarray:
+        def optimize(folder: Path, data: str, start: np.ndarray) -> np.ndarray:
+            folder.mkdir()
+            (given,) = self._write_starts(folder, start[None])
             with suppress(RuntimeError):  # a line search that gives up still writes how far it came
-                self._call(scratch, data, "optimize", *_PRECISE_SEARCH, f"init={given}")
-            columns, rows = stan_csv.read_table(scratch / "out.csv")
+                self._call(folder, data, "optimize", *_PRECISE_SEARCH, f"init={given}")
+            try:
+                columns, rows = stan_csv.read_table(folder / "out.csv")
+            except (ValueError, OSError):
+                return start
             return rows[-1, [not name.endswith("__") for name in columns.split(",")]][: len(start)]
 
-        try:
-            return self._run("optimise", optimize)
-        except EngineError:
-            return start
+        def side_by_side(scratch: Path, data: str) -> np.ndarray:
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                ends = [pool.submit(optimize, scratch / str(i), data, start) for i, start in enumerate(starts)]
+            return np.array([end.result() for end in ends])
+
+        return self._run("optimise", side_by_side)
 
     def _call(self, scratch: Path, data: str, *method: str) -> None:
         """Run the program itself. For a short task, cmdstanpy takes longer over the files than CmdStan does."""

@@ -90,7 +90,10 @@ class Embedded:
             parts.append({name: fit.draws(name)[:, 0] for name in fit.variables})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def climb(self, start: np.ndarray) -> np.ndarray:
+    def climb(self, starts: np.ndarray) -> np.ndarray:
+        return np.array([self._climbed(start) for start in starts])
+
+    def _climbed(self, start: np.ndarray) -> np.ndarray:
         # stanli's own optimiser crashes in any thread but the one that imported it.
         def downhill(point: np.ndarray) -> tuple[float, np.ndarray]:
             (value,), (gradient,) = self.gradient(point[None])

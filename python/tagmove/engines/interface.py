@@ -143,8 +143,8 @@ class Density(Protocol):
     def outputs(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Every variable that the program writes, at each row."""
 
-    def climb(self, start: np.ndarray) -> np.ndarray:
-        """Where L-BFGS ends from ``start``; ``start`` itself if it fails."""
+    def climb(self, starts: np.ndarray) -> np.ndarray:
+        """Where L-BFGS ends from each row of ``starts``; the row itself if it fails."""
 
     def sample(self, run: Sampling) -> Draws:
         """Run the chains in parallel."""

@@ -27,7 +27,7 @@ def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]
     for approximation in target.definition.approximations():
         quick = replace(target, approximation=approximation)
         density = engines.start(quick.problem, "embedded")
-        start = density.climb(quick.spread.guess if start is None else start)
+        (start,) = density.climb((quick.spread.guess if start is None else start)[None])
         trial = around(quick, start, *mode.curvature(density, start), _TRIAL_REACH)
         if not _agrees(quick, density, np.vstack([failed_at, trial]), _TRIAL_TOLERANCE):
             start = quick.spread.within_reach(start)

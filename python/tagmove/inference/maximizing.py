@@ -73,7 +73,9 @@ def _search(
         definition.check_memory(2)  # the test of identifiability loads a second
 
     # The posterior mode lies inside the parameter space, which makes it the safest start.
-    first = engines.start(target.problem, engine).climb(target.spread.guess) if target.mode is None else target.mode
+    first = target.mode
+    if first is None:
+        (first,) = engines.start(target.problem, engine).climb(target.spread.guess[None])
     density = engines.start(target.problem.changed(use_prior=0), engine)
     ends = search.explore(density, target.spread, first, starts, rng)
     top = mode.refine(density, ends.points[0])

@@ -27,7 +27,7 @@ class Mode:
 
 def climb(density: Density, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where L-BFGS ends from each start, and the log density there."""
-    ends = np.array([density.climb(start) for start in starts])
+    ends = density.climb(starts)
     values, _ = density.gradient(ends)
     if not np.isfinite(values).any():
         raise EngineError(

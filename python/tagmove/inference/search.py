@@ -56,7 +56,7 @@ def explore(density: Density, spread: Spread, first: np.ndarray, starts: int, rn
         is_settled = len(first) > _FEW_PARAMETERS and ends.count_at(ends.values[0]) >= max(2, len(values) // 4)
         if is_settled or len(values) == most:
             return ends
-        more = np.array([density.climb(start) for start in waiting[len(values) : len(values) + starts]])
+        more = density.climb(waiting[len(values) : len(values) + starts])
         points, values = np.vstack([points, more]), np.append(values, density.gradient(more)[0])
 
 
@@ -75,7 +75,7 @@ def rivals(
             continue
         tried.append(height)
         # A climb can stall on a flat edge. From a true maximum, one that is pulled back returns.
-        again = density.climb(spread.within_reach(point))
+        (again,) = density.climb(spread.within_reach(point[None]))
         if not is_far(again[None])[0]:
             continue
         rival = mode.refine(density, again)

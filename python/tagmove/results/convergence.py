@@ -4,6 +4,9 @@ They equal ArviZ's, which takes the quantities one by one and would need a quart
 Draws have the axes (quantity, chain, draw).
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
@@ -22,10 +25,14 @@ def diagnostics(draws: np.ndarray) -> np.ndarray:
         return table
     complete = np.flatnonzero(~np.isnan(draws).any(axis=(1, 2)))
     step = max(_NUMBERS_AT_ONCE // (n_chains * n_draws), 1)
-    for first in range(0, len(complete), step):
+
+    def fill(first: int) -> None:
         rows = complete[first : first + step]
         with np.errstate(invalid="ignore", divide="ignore"):
             table[rows] = _diagnostics(draws[rows].astype(float))
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(fill, range(0, len(complete), step)))
     return table
 
 
