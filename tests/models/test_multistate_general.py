@@ -1,6 +1,5 @@
 """The options of the general multistate model, as users meet them."""
 
-import os
 
 import numpy as np
 import pandas as pd
@@ -301,7 +300,6 @@ def test_the_plain_export_refuses_what_it_cannot_express(histories, options, nam
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 def test_calibration_with_the_general_options():
-    """TAGMOVE_REPLICATES sets the number of replicates."""
     rows = [["0"] * t + ["U"] + ["0"] * (4 - t) for t in range(4)] * 2
     design = tm.Histories(rows, counts=[15] * 8, covariates={"marked_at": [0] * 4 + [1] * 4}, dead="X", **UNSURE)
     model = tm.ArnasonSchwarz(
@@ -315,10 +313,7 @@ def test_calibration_with_the_general_options():
         age=[0, 2],
     )
     sampling = {"method": "posterior", "seed": 1, "chains": 2, "draws": 300, "warmup": 200, "target_accept": 0.9}
-    replicates = int(os.environ.get("TAGMOVE_REPLICATES", "200"))
-    results = tm.studies.run(
-        {"sbc": tm.studies.Scenario(model, "prior")}, replicates=replicates, workers=1, progress=False, **sampling
-    )
+    results = tm.studies.run({"sbc": tm.studies.Scenario(model, "prior")}, replicates=200, progress=False, **sampling)
     table, coverage = results.calibration(), results.summary()["coverage"].mean()
     print(f"\n{results}\n{len(table)} quantities; least adjusted p {table['adjusted_p'].min():.2g}; {coverage=:.3f}")
     assert not results.scenarios["failed"].any()
