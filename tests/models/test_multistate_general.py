@@ -1,6 +1,5 @@
 """The options of the general multistate model, as users meet them."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
