@@ -18,6 +18,8 @@ def simulated(n, **options):
     return tm.SpatialBrownie(design([[n]] * 8, 10), **YEARLY, **options).simulate(RATES, seed=1)
 
 
+# These counts are not overdispersed, so an estimated dispersion runs off to infinity, and may be named as undetermined.
+@pytest.mark.filterwarnings(r"ignore:The data cannot determine dispersion\.")
 def test_the_default_dispersion_warns_only_if_it_matters_and_is_in_doubt():
     model = pickle.loads(pickle.dumps(tm.SpatialBrownie(simulated(2000, likelihood="multinomial"), **YEARLY)))
     assert "dispersion=2.5 is assumed (the default)" in repr(model)
