@@ -42,8 +42,8 @@ _FISH = Layout(
     },
     defaults=RECOVERIES.defaults,
 )
-_MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
-_LONGEST_DELAY = {"year": 2, "quarter": 1, "month": 1}  # in months; no step is finer than one
+_MONTHS_IN = {"year": 12, "quarter": 3}
+_LONGEST_DELAY = {"year": 2, "quarter": 1}  # in months
 
 
 def from_fish(
@@ -99,13 +99,15 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
 
 def _question_late_releases(name: str, released: pd.DatetimeIndex, step: str, first_month: int) -> None:
     """Models expose a fish to the whole of its first step, so one that was tagged late in it seems to live longer."""
+    if step == "month" or not len(released):  # no step is finer
+        return
     months = released.month.to_numpy() + (released.day.to_numpy() - 1) / 31
     length = _MONTHS_IN[step]
 
     def delay(first: int) -> float:
         return float(((months - first) % length).mean())
 
-    if not len(released) or delay(first_month) <= _LONGEST_DELAY[step]:
+    if delay(first_month) <= _LONGEST_DELAY[step]:
         return
     best = min(range(1, 13), key=delay)
     remedy = "Give step='month'"

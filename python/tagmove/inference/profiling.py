@@ -12,7 +12,7 @@ from tagmove.engines.interface import Density
 from tagmove.inference.mode import Mode
 from tagmove.inference.target import Target
 from tagmove.results import probes
-from tagmove.results.limits import Profiles, is_near_bound, scale_of
+from tagmove.results.limits import Profiles, is_near_bound, is_nearer_upper_bound, scale_of
 from tagmove.results.surface import Surface
 
 _MOST_PATHS = 100
@@ -53,7 +53,7 @@ def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
         scale = scale_of(surface.probed[name])
         near = is_near_bound(each.estimate, each.se, scale)
         steps = probes.standard_steps(surface.probed[name].values, surface.curvature)
-        steps = np.where((scale == "logit") & (each.estimate > 0.5), -steps, steps)
+        steps = np.where(is_nearer_upper_bound(each.estimate, scale), -steps, steps)
         for step in steps[:, near].T:
             direction = step / np.linalg.norm(step)
             if all(direction @ other < 0.999 for other in found):

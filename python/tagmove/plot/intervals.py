@@ -24,8 +24,7 @@ def intervals(result: Result, name: str, interval: float, /, **where: Label) -> 
     """``centre``, ``lower`` and ``upper``: posterior quantiles, or the confidence limits of a maximum.
 
     ``note`` is as in ``tm.summary``, except that a posterior is also on a boundary if it presses on one of its
-    prior, and a maximum if it is within half a standard error of one. The attribute ``at_baseline`` says
-    that the rate has effects which these values leave out.
+    prior. The attribute ``at_baseline`` says that the rate has effects which these values leave out.
     """
     check_interval(interval)
     values = reported(result)

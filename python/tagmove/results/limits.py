@@ -40,6 +40,11 @@ def is_near_bound(estimate: np.ndarray, se: np.ndarray, scale: str) -> np.ndarra
     return np.asarray((room >= 0) & (room < se))
 
 
+def is_nearer_upper_bound(estimate: np.ndarray, scale: str) -> np.ndarray:
+    """Only a probability has an upper bound."""
+    return (scale == "logit") & (estimate > 0.5)
+
+
 @dataclass(frozen=True)
 class Profiles:
     """Paths that lead away from a maximum's bounds, with the other parameters at their best."""

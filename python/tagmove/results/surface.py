@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.results import probes
-from tagmove.results.limits import Profiles, is_near_bound, scale_of, wald
+from tagmove.results.limits import Profiles, is_near_bound, is_nearer_upper_bound, scale_of, wald
 from tagmove.results.names import cell_names
 
 BOUNDARY, FIXED, NOT_IDENTIFIABLE = "boundary", "fixed", "not identifiable"
@@ -57,8 +57,8 @@ class Surface:
         each, scale = self.assessed[name], scale_of(self.probed[name])
         limits = wald(each.estimate, each.se, scale, interval)
         if self.near_profiles is not None:
-            is_near_one = (scale == "logit") & (each.estimate > 0.5)
-            is_far_limit = np.array([is_near_one, ~is_near_one]) & is_near_bound(each.estimate, each.se, scale)
+            is_high = is_nearer_upper_bound(each.estimate, scale)
+            is_far_limit = np.array([is_high, ~is_high]) & is_near_bound(each.estimate, each.se, scale)
             limits = np.where(is_far_limit, self.near_profiles.limits(name, each.estimate, interval), limits)
         if self.profiles is not None and np.any(each.boundary):
             profiled = self.profiles.limits(name, each.estimate, interval)
