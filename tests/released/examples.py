@@ -6,6 +6,7 @@ import pandas as pd
 import tagmove as tm
 
 MOVEMENT = [[0.8, 0.2], [0.3, 0.7]]
+BY_POSTERIOR = {"method": "posterior", "chains": 2, "draws": 300, "warmup": 200}
 
 
 def returns(**classes):
@@ -34,6 +35,10 @@ def histories():
 
 
 def models():
+    """Those that the installed release has."""
+    later = {}
+    if hasattr(tm, "InstantaneousRates"):
+        later["instantaneous_rates"] = tm.InstantaneousRates(returns(), reporting=0.5)
     key = tm.AgeLengthKey(pd.DataFrame({"length": [10, 10, 20, 20], "age": [1, 2, 2, 3], "count": [8, 4, 5, 7]}))
     brownie = {"effort": 1, "reporting": 0.5}
     return {
@@ -45,10 +50,18 @@ def models():
         ),
         "mixing": tm.SpatialBrownie(returns(), **brownie, likelihood="multinomial", mixing=1),
         "interaction": tm.ArnasonSchwarz(histories(), survival=tm.Rate(by=[], effects="sex * size")),
+        **later,
     }
 
 
-def scenarios():
+def plain_models():
+    """One for each plain program."""
+    built = models()
+    names = ["matrix_recovery", "spatial_brownie", "age_structured", "instantaneous_rates"]
+    return {name: built[name] for name in names} | {"arnason_schwarz": tm.ArnasonSchwarz(histories())}
+
+
+def scenarios(names=None):
     brownie = {"natural_mortality": 0.3, "catchability": 0.2, "movement": MOVEMENT}
     rates = {
         "matrix_recovery": {"transition": 0.6 * np.array(MOVEMENT), "recovery": 0.1 * np.array(MOVEMENT)},
@@ -56,5 +69,8 @@ def scenarios():
         "spatial_brownie": brownie,
         "age_structured": "prior",
         "mixing": brownie,
+        "instantaneous_rates": {"natural_mortality": 0.3, "fishing_mortality": 0.2, "movement_rate": 0.3},
     }
-    return {name: tm.studies.Scenario(models()[name], truth) for name, truth in rates.items()}
+    built = models()
+    names = names or [name for name in rates if name in built]
+    return {name: tm.studies.Scenario(built[name], rates[name]) for name in names}

@@ -1,0 +1,491 @@
+// Fishing against natural mortality, from tag returns and telemetry.
+// Hoenig et al. (1998), Pollock et al. (2004), Hightower et al. (2001), Jiang et al. (2007).
+//
+// In one region, over one step, a fish that is to keep c tags is lost at the rate
+//   Z = F + R + M + c * shedding,
+// and is harvested with probability F / Z * (1 - exp(-Z)), or released with R in place of F.
+// Each cohort of tags is multinomial. A transmitter is followed by the forward algorithm: its fish
+// is alive, a carcass that can be found, or gone, as it is once harvested.
+//
+// A kind of fish is a cohort, or some fish with transmitters that share their rates. Each rate is a
+// list of values. Its *_cell says which of them applies to each kind, step and region: all 1 for
+// a constant rate. Its fixed_* gives each value, or -1 to estimate it. To do without a rate, give
+// it no values and cells of 0. It is then 0, except that tag_survival and tag_retention are 1.
+functions {
+  /**
+   * How many free shares some movement matrices have.
+   *
+   * A simplex cannot hold a forbidden move. So each row is broken off piece by piece: every
+   * allowed destination but the last takes a share of the fish that are left. With the Beta
+   * priors of share_priors, that row is exactly Dirichlet.
+   *
+   * @param concentration Dirichlet concentrations by origin and destination; 0 forbids a move
+   */
+  int n_shares(array[] matrix concentration) {
+    int n = 0;
+    for (m in 1 : size(concentration)) {
+      for (s in 1 : rows(concentration[m])) {
+        if (sum(concentration[m, s]) == 0) {
+          reject("movement_prior allows no destination from origin ", s, ", not even staying.");
+        }
+        for (d in 1 : cols(concentration[m])) {
+          n += concentration[m, s, d] > 0;
+        }
+        n -= 1;
+      }
+    }
+    return n;
+  }
+
+  /**
+   * The two shapes of each share's Beta prior.
+   *
+   * @param concentration As in n_shares
+   */
+  matrix share_priors(array[] matrix concentration) {
+    matrix[n_shares(concentration), 2] shapes;
+    int k = 0;
+    for (m in 1 : size(concentration)) {
+      int n = cols(concentration[m]);
+      for (s in 1 : n) {
+        for (d in 1 : n - 1) {
+          real later = sum(concentration[m, s, d + 1 : n]);
+          if (concentration[m, s, d] > 0 && later > 0) {
+            k += 1;
+            shapes[k] = [concentration[m, s, d], later];
+          }
+        }
+      }
+    }
+    return shapes;
+  }
+
+  /**
+   * Movement matrices, by origin and destination, whose rows sum to 1.
+   *
+   * @param shares, concentration As in n_shares
+   * @param n The number of regions or states
+   */
+  array[] matrix movement_matrices(vector shares, data array[] matrix concentration, data int n) {
+    array[size(concentration)] matrix[n, n] movement;
+    int k = 0;
+    for (m in 1 : size(concentration)) {
+      for (s in 1 : n) {
+        real left = 1;
+        for (d in 1 : n) {
+          if (concentration[m, s, d] == 0) {
+            movement[m, s, d] = 0;
+          } else if (d == n) {
+            movement[m, s, d] = left;
+          } else if (sum(concentration[m, s, d + 1 : n]) == 0) {
+            movement[m, s, d] = left;
+          } else {
+            k += 1;
+            movement[m, s, d] = left * shares[k];
+            left *= 1 - shares[k];
+          }
+        }
+      }
+    }
+    return movement;
+  }
+  /**
+   * How many values of a rate are estimated.
+   *
+   * @param fixed Each value, or -1 where it is estimated
+   */
+  int n_estimated(vector fixed) {
+    int n = 0;
+    for (k in 1 : rows(fixed)) {
+      if (fixed[k] < 0 && fixed[k] != -1) {
+        reject("A fixed rate is ", fixed[k], ". Give 0 or more, or -1 to estimate it.");
+      }
+      n += fixed[k] < 0;
+    }
+    return n;
+  }
+
+  /**
+   * All the values of a rate, from those that are estimated and those that are fixed.
+   */
+  vector all_values(vector free, data vector fixed) {
+    vector[rows(fixed)] rate;
+    int n = 0;
+    for (k in 1 : rows(fixed)) {
+      if (fixed[k] < 0) {
+        n += 1;
+        rate[k] = free[n];
+      } else {
+        rate[k] = fixed[k];
+      }
+    }
+    return rate;
+  }
+
+  /**
+   * Log-normal priors on the estimated values of an instantaneous rate.
+   *
+   * @param prior A row of (median, sd of the log) for each value
+   */
+  real hazard_prior(vector rate, data vector fixed, data matrix prior) {
+    real total = 0;
+    for (k in 1 : rows(fixed)) {
+      if (fixed[k] < 0) {
+        total += lognormal_lpdf(rate[k] | log(prior[k, 1]), prior[k, 2]);
+      }
+    }
+    return total;
+  }
+
+  /**
+   * Beta priors on the estimated values of a probability.
+   *
+   * @param prior A row of two shapes for each value
+   */
+  real chance_prior(vector rate, data vector fixed, data matrix prior) {
+    real total = 0;
+    for (k in 1 : rows(fixed)) {
+      if (fixed[k] < 0) {
+        total += beta_lpdf(rate[k] | prior[k, 1], prior[k, 2]);
+      }
+    }
+    return total;
+  }
+
+  /**
+   * A rate in each region.
+   *
+   * @param cell Which of its values applies in each; 0 for none
+   * @param otherwise What stands for it where none does
+   */
+  vector in_regions(vector rate, data array[] int cell, data real otherwise) {
+    vector[size(cell)] values;
+    for (r in 1 : size(cell)) {
+      if (cell[r] == 0) {
+        values[r] = otherwise;
+      } else {
+        values[r] = rate[cell[r]];
+      }
+    }
+    return values;
+  }
+
+  /**
+   * One step of loss and movement.
+   *
+   * @param loss The hazard of loss from all causes over the step, in each region
+   * @param moves By origin and destination: chances for timing 1 and 2, hazards over the step for 3
+   * @param timing 1: fish move after the losses; 2: before them; 3: among them
+   * @return By origin: the chance of ending in each region, and then the share of the step spent in each
+   */
+  matrix one_step(vector loss, matrix moves, data int timing) {
+    int n = rows(loss);
+    if (timing == 3) {
+      matrix[2 * n, 2 * n] blocks = rep_matrix(0, 2 * n, 2 * n); // Van Loan (1978)
+      blocks[1 : n, 1 : n] = moves - diag_matrix(moves * rep_vector(1, n) + loss);
+      blocks[1 : n, n + 1 : 2 * n] = diag_matrix(rep_vector(1, n));
+      matrix[2 * n, 2 * n] whole = matrix_exp(blocks);
+      return whole[1 : n];
+    }
+    vector[n] survives = exp(-loss);
+    vector[n] exposed = -expm1(-loss - 1e-30) ./ (loss + 1e-30); // Baranov's (1 - exp(-Z)) / Z
+    if (timing == 1) {
+      return append_col(diag_pre_multiply(survives, moves), diag_matrix(exposed));
+    }
+    return append_col(diag_post_multiply(moves, survives), diag_post_multiply(moves, exposed));
+  }
+}
+data {
+  int<lower=1> n_regions;
+  int<lower=1> n_times; // steps
+  int<lower=1> n_kinds; // the cohorts, and then the kinds with transmitters
+  vector<lower=0>[n_times] step_length; // in the rates' unit of time
+  array[n_times] vector<lower=0>[n_regions] effort; // in the whole step; unused without catchability
+  
+  int<lower=0, upper=n_kinds> n_cohorts;
+  array[n_cohorts] int<lower=1, upper=n_times> release_time;
+  array[n_cohorts] int<lower=1, upper=n_times> last_time; // the last step in which tags could come back
+  array[n_cohorts] int<lower=1, upper=n_regions> release_region;
+  array[n_cohorts] int<lower=1, upper=2> tags_at_release; // on each fish
+  array[n_cohorts] int<lower=0> released;
+  
+  int<lower=0> n_recoveries; // rows of the table of recoveries
+  array[n_recoveries] int<lower=1, upper=n_cohorts> recovery_cohort;
+  array[n_recoveries] int<lower=1, upper=n_times> recovery_time;
+  array[n_recoveries] int<lower=1, upper=n_regions> recovery_region;
+  array[n_recoveries] int<lower=0, upper=2> recovery_fate; // 1 harvested, 2 released, 0 never recorded
+  array[n_recoveries] int<lower=1, upper=2> tags_returned; // on each fish
+  array[n_recoveries] int<lower=1> recovered;
+  
+  // Step t lies between searches t and t + 1. A code is the region in which the fish was found alive;
+  // n_regions + 1 if found dead; 0 if not found; -1 before its release, and once it is not followed.
+  int<lower=0> n_histories;
+  array[n_histories, n_times + 1] int<lower=-1, upper=n_regions + 1> history;
+  array[n_histories] int<lower=n_cohorts + 1, upper=n_kinds> history_kind;
+  array[n_histories] int<lower=1> history_count; // fish with that history
+  int<lower=0, upper=1> carcass_stays; // 1: one that is missed can be found later
+  
+  // Instantaneous rates, per unit of time. A prior is a median, and an sd of the log.
+  int<lower=0> n_natural_mortality; // M
+  vector[n_natural_mortality] fixed_natural_mortality;
+  matrix<lower=0>[n_natural_mortality, 2] natural_mortality_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_natural_mortality> natural_mortality_cell;
+  
+  int<lower=0> n_fishing_mortality; // F, from harvest
+  vector[n_fishing_mortality] fixed_fishing_mortality;
+  matrix<lower=0>[n_fishing_mortality, 2] fishing_mortality_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_fishing_mortality> fishing_mortality_cell;
+  
+  int<lower=0> n_catchability; // adds catchability * effort to F
+  vector[n_catchability] fixed_catchability;
+  matrix<lower=0>[n_catchability, 2] catchability_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_catchability> catchability_cell;
+  
+  int<lower=0> n_release_rate; // R: caught, and let go without the tag
+  vector[n_release_rate] fixed_release_rate;
+  matrix<lower=0>[n_release_rate, 2] release_rate_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_release_rate> release_rate_cell;
+  
+  int<lower=0> n_shedding; // of each tag
+  vector[n_shedding] fixed_shedding;
+  matrix<lower=0>[n_shedding, 2] shedding_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_shedding> shedding_cell;
+  
+  int<lower=0> n_movement_rate; // in continuous time; cells by destination, then origin
+  vector[n_movement_rate] fixed_movement_rate;
+  matrix<lower=0>[n_movement_rate, 2] movement_rate_prior;
+  array[n_kinds, n_times, n_regions, n_regions] int<lower=0, upper=n_movement_rate> movement_rate_cell;
+  
+  // Probabilities. A prior is the two shapes of a Beta distribution.
+  int<lower=0> n_hooking_mortality; // that a released fish dies
+  vector<upper=1>[n_hooking_mortality] fixed_hooking_mortality;
+  matrix<lower=0>[n_hooking_mortality, 2] hooking_mortality_prior;
+  array[n_kinds, n_times, n_regions] int<lower=0, upper=n_hooking_mortality> hooking_mortality_cell;
+  
+  int<lower=0> n_reporting; // of a harvested fish, of a released one
+  vector<upper=1>[n_reporting] fixed_reporting;
+  matrix<lower=0>[n_reporting, 2] reporting_prior;
+  array[n_kinds, n_times, 2, n_regions] int<lower=0, upper=n_reporting> reporting_cell;
+  
+  int<lower=0> n_detection; // of a live fish, of a carcass, as the step ends
+  vector<upper=1>[n_detection] fixed_detection;
+  matrix<lower=0>[n_detection, 2] detection_prior;
+  array[n_kinds, n_times, 2, n_regions] int<lower=0, upper=n_detection> detection_cell;
+  
+  int<lower=0> n_tag_survival; // of the fish, at release
+  vector<upper=1>[n_tag_survival] fixed_tag_survival;
+  matrix<lower=0>[n_tag_survival, 2] tag_survival_prior;
+  array[n_kinds] int<lower=0, upper=n_tag_survival> tag_survival_cell;
+  
+  int<lower=0> n_tag_retention; // of each tag, at release
+  vector<upper=1>[n_tag_retention] fixed_tag_retention;
+  matrix<lower=0>[n_tag_retention, 2] tag_retention_prior;
+  array[n_kinds] int<lower=0, upper=n_tag_retention> tag_retention_cell;
+  
+  int<lower=1, upper=3> movement_timing; // 1 after each step's mortality, 2 before it, 3 continuous
+  int<lower=0> n_movement; // matrices of moves per step, for timing 1 and 2; 0 if fish stay
+  array[n_movement] matrix<lower=0>[n_regions, n_regions] movement_prior; // Dirichlet; 0 forbids a move
+  array[n_kinds, n_times] int<lower=0, upper=n_movement> movement_cell;
+  real<lower=1> overdispersion; // divides the log-likelihood; 1 for none
+}
+transformed data {
+  int S = n_regions;
+  int n_free_natural_mortality = n_estimated(fixed_natural_mortality);
+  int n_free_fishing_mortality = n_estimated(fixed_fishing_mortality);
+  int n_free_catchability = n_estimated(fixed_catchability);
+  int n_free_release_rate = n_estimated(fixed_release_rate);
+  int n_free_shedding = n_estimated(fixed_shedding);
+  int n_free_movement_rate = n_estimated(fixed_movement_rate);
+  int n_free_hooking_mortality = n_estimated(fixed_hooking_mortality);
+  int n_free_reporting = n_estimated(fixed_reporting);
+  int n_free_detection = n_estimated(fixed_detection);
+  int n_free_tag_survival = n_estimated(fixed_tag_survival);
+  int n_free_tag_retention = n_estimated(fixed_tag_retention);
+  int n_free_movement = n_shares(movement_prior);
+  matrix[n_free_movement, 2] movement_shapes = share_priors(movement_prior);
+  
+  array[n_cohorts] int<lower=0> never_recovered = released;
+  for (i in 1 : n_recoveries) {
+    int cohort = recovery_cohort[i];
+    never_recovered[cohort] -= recovered[i];
+    if (recovery_time[i] < release_time[cohort] || recovery_time[i] > last_time[cohort]
+        || tags_returned[i] > tags_at_release[cohort]) {
+      reject("Recovery ", i, " is outside its cohort's times, or has more tags than its cohort.");
+    }
+  }
+  int n_outcomes = n_recoveries + n_cohorts + n_histories;
+  array[n_outcomes] int count = append_array(append_array(recovered, never_recovered),
+                                             history_count);
+}
+parameters {
+  vector<lower=0>[n_free_natural_mortality] free_natural_mortality;
+  vector<lower=0>[n_free_fishing_mortality] free_fishing_mortality;
+  vector<lower=0>[n_free_catchability] free_catchability;
+  vector<lower=0>[n_free_release_rate] free_release_rate;
+  vector<lower=0>[n_free_shedding] free_shedding;
+  vector<lower=0>[n_free_movement_rate] free_movement_rate;
+  vector<lower=0, upper=1>[n_free_hooking_mortality] free_hooking_mortality;
+  vector<lower=0, upper=1>[n_free_reporting] free_reporting;
+  vector<lower=0, upper=1>[n_free_detection] free_detection;
+  vector<lower=0, upper=1>[n_free_tag_survival] free_tag_survival;
+  vector<lower=0, upper=1>[n_free_tag_retention] free_tag_retention;
+  vector<lower=0, upper=1>[n_free_movement] movement_share; // see n_shares
+}
+transformed parameters {
+  vector[n_natural_mortality] natural_mortality = all_values(free_natural_mortality,
+                                                             fixed_natural_mortality);
+  vector[n_fishing_mortality] fishing_mortality = all_values(free_fishing_mortality,
+                                                             fixed_fishing_mortality);
+  vector[n_catchability] catchability = all_values(free_catchability, fixed_catchability);
+  vector[n_release_rate] release_rate = all_values(free_release_rate, fixed_release_rate);
+  vector[n_shedding] shedding = all_values(free_shedding, fixed_shedding);
+  vector[n_movement_rate] movement_rate = all_values(free_movement_rate, fixed_movement_rate);
+  vector[n_hooking_mortality] hooking_mortality = all_values(free_hooking_mortality,
+                                                             fixed_hooking_mortality);
+  vector[n_reporting] reporting = all_values(free_reporting, fixed_reporting);
+  vector[n_detection] detection = all_values(free_detection, fixed_detection);
+  vector[n_tag_survival] tag_survival = all_values(free_tag_survival, fixed_tag_survival);
+  vector[n_tag_retention] tag_retention = all_values(free_tag_retention, fixed_tag_retention);
+  array[n_movement] matrix[S, S] movement;
+  vector[n_outcomes] log_probability; // of one fish: each recovery, each cohort's rest, each history
+  if (n_movement > 0) {
+    movement = movement_matrices(movement_share, movement_prior, S);
+  }
+  
+  for (k in 1 : n_kinds) {
+    // The hazards over each step, and the moves in it.
+    array[n_times] vector[S] harvest;
+    array[n_times] vector[S] release;
+    array[n_times] vector[S] natural;
+    array[n_times] matrix[S, S] moves;
+    for (t in 1 : n_times) {
+      harvest[t] = step_length[t] * in_regions(fishing_mortality, fishing_mortality_cell[k, t], 0)
+                   + effort[t] .* in_regions(catchability, catchability_cell[k, t], 0);
+      release[t] = step_length[t] * in_regions(release_rate, release_rate_cell[k, t], 0);
+      natural[t] = step_length[t] * in_regions(natural_mortality, natural_mortality_cell[k, t], 0);
+      if (movement_timing == 3) {
+        matrix[S, S] arriving;
+        for (d in 1 : S) {
+          arriving[d] = in_regions(movement_rate, movement_rate_cell[k, t, d], 0)';
+        }
+        moves[t] = step_length[t] * arriving';
+      } else if (movement_cell[k, t] == 0) {
+        moves[t] = diag_matrix(rep_vector(1, S));
+      } else {
+        moves[t] = movement[movement_cell[k, t]];
+      }
+    }
+    
+    if (k <= n_cohorts) {
+      // The share of each step spent in each region with a given tag on, and with both.
+      real survives = in_regions(tag_survival, {tag_survival_cell[k]}, 1)[1];
+      real retained = in_regions(tag_retention, {tag_retention_cell[k]}, 1)[1];
+      array[2] matrix[n_times, S] exposed;
+      for (c in 1 : 2) {
+        matrix[n_times, S] spent = rep_matrix(0, n_times, S);
+        if (c <= tags_at_release[k]) {
+          row_vector[S] alive = rep_row_vector(0, S);
+          alive[release_region[k]] = survives * retained ^ c;
+          for (t in release_time[k] : last_time[k]) {
+            vector[S] shed = c * step_length[t] * in_regions(shedding, shedding_cell[k, t], 0);
+            vector[S] loss = harvest[t] + release[t] + natural[t] + shed;
+            row_vector[2 * S] next = alive * one_step(loss, moves[t], movement_timing);
+            spent[t] = next[S + 1 : 2 * S];
+            alive = next[1 : S];
+          }
+        }
+        exposed[c] = spent;
+      }
+      matrix[n_times, S] with_two = exposed[2];
+      matrix[n_times, S] with_one = tags_at_release[k] * exposed[1] - 2 * with_two;
+      
+      matrix[n_times, S] kept; // the hazard of being harvested and reported
+      matrix[n_times, S] let_go;
+      for (t in 1 : n_times) {
+        kept[t] = (harvest[t] .* in_regions(reporting, reporting_cell[k, t, 1], 0))';
+        let_go[t] = (release[t] .* in_regions(reporting, reporting_cell[k, t, 2], 0))';
+      }
+      log_probability[n_recoveries + k] = log1m(sum((with_one + with_two) .* (kept + let_go)));
+      for (i in 1 : n_recoveries) {
+        if (recovery_cohort[i] == k) {
+          int t = recovery_time[i];
+          int r = recovery_region[i];
+          real hazard = (recovery_fate[i] != 2) * kept[t, r]
+                        + (recovery_fate[i] != 1) * let_go[t, r];
+          log_probability[i] = log(hazard
+                                   * (tags_returned[i] == 1 ? with_one[t, r] : with_two[t, r]));
+        }
+      }
+    } else {
+      // A released fish keeps its transmitter, and leaves a carcass if it dies of the hook.
+      array[n_times] matrix[S, S] onward;
+      array[n_times] matrix[S, S] dies;
+      array[n_times] row_vector[S] finds_alive;
+      array[n_times] row_vector[S] finds_dead;
+      for (t in 1 : n_times) {
+        vector[S] hooked = release[t]
+                           .* in_regions(hooking_mortality, hooking_mortality_cell[k, t], 0);
+        matrix[S, 2 * S] next = one_step(harvest[t] + natural[t] + hooked, moves[t],
+                                         movement_timing);
+        onward[t] = next[ : , 1 : S];
+        dies[t] = diag_post_multiply(next[ : , S + 1 : 2 * S], natural[t] + hooked);
+        finds_alive[t] = in_regions(detection, detection_cell[k, t, 1], 0)';
+        finds_dead[t] = in_regions(detection, detection_cell[k, t, 2], 0)';
+      }
+      for (i in 1 : n_histories) {
+        if (history_kind[i] == k) {
+          // Given the history so far, the fish is alive in a region, a carcass in one, or else gone.
+          row_vector[S] alive = rep_row_vector(0, S);
+          row_vector[S] carcass = rep_row_vector(0, S);
+          real total = 0;
+          for (t in 1 : n_times) {
+            int was = history[i, t];
+            int now = history[i, t + 1];
+            if (was >= 0 && was <= S && now >= 0) {
+              if (was > 0) {
+                alive = rep_row_vector(0, S);
+                alive[was] = 1;
+                carcass = rep_row_vector(0, S);
+              }
+              carcass = carcass_stays * carcass + alive * dies[t];
+              alive = alive * onward[t];
+              row_vector[S] seen = alive .* finds_alive[t];
+              row_vector[S] found = carcass .* finds_dead[t];
+              if (now == 0) {
+                real missed = 1 - sum(seen) - sum(found);
+                total += log(missed);
+                alive = (alive - seen) / missed;
+                carcass = (carcass - found) / missed;
+              } else if (now <= S) {
+                total += log(seen[now]);
+              } else {
+                total += log(sum(found));
+              }
+            }
+          }
+          log_probability[n_recoveries + n_cohorts + i] = total;
+        }
+      }
+    }
+  }
+}
+model {
+  target += hazard_prior(natural_mortality, fixed_natural_mortality, natural_mortality_prior);
+  target += hazard_prior(fishing_mortality, fixed_fishing_mortality, fishing_mortality_prior);
+  target += hazard_prior(catchability, fixed_catchability, catchability_prior);
+  target += hazard_prior(release_rate, fixed_release_rate, release_rate_prior);
+  target += hazard_prior(shedding, fixed_shedding, shedding_prior);
+  target += hazard_prior(movement_rate, fixed_movement_rate, movement_rate_prior);
+  target += chance_prior(hooking_mortality, fixed_hooking_mortality, hooking_mortality_prior);
+  target += chance_prior(reporting, fixed_reporting, reporting_prior);
+  target += chance_prior(detection, fixed_detection, detection_prior);
+  target += chance_prior(tag_survival, fixed_tag_survival, tag_survival_prior);
+  target += chance_prior(tag_retention, fixed_tag_retention, tag_retention_prior);
+  movement_share ~ beta(col(movement_shapes, 1), col(movement_shapes, 2)); // Dirichlet rows
+  target += dot_product(to_vector(count), log_probability) / overdispersion;
+}
+generated quantities {
+  vector[n_outcomes] log_lik = log_probability; // of one fish, for each outcome
+  array[n_outcomes] int log_lik_count = count; // fish with that outcome
+}
+
