@@ -72,7 +72,7 @@ def test_varied_animals_take_the_exact_pass_but_old_folders_keep_the_pooled_prog
         )
     )
     assert isinstance(model.path, ExactPass)
-    assert "gap_count" in model.as_first_released().stan_data()
+    assert "gap_count" in model.as_released("0.1.0").stan_data()
 
 
 def test_paths_agree_on_age_cohort_and_changing_covariates(by_exact_pass):
@@ -93,5 +93,5 @@ def test_paths_agree_on_age_cohort_and_changing_covariates(by_exact_pass):
 def test_what_the_pooled_program_lacks_is_never_interpolated(option):
     options = {"survival": tm.Rate(effects="size"), "detection": tm.Rate(by=["time"])}
     histories = with_covariates(3000, 6)
-    assert next(inside(tm.ArnasonSchwarz(histories, **options)).approximations(), None) is not None
+    assert "survival_effect" in next(inside(tm.ArnasonSchwarz(histories, **options)).approximations()).sensitive
     assert not list(inside(tm.ArnasonSchwarz(histories, **options | option)).approximations())

@@ -263,7 +263,7 @@ def test_an_interaction_saved_by_the_first_release_predicts_as_it_did():
 def test_converted_draws_of_the_first_release_give_the_same_likelihood(formula):
     rate = Rate(effects=formula)
     model = tm.ArnasonSchwarz(study(origin=1), survival=rate, movement=rate)
-    earlier = wrapped(tm.ArnasonSchwarz, inside(model).as_first_released())
+    earlier = wrapped(tm.ArnasonSchwarz, inside(model).as_released("0.1.0"))
     draws = earlier.prior(2, seed=1)
     before, after = (each.isel(chain=0, draw=1, drop=True) for each in (draws, inside(model).upgraded(draws)))
     assert model.log_likelihood(**after) == pytest.approx(earlier.log_likelihood(**before), rel=1e-9)

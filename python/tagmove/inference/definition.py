@@ -144,8 +144,8 @@ class Definition(Required):
         """The same model for the program of the same name in stan/plain."""
         raise DataError(f"{self.description} has no plain program. Export it without plain=True.")
 
-    def earlier_options(self) -> Mapping[str, object]:
-        """The options that give what release 0.1.0 meant by the same call, where a default has been corrected."""
+    def earlier_options(self, release: str) -> Mapping[str, object]:
+        """The options that give what a release meant by the same call, where a default has been corrected since."""
         return {}
 
     def upgraded(self, draws: xr.Dataset) -> xr.Dataset:

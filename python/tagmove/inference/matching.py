@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
+from tagmove._version import __version__
 from tagmove.errors import DataError
 from tagmove.facade import inside
 from tagmove.inference.target import Target
@@ -16,11 +17,11 @@ from tagmove.results.rate_sets import Result
 _LEADING = (*SAMPLE_DIMS, "sample")
 
 
-def is_first_release(result: Result) -> bool:
-    """Whether this is a fit saved by release 0.1.0."""
+def release_of(result: Result) -> str:
+    """The release that made a fit. Rates and maxima mean the same in every release that has them."""
     if isinstance(result, dict | xr.Dataset | MaximumLikelihood):
-        return False
-    return group(result, "posterior").attrs.get("inference_library_version") == "0.1.0"
+        return __version__
+    return str(group(result, "posterior").attrs.get("inference_library_version", __version__))
 
 
 def checked(target: Target, result: Result) -> Result:
@@ -36,7 +37,7 @@ def checked(target: Target, result: Result) -> Result:
         if attrs.get("digest") == target.digest:
             return result
         with suppress(DataError, KeyError):  # the result lacks a rate or a label of this model
-            current = _upgraded(target, result) if is_first_release(result) else result
+            current = _upgraded(target, result) if release_of(result) == "0.1.0" else result
             if _reproduces(target, current):
                 return current
     raise DataError(f"The result, of {attrs['model']}, is not of this model and data. Call the model that made it.")

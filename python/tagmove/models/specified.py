@@ -57,14 +57,14 @@ class Specified(Definition, Generic[Data, Options]):
         problem = Problem(self.source, data, {block.name: len(parts.get(block.name, ())) for block in self.blocks})
         return engines.start(problem, engine).outputs(problem.join(parts)[None])["log_probability"][0]
 
-    def as_first_released(self) -> Self:
-        """The model that the same call gave before any default was corrected."""
-        changes = self.earlier_options()
+    def as_released(self, release: str) -> Self:
+        """The model that the same call gave in an earlier release, before some default was corrected."""
+        changes = self.earlier_options(release)
         with muted():
             return self.rebuilt(changes) if changes else self
 
     def maker_of(self, result: Result) -> Self:
-        return self.as_first_released() if matching.is_first_release(result) else self
+        return self.as_released(matching.release_of(result))
 
     def own(self, result: Result) -> Result:
         """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""

@@ -17,8 +17,8 @@ FORMAT = 1
 
 
 @contextmanager
-def claimed(folder: Path, study: Mapping[str, object]) -> Iterator[None]:
-    """Hold a folder for one run, starting the study there or checking that it is the same one."""
+def claimed(folder: Path) -> Iterator[dict[str, Any] | None]:
+    """Hold a folder for one run, and yield the study that was begun there, if any."""
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "study.json").exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise DataError(f"{folder} holds other files and no study. Name a new or empty folder.")
@@ -27,13 +27,13 @@ def claimed(folder: Path, study: Mapping[str, object]) -> Iterator[None]:
     except Timeout:
         raise DataError(f"Another run is writing to {folder}. Wait for it, or name another folder.") from None
     with held:
-        if not (folder / "study.json").exists():
-            _write(folder / "study.json", {"format": FORMAT, "tagmove": __version__, "data": "simulated", **study})
-        stored = read_study(folder)
-        if changed := [key for key, value in study.items() if stored[key] != value]:
-            raise DataError(f"{folder} holds a different study: it has other {', '.join(changed)}. Name a new folder.")
-        (folder / "replicates").mkdir(exist_ok=True)
-        yield
+        yield read_study(folder) if (folder / "study.json").exists() else None
+
+
+def write_study(folder: Path, study: Mapping[str, object]) -> None:
+    """``tagmove`` stays the release that began the study, since that fixes what its defaults mean."""
+    _write(folder / "study.json", {"format": FORMAT, "tagmove": __version__, "data": "simulated", **study})
+    (folder / "replicates").mkdir(exist_ok=True)
 
 
 def read_study(folder: Path) -> dict[str, Any]:
@@ -47,7 +47,17 @@ def read_study(folder: Path) -> dict[str, Any]:
 
 def read_replicates(folder: Path) -> Iterator[Outcome]:
     for path in sorted((folder / "replicates").glob("[0-9]*-[0-9]*.json")):
-        yield cast(Outcome, _read(path, ("scenario", "replicate", "status", "estimate")))
+        yield _read_replicate(path)
+
+
+def first_replicates(folder: Path, names: list[str], name: str, most: int) -> list[Outcome]:
+    """Those of one scenario with the lowest numbers."""
+    paths = (folder / "replicates").glob(f"{sorted(names).index(name)}-[0-9]*.json")
+    return [_read_replicate(path) for path in sorted(paths, key=lambda path: (len(path.name), path.name))[:most]]
+
+
+def _read_replicate(path: Path) -> Outcome:
+    return cast(Outcome, _read(path, ("scenario", "replicate", "status", "estimate")))
 
 
 def write_replicate(folder: Path, names: list[str], result: Outcome) -> None:

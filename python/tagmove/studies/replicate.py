@@ -74,9 +74,7 @@ def replicate(plan: Plan, name: str, number: int, settings: Settings) -> Outcome
     refit = _by_mode if settings.method == "mode" else _by_posterior
     try:
         with one_blas_thread(), muted():
-            truth = plan.truth
-            if truth is None:
-                truth = plan.model.target.prior(1, rng, settings.engine).isel(sample=0)
+            truth = plan.prior_truth(rng, settings.engine) if plan.truth is None else plan.truth
             data, options = plan.model.replicate(truth, int(rng.integers(2**32)))
             changes = {key: value for key, value in options.items() if key in plan.fitted.option_names}
             draws, problems = refit(plan.fitted.rebuilt(changes, data).target, settings, rng)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import closing, nullcontext
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import loky
 from tqdm.auto import tqdm
@@ -15,7 +15,7 @@ from tagmove.arguments import check_choice, check_interval, settled_seed, whole
 from tagmove.errors import ConvergenceWarning, DataError, warn
 from tagmove.facade import inside
 from tagmove.inference.sampling import Settings as SamplerSettings
-from tagmove.studies import executors
+from tagmove.studies import executors, resuming
 from tagmove.studies import folder as storage
 from tagmove.studies.replicate import RANKS, Settings
 from tagmove.studies.results import Collector, Results
@@ -79,19 +79,22 @@ def run(
         raise DataError("client must be a dask.distributed.Client, which takes the place of workers.")
     workers = whole("workers", loky.cpu_count() if workers is None else workers, 1, 1024)
     path = None if folder is None else Path(folder).expanduser()
-    stored = {}
-    if path and (path / "study.json").exists():
-        begun = storage.read_study(path)
-        seed, stored = begun["seed"] if seed is None else seed, begun["scenarios"]
-        plans = {name: plan.continuing(name, stored.get(name)) for name, plan in plans.items()}
+    seed = None if seed is None else settled_seed(seed)
     # Every worker uses the engine chosen here, and a CmdStan build happens once.
     used = [engines.start(plan.fitted.target.problem, engine).engine for plan in plans.values()]
-    settings = Settings(settled_seed(seed), method, interval, used[0], sampling)
-    records = {name: plan.record(stored.get(name)) for name, plan in plans.items()}
-    study = {**asdict(settings), "scenarios": records}
 
-    collector = Collector(study)
-    with storage.claimed(path, study) if path else nullcontext():
+    with storage.claimed(path) if path else nullcontext() as begun:
+        seed = settled_seed(begun["seed"] if begun and seed is None else seed)
+        settings = Settings(seed, method, interval, used[0], sampling)
+        if path and begun:
+            plans, study = _continued(plans, settings, path, begun)
+        else:
+            study = {**asdict(settings), "scenarios": {name: plan.record() for name, plan in plans.items()}}
+        if path:
+            sums = {name: resuming.checksums(plan) for name, plan in plans.items()}
+            storage.write_study(path, study | {"checksums": sums})
+
+        collector = Collector(study)
         for result in storage.read_replicates(path) if path else ():
             if result["replicate"] < replicates:
                 collector.add(result)
@@ -126,6 +129,35 @@ def load(folder: str | os.PathLike[str]) -> Results:
     for result in storage.read_replicates(path):
         collector.add(result)
     return collector.results()
+
+
+def _continued(
+    plans: Mapping[str, Plan], settings: Settings, path: Path, begun: dict[str, Any]
+) -> tuple[dict[str, Plan], dict[str, Any]]:
+    """The plans with which a stored study goes on, and what its folder is to say of it."""
+
+    def refuse(what: str) -> NoReturn:
+        raise DataError(f"{path} holds a different study: it has other {what}. Name a new folder.")
+
+    # The engine may differ, since both give the same posterior.
+    if changed := [key for key, value in asdict(settings).items() if key != "engine" and begun[key] != value]:
+        refuse(", ".join(changed))
+    if set(plans) != set(begun["scenarios"]):
+        refuse("scenarios")
+    continued, records = {}, {}
+    for name, plan in plans.items():
+        record = begun["scenarios"][name]
+        finished = storage.first_replicates(path, list(plans), name, resuming.REPLAYS)
+        sums = begun.get("checksums", {}).get(name)
+        found = resuming.continued(
+            name, plan, record=record, sums=sums, release=begun["tagmove"], finished=finished, settings=settings
+        )
+        if found is None:
+            refuse(f"scenarios, as {name!r} has another design, model or truth")
+        continued[name] = found
+        records[name] = record if finished else found.record()
+    engines_used = dict.fromkeys([*begun["engine"].split(", "), settings.engine])
+    return continued, begun | {"engine": ", ".join(engines_used), "scenarios": records}
 
 
 def _check_method(plans: Mapping[str, Plan], method: str, sampling: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from typing import TypedDict, cast
 import numpy as np
 import xarray as xr
 
-from tagmove.errors import DataError, warn
+from tagmove.errors import DataError
 from tagmove.facade import Facade, inside
 from tagmove.models.model import Model
 from tagmove.models.specified import Specified
@@ -54,18 +54,17 @@ class Plan:
             fingerprint=digest.hexdigest(),
         )
 
-    def continuing(self, name: str, stored: Record | None) -> "Plan":
-        """This plan or, if the folder was begun before a default was corrected, the one that it holds."""
-        if stored is None or self.record(stored) == stored:
-            return self
-        earlier = Plan(self.model.as_first_released(), self.fitted.as_first_released(), self.rates)
-        if earlier.record(stored) != stored:
-            return self
-        options = {**self.model.earlier_options(), **self.fitted.earlier_options()}
-        listed = ", ".join(f"{option}={value!r}" for option, value in options.items())
-        way = f"with {listed}. Give that option to confirm it, or name" if options else "as it began. Name"
-        warn(f"{name!r} was begun with a default that has since been corrected, and goes on {way} a new folder.")
-        return earlier
+    def prior_truth(self, rng: np.random.Generator, engine: str) -> xr.Dataset:
+        return self.model.target.prior(1, rng, engine).isel(sample=0)
+
+    def as_released(self, release: str) -> "Plan":
+        """What the same call meant in an earlier release."""
+        model = self.model.as_released(release)
+        fitted = self.fitted.as_released(release)
+        return self if model is self.model and fitted is self.fitted else Plan(model, fitted, self.rates)
+
+    def earlier_options(self, release: str) -> Mapping[str, object]:
+        return {**self.model.earlier_options(release), **self.fitted.earlier_options(release)}
 
 
 class Scenario(Facade[Plan]):

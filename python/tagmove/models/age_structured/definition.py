@@ -202,5 +202,6 @@ class AgeDefinition(Specified[TagReturns, Options]):
         defaults.review_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
         defaults.review_bounds(result, "fishing_mortality", self.options.fishing_mortality_bounds, source)
 
-    def earlier_options(self) -> Mapping[str, object]:
-        return {"key_prior": 1} if self.structure.ageing.estimated and self.options.key_prior is None else {}
+    def earlier_options(self, release: str) -> Mapping[str, object]:
+        corrected = release == "0.1.0" and self.structure.ageing.estimated and self.options.key_prior is None
+        return {"key_prior": 1} if corrected else {}

@@ -183,7 +183,9 @@ class MultistateDefinition(Specified[Histories, Options]):
                         f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."
                     )
 
-    def as_first_released(self) -> Self:
+    def as_released(self, release: str) -> Self:
+        if release != "0.1.0":
+            return self
         has_terms = any(design.terms for design in self.designs.values())
         is_new = not self.structure.can_pool or self.structure.worked_out or self.structure.encounters.varying
         if self.first_release or is_new or (isinstance(self.path, Pooled) and not has_terms):
@@ -192,7 +194,7 @@ class MultistateDefinition(Specified[Histories, Options]):
             return cast(Self, _FirstRelease(self.data, self.options))
 
     def upgraded(self, draws: xr.Dataset) -> xr.Dataset:
-        earlier, restated = self.as_first_released(), {}
+        earlier, restated = self.as_released("0.1.0"), {}
         if earlier is self:
             return draws
         for name, design in self.designs.items():

@@ -127,7 +127,7 @@ class DirectedDefinition(MultistateDefinition):
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, DirectedDefinition) and super().is_special_case_of(other)
 
-    def as_first_released(self) -> Self:
+    def as_released(self, release: str) -> Self:
         return self
 
     def plain(self) -> NoReturn:

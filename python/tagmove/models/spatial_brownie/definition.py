@@ -222,8 +222,8 @@ class BrownieDefinition(Specified[TagReturns, Options]):
             changes = {"dispersion": MENHADEN_DISPERSION, **changes}
         return super().rebuilt(changes, data)
 
-    def earlier_options(self) -> Mapping[str, object]:
-        corrected = self.structure.window.unmixed and self.options.unmixed_fishing is None
+    def earlier_options(self, release: str) -> Mapping[str, object]:
+        corrected = release == "0.1.0" and self.structure.window.unmixed and self.options.unmixed_fishing is None
         return {"unmixed_fishing": "mixed"} if corrected else {}
 
 
