@@ -44,20 +44,22 @@ def test_a_parameter_is_not_taken_for_an_earlier_local(earlier):
         ("for (k in v) if (k) f(k); else { g(k); } h(k);", "for (K in v) if (K) f(K); else { g(K); } h(k);"),
         ("if (a) for (k in v) f(k); else g(k);", "if (a) for (K in v) f(K); else g(k);"),
         ("for (k in v) while (k) { a = {k, k(1)}; } k;", "for (K in v) while (K) { a = {K, k(1)}; } k;"),
+        ("model { vector[n] k = f(a, b); k[1] = 2; } k", "model { vector[n] K = f(a, b); K[1] = 2; } k"),
+        ("model { tuple(int, real) k; k.1; } k", "model { tuple(int, real) K; K.1; } k"),
         ('for (k in v) /* k; */ print("k; }", k); // k', 'for (K in v) /* k; */ print("k; }", K); // k'),
     ],
 )
-def test_renaming_keeps_to_the_scope_of_the_loop(written, renamed):
-    assert with_distinct_names(written) == renamed.replace("K", "k_loop0")
+def test_renaming_keeps_to_the_scope_of_the_variable(written, renamed):
+    assert with_distinct_names(written) == renamed.replace("K", "k_local0")
 
 
 def test_bounds_are_not_taken_for_parameters():
     source = "transformed data { real a; { real b, c; } } parameters { real<lower=a, upper=f(a, a)> b, c; }"
-    assert with_distinct_names(source) == source.replace("real b, c", "real b_local, c_local")
+    assert with_distinct_names(source) == source.replace("real b, c", "real b_local0, c_local1")
 
 
 @pytest.mark.parametrize("slip", ["for (k in 1:3) target += k + missing;", "for (k in 1:3 {", "for ("])
 def test_an_error_quotes_the_program_as_written(slip):
     with pytest.raises(RuntimeError) as error:
         translate(f"model {{ {slip} }}")
-    assert "_loop" not in str(error.value) and "line 1" in str(error.value)
+    assert "_local" not in str(error.value) and "line 1" in str(error.value)

@@ -132,12 +132,18 @@ def test_a_program_without_log_lik_runs_and_loo_says_why_not(folder):
         tm.fit_export(folder, overdispersion=2)
 
 
-def test_a_reject_in_generated_quantities_gives_no_loo(folder):
+def test_a_reject_in_generated_quantities_shows_its_line(folder):
     rewrite(folder, COINS.replace("70};", '70};\n if (p > 0.3) reject("high");'))
+    with pytest.raises(tm.EngineError, match=r"failed at \d+ of 400 draws.*high\n.*line 10: if"):
+        tm.fit_export(folder, **QUICK)
+
+
+def test_an_impossible_outcome_gives_no_loo(folder):
+    rewrite(folder, COINS.replace("{30, 0, 70}", "{30, 1, 70}"))
     with pytest.warns(UserWarning, match="not finite in some draws"):
-        rejected = tm.fit_export(folder, **QUICK)
+        impossible = tm.fit_export(folder, **QUICK)
     with pytest.raises(tm.DataError, match="not finite in some draws"):
-        tm.loo(rejected)
+        tm.loo(impossible)
 
 
 def test_chains_do_not_start_in_the_funnel_of_a_centred_random_effect(folder):
@@ -287,6 +293,8 @@ def test_files_of_another_program_or_other_data_are_refused(folder, files, chang
 
 
 def test_files_made_with_another_overdispersion_are_refused(original, folder, files):
+    edit_data(folder, overdispersion=np.nextafter(1, 2))
+    assert tm.load_export(original, files)["posterior"].attrs["overdispersion"] == 1
     edit_data(folder, overdispersion=2)
     assert tm.load_export(folder, files)["posterior"].attrs["overdispersion"] == 2
     with pytest.raises(tm.DataError, match=r"made with overdispersion 2, and data\.json has 1"):

@@ -42,12 +42,16 @@ STUDIES = {
 }
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_each_outcome_has_the_chance_that_the_tuned_program_gives(name, tmp_path):
+def study(name):
     data, options = STUDIES[name]
     planned = tm.InstantaneousRates(data, **options)
     simulated = planned.simulate(at_random_point(planned, 1)[0], seed=1)
-    model = rebuilt(planned, [SEARCHES, simulated[1]] if name == "continuous" else simulated)
+    return rebuilt(planned, [SEARCHES, simulated[1]] if name == "continuous" else simulated)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_outcome_has_the_chance_that_the_tuned_program_gives(name, tmp_path):
+    model = study(name)
     export, definition = Export(model, tmp_path), inside(model)
     stan = export.stan()
     draw = draw_at(stan, np.random.default_rng(1).normal(-1, 0.5, stan.n_unconstrained))

@@ -16,7 +16,7 @@ import numpy as np
 
 from tagmove.engines import stan_csv, toolchain
 from tagmove.engines.children import run_in_scratch
-from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.engines.interface import MAX_TREE_DEPTH, Draws, Problem, Sampling
 from tagmove.errors import EngineError
 
 T = TypeVar("T")
@@ -123,15 +123,8 @@ class CmdStan:
                 max_treedepth=MAX_TREE_DEPTH,
                 **self._metric_options(run),
             )
-            sampler = fit.method_variables()
-            return Draws(
-                {
-                    name: values.reshape(chains, -1, *values.shape[1:])
-                    for name, values in fit.stan_variables().items()
-                    if values.size
-                },
-                {ours: sampler[theirs].T for theirs, ours in SAMPLER_STATISTICS.items() if theirs in sampler},
-            )
+            tables = [stan_csv.read_table(Path(path)) for path in fit.runset.csv_files]
+            return stan_csv.as_draws(tables[0][0].split(","), np.stack([rows for _, rows in tables]))
 
         return self._run("sample", draw)
 

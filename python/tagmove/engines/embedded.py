@@ -1,10 +1,12 @@
 """The embedded engine: Stan's compiler, maths library and sampler in the stanli wheel."""
 
+import ctypes
 import io
+import json
 import re
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from functools import cached_property, lru_cache
 
@@ -14,7 +16,7 @@ from scipy.optimize import minimize
 from tqdm.auto import tqdm
 
 from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
-from tagmove.engines.renaming import with_distinct_names
+from tagmove.engines.renaming import in_authors_names, with_distinct_names
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import EngineError
 
@@ -42,6 +44,12 @@ class Embedded:
         self.problem = problem
         with explained("load the model"):
             self._model = stanli.Model(mir=translate(problem.source), data=problem.data_json())
+
+    @cached_property
+    def limitation(self) -> str:
+        """What stanli could not compile, and has to interpret or leave out; empty if nothing."""
+        note = (stanli._lib.stanli_warnings(self._model._m) or b"").decode()  # noqa: SLF001
+        return in_authors_names("; ".join(re.findall(r"\(stanli \w+: (.*?)(?: \| in:|\)[.,;])", note)) or note)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
@@ -89,6 +97,31 @@ class Embedded:
                 )
             parts.append({name: fit.draws(name)[:, 0] for name in fit.variables})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def why_unwritten(self, points: Iterable[np.ndarray]) -> str | None:
+        """Stan's reason at the first point where it cannot write its variables.
+
+        stanli's own interface keeps that reason to itself, so this asks its BridgeStan one.
+        """
+        library, said = stanli._lib, ctypes.c_char_p()  # noqa: SLF001
+        library.bs_model_construct.restype = library.bs_rng_construct.restype = ctypes.c_void_p
+        program = {"build_id": stanli.build_id(), "mir": translate(self.problem.source), "name": "model"}
+        data = json.dumps(json.loads(self.problem.data_json()) | {"__stanli": program})
+        model = ctypes.c_void_p(library.bs_model_construct(data.encode(), 1, None))
+        if not model:
+            return None
+        rng = ctypes.c_void_p(library.bs_rng_construct(1, None))
+        row = np.empty(library.bs_param_num(model, True, True))
+        try:
+            for point in points:
+                arrays = map(stanli._dptr, (point, row))  # noqa: SLF001
+                if library.bs_param_constrain(model, True, True, *arrays, rng, ctypes.byref(said)):
+                    return in_authors_names((said.value or b"").decode(errors="replace"))
+            return None
+        finally:
+            library.bs_free_error_msg(said)
+            library.bs_rng_destruct(rng)
+            library.bs_model_destruct(model)
 
     def climb(self, starts: np.ndarray) -> np.ndarray:
         return np.array([self._climbed(start) for start in starts])
@@ -139,7 +172,7 @@ def explained(action: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise EngineError(f"The embedded Stan could not {action}: {error}") from error
+        raise EngineError(f"The embedded Stan could not {action}: {in_authors_names(str(error))}") from error
 
 
 class _ProgressReader(io.TextIOBase):

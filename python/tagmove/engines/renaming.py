@@ -1,87 +1,47 @@
 """Names that the embedded Stan cannot confuse.
 
-stanli 0.24 remembers a local variable after its scope has ended. If a later loop variable or parameter has the
-same name, an ``if`` on it reads the old value, and the density is wrong without any error. Renaming changes
-neither the meaning of a program, nor its lines, nor the variables that it reads and writes.
+stanli 0.24 remembers a local variable after its scope has ended, and takes it for any later variable of the same
+name. The density or the output is then wrong, sometimes without any error. Renaming changes neither the meaning
+of a program, nor its lines, nor the variables that it reads and writes.
 """
 
 import re
-from itertools import pairwise
+from collections.abc import Iterator
 
-_TOKEN = re.compile(r'(?P<ignored>\s+|//[^\n]*|/\*.*?\*/)|"[^"\n]*"|\w+|.', re.DOTALL)
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+from tagmove.engines.syntax import Tokens
+
+_SUFFIX = "_local"
 
 
 def with_distinct_names(source: str) -> str:
-    """The program with a name of its own for each loop variable, and no local named like a later parameter."""
-    matches = [match for match in _TOKEN.finditer(source) if not match["ignored"]]
-    tokens = [match[0] for match in matches]
-    _rename_namesakes_of_parameters(tokens)
-    _rename_loop_variables(tokens)
-
-    pieces, position = [], 0
-    for match, token in zip(matches, tokens, strict=True):
-        pieces += [source[position : match.start()], token]
-        position = match.end()
-    return "".join(pieces) + source[position:]
-
-
-def _rename_loop_variables(tokens: list[str]) -> None:
-    loops = [i for i, pair in enumerate(pairwise(tokens[:-1])) if pair == ("for", "(")]
-    for number, start in enumerate(loops):
-        name = tokens[start + 2]
-        body = range(_after_brackets(tokens, start + 1), _after_statement(tokens, start))
-        tokens[start + 2] = f"{name}_loop{number}"
-        _rename(tokens, body, name, tokens[start + 2])
+    """The program with a name of its own for each loop variable and each local."""
+    tokens = Tokens(source)
+    suffix = _SUFFIX
+    while re.search(rf"{suffix}\d", source):  # which could be one of the author's names
+        suffix += "_"
+    keywords = tokens.truncations()
+    changes = {}
+    for number, (declaration, scope) in enumerate(_locals(tokens)):
+        name = tokens[declaration]
+        for position in (declaration, *scope):
+            is_function = tokens[position + 1] == "("
+            if tokens[position] == name and not is_function and position not in keywords:
+                changes[position] = f"{name}{suffix}{number}"
+    return tokens.rewritten(changes)
 
 
-def _rename_namesakes_of_parameters(tokens: list[str]) -> None:
-    """``transformed data`` cannot see the parameters, so there such a name is always a local's."""
-    blocks = _blocks(tokens)
-    declarations = blocks.get("parameters", range(0))
-    position, within_bounds = declarations.start, False
-    while position in declarations:
-        token = tokens[position]
-        within_bounds = token == "<" or (within_bounds and token != ">")
-        if token in (",", ";") and not within_bounds:
-            name = tokens[position - 1]
-            _rename(tokens, blocks.get("transformed data", range(0)), name, f"{name}_local")
-        position = _after_brackets(tokens, position)
+def in_authors_names(message: str) -> str:
+    return re.sub(rf"{_SUFFIX}_*\d+\b", "", message)
 
 
-def _rename(tokens: list[str], scope: range, old: str, new: str) -> None:
-    for i in scope:
-        is_function = tokens[i + 1 : i + 2] == ["("]
-        if tokens[i] == old and not is_function:
-            tokens[i] = new
-
-
-def _blocks(tokens: list[str]) -> dict[str, range]:
-    """The positions inside each of the program's blocks."""
-    blocks, start = {}, 0
-    while "{" in tokens[start:]:
-        opening = tokens.index("{", start)
-        end = _after_brackets(tokens, opening)
-        blocks[" ".join(tokens[start:opening])] = range(opening + 1, end - 1)
-        start = end
-    return blocks
-
-
-def _after_brackets(tokens: list[str], start: int) -> int:
-    """The position after the bracket that closes the one at ``start``; the next position if none opens there."""
-    depth = 0
-    for i in range(start, len(tokens)):
-        depth += (tokens[i] in _CLOSERS) - (tokens[i] in _CLOSERS.values())
-        if depth <= 0:
-            return i + 1
-    return len(tokens)
-
-
-def _after_statement(tokens: list[str], start: int) -> int:
-    if start >= len(tokens) or tokens[start] == "{":
-        return _after_brackets(tokens, start)
-    if tokens[start] in ("for", "while", "if", "profile"):
-        end = _after_statement(tokens, _after_brackets(tokens, start + 1))
-        has_else = tokens[start] == "if" and tokens[end : end + 1] == ["else"]
-        return _after_statement(tokens, end + 1) if has_else else end
-    return tokens.index(";", start) + 1 if ";" in tokens[start:] else len(tokens)
+def _locals(tokens: Tokens) -> Iterator[tuple[int, range]]:
+    """Where each is declared, and the positions at which its name means it."""
+    # What these blocks declare at their top level is read, written or seen by later blocks.
+    global_scopes = [scope for name, scope in tokens.blocks().items() if name != "model"]
+    for position in range(len(tokens)):
+        if tokens[position] == "for" and tokens[position + 1] == "(" and tokens[position + 2]:
+            yield position + 2, range(tokens.after_brackets(position + 1), tokens.after_statement(position))
+        elif tokens[position] == "{":
+            scope = range(position + 1, tokens.after_brackets(position) - 1)
+            if scope not in global_scopes:
+                yield from ((name, range(name, scope.stop)) for name in tokens.declared(scope))

@@ -8,12 +8,16 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from tagmove.engines.syntax import Tokens
 from tagmove.errors import DataError, EngineError, some
 from tagmove.paths import bundled
 
-_INCLUDE = re.compile(r"""\s*#include\s+(?:"([^"]+)"|'([^']+)'|<([^>]+)>|(\S+))""")
+GENERATED = "generated quantities"
+
 _LINE_NUMBER = re.compile(r"(\bline |^ +(?=\d+:  ))(\d+)", re.MULTILINE)  # in Stan's message, or its excerpt
 _STRING_OR_COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?\*/', re.DOTALL)
+_INCLUDE = r"""#include[ \t]+(?:"([^"\n]+)"|'([^'\n]+)'|<([^>\n]+)>|(\S+))"""
+_INCLUDE_OR_NOT = re.compile(rf'"[^"\n]*"|//[^\n]*|/\*.*?\*/|{_INCLUDE}', re.DOTALL)  # not in a string or comment
 
 
 class Line(NamedTuple):
@@ -49,11 +53,20 @@ class Source:
         return len(re.findall(rf"\b{re.escape(name)}\b", self.code))
 
     def declared_in(self, block: str) -> list[str]:
-        """The variables of the ``data`` or ``parameters`` block."""
-        found = re.search(rf"(?:\A|\}})\s*{block}\s*\{{(.*?)\}}\s*(?:\Z|[a-z\s]+\{{)", self.code, re.DOTALL)
-        statements = found[1].split(";") if found else []
-        names = [re.search(r"(\w+\s*,\s*)*\w+\s*$", statement) for statement in statements]
-        return [name for match in names if match for name in re.findall(r"\w+", match[0])]
+        """The variables at the top level of a block."""
+        tokens = Tokens(self.text)
+        return [tokens[position] for position in tokens.declared(tokens.blocks().get(block, range(0)))]
+
+    @property
+    def derived_variables(self) -> list[str]:
+        """Those that the program writes beside its parameters."""
+        return self.declared_in("transformed parameters") + self.declared_in(GENERATED)
+
+    def without_generated_quantities(self) -> "Source":
+        """The same density, line for line."""
+        tokens = Tokens(self.text)
+        texts = tokens.rewritten(dict.fromkeys(tokens.blocks().get(GENERATED, ()), "")).split("\n")
+        return Source(tuple(line._replace(text=text) for line, text in zip(self.lines, texts, strict=False)))
 
     @contextmanager
     def located(self) -> Iterator[None]:
@@ -77,7 +90,7 @@ class Source:
 
     def _suspects(self, message: str) -> list[Line]:
         """The embedded Stan gives no line once it runs. Its message names a reject, a variable or a function."""
-        said = message.partition(": ")[2].rpartition("first error: ")[2]
+        said = re.split("first error: |Stan said: ", message.partition(": ")[2])[-1]
 
         def matching(pattern: str) -> list[Line]:
             return [self.lines[self.code.count("\n", 0, match.end())] for match in re.finditer(pattern, self.code)]
@@ -95,15 +108,24 @@ class Source:
 
 
 def _pasted(path: Path, folders: tuple[Path, ...], within: tuple[Path, ...] = ()) -> Iterator[Line]:
-    for number, text in enumerate(path.read_text(encoding="utf-8-sig", errors="replace").split("\n"), 1):
-        line, include = Line(path.name, number, text), _INCLUDE.match(text)
-        if include is None:
-            yield line
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+
+    def lines(start: int, stop: int) -> Iterator[Line]:
+        numbered = enumerate(text[start:stop].split("\n"), 1 + text.count("\n", 0, start))
+        return (Line(path.name, number, part) for number, part in numbered)
+
+    end = 0
+    for include in _INCLUDE_OR_NOT.finditer(text):
+        if include.lastindex is None:
             continue
-        name = next(filter(None, include.groups()))
+        yield from lines(end, include.start())
+        end = include.end()
+        name = include[include.lastindex]
+        line = next(lines(include.start(), end))
         included = next(((folder / name).resolve() for folder in folders if (folder / name).is_file()), None)
         if included is None:
             raise DataError(f"There is no file {name} in {folders[0]}. See {line}")
         if included in within:
             raise DataError(f"{name} includes itself. See {line}")
         yield from _pasted(included, folders, (*within, included))
+    yield from lines(end, len(text))

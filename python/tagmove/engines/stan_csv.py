@@ -79,9 +79,20 @@ def joined(chains: Sequence[Chain]) -> Draws:
         for earlier in chains[:i]:
             if np.array_equal(earlier.rows, chain.rows, equal_nan=True):
                 raise DataError(f"{earlier.path} and {chain.path} hold the same draws. Give each chain once.")
-    table = np.stack([chain.rows for chain in chains])
-    statistics = {ours: table[..., first.columns.index(theirs)] for theirs, ours in SAMPLER_STATISTICS.items()}
-    return Draws({name: table[..., places] for name, places in _places(first.columns).items()}, statistics)
+    return as_draws(first.columns, np.stack([chain.rows for chain in chains]))
+
+
+def as_draws(columns: list[str], table: np.ndarray) -> Draws:
+    """``table`` has the axes (chain, draw, column)."""
+    statistics = {
+        ours: table[..., columns.index(theirs)] for theirs, ours in SAMPLER_STATISTICS.items() if theirs in columns
+    }
+    return Draws({name: table[..., places] for name, places in _places(columns).items()}, statistics)
+
+
+def declared_name(variable: str) -> str:
+    """``z`` for ``z.real``, the part of a complex number, and ``pair`` for ``pair:1``, that of a tuple."""
+    return re.split("[.:]", variable)[0]
 
 
 def read_table(path: Path) -> Table:

@@ -54,7 +54,8 @@ def fit_export(
     Raises
     ------
     EngineError
-        If Stan refuses the program or its data. The message shows the line.
+        If Stan refuses the program or its data, or cannot write every variable at every draw.
+        The message shows the line.
 
     Warns
     -----
@@ -85,6 +86,7 @@ def fit_export(
                 raise
             launched = _left_to_stan(settings.chains)  # CmdStan may do better, and says where it fails
         run, drawn = sampling.run_chains(density, launched, settings, Tuning().target_accept)
+        constrained.check_generated(export.source, export.data, drawn, run)
         attrs: dict[str, object] = {"engine": density.engine, "engine_version": density.version}
         attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
         if scout and (rivals := _rivals(export, scout, launched, drawn)):

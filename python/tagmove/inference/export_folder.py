@@ -87,6 +87,11 @@ class Export:
         estimates = self.label(drawn.variables, SAMPLE_DIMS)
         lacks = {"prior": _NO_CHECK, "predictive_check": _NO_CHECK}
         attrs = {**self._attrs(), **attrs}
+        if patchy := [str(name) for name, array in estimates.items() if _is_patchy(array)]:
+            warn(
+                f"{some(patchy)} is NaN at some draws and not at others. A mean that skips those draws, as xarray's "
+                "does, is biased. Define it at every value of the parameters."
+            )
         if reason := self._why_unscored(drawn.variables):
             reason = f"LOO, WAIC and DIC cannot be computed for this fit: {reason}"
             if pointwise or "log_lik" in drawn.variables:
@@ -140,7 +145,7 @@ class Export:
         if log_lik.ndim != 3 or log_lik.shape != counts.shape:
             return "log_lik and log_lik_count must be vectors of one length."
         if np.isnan(counts).any() or not np.isfinite(log_lik[counts > 0]).all():
-            return "log_lik is not finite in some draws, as happens when Stan rejects the generated quantities."
+            return "log_lik is not finite in some draws."
         if (counts != np.round(counts[0, 0])).any() or counts.min() < 0 or not counts.any():
             return "log_lik_count must hold counts that are the same in every draw."
         return ""
@@ -163,6 +168,11 @@ class Export:
         if (counts.max() > 1) != (max(stored["table"]["count"]) > 1):  # a multinomial became counts, or the reverse
             unit = "animal" if counts.max() > 1 else "cell"
         return Outcomes(table, unit, design=design), entries
+
+
+def _is_patchy(draws: xr.DataArray) -> bool:
+    missing = draws.isnull()
+    return bool((missing.any(SAMPLE_DIMS) & ~missing.all(SAMPLE_DIMS)).any())
 
 
 def _read_json(path: Path) -> dict[str, Any]:

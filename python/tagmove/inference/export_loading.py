@@ -14,6 +14,7 @@ from tagmove.engines.interface import Draws
 from tagmove.errors import DataError, EngineError, some, warn
 from tagmove.inference import sampling
 from tagmove.inference.export_folder import POINTWISE, Export
+from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit
 
 Files: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -43,13 +44,19 @@ def load_export(folder: str | os.PathLike[str], files: Files) -> Fit:
     DataError
         If a file is cut short, the chains differ in length, or the folder's program and data do not give
         the variables and ``log_lik`` that are in the files.
+    EngineError
+        If the generated quantities failed at some draws.
     """
+    from tagmove.engines.constrained import check_generated  # slow to import
+
     export = Export.read(Path(folder).expanduser()).dispersed(None)
     chains = [stan_csv.read_chain(path) for path in _paths(files, export.program.parent)]
     drawn = stan_csv.joined(chains)
     for chain in chains:
         _check_overdispersion(export, chain)
     _check_origin(export, drawn, [chain.path for chain in chains])
+    with export.source.located():
+        check_generated(export.source, export.data, drawn)
     settings = chains[0].settings
     attrs = {
         "engine": "cmdstan",
@@ -83,12 +90,14 @@ def _matching(name: Path, folder: Path) -> list[Path]:
 def _check_overdispersion(export: Export, chain: stan_csv.Chain) -> None:
     """It leaves no trace in ``log_lik``, so it can be checked only while the chain's data file is at hand."""
     try:
-        used = json.loads((chain.path.parent / chain.settings["file"]).read_text(encoding="utf-8"))["overdispersion"]
+        data = json.loads((chain.path.parent / chain.settings["file"]).read_text(encoding="utf-8"))
+        used = float(data["overdispersion"])
     except (OSError, ValueError, KeyError, TypeError):
         return
-    if used != export.overdispersion:
+    if not factors.same(used, export.overdispersion):
         raise DataError(
-            f"{chain.path} was made with overdispersion {used}, and data.json has {export.overdispersion:g}. {_REMEDY}"
+            f"{chain.path} was made with overdispersion {used:g}, and data.json has {export.overdispersion:g}. "
+            + _REMEDY
         )
 
 
@@ -97,6 +106,10 @@ def _check_origin(export: Export, drawn: Draws, paths: list[Path]) -> None:
     from tagmove.engines.constrained import Scout  # slow to import
 
     other = f"is not the output of {export.program.name} on this data.json"
+    found = {name: values.shape[2:] for name, values in drawn.variables.items()}
+    declared = export.source.declared_in("parameters") + export.source.derived_variables
+    if odd := [name for name in found if stan_csv.declared_name(name) not in declared]:
+        raise DataError(f"{paths[0]} {other}: they differ in {some(odd)}. {_REMEDY}")
     try:
         with export.source.located():
             scout = Scout(export.source, export.data)
@@ -104,10 +117,7 @@ def _check_origin(export: Export, drawn: Draws, paths: list[Path]) -> None:
     except EngineError as error:
         warn(f"The files could not be checked against {export.program.name} and its data. {error}")
         return
-    found = {name: values.shape[2:] for name, values in drawn.variables.items()}
-    odd = [name for name in shapes if found.get(name) != shapes[name]]
-    odd += [name for name in found if not export.source.mentions(name.replace(":", ".").partition(".")[0])]
-    if odd:
+    if odd := [name for name in shapes | found if found.get(name) != shapes.get(name)]:
         raise DataError(f"{paths[0]} {other}: they differ in {some(odd)}. {_REMEDY}")
 
     length = drawn.statistics["lp"].shape[1]
@@ -116,21 +126,13 @@ def _check_origin(export: Export, drawn: Draws, paths: list[Path]) -> None:
         for draw in np.linspace(0, length - 1, _PROBES).astype(int):
             written = {name: values[chain, draw] for name, values in drawn.variables.items()}
             try:
-                point = scout.point({name: _with_whole_simplexes(values) for name, values in written.items()})
-                verdicts.append(_agree(written, scout.outputs(point[None])))
+                verdicts.append(_agree(written, scout.outputs(scout.point(written)[None])))
             except EngineError:  # rounding can put a value outside its bounds
                 continue
         if verdicts and not any(verdicts):
             raise DataError(f"{path} {other}: log_lik or its counts differ at the same parameters. {_REMEDY}")
         if not verdicts:
             warn(f"{path} could not be checked against {export.program.name}, whose constraints its draws break.")
-
-
-def _with_whole_simplexes(values: np.ndarray) -> np.ndarray:
-    """CmdStan writes six digits by default, and Stan wants a simplex to sum to 1 within eight."""
-    if values.ndim and np.allclose(sums := values.sum(axis=-1, keepdims=True), 1, rtol=0, atol=1e-4):
-        return values / sums
-    return values
 
 
 def _agree(written: Mapping[str, np.ndarray], computed: Mapping[str, np.ndarray]) -> bool:

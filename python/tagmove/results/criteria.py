@@ -185,7 +185,7 @@ def compare(fits: Mapping[str, Fit | MaximumLikelihood], *, overdispersion: floa
     if any(isinstance(fit, MaximumLikelihood) for fit in fits.values()):
         return ranking.rank(fits, overdispersion)
     factor = factors.shared({name: factors.of(container.group(fit, "posterior").attrs) for name, fit in fits.items()})
-    if overdispersion not in (None, factor):
+    if overdispersion is not None and not factors.same(factors.checked(overdispersion), factor):
         raise DataError(
             f"Overdispersion changes a posterior. Give it to each model.fit(overdispersion={overdispersion})."
         )

@@ -158,7 +158,8 @@ def _factor(maxima: Maxima, given: float | None) -> float:
     own = factors.shared({name: each.overdispersion for name, each in maxima.items()})
     if given is None:
         return own
-    if own not in (1, factor := factors.checked(given)):
+    factor = factors.checked(given)
+    if own != 1 and not factors.same(own, factor):
         raise DataError(f"The models were maximized with overdispersion={own:g}, not {factor:g}. Leave it out here.")
     return factor
 
