@@ -1,17 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
+SEED_SHIFT ?= 0
 RUN := $(VENV)/bin/python
 
-.PHONY: demo test validate lint notebooks docs
+.PHONY: demo test test-lowest validate lint cpp notebooks docs
 
 demo: $(VENV)/.installed
 	$(RUN) -m tagmove demo
 
 test: $(VENV)/.test
-	$(RUN) -m pytest -n auto --maxprocesses 4
+	$(RUN) -m pytest -n auto --maxprocesses 4 --seed-shift $(SEED_SHIFT)
+
+test-lowest:
+	@mkdir -p build
+	$(PYTHON) .ci/lowest_versions.py > build/lowest.txt
+	$(MAKE) test VENV=.venv-lowest ALSO="--constraint build/lowest.txt"
 
 validate: $(VENV)/.test
-	$(RUN) -m pytest -m slow -s --durations=10
+	$(RUN) -m pytest -m slow -s --durations=10 --seed-shift $(SEED_SHIFT)
 
 notebooks: $(VENV)/.dev
 	$(RUN) .ci/run_notebooks.py $(SAVE)
@@ -25,6 +31,9 @@ lint: $(VENV)/.dev
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) .ci/check_stan.py $(VENV)
+
+cpp: | $(RUN)
+	$(RUN) .ci/check_stan.py $(VENV) --cpp
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tagmove needs Python 3.11 or later. Name one: make PYTHON=python3.12")'

@@ -1,5 +1,6 @@
 import os
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 import tagmove as tm
 from tagmove.engines import toolchain
+from tests.seeds import shift_seeds
 
 matplotlib.use("Agg")
 os.environ["TAGMOVE_ENGINE"] = "embedded"
@@ -15,7 +17,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed-shift", type=int, default=0, help="shift every sampler's seed; no test may depend on it")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("--seed-shift"):
+        shift_seeds(shift)
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", []))
+    for reason, count in reasons.most_common():
+        terminalreporter.write_line(f"{count} not run: {reason.removeprefix('Skipped: ')}")
+
+
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("posix") and os.name != "posix":
+        pytest.skip("needs POSIX signals or a POSIX shell")
     if item.get_closest_marker("cmdstan") and toolchain.locate() is None:
         pytest.skip("no CmdStan is installed")
 
