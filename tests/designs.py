@@ -33,10 +33,15 @@ def scaled(returns, factor):
     return tm.TagReturns(*tables, times=returns.times, regions=returns.regions)
 
 
+def monte_carlo_error(table):
+    """Of each mean in a summary."""
+    return table["sd"] / np.sqrt(table["ess_bulk"])
+
+
 def assert_same_posterior(first, second, errors=5):
     """Means agree within Monte Carlo error, and spreads within a quarter."""
     a, b = (tm.summary(fit).query("sd > 0") for fit in (first, second))
-    error = np.sqrt(a["sd"] ** 2 / a["ess_bulk"] + b["sd"] ** 2 / b["ess_bulk"])
+    error = np.hypot(monte_carlo_error(a), monte_carlo_error(b))
     assert (abs(a["mean"] - b["mean"]) < errors * error).all()
     np.testing.assert_allclose(a["sd"], b["sd"], rtol=0.25)
 

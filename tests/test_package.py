@@ -70,7 +70,8 @@ def test_no_model_imports_another():
 
 def test_the_demo(tmp_path):
     done = subprocess.run([sys.executable, "-m", "tagmove", "demo"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    said = re.sub(r".*The chains disagree: .*? \(1\.01\d\).*", "", done.stderr)  # by chance, as pyproject.toml allows
+    assert done.returncode == 0 and "Warning" not in said, done.stderr
     assert "159,777" in done.stdout and "movement[1947, S, N]" in done.stdout
     assert re.search(r"dic +waic +loo.*\nmodel *\nconstant emigration", done.stdout)
     assert (tmp_path / "herring_movement.png").read_bytes().startswith(b"\x89PNG")

@@ -74,7 +74,7 @@ def python(code, **environment):
         stderr=subprocess.PIPE,
         text=True,
         # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=(lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) if os.name == "posix" else None,
     )
 
 
@@ -91,7 +91,7 @@ def interrupt(process):
     return children
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.posix
 @pytest.mark.parametrize("engine", ENGINES)
 def test_ctrl_c_leaves_no_process(engine):
     process = python(
@@ -113,7 +113,7 @@ print(toolchain.build("parameters { real x; } model { x ~ normal(0, 1); }"))
 
 
 @pytest.mark.cmdstan
-@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.posix
 def test_two_processes_compile_at_once_after_an_interrupted_build(tmp_path):
     stopped = python(BUILD, TAGMOVE_CACHE=str(tmp_path))
     assert "Compiling" in stopped.stderr.readline()
@@ -159,6 +159,7 @@ def test_an_old_cmdstan_says_what_to_do(mock_cmdstan, monkeypatch, version, wrap
         toolchain.usable_version()
 
 
+@pytest.mark.posix
 def test_a_cmdstan_that_cannot_compile_says_what_to_do(mock_cmdstan):
     mock_cmdstan("2.37.0")
     with pytest.raises(tm.EngineError, match="could not compile.*C\\+\\+ compiler"):
@@ -167,7 +168,7 @@ def test_a_cmdstan_that_cannot_compile_says_what_to_do(mock_cmdstan):
         assert engines.start(NORMAL, "auto").engine == "embedded"
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs a POSIX shell")
+@pytest.mark.posix
 def test_a_program_that_cannot_run_is_not_blamed_on_the_model(mock_cmdstan, monkeypatch, tmp_path):
     mock_cmdstan("2.37.0")
     broken = tmp_path / "model"

@@ -142,6 +142,13 @@ def test_receiver_tables(outside):
     assert study.account.sum() == 3000
 
 
+STUDIES = """
+    actel_example age_length_keys alaska_sablefish canada_geese dipper dipper_random_years etn_demer finch_multievent
+    gaston_striped_bass glatos_exports hoenig_tag_returns jiang_striped_bass kelp_bass_double_tags lemhi_smolts
+    mallard_brownie mark_inp_examples menhaden_coston otn_exports stork_live_dead titi_multievent vue_export
+""".split()  # noqa: SIM905 (by name, since the folder may gain others)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_no_reader_crashes_on_any_file(outside):
     readers = [
@@ -153,7 +160,7 @@ def test_no_reader_crashes_on_any_file(outside):
         tm.TagReturns.from_fish,
     ]
     accepted = set()
-    for path in outside.glob("*/*"):
+    for path in (path for study in STUDIES for path in (outside / study).iterdir()):
         for read in readers if path.stat().st_size < 150_000 else []:
             try:
                 read(path)

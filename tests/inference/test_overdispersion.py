@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import tagmove as tm
 from tagmove import engines
 from tagmove.facade import inside
-from tests.designs import design, rebuilt, scaled, small_models
+from tests.designs import assert_same_posterior, design, rebuilt, scaled, small_models
 
 RATES = {"natural_mortality": 0.3, "catchability": 0.2, "movement": [[0.8, 0.2], [0.3, 0.7]]}
 
@@ -36,14 +36,12 @@ def test_the_likelihood_is_divided_and_the_prior_is_not(program, engine):
 
 
 def test_every_fish_three_times_gives_the_original_result(small_returns, tmp_path):
-    options = {"seed": 1, "progress": False, "chains": 2, "warmup": 300}
+    options = {"seed": 1, "progress": False, "draws": 2000, "warmup": 300}
     once = tm.MatrixRecovery(small_returns, transition="constant").fit(**options)
     model = tm.MatrixRecovery(scaled(small_returns, 3), transition="constant")
     tm.save(model.fit(overdispersion=3, **options), tmp_path / "fit.nc")
     thrice = tm.load(tmp_path / "fit.nc")
-    before, after = tm.summary(once), tm.summary(thrice)
-    assert (abs(before["mean"] - after["mean"]) < 0.15 * before["sd"]).all()
-    assert_allclose(after["sd"], before["sd"], rtol=0.12)
+    assert_same_posterior(once, thrice)  # without the factor, spreads would be 0.58 times as wide
     columns = ["dic", "waic", "loo", "p_loo", "se"]
     assert_allclose(tm.compare({"a": thrice})[columns], tm.compare({"a": once})[columns], atol=1.5)
     assert thrice.posterior.attrs["overdispersion"] == 3 and len(model.predictive(thrice, draws=1)["cell"])

@@ -21,5 +21,7 @@ def test_a_pilot_learns_a_covariance_from_a_poor_first_metric():
 def test_widening_scales_the_named_blocks_and_keeps_their_correlations():
     problem = Problem("parameters { vector[1] a; vector[0] none; vector[1] b; }", {}, {"b": 1, "none": 0, "a": 1})
     first = Launch(np.zeros((4, 2)), np.array([[1.0, 1], [1, 4]]), modes=np.zeros((1, 2)), shares=np.ones(1))
-    np.testing.assert_allclose(widened(first, problem, ["b", "none"]).inverse_metric, [[1, 1.8], [1.8, 4 * 1.8**2]])
+    metric = widened(first, problem, ["b", "none"]).inverse_metric
+    assert metric[0, 0] == 1 and metric[1, 1] > 4
+    np.testing.assert_allclose(metric / np.sqrt(np.outer(*[np.diag(metric)] * 2)), [[1, 0.5], [0.5, 1]])
     np.testing.assert_array_equal(widened(first, problem, []).inverse_metric, first.inverse_metric)

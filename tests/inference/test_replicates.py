@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -26,7 +27,9 @@ def test_the_counts_are_drawn_around_the_m_array(case):
 def test_arviz_draws_them(case):
     az = container.arviz()
     for name in ["plot_ppc"] if az.__version__.startswith("0.") else ["plot_ppc_rootogram", "plot_ppc_tstat"]:
-        assert getattr(az, name)(case[2]) is not None
+        plt.close("all")
+        getattr(az, name)(case[2])
+        assert any(axes.has_data() for axes in plt.gcf().axes)
 
 
 def test_the_copy_is_still_a_whole_fit(case, tmp_path):

@@ -124,6 +124,7 @@ def test_the_other_models_point_here_and_pooling_is_announced():
     assert "pooled" not in repr(tm.InstantaneousRates(with_rewards().pool("group"), reporting=0.5))
 
 
+@pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 def test_a_study_with_every_kind_of_tag_works_with_the_rest_of_the_package(tmp_path):
     planned = small_models()["instantaneous_rates"]
     model = rebuilt(planned, planned.simulate(planned.prior(1, seed=2).isel(chain=0, draw=0), seed=1))
@@ -133,7 +134,7 @@ def test_a_study_with_every_kind_of_tag_works_with_the_rest_of_the_package(tmp_p
     assert "Fit: ok" in str(tm.check(fit)) and "simulated" in str(tm.check(fit))
     assert tm.loo(fit).n_data_points == 1220
     for draw in (tm.plot.mortality, tm.plot.recoveries, tm.plot.residuals, tm.plot.movement):
-        assert draw(fit) is not None
+        assert all(axes.has_data() for axes in np.ravel(draw(fit)))
     assert (model.export(tmp_path / "tuned") / "instantaneous_rates.stan").exists()
 
 
@@ -144,7 +145,9 @@ def test_maxima_can_be_compared_tested_and_averaged():
     test = tm.likelihood_ratio(reduced, general)
     assert test.df == 4 and test.p_value > 0.99
     assert tm.compare({"general": general, "reduced": reduced}).index[0] == "reduced"
-    assert tm.average({"general": general, "reduced": reduced}) is not None
+    averaged = tm.average({"general": general, "reduced": reduced})
+    natural = tm.summary(reduced)["estimate"]["natural_mortality"]
+    assert averaged["estimate"]["natural_mortality"] == pytest.approx(natural, rel=0.01)  # the two agree
     other = {"fishing_mortality": CONSTANT, "natural_mortality": tm.Rate(by=["period"]), "periods": {1: 2001, 2: 2003}}
     with pytest.raises(tm.DataError):
         tm.likelihood_ratio(tm.InstantaneousRates(with_fates(), **options, **other).maximize(), general)

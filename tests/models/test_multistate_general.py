@@ -132,7 +132,10 @@ def test_a_fit_with_recoveries_and_uncertain_states_works_throughout(unsure, tmp
     assert "initial_state[river]" in tm.summary(fit).index
     assert fit["log_likelihood"]["outcome"].shape[-1] == 1600
     assert 8 < tm.loo(fit).p_loo < 15  # 11 parameters
-    assert "found dead" in fit["predictive_check"]["state"].values and tm.check(fit) is not None
+    assert "found dead" in fit["predictive_check"]["state"].values
+    totals = tm.check(fit).totals.set_index(["by", "label"])
+    found_dead = totals.loc["state", "found dead"]
+    assert abs(found_dead["observed"] - found_dead["expected"]) < 3 * found_dead["expected"] ** 0.5
     tm.save(fit, tmp_path / "fit.nc")
     assert_allclose(model.occupancy(tm.load(tmp_path / "fit.nc"))["occupancy"].sum("state")[..., -1], 1600)
 

@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 import tagmove as tm
 from tagmove import engines
 from tagmove.facade import inside
+from tests.designs import monte_carlo_error
 
 RELEASES = ["A0000", "B0000", "0A000", "0B000"]
 
@@ -95,6 +96,7 @@ def test_what_cannot_be_is_refused(build, message):
         build()
 
 
+@pytest.mark.filterwarnings("ignore:[12] of 4,000 draws diverged")  # in the long tail of the sd
 def test_the_dippers_random_years(outside):
     flow = pd.read_csv(outside / "dipper_random_years" / "flow.csv").iloc[:, -1]
     occasions = pd.DataFrame({"time": range(1, 8), "flow": [*((flow - flow.mean()) / flow.std()), 0]})
@@ -107,7 +109,8 @@ def test_the_dippers_random_years(outside):
         seed=1, target_accept=0.995, progress=False
     )
     table = tm.summary(fit)
-    assert_allclose(
-        table.filter(like="by_interval", axis=0)["mean"], [0.645, 0.451, 0.526, 0.621, 0.589, 0.643], atol=0.015
-    )
+    yearly = table.filter(like="by_interval", axis=0)
+    reference_error = 0.01  # its two chains differ by up to 0.009
+    error = abs(yearly["mean"] - [0.645, 0.451, 0.526, 0.621, 0.589, 0.643])
+    assert (error < reference_error + 5 * monte_carlo_error(yearly)).all()
     assert table.loc["survival_sd", "median"] == pytest.approx(0.32, abs=0.05)

@@ -78,16 +78,19 @@ def fatal(folder, deaths):
     return {"a/../b": Scenario(model, RATES)}
 
 
+@pytest.mark.posix
 def test_a_killed_worker_costs_nothing(base, tmp_path):
     pd.testing.assert_frame_equal(run(fatal(tmp_path, 1)).estimates, base.estimates)
 
 
+@pytest.mark.posix
 def test_a_replicate_that_always_kills_is_counted(tmp_path):
     with pytest.warns(tm.ConvergenceWarning, match="1 failed"):
         results = run(fatal(tmp_path, 3), replicates=2)
     assert list(results.replicates["status"]) == ["failed", "ok"] and set(results.summary()["failed"]) == {1}
 
 
+@pytest.mark.posix
 def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(base, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -98,6 +101,7 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(base, tmp_path):
     pd.testing.assert_frame_equal(results.estimates, base.estimates)
 
 
+@pytest.mark.posix
 def test_a_killed_run_resumes(tmp_path):
     script = f"from tests.studies.test_studies import run; run(replicates=5000, folder={str(tmp_path)!r})"
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, start_new_session=True) as process:

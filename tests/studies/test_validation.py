@@ -42,6 +42,9 @@ def test_the_thesis_findings():
         .to_string()
     )
     assert not results.scenarios["failed"].any()
+    # The thesis found M within about 3%.
+    error = table.xs("natural_mortality", level="parameter")["relative_error_se"]
+    assert (mortality.abs() < 0.03 + 3 * error).all()
     assert rmse["Base+Effort"] < rmse["Base"] and rmse["2mil"] < rmse["Base"] < rmse["500K"]
 
 
@@ -58,4 +61,6 @@ def test_coverage_with_a_thin_key():
     table = rows.groupby(["variable", "scenario"], observed=True)[["bias", "rmse", "width", "coverage"]].mean()
     print(f"\n{results}\n{table.round(3)}")
     assert not results.scenarios["failed"].any()
+    least = 0.9 - 3 * (0.9 * 0.1 / 40) ** 0.5
+    assert (table.loc[["movement", "fishing_mortality"], "coverage"] > least).all()
     assert table.loc[("natural_mortality", "uncertain"), "width"] > table.loc[("natural_mortality", "exact"), "width"]
