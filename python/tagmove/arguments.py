@@ -12,14 +12,22 @@ from tagmove.errors import DataError
 MAX_SEED = 2**32 - 1
 
 
+def built_in(value: object) -> object:
+    """A NumPy scalar as Python's own, and a whole float as an int: R passes every number as a float."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def whole(name: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    found = built_in(value)
+    if isinstance(found, bool) or not isinstance(found, Integral) or not low <= int(found) <= high:
         raise DataError(f"{name}={value!r} must be a whole number from {low:,} to {high:,}.")
-    return int(value)
+    return int(found)
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
+    found = built_in(value)
+    if not any(type(found) is type(choice) and found == choice for choice in map(built_in, choices)):
         raise DataError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}.")
 
 

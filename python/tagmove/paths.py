@@ -1,5 +1,6 @@
 """Where the bundled files are, and how to write a file all at once or not at all."""
 
+import glob
 import os
 import uuid
 from collections.abc import Iterator
@@ -28,3 +29,12 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def matching(pattern: Path) -> list[Path]:
+    """The files that fit a pattern, in order. A part that exists as written, such as ``Lake [2020]``, is no pattern."""
+    if pattern.exists():
+        return [pattern]
+    root = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    found = glob.glob(str(pattern.relative_to(root)), root_dir=root)  # noqa: PTH207 (Path.glob matches hidden files)
+    return [root / name for name in sorted(found)]

@@ -1,7 +1,7 @@
 """Age-length keys: aged fish, counted by length class and age."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -207,6 +207,8 @@ def _from_wide(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _length_classes(table: Table, bins: Sequence[float] | None) -> tuple[tuple[Label, ...], np.ndarray]:
     if bins is not None:
+        if isinstance(bins, Sized) and len(bins) > MAX_CLASSES:
+            raise DataError(f"bins lists {len(bins):,} length classes; the limit is {MAX_CLASSES}. Give wider bins.")
         labels = check_labels(bins, "bins")
         if isinstance(labels[0], str) or list(labels) != sorted(labels):
             raise DataError("bins must be increasing numbers: the lower edge of each length class.")

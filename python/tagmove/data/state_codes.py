@@ -84,7 +84,8 @@ def state_codes(written: Written, states: StateNames | None, others: OtherCodes)
         names = check_labels(states, "states")
         keys = tuple(str(plain(name)) for name in names)
     if len(names) > MAX_STATES:
-        extra = np.array([text in keys[MAX_STATES:] for text in texts])[cells].any(axis=1)
+        beyond = set(keys[MAX_STATES:])
+        extra = np.array([text in beyond for text in texts])[cells].any(axis=1)
         place = table.place(int(extra.argmax())) if extra.any() else "states"
         raise DataError(f"{place}: {len(names):,} states are over the limit of {MAX_STATES}. Is one column an ID?")
     if set(_SPECIAL) & {*keys, *map(str, names)}:

@@ -24,7 +24,7 @@ class Part:
     """Some detections, in the order of their file."""
 
     time: np.ndarray  # UTC, in microseconds
-    labels: Mapping[str, pd.Categorical]  # animal, station, tag and receiver
+    labels: Mapping[str, pd.Categorical]  # animal, station, tag, receiver and count
 
 
 def in_order(parts: list[Part]) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Receiver exports: which animal was heard, when and where."""
 
-import glob
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,12 +12,13 @@ from pandas.api.types import union_categoricals
 from tagmove.errors import DataError, some, warn
 from tagmove.formats import clocks, receiver_logs
 from tagmove.formats.detection_order import Part, in_order
+from tagmove.paths import matching
 from tagmove.tables import files, frames
 from tagmove.tables.dates import Zone, check_timezone, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_blocks, read_headers
-from tagmove.tables.table import Table
+from tagmove.tables.table import Table, label_key
 
 MAX_DETECTIONS = 200_000_000
 LABELS = ("animal", "station", "tag", "receiver")
@@ -79,6 +79,7 @@ _LAYOUT = Layout(
         "tag": ("id", "tag id", "transmitter", "transmitter id", "fieldnumber"),
         "receiver": ("receiver id", "receiver sn", "receiver serial", "collectornumber"),
         "date": ("date utc",),
+        "count": ("n detections", "num detections", "number of detections", "detections", "n pings", "pings"),
         **dict.fromkeys(("timezone", "code_space", "model", "simulated"), ()),
     },
 )
@@ -95,7 +96,7 @@ def read_detections(
         A file, a pattern such as ``"downloads/*.csv"``, a DataFrame, or a list of them. A plain
         table needs ``time``, ``animal`` or ``tag``, and ``station`` or ``receiver``.
     timezone
-        The zone of times that state none, where neither their header nor the format does.
+        The zone of times that state none, where no header, format or ``timezone`` column does.
     columns
         Your headers for ours, such as ``{"animal": "Code"}``.
 
@@ -105,7 +106,8 @@ def read_detections(
         ``animal, time, station, tag, receiver``, sorted by animal and time. Times are UTC and labels
         are text. The tag stands in for a missing animal, and the receiver for a missing station.
         Rows that repeat an animal, time, station and receiver appear once, and
-        ``attrs["duplicates"]`` counts the others.
+        ``attrs["duplicates"]`` counts the others. A table of summaries keeps its ``count`` of pings. OTN's
+        records of releases are no detections, and ``attrs["release_records"]`` counts them.
     """
     frame = read_exports(sources, timezone, check_columns(columns, _LAYOUT))
     tags = frame["tag"].cat.categories
@@ -122,22 +124,38 @@ def read_detections(
 def read_exports(sources: Source | Sequence[Source], timezone: str | None, columns: Mapping[str, str]) -> pd.DataFrame:
     """`read_detections`, for a caller that itself settles which code space is meant."""
     check_timezone(timezone)
-    parts, total, earlier, simulated = [], 0, 0, False
+    parts, total, simulated = [], 0, False
+    set_aside = dict.fromkeys(("duplicates", "release_records"), 0)
     for source in _expanded(sources):
-        earlier += source.attrs.get("duplicates", 0) if isinstance(source, pd.DataFrame) else 0
+        if isinstance(source, pd.DataFrame):
+            set_aside = {kind: count + source.attrs.get(kind, 0) for kind, count in set_aside.items()}
         is_utc, headers = _recognise(source, columns)
-        for table in _tables(source, headers):
+        for block in clocks.with_one_day_order(_tables(source, headers)):
+            table = _without_release_records(block)
+            set_aside["release_records"] += len(block) - len(table)
             if (total := total + len(table)) > MAX_DETECTIONS:
                 raise DataError(f"{table.name} takes the detections past the limit of {MAX_DETECTIONS:,}.")
             simulated |= bool(table.flags("simulated").any())
             stated = clocks.stated_zone(table.headers["time"]) or clocks.stated_zone(table.headers.get("date", ""))
-            parts.append(_convert(table, stated or ("UTC" if is_utc else timezone)))
+            parts.append(_convert(table, stated or ("UTC" if is_utc else None), timezone))
     pa.default_memory_pool().release_unused()  # NumPy can then have the memory that held the text
     frame = in_order(parts)
+    counts = frame.pop("count").cat
+    if len(counts.categories):
+        frame["count"] = np.append(counts.categories.astype(int), 1)[counts.codes]
     if simulated:
         frame["simulated"] = True
-    frame.attrs["duplicates"] = earlier + total - len(frame)
+    set_aside["duplicates"] += total - len(frame)
+    frame.attrs |= set_aside
     return frame
+
+
+def _without_release_records(table: Table) -> Table:
+    """OTN's matched extracts have a row for each animal's release, at a receiver of that name."""
+    if "receiver" not in table or header_key(table.headers.get("animal")) != "catalognumber":
+        return table
+    codes, cells = table.distinct("receiver", required=False)
+    return table.take(np.array([label_key(cell) != "release" for cell in cells], bool)[codes])
 
 
 def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | File]:
@@ -152,9 +170,7 @@ def _expanded(sources: Source | Sequence[Source]) -> Iterator[pd.DataFrame | Fil
             yield frames.as_frame(source)
             continue
         file = files.as_file(source, "detections")
-        path = Path(file.path).expanduser()
-        matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-        yield from [replace(file, path=match) for match in matches] or [file]
+        yield from [replace(file, path=match) for match in matching(Path(file.path).expanduser())] or [file]
 
 
 def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple[bool, dict[str, str]]:
@@ -194,17 +210,10 @@ def _tables(source: pd.DataFrame | File, headers: Mapping[str, str]) -> Iterator
     yield from read_blocks(source, _LAYOUT, headers)
 
 
-def _convert(table: Table, timezone: Zone | None) -> Part:
+def _convert(table: Table, stated: Zone | None, given: Zone | None) -> Part:
+    """``stated`` is the zone of the header or the format, and ``given`` the user's."""
     if "date" in table and len(table) and clocks.is_clock(table.cell(0, "time")):
         table = clocks.with_clock(table, "time", table.frame["date"], table.frame["time"])
-    if "timezone" in table:
-        zones = _text(table, "timezone")
-        if timezone is None and set(zones.categories) == {"UTC"} and not zones.isna().any():
-            timezone = "UTC"
-        elif timezone == "UTC":
-            table.refuse(
-                ~zones.isin(["UTC", "GMT"]) & ~zones.isna(), "timezone", "is not UTC. Convert those times first."
-            )
     labels = {name: _text(table, name) for name in LABELS}
     if "code_space" in table:
         labels["tag"] = _joined(_text(table, "code_space"), labels["tag" if "tag" in table else "animal"])
@@ -222,7 +231,20 @@ def _convert(table: Table, timezone: Zone | None) -> Part:
             labels[name] = both[np.arange(len(table)) + len(table) * absent].remove_unused_categories()
         blamed = name if name in table else fallback
         table.refuse(labels[name].isna(), blamed, "needs a value. Fill it in, or remove the row.")
-    return Part(read_instants(table, "time", timezone).to_numpy("datetime64[us]"), labels)
+    labels["count"] = _ping_counts(table)
+    if "timezone" in table:
+        return Part(clocks.read_by_zone_column(table, stated, given), labels)
+    return Part(read_instants(table, "time", stated or given).to_numpy("datetime64[us]"), labels)
+
+
+def _ping_counts(table: Table) -> pd.Categorical:
+    """How many pings each row of a summary stands for, as labels. Empty for a table of single pings."""
+    if "count" not in table or not table.is_numeric("count"):
+        return _text(table.without(["count"]) if "count" in table else table, "count")
+    codes, counts = table.distinct_numbers("count", required=False)
+    problem = "is not a count of one ping or more. Correct it, or remove the rows in which nothing was heard."
+    table.refuse_cells(codes, (counts < 1) | (counts % 1 > 0), "count", problem)
+    return _categories(codes, [None if np.isnan(count) else f"{count:.0f}" for count in counts])
 
 
 def _categories(codes: np.ndarray, labels: Sequence[str | None]) -> pd.Categorical:
@@ -242,7 +264,10 @@ def _text(table: Table, column: str) -> pd.Categorical:
 def _joined(prefix: pd.Categorical, label: pd.Categorical) -> pd.Categorical:
     width = len(label.categories) + 1
     codes, pairs = pd.factorize((prefix.codes.astype(np.int64) + 1) * width + label.codes + 1)
-    starts, ends = ["", *(f"{text}-" for text in prefix.categories)], [None, *label.categories]
-    return _categories(
-        codes, [starts[a] + ends[b] if b else None for a, b in zip(*np.divmod(pairs, width), strict=True)]
-    )
+    starts, ends = ["", *(f"{text}-" for text in prefix.categories)], ["", *label.categories]
+    # Some exports repeat the prefix in the label.
+    joined = [
+        starts[a] + ends[b].removeprefix(starts[a]) if b else None
+        for a, b in zip(*np.divmod(pairs, width), strict=True)
+    ]
+    return _categories(codes, joined)

@@ -55,6 +55,7 @@ def read(
     changing: Sequence[str],
 ) -> Found:
     """Find the layout and read it. The options are those of `read_histories`, with ``changing`` for ``varying``."""
+    source = frames.in_pandas(source)
     check_choice("layout", layout, (None, "inp", "strings", "wide", "long", *live_dead.LAYOUTS))
     changing = [str(name) for name in check_labels(changing, "varying")] if changing is None or len(changing) else []
     if covariates is not None and changing:

@@ -1,6 +1,5 @@
 """Turn CmdStan's output for a plain export into a fit."""
 
-import glob
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -14,6 +13,7 @@ from tagmove.engines.interface import Draws
 from tagmove.errors import DataError, EngineError, some, warn
 from tagmove.inference import sampling
 from tagmove.inference.export_folder import POINTWISE, Export
+from tagmove.paths import matching
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit
 
@@ -80,10 +80,8 @@ def _paths(files: Files, folder: Path) -> list[Path]:
 
 def _matching(name: Path, folder: Path) -> list[Path]:
     for root in (Path(), folder):
-        if (root / name).is_file():
-            return [root / name]
-        if matches := glob.glob(str(name), root_dir=root):  # noqa: PTH207 (Path.glob takes no absolute pattern)
-            return [root / match for match in sorted(matches, key=lambda match: (len(match), match))]  # 2 before 10
+        if matches := matching(root / name):
+            return sorted(matches, key=lambda match: len(str(match)))  # 2 before 10
     raise DataError(f"No file matches {name}, here or in {folder}.")
 
 

@@ -42,10 +42,9 @@ class Settings:
     pointwise: bool | None = False
 
     def __post_init__(self) -> None:
-        whole("chains", self.chains, 1, 256)
-        whole("draws", self.draws, 1, 10**7)
-        if self.warmup is not None:
-            whole("warmup", self.warmup, 1, 10**7)
+        for name, most in (("chains", 256), ("draws", 10**7), ("warmup", 10**7)):
+            if name != "warmup" or self.warmup is not None:
+                object.__setattr__(self, name, whole(name, getattr(self, name), 1, most))
         target = self.target_accept
         if target is not None and not (isinstance(target, Real) and 0 < target < 1):
             raise DataError(f"target_accept={target!r} must lie between 0 and 1.")
@@ -53,7 +52,7 @@ class Settings:
 
     @property
     def samples(self) -> int:
-        return int(self.chains) * int(self.draws)
+        return self.chains * self.draws
 
     def check_pointwise(self, overdispersion: float) -> None:
         if self.pointwise and overdispersion != 1:
@@ -157,7 +156,7 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     rng = np.random.default_rng(settings.seed)
     launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
     if tuning.dense_metric:
-        launched = pilot.piloted(density, launched, int(settings.warmup or pilot.MOST_DRAWS), int(rng.integers(2**31)))
+        launched = pilot.piloted(density, launched, settings.warmup or pilot.MOST_DRAWS, int(rng.integers(2**31)))
         launched = pilot.widened(launched, problem, tuning.long_tailed)
     run, drawn = run_chains(density, launched, settings, tuning.target_accept)
     chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
@@ -187,8 +186,8 @@ def run_chains(density: Density, launched: Launch, settings: Settings, usual: fl
         run = Sampling(
             starts=launched.starts,
             inverse_metric=launched.inverse_metric,
-            draws=int(settings.draws),
-            warmup=int(settings.warmup or (100 if has_dense_metric else 1000)),
+            draws=settings.draws,
+            warmup=settings.warmup or (100 if has_dense_metric else 1000),
             target_accept=target_accept,
             seed=settings.seed,
             progress=bool(settings.progress),

@@ -11,7 +11,7 @@ import loky
 from tqdm.auto import tqdm
 
 from tagmove import engines
-from tagmove.arguments import check_choice, check_interval, settled_seed, whole
+from tagmove.arguments import built_in, check_choice, check_interval, settled_seed, whole
 from tagmove.errors import ConvergenceWarning, DataError, warn
 from tagmove.facade import inside
 from tagmove.inference.sampling import Settings as SamplerSettings
@@ -73,6 +73,7 @@ def run(
         raise DataError("Give scenarios by name, as in {'base': tm.studies.Scenario(model, rates)}.")
     replicates = whole("replicates", replicates, 1, MAX_REPLICATES // len(scenarios))
     plans = {name: inside(each) for name, each in scenarios.items()}
+    sampling = {name: built_in(value) for name, value in sampling.items()}
     _check_method(plans, method, sampling)
     interval = check_interval(interval)
     if client is not None and (workers is not None or not hasattr(client, "nthreads")):

@@ -149,18 +149,32 @@ def moment(value: Moment, name: str, timezone: Zone | None) -> pd.Timestamp:
         raise DataError(f"{name} has {value!r}, which is not a clear date. Write it as 2018-04-25.") from None
 
 
+def has_day_and_month(table: Table, column: str) -> bool:
+    """Whether a column starts with a date such as 03/04/2018."""
+    return bool(len(table) and re.match(_DAY_AND_MONTH, str(table.cell(0, column))))
+
+
+def proven_day_first(table: Table, column: str) -> bool | None:
+    """Whether the day comes first, if a day past the 12th shows it."""
+    text = pd.Series(map(str, table.distinct(column, required=False)[1]), dtype=object)
+    return _proven_day_first(text.str.extract(_DAY_AND_MONTH).astype(float))
+
+
+def _proven_day_first(parts: pd.DataFrame) -> bool | None:
+    day_first, month_first = (bool((parts[i] > 12).any()) for i in range(2))
+    return None if day_first == month_first else day_first
+
+
 def _as_iso(text: pd.Series, codes: np.ndarray, table: Table, column: str) -> pd.Series:
     """Rewrite dates whose day and month are both numbers with the year first."""
     text = text.str.replace(_YEAR_FIRST, lambda m: f"{m[1]}-{m[2]:0>2}-{m[3]:0>2}", regex=True)
     parts = text.str.extract(_DAY_AND_MONTH).astype(float)
     first, second, year = (parts[i] for i in range(3))
     table.refuse((year < 100).to_numpy()[codes], column, "has a two-digit year. Write the year in full.")
-    day_first = table.day_first
+    day_first = _proven_day_first(parts) if table.day_first is None else table.day_first
     if day_first is None:
-        day_first = bool((first > 12).any())
-        if day_first == (second > 12).any():
-            problem = "may have the day or the month first. Say which with tm.File(path, day_first=True) or False."
-            table.refuse((first.notna() & (first != second)).to_numpy()[codes], column, problem)
+        problem = "may have the day or the month first. Say which with tm.File(path, day_first=True) or False."
+        table.refuse((first.notna() & (first != second)).to_numpy()[codes], column, problem)
     month, day = (2, 1) if day_first else (1, 2)
     return text.str.replace(_DAY_AND_MONTH, lambda m: f"{m[3]}-{m[month]:0>2}-{m[day]:0>2}", regex=True)
 

@@ -4,6 +4,7 @@ import io
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from csv import Error as MalformedRow
 from csv import reader
 from dataclasses import dataclass
 from functools import partial
@@ -175,7 +176,8 @@ def _split_block(text: str, delimiter: str) -> _Block:
     heights = np.ones(sum(len(rows.lines) for rows in groups), np.int64)
     if delimiter == SPACES or '"' not in text:
         return _Block(text, groups, heights, [], ends_in_quote=False)
-    unclosed = _count_quoted_lines(groups, heights, delimiter)
+    _count_quoted_lines(groups, heights)
+    unclosed = list(_unclosed_rows(regular, heights, delimiter))
     ends_in_quote = heights.max() > 1 and heights.sum() > regular.count("\n")
     return _Block(text, groups, heights, unclosed, ends_in_quote)
 
@@ -272,18 +274,51 @@ def _has_line_break(column: pa.ChunkedArray) -> bool:
     return any(content is not None and b"\n" in content.to_pybytes() for content in contents)
 
 
-def _count_quoted_lines(groups: list[Rows], heights: np.ndarray, delimiter: str) -> list[int]:
-    """Add the line breaks inside cells to ``heights``, and list the rows whose cells have swallowed other rows."""
-    unclosed = []
+def _count_quoted_lines(groups: list[Rows], heights: np.ndarray) -> None:
+    """Add the line breaks inside cells to ``heights``."""
     for rows in groups:
-        least = max(rows.cells.num_columns - 1, 1)
         for column in rows.cells.columns:
-            if not _has_line_break(column):
-                continue
-            broken = pc.match_substring(column, "\n").to_numpy()
-            for row, cell in zip(rows.lines[broken], column.filter(broken).to_pylist(), strict=True):
-                below = cell.split("\n")[1:]
-                heights[row] += len(below)
-                if len(cell) > _LONGEST_QUOTE or any(line.count(delimiter) >= least for line in below):
-                    unclosed.append(int(row))
-    return unclosed
+            if _has_line_break(column):
+                heights[rows.lines] += pc.count_substring(column, "\n").to_numpy()
+
+
+def _unclosed_rows(text: str, heights: np.ndarray, delimiter: str) -> Iterator[int]:
+    """The rows that run over several lines because of a stray quotation mark, and not for a note's sake."""
+    tall = np.flatnonzero(heights > 1)
+    if not len(tall):
+        return
+    lines, starts = text.split("\n"), np.cumsum(heights) - heights
+    for row in tall.tolist():
+        first, *below = lines[starts[row] : starts[row] + heights[row]]
+        if any(below) and _has_swallowed_rows(first, below, delimiter):
+            yield row
+
+
+def _has_swallowed_rows(first: str, below: list[str], delimiter: str) -> bool:
+    """Arrow forgives any quotation mark, so Python's strict parser judges these few rows."""
+    whole = re.sub(rf'" +(?=[{delimiter}]|$)', '"', "\n".join([first, *below]))
+    try:
+        (cells,) = reader([whole], delimiter=delimiter, strict=True)
+    except MalformedRow:
+        return True
+    # Two stray marks, such as ditto marks, make a well-formed cell. Then a line inside it is like a row.
+    quoted = next((i for i, cell in enumerate(cells) if "\n" in cell), 0)
+    above = _loose_cells(first, delimiter)
+    is_ditto = above[quoted : quoted + 1] == ['"']
+    for line in below:
+        under = _loose_cells(line, delimiter)
+        pairs = [pair for i, pair in enumerate(zip(above, under, strict=False)) if i != quoted]
+        if len(under) >= max(len(cells), 2) and (is_ditto or all(_are_alike(*pair) for pair in pairs)):
+            return True
+    return False
+
+
+def _loose_cells(line: str, delimiter: str) -> list[str]:
+    """The cells of one line, where a quotation mark that is not closed in its cell is an ordinary character."""
+    return re.findall(rf'("[^"]*"|[^{delimiter}]*)[{delimiter}]', line + delimiter)
+
+
+def _are_alike(cell: str, other: str) -> bool:
+    """Whether two cells could share a column: both are numbers or dates, or neither is."""
+    texts = [text.strip(' "') for text in (cell, other)]
+    return len({text.lstrip("-+.")[:1].isdigit() for text in texts if text not in ("", "NA")}) < 2

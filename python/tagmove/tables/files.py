@@ -16,6 +16,8 @@ from tagmove.arguments import check_choice
 from tagmove.errors import DataError, warn
 
 MAX_BYTES = 500_000_000
+MAX_SHEET_CELLS = 30_000_000  # filled or formatted; about as many as MAX_BYTES of XML hold
+_LAST_EXCEL_ROW = 2**20
 HEAD_BYTES = 4_000_000
 PARQUET_MARK = b"PAR1\x15"  # with the first byte of the metadata that follows, which no text has
 _MARKS = (
@@ -182,15 +184,31 @@ def worksheets(content: bytes, file: File) -> dict[str, list[Row]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        book = unpacked <= MAX_BYTES and openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        book = unpacked <= MAX_BYTES and openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        wanted = [sheet for sheet in book.worksheets if file.sheet in (None, sheet.title)] if book else []
+        sheets = {sheet.title: list(_filled_rows(sheet, file)) for sheet in wanted}
+    except DataError:
+        raise
     except Exception as error:  # openpyxl lets the errors of its zip and XML parsers through
         raise DataError(f"{file} is not a readable .xlsx workbook ({error}). Save it again.") from error
     if not book:
         raise DataError(f"{file} unpacks to over the limit of {MAX_BYTES // 10**6} MB. Save it as CSV.")
     if file.sheet is not None:
         check_choice("sheet", file.sheet, book.sheetnames)
-    return {
-        sheet.title: [(i, list(cells)) for i, cells in enumerate(sheet.iter_rows(values_only=True), 1)]
-        for sheet in book.worksheets
-        if file.sheet in (None, sheet.title)
-    }
+    return sheets
+
+
+def _filled_rows(sheet: Any, file: File) -> Iterator[Row]:
+    """Each up to its last value. A sheet's stated size takes in every cell that was ever formatted."""
+    sheet.reset_dimensions()
+    spanned = 0
+    for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        spanned += len(cells)
+        if spanned > MAX_SHEET_CELLS or number > _LAST_EXCEL_ROW:
+            raise DataError(
+                f"{file}: the sheet {sheet.title!r} spans over the limit of {MAX_SHEET_CELLS:,} cells or "
+                f"{_LAST_EXCEL_ROW:,} rows. Delete its unused columns and rows, or save it as CSV."
+            )
+        if cells.count(None) < len(cells):
+            width = next(i for i in range(len(cells), 0, -1) if cells[i - 1] is not None)
+            yield number, list(cells[:width])

@@ -31,7 +31,10 @@ def is_frame(value: object) -> bool:
 
 
 def in_pandas(value: Other) -> Other | pd.DataFrame:
-    """An Arrow or Polars table as a DataFrame, and anything else as it is."""
+    """An Arrow or Polars table as a DataFrame, and anything else as it is.
+
+    A reader that looks at its source twice calls this first, since a stream of Arrow's can be read only once.
+    """
     if isinstance(value, pd.DataFrame) or not is_frame(value):
         return value
     # Polars' own export avoids string views, which older versions of Arrow cannot convert.
@@ -62,7 +65,21 @@ def as_frame(source: object) -> pd.DataFrame:
         unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         if max(unpacked, 2 * about.num_rows * about.num_columns) > files.MAX_BYTES:  # as text, a cell takes two bytes
             raise files.too_large(file)
-        return _numbered(parquet.read(), 1)
+        batches, text_bytes = [], 0
+        for batch in parquet.iter_batches(_rows_at_once(parquet)):
+            batches.append(batch)
+            # A value that repeats is stored once, so only unpacking tells the size of the text.
+            text_bytes += sum(column.nbytes for column in batch.columns if not pa.types.is_primitive(column.type))
+            if text_bytes > files.MAX_BYTES:
+                raise files.too_large(file)
+        return _numbered(pa.Table.from_batches(batches, parquet.schema_arrow), 1)
+
+
+def _rows_at_once(parquet: "ParquetFile") -> int:
+    """Few enough that a batch stays near the limit even if each row repeats all that its group stores."""
+    about = parquet.metadata
+    largest = max((about.row_group(i).total_byte_size for i in range(about.num_row_groups)), default=0)
+    return min(max(files.MAX_BYTES // (largest + 1), 2**10), 2**16)
 
 
 def without_rows(source: object) -> pd.DataFrame:

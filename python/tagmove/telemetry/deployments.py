@@ -10,6 +10,7 @@ import pandas as pd
 from tagmove.errors import DataError
 from tagmove.formats.clocks import read_times
 from tagmove.tables.dates import Zone
+from tagmove.tables.frames import in_pandas
 from tagmove.tables.reading import Layout, Source, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, label_key, plain
 from tagmove.telemetry.calendar import NEVER, Calendar
@@ -132,7 +133,7 @@ class Effort:
 def read_deployments(
     source: Source, network: Network, timezone: Zone | None, columns: Mapping[str, str]
 ) -> Deployments:
-    table = _read_table(source, columns)
+    table = _read_table(in_pandas(source), columns)
     others = {header_key(header): cells.to_numpy() for header, cells in table.unused.items()}
     if {"instrumenttype", "lastdownload"} <= others.keys():
         table = _otn_receivers(table, others["instrumenttype"], others["lastdownload"])

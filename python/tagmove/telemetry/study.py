@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import generator
 from tagmove.data.histories import Histories
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
@@ -141,7 +142,7 @@ class Study(Facade[Prepared]):
         survival, movement = simulation.read_rates(
             rates, self._inside.network, self._inside.calendar, self._inside.allowed
         )
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         hearing = simulation.Hearing.of(rates, undirected, self._inside.network)
         heard = simulation.simulate(
             self._inside.network, self._inside.calendar, self._inside.tags, survival, movement, hearing, rng

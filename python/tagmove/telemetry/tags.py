@@ -11,6 +11,7 @@ from tagmove.errors import DataError, some, warn
 from tagmove.formats.clocks import clock_header, read_times
 from tagmove.tables.covariates import read_covariates
 from tagmove.tables.dates import Zone, read_dates
+from tagmove.tables.frames import in_pandas
 from tagmove.tables.reading import Layout, Source, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, label_key
 from tagmove.telemetry.calendar import NEVER
@@ -72,6 +73,7 @@ def split_code(code: str) -> tuple[str, str]:
 def read_tags(
     source: Source, network: Network, release_site: Label | None, timezone: Zone | None, columns: Mapping[str, str]
 ) -> Tags:
+    source = in_pandas(source)
     try:
         table = read_table(source, TAGS, columns)
     except DataError:
