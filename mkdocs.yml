@@ -65,6 +65,7 @@ nav:
       - docs/metapopulation.md
       - docs/engines.md
       - docs/stan.md
+      - docs/upgrading.md
   - Background:
       - docs/validation.md
       - docs/benchmarks.md

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _MUTED = ContextVar("muted", default=False)
+_FEW = 3
+_FEW_SHARE = 0.01  # which moves a rate by about as much
 _FILTERS_LOCK = threading.RLock()
 
 
@@ -54,6 +56,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         frame, level = frame.f_back, level + 1
     with _FILTERS_LOCK:  # or another thread's `quiet` would swallow it
         warnings.warn(message, category, stacklevel=level)
+
+
+def is_many(altered: float, total: float) -> bool:
+    """Whether a change to this many animals' records, of so many, is more than a few and so deserves a warning."""
+    return altered > max(_FEW, _FEW_SHARE * total)
 
 
 def some(items: Sequence[object], most: int = 8, separator: str = ", ") -> str:

@@ -158,7 +158,10 @@ def test_every_form_of_a_changing_covariate_agrees():
 
 def test_detection_is_not_predicted_from_a_measurement_made_on_capture():
     weights = [[1, 5, np.nan], [3, np.nan, np.nan]]
-    model = tm.ArnasonSchwarz(tm.Histories(["110", "100"], covariates={"w": weights}), detection=tm.Rate(effects="w"))
+    histories = tm.Histories(["110", "100"], covariates={"w": weights})
+    with pytest.warns(UserWarning, match="w lacks 3 of its 4 values.*before each occasion.*carry_forward=True"):
+        tm.ArnasonSchwarz(histories, detection=tm.Rate(effects="w"))
+    model = tm.ArnasonSchwarz(histories, detection=tm.Rate(effects="w"), carry_forward=True)
     p1, p5, p3 = 1 / (1 + np.exp(-0.3 * (np.array([1, 5, 3]) - 3)))  # the mean of 1, 5, 3 and 3 is the baseline
     expected = np.log(p1 * (1 - p5) * (1 - p3) ** 2)
     assert model.log_likelihood(survival=1, detection=0.5, detection_effect=[0.3]) == pytest.approx(expected)

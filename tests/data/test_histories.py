@@ -71,7 +71,7 @@ def test_dates_and_seasons():
         (["A0B", "A-B"], {}, "row 1 has the code '-'"),
         (["A0B", "a0B"], {}, "only by case"),
         (TEXTS, {"states": ["A"]}, "row 0 has the state 'B'"),
-        (TEXTS, {"counts": [1, -2, 1]}, "row 1, column 'count': -2 is negative"),
+        (TEXTS, {"counts": [1, 2.5, 1]}, "row 1, column 'count': 2.5 is not a whole"),
         (TEXTS, {"counts": [1, 0.5, 1]}, "not a whole number"),
         (TEXTS, {"counts": [1]}, "one count for each"),
         (TEXTS, {"last": [2, 3, 3]}, "row 0, column 'last': 2 is before"),

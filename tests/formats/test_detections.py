@@ -133,7 +133,7 @@ def test_a_stray_quote_in_a_large_file_is_reported(tmp_path, monkeypatch):
     )
     with pytest.raises(tm.DataError, match="row 3: a quotation mark is not closed"):
         tm.read_detections(tmp_path / "big.csv", timezone="UTC")
-    (tmp_path / "big.csv").write_text(f'animal,time,station,note\na,{NOON},s,"x\nb,{NOON},s\nc,{NOON},s\n')
+    (tmp_path / "big.csv").write_text(f'animal,time,station,note\na,{NOON},s,"x\nb,{NOON},s\nc,{NOON},s"\n')
     with pytest.warns(UserWarning, match="lines lie inside quotation marks"):
         tm.read_detections(tmp_path / "big.csv", timezone="UTC")
 

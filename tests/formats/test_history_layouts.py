@@ -152,7 +152,6 @@ def test_other_data_types_are_named(write):
     for start, message in [
         ("time interval 0 1 0;", "robust design"),
         ("proc chmatrix occasions=4 etype=RDHuggins;", "robust design"),
-        ("proc chmatrix occasions=2 etype=Known;", "known-fate"),
         ("proc chmatrix occasions=4 etype=Occupancy;", "data type Occupancy"),
         ("proc chmatrix occasions=2;", "occasions=2.*LDLD"),
     ]:

@@ -10,7 +10,7 @@ from scipy import stats
 import tagmove as tm
 from tagmove import Rate
 from tagmove.results import container
-from tests.designs import assert_same_posterior
+from tests.designs import assert_same_posterior, monte_carlo_error
 
 TRUTH = {"survival": [0.8, 0.6], "detection": [0.5, 0.7], "movement": [[0.7, 0.3], [0.1, 0.9]]}
 
@@ -81,7 +81,8 @@ def test_500_geese_match_nimble(outside, name):
         regex=True,
     )
     # NIMBLE's figures have two decimals, and Monte Carlo error of their own. That leaves ours little room.
-    assert_allclose(ours.loc[names, ["mean", "sd"]], printed[["mean", "sd"]], atol=0.015)
+    allowed = 0.015 + 4 * monte_carlo_error(ours.loc[names]).max()  # NIMBLE's rounding and error, and then ours
+    assert_allclose(ours.loc[names, ["mean", "sd"]], printed[["mean", "sd"]], atol=allowed)
     assert_allclose(ours.loc[names, ["lower", "upper"]], printed[["q2.5", "q97.5"]], atol=0.03)
 
 

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -23,20 +24,34 @@ def filled(rows):
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(st.text('aé,,\n" ', max_size=30), st.sampled_from([1, 7, 1000]))
 def test_rows_and_lines_are_those_of_pythons_csv_module(text, size):
-    expected, line, unclosed = [], 1, False
+    """Only a row of several lines can be refused, and it must be if the strict parser cannot read it."""
+    expected, line, lines, tall, malformed = [], 1, (text + "\n").split("\n"), [], []
     reader = csv.reader(io.StringIO(text + "\n"), skipinitialspace=True)
     for cells in reader:
-        swallowed = [below for cell in cells for below in cell.split("\n")[1:]]
-        if unclosed := any(below.count(",") >= max(len(cells) - 1, 1) for below in swallowed):
-            break
+        own = lines[line - 1 : reader.line_num]
+        if any(own[1:]):
+            tall.append(line)
+            try:
+                next(csv.reader([re.sub('" +(?=,|$)', '"', "\n".join(own))], skipinitialspace=True, strict=True))
+            except csv.Error:
+                malformed.append(line)
         expected.append((line, cells))
         line = reader.line_num + 1
-    rows = delimited.listed(delimited.read(io.StringIO(text), ",", tm.File("f"), size=size))
-    if unclosed:
-        with pytest.raises(tm.DataError, match=f"row {line}: a quotation mark is not closed"):
-            list(rows)
+    try:
+        rows = list(delimited.listed(delimited.read(io.StringIO(text), ",", tm.File("f"), size=size)))
+    except tm.DataError as error:
+        blamed = int(re.match(r"f, row (\d+): a quotation mark is not closed", str(error))[1])
+        assert blamed in tall and blamed <= min(malformed, default=blamed)
     else:
-        assert filled(rows) == filled(expected)
+        assert not malformed and filled(rows) == filled(expected)
+
+
+@given(st.lists(st.text('ab, "\n', max_size=12).map(lambda note: f"a{note}b"), min_size=1, max_size=4))
+def test_any_note_that_a_spreadsheet_writes_beside_numbers_is_read(notes):
+    written = io.StringIO()
+    csv.writer(written, lineterminator="\n").writerows([i, 5, note] for i, note in enumerate(notes))
+    rows = list(delimited.listed(delimited.read(io.StringIO(written.getvalue()), ",", tm.File("f"))))
+    assert [cells[2] for _, cells in rows] == notes
 
 
 def test_blocks_hold_the_rows_of_the_whole(tmp_path, monkeypatch):

@@ -65,6 +65,7 @@ def small_study(pws, tags, truth, **options):
     return tm.telemetry.prepare(None, **options).simulate(truth, seed=len(tags)), options
 
 
+@pytest.mark.filterwarnings("ignore:Fish are heard on")  # these simulated fish die only away from the array
 def test_a_median_split_finds_a_real_effect(pws):
     tags = pd.DataFrame({"animal": range(601), "release": pd.Timestamp("2017-04-01", tz="UTC"), "weight": range(601)})
     light, options = small_study(pws, tags[:301], {"survival": 0.95, "movement": [[0.5, 0.5], [0.3, 0.7]]})
@@ -82,6 +83,7 @@ def test_a_median_split_finds_a_real_effect(pws):
     assert effects.loc["movement_effect[all, high, Sound, Spawning]", "p_positive"] == 1
 
 
+@pytest.mark.filterwarnings("ignore:Fish are heard on")  # these simulated fish die only away from the array
 def test_the_split_season_finds_mortality_after_tagging(pws):
     tags = pd.DataFrame({"animal": range(500), "release": pd.Timestamp("2017-04-01", tz="UTC")})
     truth = {"survival": xr.DataArray([0.85, 0.98], {"season": ["a", "b"]}), "movement": [[0.5, 0.5], [0.4, 0.6]]}

@@ -70,6 +70,7 @@ def test_coverage_counts_stations_with_a_receiver():
     plt.close(panel.figure)
 
 
+@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_fish_beside_an_array_that_was_pulled_do_not_die():
     rng = np.random.default_rng(1)
     visits = [(f, 7 * w + 1, "n1") for f in range(20) for w in range(1, 10) if rng.random() < 0.5 or w == 9]

@@ -45,6 +45,7 @@ def test_a_harvest_long_after_the_receivers_fell_silent_does_not_stretch_the_stu
         prepare([("a", 8, "S")], {"animal": ["a"], "harvest_date": "2019-01-01"})
 
 
+@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_harvest_is_not_natural_mortality():
     rng, visits, caught = np.random.default_rng(2), [], {}
     for fish in range(600):

@@ -44,6 +44,7 @@ def test_glatos_walleye(outside):
     assert model.left_out.empty
 
 
+@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_otns_blue_sharks(outside):
     folder = outside / "otn_exports"
     sharks = tm.read_detections(folder / "blue_shark_detections.csv")

@@ -17,18 +17,22 @@ from tagmove.data.state_codes import (
     StateNames,
     state_codes,
 )
-from tagmove.data.varying import carried_forward, on_occasions
+from tagmove.data.varying import Gaps, carried_forward, on_occasions
 from tagmove.errors import DataError, some, warn
 from tagmove.formats.history_strings import Written, dead_code, refuse_history
 from tagmove.formats.occasions import Intervals, Occasions, interval_lengths, read_occasions
-from tagmove.tables.covariates import read_covariates
-from tagmove.tables.table import Label, Table, check_labels, label_key, plain
+from tagmove.tables.covariates import Doubt, doubts_of, read_covariates, with_doubts
+from tagmove.tables.table import MAX_COUNT, Label, Table, check_labels, label_key, plain
 from tagmove.tables.threads import in_slices
 
 OWN_COLUMNS = ("animal", "count", "last", "lost")
 _MOST_DROPPED = 0.05  # searches for each resighting; survival is then about 1% too low
 _FEW_DROPPED = 5
 _FEWEST_DEAD = 5
+_LOST_ON_CAPTURE = (
+    "If the code means caught and not put back, write the state of that capture in its place, "
+    "and make the count negative or mark the row in a 'lost' column."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,7 +53,7 @@ class Encounters:
     unreported: tuple[int, ...] = ()  # the intervals in which it did not
     uncertain: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # each such code's possible states
     varying: Mapping[str, np.ndarray] = field(default_factory=dict)  # covariates by (row, occasion), with no gaps
-    carried: Mapping[str, int] = field(default_factory=dict)  # how many values of each were carried forward
+    missing: Mapping[str, Gaps] = field(default_factory=dict)  # what was filled in, for each of them
 
     @property
     def sighting_labels(self) -> tuple[Label, ...]:
@@ -88,6 +92,19 @@ class Encounters:
     def lost(self) -> np.ndarray:
         """Whether the animals were removed at their last sighting."""
         return self.rows["lost"].to_numpy()
+
+    @property
+    def doubts(self) -> dict[str, Doubt]:
+        """About the types of the covariates of animals and occasions."""
+        return doubts_of(self.covariates) | doubts_of(self.occasions)
+
+    def as_first_read(self) -> "Encounters":
+        """As releases up to 0.2.0 read them: text as numbers, and any gap as a sign of measurement at capture."""
+        missing = {name: replace(gaps, follow_capture=gaps.total > 0) for name, gaps in self.missing.items()}
+        if missing == self.missing and not self.doubts:
+            return self
+        covariates = with_doubts(self.covariates, {})
+        return replace(self, covariates=covariates, occasions=with_doubts(self.occasions, {}), missing=missing)
 
     def gaps(self) -> pd.DataFrame:
         """From each sighting to the next, to a recovery (``to`` is FOUND_DEAD), or to the last chance (MISSED)."""
@@ -128,19 +145,16 @@ class Encounters:
 
     def with_varying(self, given: Mapping[str, pd.DataFrame]) -> "Encounters":
         """With more covariates that change over time, each a table by (row, time) that may have gaps."""
-        occasion = np.arange(len(self.times))
-        needed = (occasion > self.first[:, None]) & (occasion <= self.end[:, None]) & (self.codes != FOUND_DEAD)
-        needed[:, -1] &= self.codes[:, -1] != NOT_SOUGHT
-        varying, carried = dict(self.varying), dict(self.carried)
+        varying, missing = dict(self.varying), dict(self.missing)
         for name, table in given.items():
             values = on_occasions(name, table, self.times)
             varying[name] = carried_forward(name, values, self.first, self.rows["animal"])
-            carried[name] = int(self.count @ (np.isnan(values) & needed).sum(axis=1))
+            missing[name] = Gaps.of(np.isnan(values), self.codes, self.rows, self.times)
         for name in varying:
             names = {name, *(f"{name}_{time}" for time in self.times)}
             if taken := names & {*self.covariates, *OWN_COLUMNS, "group", "history"}:
                 raise DataError(f"{name} changes over time, and {taken.pop()!r} is also a column. Rename one.")
-        return replace(self, varying=varying, carried=carried)
+        return replace(self, varying=varying, missing=missing)
 
     def varying_columns(self) -> pd.DataFrame:
         """The covariates that change, with a column for each occasion: weight_2001, weight_2002."""
@@ -184,8 +198,8 @@ def check_encounters(
         others = replace(others, dead=written.dead)
     coded = state_codes(written, states, others)
 
-    counts = table.counts("count") if "count" in table else np.ones(len(table), np.int64)
-    real = counts > 0
+    counts = table.counts("count", low=-MAX_COUNT) if "count" in table else np.ones(len(table), np.int64)
+    real = counts != 0
     if not real.any():
         raise DataError(f"{table.name} holds no animals.")
     kept = slice(None) if real.all() else real  # a slice copies nothing
@@ -224,6 +238,7 @@ def check_encounters(
 def _rows(
     table: Table, codes: np.ndarray, counts: np.ndarray, times: Sequence[Label], followed_to: np.ndarray | None
 ) -> pd.DataFrame:
+    """As in Program MARK, a negative count is of animals lost on capture."""
     animals = _identifiers(table)
     first, final = _first_and_final(codes >= 0)
     problem = "has no sighting. A history starts with the animal's release: add or remove it."
@@ -237,9 +252,9 @@ def _rows(
         final = np.where(dead, first_fate, final)
     last = _last_occasions(table, final, times)
     last = last if followed_to is None else np.minimum(last, followed_to)
-    lost = (table.flags("lost") | censored) & ~dead  # to remove a carcass changes nothing
+    lost = (table.flags("lost") | censored | (counts < 0)) & ~dead  # to remove a carcass changes nothing
     end = np.where(lost | dead, final, last)
-    columns = {"animal": animals, "count": counts, "first": first, "last": last, "lost": lost, "end": end}
+    columns = {"animal": animals, "count": abs(counts), "first": first, "last": last, "lost": lost, "end": end}
     return pd.DataFrame(columns, copy=False)
 
 
@@ -299,7 +314,7 @@ def _question_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, 
             f"{table_name}: censoring drops {dropped:,} searches that missed an animal before it left, beside "
             f"{resightings:,} resightings. That lowers survival and raises detection. Make the code a state instead, "
             "with its detection fixed at 1 and those animals marked in a 'lost' column. To accept the bias, write 0 "
-            "for the code and mark them there."
+            f"for the code and mark them there. {_LOST_ON_CAPTURE}"
         )
 
 
@@ -343,5 +358,5 @@ def _question_dead_states(found: Encounters, table_name: str) -> None:
             warn(
                 f"{table_name}: no animal is released in the state {name!r} or seen after it, so it may mean found "
                 f"dead, which as a state would bias survival. If so, give dead={name!r}; if it means that the animal "
-                f"left the study, censored={name!r}. Otherwise confirm states={list(found.states)}."
+                f"left the study, censored={name!r}. {_LOST_ON_CAPTURE} Otherwise confirm states={list(found.states)}."
             )

@@ -18,7 +18,7 @@ from tagmove.formats.history_strings import MAX_CELLS, split_histories
 from tagmove.formats.mark_writing import ReadingOptions
 from tagmove.formats.occasions import Intervals, Occasions
 from tagmove.tables import unused
-from tagmove.tables.covariates import read_covariates
+from tagmove.tables.covariates import doubts_of, read_covariates, with_doubts
 from tagmove.tables.frames import in_pandas
 from tagmove.tables.reading import Layout, read_table
 from tagmove.tables.table import Label, Table
@@ -39,7 +39,7 @@ class Histories(Facade[Encounters]):
         and ``.`` is "not looked for". True and false are seen and not seen.
         `read_histories` takes files, and wide and long tables.
     counts
-        How many animals had each history; 1 by default.
+        How many animals had each history; 1 by default. As in Program MARK, a negative count is of `lost` animals.
     groups
         A class for each history. It becomes the covariate ``group``.
     covariates
@@ -94,7 +94,7 @@ class Histories(Facade[Encounters]):
         own = {"count": counts, "group": groups, "last": last, "lost": lost, "animal": animals}
         constant, changing = _by_kind({} if covariates is None else covariates, len(rows))
         table = _table(own, constant, len(rows))
-        self._inside = check_encounters(
+        encounters = check_encounters(
             replace(split_histories(table, rows), varying=changing),
             states=states,
             occasions=occasions,
@@ -103,6 +103,10 @@ class Histories(Facade[Encounters]):
             others=OtherCodes.of(dead, censored, uncertain),
             simulated=simulated,
         )
+        if isinstance(covariates, pd.DataFrame):  # which may have been read as part of another table
+            doubts = doubts_of(encounters.covariates) | doubts_of(covariates)
+            encounters = replace(encounters, covariates=with_doubts(encounters.covariates, doubts))
+        self._inside = encounters
 
     @property
     def states(self) -> tuple[Label, ...]:
@@ -138,7 +142,9 @@ class Histories(Facade[Encounters]):
             if name in OWN_COLUMNS or not pd.api.types.is_list_like(values) or len(values) != size:
                 raise DataError(f"{name} must be a covariate with one value for each of the {size:,} rows.")
         table = Table("covariates", _frame(columns, size), {name: name for name in columns})
-        covariates = self._inside.covariates.assign(**read_covariates(table, columns))
+        before, added = self._inside.covariates, read_covariates(table, columns)
+        doubts = {name: doubt for name, doubt in doubts_of(before).items() if name not in added} | doubts_of(added)
+        covariates = with_doubts(before.assign(**added), doubts)
         return wrapped(type(self), replace(self._inside, covariates=covariates).with_varying(changing))
 
     def to_inp(self, path: str | os.PathLike[str]) -> ReadingOptions:
@@ -195,7 +201,7 @@ class Histories(Facade[Encounters]):
 
 def _extra_lines(found: Encounters) -> Iterator[tuple[str, str]]:
     for name in found.varying:
-        carried = found.carried.get(name, 0)
+        carried = found.missing[name].total
         yield "varying", name + (f" ({carried:,} missing values take the last known one)" if carried else "")
     if found.dead or found.found_dead.any():
         yield "found dead", f"{found.count[found.found_dead].sum():,} (code {found.dead_label})"

@@ -64,6 +64,7 @@ class TagReturns(Facade[Cohorts]):
         out = read_table(releases, RELEASES.ignoring(ignore), columns)
         back = read_table(recoveries, RECOVERIES.ignoring(ignore), columns)
         unused.check_headers([out, back], columns, ignore)
+        out, back = stray_columns.with_seasons([out, back], ignore)
         stray_columns.question_returns([out, back], ignore)
         self._inside = count_cohorts(out, back, times, regions, simulated)
 

@@ -1,12 +1,46 @@
 """The rule for missing values in a covariate that changes: an animal keeps its last known value."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
 from tagmove.errors import DataError, some
-from tagmove.tables.table import Label, label_key
+from tagmove.tables.table import Label, label_key, plain
+
+_MOSTLY_MISSING = 0.1  # of the values where animals were missed; beyond this, a gap tells that an animal was
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The missing values of one covariate, counted over animals at large."""
+
+    total: int
+    in_searches: int  # on occasions when the animal was looked for
+    example: str
+    follow_capture: bool  # whether it seems to be measured only when an animal is caught
+
+    @classmethod
+    def of(cls, missing: np.ndarray, codes: np.ndarray, rows: pd.DataFrame, times: Sequence[Label]) -> "Gaps":
+        """``missing`` and ``codes`` are by (row, occasion)."""
+        occasion = np.arange(len(times))
+        needed = (
+            (occasion > rows[["first"]].to_numpy()) & (occasion <= rows[["end"]].to_numpy()) & (codes != FOUND_DEAD)
+        )
+        needed[:, -1] &= codes[:, -1] != NOT_SOUGHT
+
+        def count(where: np.ndarray) -> int:
+            return int(rows["count"].to_numpy() @ (needed & where).sum(axis=1))
+
+        row, column = np.unravel_index((missing & needed).argmax(), missing.shape)
+        return cls(
+            total=count(missing),
+            in_searches=count(missing & (codes != NOT_SOUGHT)),
+            example=f"animal {plain(rows['animal'].iloc[row])!r} on occasion {times[column]}",
+            follow_capture=count(missing & (codes == MISSED)) > _MOSTLY_MISSING * count(codes == MISSED),
+        )
 
 
 def on_occasions(name: str, given: pd.DataFrame, times: Sequence[Label]) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice
-from tagmove.errors import warn
+from tagmove.errors import is_many, warn
 from tagmove.formats import stray_columns
 from tagmove.formats.return_layouts import (
     CLASSES,
@@ -42,6 +42,10 @@ _FISH = Layout(
     },
     defaults=RECOVERIES.defaults,
 )
+_IDENTIFIERS = {"id", "tag", "tagnum", "tagno", "tagid", "tagcode", "pit", "fish", "fishid", "animal", "serial"}
+_NOT_IDENTIFIERS = {"date", "time", "length", "weight", "size", "age", "type", "colour", "color", "lat", "lon"}
+_FEWEST_TO_QUESTION = 20  # fish
+_MOSTLY = 0.9  # of a column's repeats; those of a measurement fall among all fish alike
 _MONTHS_IN = {"year": 12, "quarter": 3}
 _LONGEST_DELAY = {"year": 2, "quarter": 1}  # in months
 
@@ -59,7 +63,16 @@ def from_fish(
     if "count" in table:
         problem = "shows that the rows are not single fish. For counts, use tm.TagReturns(releases, recoveries)."
         table.refuse(table.is_numeric("count") and table.numbers("count", required=False) > 1, "count", problem)
+    (table,) = stray_columns.with_seasons([table], ignore)
     recovered = table.filled("time")
+    if "animal" not in table:
+        _question_repeats(table, recovered, ignore)
+    if recovered.all() and len(table) >= _FEWEST_TO_QUESTION:
+        warn(
+            f"{table.name}: all {len(table):,} fish were recovered, so this may be a table of recaptures alone. "
+            "Without the fish that were never seen again, M comes out near 0. Add a row for each of them. If every "
+            "tag did come back, give counts to tm.TagReturns(releases, recoveries)."
+        )
     if "count" in table:
         table = _without_count(table, recovered)
     stray_columns.question_returns([table], ignore)
@@ -74,6 +87,36 @@ def from_fish(
         table.fail(0, "release_time", "is a date. Say how to bin dates, with step='year', 'quarter' or 'month'.")
     table = replace(table, frame=table.frame.assign(count=1), headers=table.headers | {"count": "count"})
     return releases_of(table, 1), table.take(recovered)
+
+
+def _question_repeats(fish: Table, recovered: np.ndarray, ignore: Sequence[str]) -> None:
+    """A column that tells most rows apart, but for some recoveries of one release, names fish that have two rows."""
+    for header, cells in unused.not_ignored(fish, ignore).items():
+        words = unused.header_words(header)
+        is_named = bool(words & _IDENTIFIERS) and not words & _NOT_IDENTIFIERS
+        column = replace(fish, frame=fish.frame.assign(animal=cells.array), headers=fish.headers | {"animal": header})
+        try:
+            codes = pd.factorize(cells)[0]
+        except (TypeError, NotImplementedError):  # cells that hold lists
+            continue
+        n_labels = codes.max(initial=-1) + 1
+        if n_labels < max(len(fish) / 2, 2 if is_named else _FEWEST_TO_QUESTION) or n_labels == (codes >= 0).sum():
+            continue
+        rows = fish.frame[["release_time", "release_region"]].assign(code=codes, recovered=recovered)
+        filled = column.filled("animal")
+        again = rows["code"].duplicated().to_numpy() & filled
+        same_release = rows.duplicated(["release_time", "release_region", "code"]).to_numpy() & filled
+        if is_named:
+            problem = f"has two rows. Give each fish one or, if the column names no fish, give ignore=[{header!r}]."
+            column.refuse(same_release, "animal", problem)
+        caught_twice = rows.duplicated().to_numpy() & filled & recovered
+        if is_many(caught_twice.sum(), recovered.sum()) and caught_twice.sum() > _MOSTLY * again.sum():
+            row = int(caught_twice.argmax())
+            warn(
+                f"{fish.place(row)}: {header!r} looks like a tag number, and {column.cell(row, 'animal')!r} has two "
+                f"rows, as have {caught_twice.sum() - 1:,} more. Each row counts as another fish. Keep a fish's first "
+                f"recovery alone or, if the column names no fish, give ignore=[{header!r}]."
+            )
 
 
 def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> Table:

@@ -19,11 +19,13 @@ from tagmove.formats.history_strings import (
     split_letters,
     with_covariates,
 )
-from tagmove.formats.occasions import Intervals, Occasions, read_occasions
+from tagmove.formats.occasions import Intervals, Occasions, check_occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
 from tagmove.tables import files, frames, unused, whole_columns
+from tagmove.tables.delimited import DELIMITERS
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
 from tagmove.tables.table import Label, Table, check_labels, plain
+from tagmove.tables.times import MAX_STEPS
 
 _STRINGS = Layout("histories", {"history": ("ch", "capture history", "encounter history")}, PER_ANIMAL, True)
 _WIDE = Layout("histories", {}, PER_ANIMAL, True)
@@ -63,14 +65,15 @@ def read(
     pairs = layout if layout in live_dead.LAYOUTS else None  # LD pairs may come in a file or table of any form
     layout = None if pairs else layout
     columns, ignore = check_columns(columns, _STRINGS, LONG), unused.check_ignore(ignore)
+    _check_width(source)
     bare = None if layout in ("inp", "long") else read_bare(source)
     is_file = not frames.is_typed(source)
     guessed = layout is None
     if layout == "inp" or (guessed and bare is None and is_file and mark.is_inp(files.as_file(source, "histories"))):
         unused.refuse_options("an .inp file, which has no headers", columns=columns, ignore=ignore)
         inp = mark.read_inp(files.as_file(source, "An .inp file"))
-        if pairs:
-            pairs = mark_kinds.pair_layout(inp, pairs)
+        if pairs or (guessed and mark_kinds.states_known_fates(inp)):
+            pairs = mark_kinds.pair_layout(inp, pairs or "known_fate")
         elif mark.layout(inp.records) is None:
             mark_kinds.check_live(inp, confirmed=not guessed)
         found = _from_inp(inp, groups, covariates, occasions, intervals, changing)
@@ -84,7 +87,7 @@ def read(
         layout, occasions = "strings", _header_labels(labels) if occasions is None and not pairs else occasions
     else:
         layout = layout or _find_layout(source, columns, ignore)
-        table = read_table(source, _LAYOUTS[layout].ignoring(ignore), columns)
+        table = read_table(source, _LAYOUTS[layout].ignoring(ignore).keeping(covariates or ()), columns)
     unused.check_headers([table], columns, ignore)
 
     if layout == "long":
@@ -109,6 +112,18 @@ def read(
         _warn_of_counts(written.table)
     found = Found(written, occasions, intervals)
     return _from_pairs(found, pairs, states) if pairs else found
+
+
+def _check_width(source: Source) -> None:
+    """Thousands of columns take seconds to read, so too many occasions are refused from a glance at the first lines."""
+    if frames.is_typed(source):
+        rows = [list(map(str, frames.without_rows(source).columns))]
+    else:
+        lines = files.read_head(files.as_file(source, "histories"))[0].splitlines()[:2]
+        rows = [re.split(f"[{DELIMITERS}]", line) for line in lines]
+    for cells in rows:
+        if len(cells) > MAX_STEPS:
+            check_occasions(max(len(_numbered(cells)), sum(len(cell.strip()) == 1 for cell in cells)))
 
 
 def _from_pairs(found: Found, layout: str, states: Collection[Label] | None) -> Found:

@@ -98,6 +98,10 @@ def check_live(inp: Inp, *, confirmed: bool) -> None:
             return
 
 
+def states_known_fates(inp: Inp) -> bool:
+    return _stated_kind(inp) == _KNOWN_FATE
+
+
 def pair_layout(inp: Inp, layout: str) -> str:
     """How to read a file that the user says holds LD pairs. One that states known fates is read as such."""
     kind = _stated_kind(inp) if "etype" in inp.settings else None

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import whole
 from tagmove.errors import DataError, warn
 from tagmove.formats import mark, mark_kinds, stray_columns
 from tagmove.formats.history_strings import split_histories
@@ -27,8 +28,7 @@ def read(
     ignore: Sequence[str],
 ) -> tuple[Table, Table, range]:
     """The releases, the recoveries and the time steps."""
-    if type(first_time) is not int:
-        raise DataError(f"first_time={first_time!r} must be a whole number, such as the first year.")
+    first_time = whole("first_time", first_time, -(10**9), 10**9)
     columns = check_columns(columns, _HISTORIES)
     if frames.is_typed(source) or not mark.is_inp(file := files.as_file(source, "source")):
         unused.refuse_options("a table, whose columns have headers", groups=groups, covariates=covariates)

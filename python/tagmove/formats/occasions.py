@@ -32,6 +32,11 @@ def are_date_labels(labels: Iterable[Label]) -> bool:
     return bool(is_spelled_so and pd.to_datetime(texts, format="ISO8601", errors="coerce").notna().all())
 
 
+def check_occasions(number: int) -> None:
+    if number > MAX_STEPS:
+        raise DataError(f"There are {number:,} occasions; the limit is {MAX_STEPS:,}. Use longer ones.")
+
+
 def read_occasions(occasions: Occasions) -> pd.DataFrame:
     """A row for each occasion: ``time`` (its label), then any ``date``, ``season`` and covariates."""
     if not is_table(occasions):
@@ -41,8 +46,7 @@ def read_occasions(occasions: Occasions) -> pd.DataFrame:
         dated = isinstance(first, datetime.date | np.datetime64)
         occasions = pd.DataFrame({"date" if dated else "time": list(occasions)})
     table = read_table(occasions, _OCCASIONS)
-    if len(table) > MAX_STEPS:
-        raise DataError(f"There are {len(table):,} occasions; the limit is {MAX_STEPS:,}. Use longer ones.")
+    check_occasions(len(table))
     frame = read_covariates(table, [name for name in table.frame if name not in ("time", "date")])
     labels: Sequence[Label] = range(1, len(table) + 1)
     if "date" in table:

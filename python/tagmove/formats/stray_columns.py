@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from tagmove.errors import DataError, some, warn
+from tagmove.tables import split_times
 from tagmove.tables.numbers import parse_number
 from tagmove.tables.reading import TIME
 from tagmove.tables.table import Table, label_key, plain
@@ -12,6 +13,7 @@ from tagmove.tables.unused import header_words, not_ignored
 
 _NOTES = {"note", "notes", "comment", "comments", "remark", "remarks", "memo", "observer", "tagger", "recorder"}
 _NOTES |= {"initials", "reference", "citation"}
+_PARTS_OF_YEAR = ("quarter", "qtr", "month", "season")
 _CALENDAR = {*TIME, "time", "date", "day", "week"}
 _FATES = {"fate", "disposition", "alive", "dead", "died", "death", "killed", "kept", "harvest", "harvested"}
 _FATES |= {"released", "rereleased", "discarded", "discards", "mortality"}
@@ -71,6 +73,11 @@ def question_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
     )
     if any(map(names_fate, suspects)):
         use = "Give fates as rows of the recoveries, with one count column and a 'fate' column"
+    elif len(tables) > 1 and not suspects.keys() & tables[0].unused.keys():
+        use = (
+            "Only the recoveries have them, as with a fleet, and no model lets rates vary by that. Pooled fleets need "
+            "one reporting rate: the mean of theirs, weighted by their catches"
+        )
     else:
         use = (
             f"To tell the fish apart, name the class, in each table, with columns={{'group': {next(iter(suspects))!r}}}"
@@ -79,6 +86,42 @@ def question_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
         f"Columns that look like a class or fate of fish are not used: {listed}. Kinds of fish that die or are "
         f"reported at different rates bias a pooled fit. {use}. To do without, give ignore={list(suspects)}."
     )
+
+
+def with_seasons(tables: Sequence[Table], ignore: Sequence[str]) -> list[Table]:
+    """The tables with their years cut into quarters, if every year has a season from 1 to 4 beside it.
+
+    Any other part of a year that is left unused draws a warning.
+    """
+    times = [(i, column) for i, table in enumerate(tables) for column in ("release_time", "time") if column in table]
+    parts = {}
+    for i, column in times:
+        others = not_ignored(tables[i], ignore)
+        headers = (split_times.companion(tables[i].headers[column], word, list(others)) for word in _PARTS_OF_YEAR)
+        if header := next(filter(None, headers), None):
+            parts[i, column] = header
+    labels = {label_key(cell) for (i, _), header in parts.items() for cell in tables[i].unused[header].unique()}
+    labels = {label.removeprefix("q") for label in labels} - {"none", "na"}
+    if len(labels) < 2:
+        return list(tables)
+    listed = list(dict.fromkeys(parts.values()))
+    are_seasons = all(header_words(header) & {"season", "qtr"} for header in listed)
+    if not (are_seasons and len(parts) == len(times) and "4" in labels and labels <= set("1234")):
+        warn(
+            f"The times are whole years, though {some(listed)} cuts them finer ({some(sorted(labels), 4)}). Fish "
+            "tagged late in a year then count as at large from its start, which lowers F and M. Join the two columns: "
+            "head them year and quarter or month, with no choice of time in columns=, or write times such as 2010Q3. "
+            f"To keep whole years, give ignore={listed}."
+        )
+        return list(tables)
+    warn(
+        f"The seasons in {some(listed)} are read as the quarters of each year, so rates are per quarter unless the "
+        f"model has intervals=0.25. To confirm that, head them quarter; to keep whole years, give ignore={listed}."
+    )
+    joined = list(tables)
+    for (i, column), header in parts.items():
+        joined[i] = split_times.joined(joined[i], column, header, "quarter")
+    return joined
 
 
 def _repeats_region(table: Table, cells: pd.Series) -> bool:

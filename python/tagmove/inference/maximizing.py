@@ -59,6 +59,9 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
     target.check_size(identifiability.MAX_PARAMETERS, "maximize")
     result = approximating.checked(target, lambda each: _search(each, engine, starts, rng))
     _announce(result)
+    cells = definition.cells()
+    (mean,), (variance,), _ = cells.draw([result.estimates], np.random.default_rng(0))
+    cells.warn_of_gross_misfit(mean, variance, target.overdispersion)
     definition.review(result)
     return result
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tagmove.errors import warn
 from tagmove.results.misfit import WELL_FILLED
 from tagmove.results.outcomes import storable
 from tagmove.results.rate_sets import Rates
+from tagmove.results.totals import describe, gross_misfits
 
 MAX_NUMBERS = 200_000_000
 _CHECK_NUMBERS = 2_500_000
@@ -53,6 +55,19 @@ class Cells:
     def replicates(self) -> int:
         """How many to draw for a check; fewer for a large design."""
         return int(np.clip(_CHECK_NUMBERS // max(self.index.size, 1), 40, 200))
+
+    def warn_of_gross_misfit(self, mean: np.ndarray, variance: np.ndarray, overdispersion: float) -> None:
+        """A total that is wildly off is usually a fault in the data, and must not wait for ``tm.check``."""
+        if self.table.empty:
+            return
+        counts = self.table.rename(columns={"count": "observed"}).assign(expected=mean, variance=variance)
+        if len(missed := gross_misfits(counts, overdispersion)):
+            warn(
+                f"The model misses some totals by far: {describe(missed)}. The estimates are not to be trusted. "
+                "Where nobody looked, list the occasion in unsampled=, or fix reporting at 0. Otherwise look for "
+                "missing or mistyped rows, check the rates that you gave as known, or let a rate vary there. "
+                "tm.check lists every total."
+            )
 
     def labelled(self, **variables: tuple[str | tuple[str, ...], np.ndarray]) -> xr.Dataset:
         labels = {name: ("cell", storable(column)) for name, column in self.table.drop(columns="count").items()}

@@ -212,7 +212,8 @@ def _with_checks(target: Target, sampled: Sampled, rng: np.random.Generator) -> 
     added = {}
     try:
         added["prior"] = as_one_chain(target.prior(_PRIOR_DRAWS, rng, sampled.density.engine))
-        added["predictive_check"] = cells.summary(cells.draw(rate_sets(sampled.fit, cells.replicates), rng))
+        added["predictive_check"] = check = cells.summary(cells.draw(rate_sets(sampled.fit, cells.replicates), rng))
+        cells.warn_of_gross_misfit(check["expected"].values, check["variance"].values, target.overdispersion)
     except (EngineError, ValueError) as error:  # the draws are worth keeping even so
         warn(f"The fit is whole, but tm.check will not work on it. {error}")
     return assemble(groups(sampled.fit) | added, sampled.fit.attrs)

@@ -20,6 +20,8 @@ from tagmove.results.rate_sets import Rates, Result, are_rates
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
+EARLIER_RELEASES = ("0.1.0", "0.2.0")
+
 Data = TypeVar("Data")
 Options = TypeVar("Options", bound="DataclassInstance")
 

@@ -10,8 +10,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 from tagmove.rates.factors import Column, Factor, Sample
+from tagmove.tables.covariates import Doubt
 
 
 class Formula:
@@ -43,6 +44,22 @@ class Formula:
         ]
         self.variables = sorted({name for factor in self.factors.values() for name in factor.variables})
         self.classes = {factor.class_variable for factor in self.factors.values()}
+
+    @property
+    def bare_variables(self) -> set[str]:
+        """Those that stand only as plain names, and so leave it to the data whether they are classes or numbers."""
+        return set(self.variables) - {name for f in self.factors.values() if not f.is_name for name in f.variables}
+
+    def settle(self, doubts: Mapping[str, Doubt]) -> None:
+        """Act on what the data leave in doubt about the types of the variables."""
+        for name in sorted((doubts.keys() & set(self.variables)) - self.classes):
+            doubt, is_bare = doubts[name], name in self.bare_variables
+            if doubt["action"] == "refuse":
+                raise DataError(doubt["message"])
+            if is_bare and doubt["action"] == "warn":
+                warn(doubt["message"])
+            elif is_bare:
+                self.classes.add(name)
 
     @property
     def is_additive(self) -> bool:

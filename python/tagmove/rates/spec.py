@@ -8,6 +8,7 @@ import numpy as np
 from tagmove.rates.formula import Formula
 from tagmove.rates.kinds import Kind, Shares
 from tagmove.rates.rate import Rate, has_default_by
+from tagmove.tables.covariates import Doubt
 from tagmove.tables.table import Label
 
 
@@ -65,10 +66,15 @@ class StatedRate:
     formula: Formula | None
 
     @classmethod
-    def of(cls, spec: RateSpec, rate: Rate, known: Collection[str]) -> "StatedRate":
+    def of(
+        cls, spec: RateSpec, rate: Rate, known: Collection[str], doubts: Mapping[str, Doubt] | None = None
+    ) -> "StatedRate":
         """``known`` are the names of all the variables that the data offer."""
         by = spec.default_by if has_default_by(rate) else tuple(rate.by)
-        return cls(spec, rate, by, Formula(rate.effects, known) if rate.effects else None)
+        formula = Formula(rate.effects, known) if rate.effects else None
+        if formula and doubts:
+            formula.settle(doubts)
+        return cls(spec, rate, by, formula)
 
     @property
     def in_formula(self) -> list[str]:

@@ -58,6 +58,10 @@ class Terms:
         self.effects = Effects(formula, frame, self.baseline, {} if first_release else centres, sample)
         self.columns = self.effects.columns(frame)
 
+    def changes_over_time(self, name: str) -> bool:
+        codes = self._variables[name].codes
+        return codes.ndim > 1 and bool(np.ptp(codes, axis=-1).any())
+
     def at(self, values: Mapping[str, object]) -> np.ndarray:
         """The design row of each cell, with the variables outside ``by`` at ``values`` or their baseline."""
         grid = self._grid

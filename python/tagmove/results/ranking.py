@@ -18,6 +18,7 @@ from tagmove.results.names import cell_names, chosen
 from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 
 Maxima = Mapping[str, MaximumLikelihood]
+HELD = "held"  # an attribute of a predicted rate: the covariates that change over time, and are held still in it
 _NO_WEIGHT = 1e-4  # a model with less cannot mark an average
 
 
@@ -85,6 +86,12 @@ def average(
 
 def _averaged(name: str, maxima: Maxima, weights: np.ndarray, widening: float, interval: float) -> pd.DataFrame:
     parts = _lined_up(name, maxima)
+    for model, maximum in maxima.items():
+        if (held := inside(maximum).probed[name].attrs.get(HELD)) and {"interval", "time"} & set(parts.dims):
+            warn(
+                f"In {model!r}, {name} is predicted at set values of {held}, and not at each time's own, so the "
+                "average flattens its change over time. Report the models side by side, with their weights."
+            )
     estimates, errors, on_bound, loose = (parts[part].values for part in ("estimate", "se", "boundary", "loose"))
     weights = weights.reshape(-1, *[1] * (estimates.ndim - 1))
     counts = weights > _NO_WEIGHT

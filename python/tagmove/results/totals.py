@@ -9,6 +9,12 @@ from scipy import special
 from tagmove.errors import some
 
 _COUNTS = ["observed", "expected", "variance"]
+_ORDINARY_DISPERSION = 3  # Lebreton et al. (1992): a larger c-hat points to a wrong structure
+_GROSS_LEVEL = 1e-3
+_GROSS_RATIO = 10  # effort that a model takes as constant varies fivefold in ordinary studies
+_GROSS_GRAND_RATIO = 1.5
+_MOST_COHORTS = 0.75
+_FEWEST_EXPECTED = 5
 _WHERE_SEEN = ("time", "region", "state")  # every other label of a cell describes its release
 
 
@@ -31,6 +37,25 @@ def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
     totals["misfit"] = totals["p_value"] * len(totals) < level  # Bonferroni: the totals overlap
     totals = totals.sort_values("p_value", kind="stable", ignore_index=True)
     return totals[["by", "label", "observed", "expected", "p_value", "misfit"]]
+
+
+def gross_misfits(cells: pd.DataFrame, overdispersion: float) -> pd.DataFrame:
+    """The rows of `compare_totals` that no ordinary overdispersion explains; or the grand total, if it is at fault.
+
+    Such a total is far off both as a ratio, which keeps large studies quiet, and as a chance, which keeps small ones.
+    """
+    inflated = cells.assign(variance=_ORDINARY_DISPERSION * overdispersion * cells["variance"])
+    totals = compare_totals(inflated, _GROSS_LEVEL).query("by != 'time at liberty'")
+    log_ratio = np.log((totals["observed"] + 0.5) / (totals["expected"] + 0.5))
+
+    # Nearly every model is free to match the grand total. A few large cohorts can throw it, so most must agree.
+    observed, expected, variance = (np.array([inflated[name].sum()]) for name in _COUNTS)
+    of_cohorts = log_ratio[(totals["by"] == "cohort") & (totals["expected"] >= _FEWEST_EXPECTED)]
+    ratios = np.append(np.log((observed + 0.5) / (expected + 0.5)), of_cohorts)
+    is_far = np.sign(observed - expected) * ratios > np.log(_GROSS_GRAND_RATIO)
+    if is_far[0] and is_far.mean() > _MOST_COHORTS and _two_sided(observed, expected, variance) < _GROSS_LEVEL:
+        return pd.DataFrame({"by": "all", "label": "cells", "observed": observed, "expected": expected})
+    return totals[totals["misfit"] & (log_ratio.abs() > np.log(_GROSS_RATIO))]
 
 
 def describe(totals: pd.DataFrame, most: int = 4) -> str:

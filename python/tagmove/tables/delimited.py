@@ -308,7 +308,8 @@ def _has_swallowed_rows(first: str, below: list[str], delimiter: str) -> bool:
     for line in below:
         under = _loose_cells(line, delimiter)
         pairs = [pair for i, pair in enumerate(zip(above, under, strict=False)) if i != quoted]
-        if len(under) >= max(len(cells), 2) and (is_ditto or all(_are_alike(*pair) for pair in pairs)):
+        is_alike = any(cell.strip(' "') for _, cell in pairs) and all(_are_alike(*pair) for pair in pairs)
+        if len(under) >= max(len(cells), 2) and (is_ditto or is_alike):
             return True
     return False
 

@@ -33,6 +33,14 @@ class Layout:
     def ignoring(self, headers: Sequence[str]) -> "Layout":
         return replace(self, ignored=headers)
 
+    def keeping(self, headers: Sequence[str]) -> "Layout":
+        """The layout in which these headers stand for themselves, though one of our columns may go by them."""
+        keys = set(map(header_key, headers))
+        optional = {
+            name: [s for s in synonyms if header_key(s) not in keys] for name, synonyms in self.optional.items()
+        }
+        return replace(self, optional=optional)
+
     def ignores(self, header: object) -> bool:
         return header_key(header) in map(header_key, self.ignored)
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from tagmove.errors import DataError, warn
-from tagmove.tables import files, frames
+from tagmove.tables import files, frames, split_times
 from tagmove.tables.files import File
 from tagmove.tables.layout import Layout
 from tagmove.tables.layout import header_key as header_key
@@ -118,11 +118,11 @@ def _read_typed(source: Source, frame: pd.DataFrame, layout: Layout, columns: Ma
     frame = frame.reset_index(named_index) if named_index else frame
     blank = _with_file(Table(layout.what, frame, {}), source)
     header = frame_headers(frame)
-    positions = layout.match(header, columns, blank.name)
+    positions, parts = _match(layout, header, columns, blank.name)
     headers = {name: str(header[i]) for name, i in positions.items()}
 
     def as_table(rows: pd.DataFrame) -> Table:
-        return _named(replace(blank, frame=rows, headers=headers), header, positions)
+        return _named(replace(blank, frame=rows, headers=headers), header, positions, parts)
 
     if not layout.required:  # rows that describe histories or occasions count even when empty
         return as_table(frame)
@@ -140,12 +140,12 @@ def _read_sheet(
 ) -> Iterator[Table]:
     """The rows below the header, about ``size`` at a time, less any rows of units and totals."""
     name = f"{layout.what} ({file})"
-    positions = layout.match(sheet.header, columns, name)
+    positions, parts = _match(layout, sheet.header, columns, name)
     headers = {column: str(plain(sheet.header[i])) for column, i in positions.items()}
 
     def as_table(rows: pd.DataFrame) -> Table:
         table = Table(name, rows, headers, True, file.decimal, file.day_first, usual_decimal=sheet.usual_decimal)
-        return _named(table, sheet.header, positions)
+        return _named(table, sheet.header, positions, parts)
 
     blocks = sheet.frames(name, size)
     rows = next(blocks)
@@ -161,7 +161,18 @@ def _read_sheet(
     yield as_table(rows)
 
 
-def _named(table: Table, header: Sequence[object], positions: Mapping[str, int]) -> Table:
+def _match(
+    layout: Layout, header: Sequence[object], columns: Mapping[str, str], name: str
+) -> tuple[dict[str, int], dict[str, tuple[str, str]]]:
+    """The position of each of our columns, and the quarters or months that go with its years."""
+    parts = split_times.find_parts(layout, header, columns)
+    aside = [*layout.ignored, *(part for part, _ in parts.values())]
+    return layout.ignoring(aside).match(header, columns, name), parts
+
+
+def _named(
+    table: Table, header: Sequence[object], positions: Mapping[str, int], parts: Mapping[str, tuple[str, str]]
+) -> Table:
     """Our columns under our names, and the others under the user's. One with no header goes by its place."""
     frame, unused = table.frame, {}
     for i in sorted(set(range(frame.shape[1])) - set(positions.values())):
@@ -170,7 +181,11 @@ def _named(table: Table, header: Sequence[object], positions: Mapping[str, int])
         elif not is_empty(frame.iloc[:, i]):
             unused[f"column {i + 1}"] = frame.iloc[:, i]
     ours = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    return replace(table, frame=ours, unused=unused)
+    table = replace(table, frame=ours, unused=unused)
+    for column, (part, kind) in parts.items():
+        if len(table) and not _is_totals_row(list(frame.iloc[0])):
+            table = split_times.joined(table, column, part, kind)
+    return table
 
 
 def _starts_with_units(rows: pd.DataFrame, name: str) -> bool:

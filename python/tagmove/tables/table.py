@@ -212,7 +212,7 @@ class Table:
     def is_numeric(self, column: ColumnName) -> bool:
         _, uniques = self._factorized(column)
         cells = _plain_cells(uniques[np.isnan(whole_columns.numbers(uniques, None))])
-        return all(cell is None or _looks_numeric(cell) for cell in cells)
+        return all(cell is None or looks_numeric(cell) for cell in cells)
 
     def counts(self, column: ColumnName, *, low: int = 0) -> np.ndarray:
         codes, values = self.distinct_numbers(column, low=low, high=MAX_COUNT)
@@ -236,7 +236,7 @@ class Table:
             readings = {parse_number(cell, mark) for mark in self.decimal or ".,"} - {None}
             if len(readings) == 2 and self._decimal:
                 readings = {parse_number(cell, self._decimal)}
-        elif _looks_numeric(cell):
+        elif looks_numeric(cell):
             readings = {float(cell)}
         if len(readings) != 1:
             ambiguous = (
@@ -264,7 +264,7 @@ def _plain_cells(cells: pd.Index) -> list[Label]:
     return values
 
 
-def _looks_numeric(cell: Label) -> bool:
+def looks_numeric(cell: Label) -> bool:
     if isinstance(cell, str):
         return any(parse_number(cell, mark) is not None for mark in ".,")
     return pd.api.types.is_number(cell) and not isinstance(cell, bool | complex)

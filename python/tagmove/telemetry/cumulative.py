@@ -34,7 +34,7 @@ def cumulative_survival(result: Result) -> Derived:
     ----------
     result
         A fit or maximum of a `river` study, or what ``model.predict`` makes of one. Any model with one state,
-        and survival and detection by time, will also do.
+        and survival by time, will also do.
 
     Returns
     -------
@@ -76,6 +76,8 @@ def cumulative_survival(result: Result) -> Derived:
 def _reaches(rates: xr.Dataset) -> Reaches:
     if ATTRIBUTE in rates["survival"].attrs:
         return Reaches(**json.loads(rates["survival"].attrs[ATTRIBUTE]))
+    if ends := rates["survival"].attrs.get("interval_ends"):
+        return Reaches(arrays=json.loads(ends), cohorts=[{}], first=[0], kilometres=[])
     if "time" not in rates.dims:
         raise DataError("The result does not name the arrays. Let detection vary by time, or use tm.telemetry.river.")
     return Reaches(arrays=rates["time"].values.tolist(), cohorts=[{}], first=[0], kilometres=[])

@@ -9,17 +9,21 @@ _WINDOW = np.timedelta64(24, "h")  # two detections at a place within it confirm
 _SLACK = np.timedelta64(1, "h")  # neighbouring arrays can hear the same pings, and clocks drift
 
 
-def judge(animal: np.ndarray, place: np.ndarray, time: np.ndarray, first: np.ndarray) -> pd.DataFrame:
+def judge(
+    animal: np.ndarray, place: np.ndarray, time: np.ndarray, first: np.ndarray, pings: np.ndarray | int
+) -> pd.DataFrame:
     """Flags for each detection. ``first`` is the first place below each fish's release.
 
     ``false``: a single ping, after which the fish is next confirmed further up.
     ``isolated``: any other single ping with nothing at the place just above it, nor at any below.
     """
-    heard = pd.DataFrame({"animal": animal.astype(np.int64), "place": place.astype(np.int64), "time": time})
+    heard = pd.DataFrame(
+        {"animal": animal.astype(np.int64), "place": place.astype(np.int64), "time": time, "pings": pings}
+    )
     heard = heard.sort_values(["animal", "place", "time"])
     width = int(place.max(initial=0)) + 2
     pair = (heard["animal"] * width + heard["place"]).to_numpy()
-    confirmed = is_present(pair, heard["time"].to_numpy(), _WINDOW, 2)
+    confirmed = is_present(pair, heard["time"].to_numpy(), _WINDOW, 2) | (heard["pings"] > 1).to_numpy()
 
     single = heard[~confirmed].assign(later=lambda rows: (rows["time"] + _SLACK).astype(heard["time"].dtype))
     single = single.sort_values("later")
@@ -31,7 +35,7 @@ def judge(animal: np.ndarray, place: np.ndarray, time: np.ndarray, first: np.nda
     furthest = heard["place"].where(~false).groupby(heard["animal"]).transform("max")
     is_first_place = heard["place"] <= first[heard["animal"]]
     vouched_for = is_first_place | (heard["place"] < furthest) | np.isin(pair - 1, real_pairs)
-    isolated = ~false & ~vouched_for & np.isin(pair, real_pairs[counts == 1])
+    isolated = ~false & ~confirmed & ~vouched_for & np.isin(pair, real_pairs[counts == 1])
     return pd.DataFrame({"false": false, "isolated": isolated}, heard.index).sort_index()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from tagmove.arguments import check_choice, whole
 from tagmove.data.encounters import Encounters, check_encounters
 from tagmove.data.histories import Histories
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, OtherCodes
-from tagmove.errors import DataError
+from tagmove.errors import DataError, warn
 from tagmove.facade import wrapped
 from tagmove.formats.history_strings import Written, check_cells, dead_code
 from tagmove.tables.dates import Duration, Moment, duration
@@ -18,16 +19,18 @@ from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.runs import changes
 from tagmove.tables.table import Label, Table
 from tagmove.tables.threads import in_slices
-from tagmove.telemetry import visits
-from tagmove.telemetry.calendar import Calendar, make_calendar
+from tagmove.telemetry import losses, visits
+from tagmove.telemetry.calendar import NEVER, Calendar, make_calendar
 from tagmove.telemetry.deployments import Effort
 from tagmove.telemetry.fates import HARVESTED, TREATMENTS, Fates, find_stationary, question_exits, question_stationary
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, read_network
 from tagmove.telemetry.prepared import Prepared
-from tagmove.telemetry.screening import CODE, Screened, screen
+from tagmove.telemetry.screening import CODE, REASONS, Screened, screen
 from tagmove.telemetry.study import Study
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 from tagmove.telemetry.visits import Pings
+
+_HANDLING = np.timedelta64(1, "D")  # tags are tested, and fish held, within hearing of a receiver before release
 
 
 def prepare(
@@ -51,6 +54,7 @@ def prepare(
     jumps: str = "error",
     stationary: str = "warn",
     stationary_after: Duration = "30D",
+    confirm: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
 ) -> Study:
     """Turn detections into visits, passages and encounter histories.
@@ -98,9 +102,13 @@ def prepare(
     stationary, stationary_after
         For a tag whose record ends with that long at one station, heard on most days: ``"warn"`` and
         ``"keep"`` count the fish as alive, ``"dead"`` as found dead, and ``"censor"`` ends its history there.
+    confirm
+        Reasons in the study's ``account``, such as ``"before release"``, for which it is right to leave out many
+        detections. Otherwise that draws a warning.
     columns
         Your headers for ours in the stations, tags and deployments.
     """
+    confirmed = losses.check_confirmed(confirm)
     check_choice("jumps", jumps, ("error", "skip", "allow"))
     check_choice("stationary", stationary, TREATMENTS)
     shortest_stay = duration(stationary_after, "stationary_after").to_timedelta64()
@@ -123,7 +131,8 @@ def prepare(
         return pings.where(chosen)
 
     def present(pings: Pings) -> Pings:
-        return kept(pings, visits.is_present(pings.pair, pings.time, window, presence_detections), "lone detection")
+        is_present = visits.is_present(pings.pair, pings.time, window, presence_detections, screened.pings(pings.rows))
+        return kept(pings, is_present, "lone detection")
 
     every = Pings.of(screened, network)
     pings = present(every)
@@ -141,6 +150,8 @@ def prepare(
     effort = Effort.of(screened.deployments, network, calendar).heard_on(sightings["occasion"], sightings["array"])
     codes, allowed = _bin(sightings, fates, effort, fish, network, calendar, jumps)
     fate[pings.rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
+    losses.question_losses(screened, REASONS, codes != MISSED, partial(_occasions, screened, calendar), confirmed)
+    _question_lost(fish)
     question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network, by_default=areas is None)
     encounters = _encounters(codes, fates, effort, fish, network, calendar, simulated="simulated" in heard)
     prepared = Prepared(
@@ -158,6 +169,25 @@ def prepare(
         sightings=sightings[["animal", "occasion"]],
     )
     return wrapped(Study, prepared)
+
+
+def _occasions(screened: Screened, calendar: Calendar, rows: np.ndarray) -> np.ndarray:
+    """Of some detections. Outside the calendar they go on past its end, so that each stands for a lost sighting."""
+    time = screened.time[rows]
+    steps = (time - calendar.edges[0]) // (calendar.edges[1] - calendar.edges[0])
+    is_inside = (time >= calendar.edges[0]) & (time < calendar.edges[-1])
+    occasion = np.where(is_inside, calendar.occasion(time), len(calendar) + np.abs(steps))
+    before_release = screened.fish.release[screened.animal[rows]] - time
+    return np.where((before_release > np.timedelta64(0)) & (before_release < _HANDLING), -1, occasion)
+
+
+def _question_lost(fish: Tags) -> None:
+    if (lost := fish.lost & (fish.harvest == NEVER)).any():
+        warn(
+            f"{fish.table.place(int(lost.argmax()))}: the column 'lost' marks {lost.sum():,} fish, but is only a "
+            "covariate here, so a fish that was taken out counts as dead. Give each a harvest_date. If the column "
+            "means something else, rename it."
+        )
 
 
 def _study_span(screened: Screened) -> tuple[np.datetime64, np.datetime64]:

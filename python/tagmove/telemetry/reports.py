@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.histories import Histories
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, is_many, some, warn
 from tagmove.facade import inside
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.fates import NONE
@@ -55,6 +55,14 @@ def fate_histories(study: Prepared) -> Histories:
     rows = _in_histories(study)
     if not (cells[rows] != "0")[:, 1:].any():
         raise DataError("No fish was heard after the first occasion, so there are no fates to model.")
+    harvested = np.count_nonzero(fates.harvest[rows] < NONE)
+    vanished = int(np.sum((fates.harvest == NONE) & ~censored & (cells[fish, fates.powered] == "0")))
+    if harvested and not len(dead) and is_many(vanished, len(fish)):
+        warn(
+            f"No tag is found dead, so every fish that vanishes counts as fished, though {harvested:,} of "
+            f"{len(rows):,} are known to be, and M comes out as 0. To set the known harvest apart from other deaths, "
+            "use tm.ArnasonSchwarz.from_telemetry(study, survival=tm.Rate(by=[]))."
+        )
     return Histories(
         cells[rows].tolist(),
         animals=encounters.rows["animal"].tolist(),

@@ -8,18 +8,20 @@ import pandas as pd
 
 from tagmove.arguments import check_choice
 from tagmove.data.histories import Histories
+from tagmove.data.state_codes import NOT_SOUGHT
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import Facade, inside, wrapped
 from tagmove.tables.dates import Duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label
-from tagmove.telemetry import descent, screening
+from tagmove.telemetry import descent, losses, river_histories, screening
 from tagmove.telemetry.course import Course, Distances, Order, check_order_is_used, reach_lengths, read_course
-from tagmove.telemetry.network import DEPLOYMENTS, OUTER, STATIONS, read_network
+from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, read_network
+from tagmove.telemetry.river_histories import RELEASE
 from tagmove.telemetry.screening import Screened
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
-RELEASE, SITE = "release", "release_site"
+SITE = "release_site"
 _REASONS = (*screening.REASONS, "array not in the order", "not below the release site", "on the way back upstream")
 _CODE = {reason: np.int8(i) for i, reason in enumerate(_REASONS)}
 _FEWEST_TO_JUDGE_ORDER = 5
@@ -76,11 +78,14 @@ class River(Facade[Descents]):
         heard = (encounters.codes >= 0) & (np.arange(len(encounters.times)) > encounters.first[:, None])
         counts = [f"{name} {n:,}" for name, n in zip(encounters.times[1:], heard.sum(axis=0)[1:], strict=True)]
         returning = len(np.unique(own.screened.animal[own.screened.fate == _CODE["on the way back upstream"]]))
+        unsought = dict(zip(encounters.times, (encounters.codes == NOT_SOUGHT).sum(axis=0), strict=True))
         lines = [
             f"River study{' (simulated)' if encounters.simulated else ''}: {len(self.histories):,} fish",
             *(f"released above {own.arrays[first]}: {site}" for site, first in own.first.items() if site != RELEASE),
             f"fish heard: {some(counts, 30)}",
             *([f"{returning:,} went back upstream; only their first way down counts"] if returning else []),
+            *([f"{encounters.lost.sum():,} were taken out at their last array"] if encounters.lost.any() else []),
+            *(f"{name} was not listening for {n:,} fish" for name, n in unsought.items() if n),
             f"{account.sum():,} detections: {', '.join(f'{n:,} {why}' for why, n in account.items() if n)}",
         ]
         return "\n  ".join(lines)
@@ -98,20 +103,22 @@ def river(
     distances: Distances | None = None,
     min_lag: Duration | None = None,
     isolated: str | None = None,
+    confirm: Sequence[str] = (),
     columns: Mapping[str, str] | None = None,
 ) -> River:
     """Turn the detections of fish that migrate one way into histories with arrays in place of times.
 
     Parameters
     ----------
-    detections, deployments, timezone, release_site, min_lag, columns
-        As in `prepare`.
+    detections, deployments, timezone, release_site, min_lag, confirm, columns
+        As in `prepare`. An array that had no receiver when a fish could have passed does not look for that fish.
     stations
         ``station, array``. If the last array has an inner and an outer ``line``, the two separate its
         efficiency from survival in the last reach. actel's release rows name the first array below each site.
     tags
         As in `prepare`. A ``release_site`` is such a row, an entry of ``order``, or an array or station at
-        which the fish were let go. Without the column, all were released above the first array.
+        which the fish were let go. Without the column, all were released above the first array. A fish that
+        ``lost`` marks, or that is harvested within an hour of its last detection, is followed no further than that.
     order
         The arrays as the fish meet them, with any release sites between. Arrays in parallel channels
         share a list, and count as one: ``["Hatchery", "A1", ["East", "West"], "A3"]``.
@@ -121,6 +128,7 @@ def river(
         Whether to ``"keep"`` or ``"drop"`` a single ping from a fish that was heard neither at the array just
         above nor at any below. By default it is kept, with a warning.
     """
+    confirmed = losses.check_confirmed(confirm)
     check_choice("isolated", isolated, (None, "keep", "drop"))
     columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
     network = read_network(stations, None, columns)
@@ -143,7 +151,7 @@ def river(
     if len(sites) > 1:
         covariates = covariates.assign(**{SITE: pd.Categorical.from_codes(site, sites)})
     descents = Descents(
-        histories=_histories(screened, course, first, fish, covariates),
+        histories=river_histories.histories(screened, course, first, covariates, _REASONS, confirmed),
         arrays=course.places[top:],
         first={name: place - top for name, place in firsts.items()},
         lengths=lengths,
@@ -167,7 +175,7 @@ def _keep_first_descents(
     fate[(fate == 0) & (place < 0)] = _CODE["array not in the order"]
 
     rows = np.flatnonzero(fate == 0)
-    pings = descent.judge(animal[rows], place[rows], time[rows], first)
+    pings = descent.judge(animal[rows], place[rows], time[rows], first, screened.pings(rows))
     fate[rows[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
     fate[(fate == 0) & (place < first[animal])] = _CODE["not below the release site"]
     doubtful = rows[pings["isolated"]]
@@ -190,27 +198,6 @@ def _keep_first_descents(
             f"{len(doubtful):,} fish reach their last array on a single ping, unheard at the array before: {named}. "
             'If those pings are false, survival is overstated. Give isolated="keep" to confirm them, or "drop".'
         )
-
-
-def _histories(
-    screened: Screened, course: Course, first: np.ndarray, fish: Tags, covariates: pd.DataFrame
-) -> Histories:
-    """A fish released between two arrays starts on the occasion of the upper one."""
-    kept, top, last = screened.fate == 0, first.min(), len(course.places) - 1
-    occasions, stage = [RELEASE, *course.places[top:]], course.place
-    if course.has_two_lines:
-        occasions[-1:] = [f"{course.places[last]} inner", f"{course.places[last]} outer"]
-        stage = stage + ((stage == last) & (course.network.line == OUTER))
-    seen = np.zeros((len(first), len(occasions)), int)
-    seen[np.arange(len(first)), first - top] = 1
-    seen[screened.animal[kept], stage[screened.station[kept]] - top + 1] = 1
-    return Histories(
-        seen.tolist(),
-        animals=fish.animals,
-        covariates=covariates,
-        occasions=occasions,
-        simulated="simulated" in screened.detections,
-    )
 
 
 def _passages(screened: Screened, course: Course, fish: Tags) -> pd.DataFrame:

@@ -37,6 +37,7 @@ REASONS = (
     "after harvest",
     "occasion of harvest",
     "stationary tag",
+    "release record",
 )
 _ONLY_IF_ANY = REASONS[REASONS.index("over the minimum lag") :]  # in an account
 CODE = {reason: np.int8(i) for i, reason in enumerate(REASONS)}
@@ -53,6 +54,10 @@ class Screened:
     fate: np.ndarray  # a position in REASONS: 0 if kept. Later steps write their own reasons here
     fish: Tags  # as given, but a tag that was used again ends there
     deployments: Deployments | None
+
+    def pings(self, rows: np.ndarray) -> np.ndarray | int:
+        """How many pings each of these rows stands for."""
+        return self.detections["count"].to_numpy()[rows] if "count" in self.detections else 1
 
 
 def screen(
@@ -106,6 +111,7 @@ def account(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] =
     counts = pd.Series(np.bincount(fate[fate > 0], minlength=len(reasons)), reasons, name="detections")
     counts.iloc[0] = len(fate) - counts.sum()
     counts["duplicate"] += detections.attrs["duplicates"]
+    counts["release record"] = detections.attrs["release_records"]
     return counts[(counts > 0) | ~counts.index.isin(_ONLY_IF_ANY)]
 
 
@@ -124,7 +130,7 @@ def _isolated(screened: Screened, longest_lag: np.timedelta64) -> np.ndarray:
     same_source = ~changes(*(key[order] for key in keys))[1:]
     close = same_source & (np.diff(screened.time[rows[order]]) <= longest_lag)
     supported = (np.append(close, False) | np.append(False, close))[: len(rows)]
-    return rows[order][~supported]
+    return rows[order][~supported & (screened.pings(rows[order]) == 1)]
 
 
 def _exported_twice(screened: Screened, network: Network) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from tagmove.errors import DataError, some, warn
 from tagmove.formats.clocks import clock_header, read_times
-from tagmove.tables.covariates import read_covariates
+from tagmove.tables.covariates import doubts_of, read_covariates, with_doubts
 from tagmove.tables.dates import Zone, read_dates
 from tagmove.tables.frames import in_pandas
 from tagmove.tables.reading import Layout, Source, header_key, read_headers, read_table
@@ -30,6 +31,7 @@ TAGS = Layout(
         "battery_end": ("battery estimated end date",),
         "code_space": (),
         "harvest_date": (),
+        "lost": (),
         "group": (),
     },
     keep_others=True,
@@ -57,6 +59,7 @@ class Tags:
     release: np.ndarray
     expiry: np.ndarray  # of the battery; NEVER if unknown
     harvest: np.ndarray  # NEVER if none is known
+    lost: np.ndarray  # whether a column of that name marks the fish
     site: np.ndarray  # the state at release
     covariates: pd.DataFrame
     codes: tuple[tuple[str, int], ...]  # each code that the table lists, with its fish
@@ -86,7 +89,7 @@ def read_tags(
         # Rows are picked once for each covariate, which is slow across many Arrow columns.
         cells = pd.DataFrame(table.frame.to_numpy(object), table.frame.index, table.frame.columns, dtype=object)
         table = replace(table, frame=cells)
-    names = [name for name in table.frame if name not in TAGS.names or name == "group"]
+    names = [name for name in table.frame if name not in TAGS.names or name in ("group", "lost")]
     _question_batteries(table)
     table = _with_stand_ins(table)
     fish, animals = table.labels("animal")
@@ -103,18 +106,30 @@ def read_tags(
     listed = tuple((code, int(i)) for i, own in zip(fish, codes, strict=True) for code in own)
     table = table.take(first)
     renamed = {name: _free_name(name, names) for name in names if name in _TAKEN}
+    covariates = read_covariates(table, names)
+    doubts = {renamed.get(name, name): doubt for name, doubt in doubts_of(covariates).items()}
     return Tags(
         table=table,
         animals=animals,
         release=release[first],
         expiry=expiry,
         harvest=harvest,
+        lost=_lost(table),
         site=_release_states(table, network, release_site),
-        covariates=read_covariates(table, names).rename(columns=renamed),
+        covariates=with_doubts(covariates.rename(columns=renamed), doubts),
         codes=listed,
         by_signal=by_signal,
         renamed=tuple(renamed.values()),
     )
+
+
+def _lost(table: Table) -> np.ndarray:
+    """As in histories, a column of yes and no marks the fish that were taken out. Any other is only a covariate."""
+    for name in table.frame:
+        if header_key(name) in ("lost", "removed"):
+            with suppress(DataError):
+                return table.flags(name)
+    return np.zeros(len(table), bool)
 
 
 def _usual_columns(source: Source, columns: Mapping[str, str]) -> dict[str, str]:

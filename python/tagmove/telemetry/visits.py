@@ -64,8 +64,16 @@ def _followed(pair: np.ndarray, time: np.ndarray, span: np.timedelta64, steps: i
     return is_soon & (pair[:end] == pair[steps:])
 
 
-def is_present(pair: np.ndarray, time: np.ndarray, window: np.timedelta64, needed: int) -> np.ndarray:
-    """Whether each detection is one of ``needed`` by the same fish and array (``pair``) within ``window``."""
+def is_present(
+    pair: np.ndarray, time: np.ndarray, window: np.timedelta64, needed: int, pings: np.ndarray | int = 1
+) -> np.ndarray:
+    """Whether each detection is one of ``needed`` by the same fish and array (``pair``) within ``window``.
+
+    A row that sums up several ``pings`` counts as that many.
+    """
+    if isinstance(pings, np.ndarray):
+        repeats = np.minimum(pings, needed)
+        return is_present(pair.repeat(repeats), time.repeat(repeats), window, needed)[np.cumsum(repeats) - 1]
     present, opens = np.zeros(len(time), bool), _followed(pair, time, window, needed - 1)
     for k in range(needed):
         present[k : k + len(opens)] |= opens

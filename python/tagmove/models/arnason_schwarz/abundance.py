@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from tagmove.errors import DataError
+from tagmove.errors import DataError, is_many, some, warn
 from tagmove.models.arnason_schwarz import chain
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.derived import batches, checked
 from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.histories import after_release, not_sought
 from tagmove.models.rate_draws import labelled_like
 from tagmove.results.derive import Derived, Outside, derive
 from tagmove.results.maximum import MaximumLikelihood
@@ -29,6 +30,7 @@ class _Estimate:
 def abundance(model: MultistateDefinition, result: Result, rng: np.random.Generator) -> Derived:
     structure, rates = model.structure, checked(model, result)
     _check_detection(structure)
+    _question_partial_surveys(structure)
     axes: Axes = {"time": structure.encounters.times[1:], "state": structure.states.labels}
     overdispersion = float(rates.attrs.get("overdispersion", 1))
 
@@ -57,6 +59,20 @@ def _check_detection(structure: Structure) -> None:
         raise DataError(
             f"Abundance needs the chance of catching an animal for the first time, which detection by {names[0]} "
             f"does not give. Fit detection without {names[0]}."
+        )
+
+
+def _question_partial_surveys(structure: Structure) -> None:
+    """Only the animals that were looked for are counted, so a survey of one lake of two reads as a crash."""
+    encounters = structure.encounters
+    skipped = encounters.count @ (not_sought(encounters) & after_release(encounters))
+    at_large = encounters.count @ after_release(encounters)
+    steps = [step for step in np.flatnonzero(skipped < at_large) if is_many(skipped[step], at_large[step])]
+    if steps:
+        warn(
+            f"On the occasions {some([encounters.times[step + 1] for step in steps])}, some animals were not looked "
+            f"for ({skipped[steps[0]]:,} of the {at_large[steps[0]]:,} marked by the first of them). Abundance then "
+            "leaves out all of their kind. Fit each lake or group by itself, and add up their numbers."
         )
 
 

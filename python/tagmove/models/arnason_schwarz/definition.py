@@ -1,5 +1,6 @@
 """What inference needs of the multistate model: its parameters, data and labels."""
 
+import json
 from collections.abc import Iterator, Mapping
 from typing import Self, cast
 
@@ -35,7 +36,7 @@ from tagmove.models.rate_blocks import (
     with_realised,
 )
 from tagmove.models.rate_draws import flat_values, labelled_like
-from tagmove.models.specified import Specified
+from tagmove.models.specified import EARLIER_RELEASES, Specified
 from tagmove.rates.parameters import parameters_of
 from tagmove.rates.rate import Rate
 from tagmove.rates.values import RateValues, needed_names, reported_names
@@ -72,7 +73,8 @@ class MultistateDefinition(Specified[Histories, Options]):
         self.path = Pooled(structure) if self.first_release else chosen_path(structure)
         self._observed = self.path.observed()
         self.outcomes = history_outcomes(structure, self._observed.terms)
-        for sentence in (*notes.uncentred_powers(structure), *notes.easier_at_first(structure, options)):
+        sentences = notes.uncentred_powers(structure) + notes.easier_at_first(structure, options)
+        for sentence in sentences + notes.filled_gaps(structure, options):
             warn(sentence)
 
     @property
@@ -91,6 +93,9 @@ class MultistateDefinition(Specified[Histories, Options]):
         reported, intervals = with_realised(self.designs.values(), quantities), self.structure.encounters.intervals
         if (intervals != 1).any():  # survival is per unit of time, so a product over intervals needs their lengths
             reported["survival"] = reported["survival"].assign_attrs(intervals=intervals.tolist())
+        if len(self.structure.states.labels) == 1:  # the dim of survival names only the start of each interval
+            ends = json.dumps(self.structure.encounters.times[1:], default=str)
+            reported["survival"] = reported["survival"].assign_attrs(interval_ends=ends)
         return initial.as_rows(reported)
 
     @property
@@ -184,6 +189,11 @@ class MultistateDefinition(Specified[Histories, Options]):
                     )
 
     def as_released(self, release: str) -> Self:
+        if release not in EARLIER_RELEASES:
+            return self
+        if (encounters := inside(self.data).as_first_read()) is not inside(self.data):
+            with muted():
+                return self.rebuilt({}, wrapped(Histories, encounters)).as_released(release)
         if release != "0.1.0":
             return self
         has_terms = any(design.terms for design in self.designs.values())

@@ -63,6 +63,8 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
     age
         The age at which each class of ``age`` starts, such as ``[0, 1, 4]``. By default ``by`` takes
         whole units, and ``effects`` the number.
+    carry_forward
+        Confirms that the gaps in a changing covariate are to take each animal's last known value.
     impossible
         ``"error"`` refuses histories that the model cannot produce. ``"drop"`` leaves those animals
         out, and lists them in ``left_out`` and in every result.
@@ -86,6 +88,7 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         since_release: Sequence[int] | None = None,
         age_at_release: str | float | None = None,
         age: Sequence[float] | None = None,
+        carry_forward: bool = False,
         impossible: str = "error",
     ) -> None:
         options = Options(
@@ -103,6 +106,7 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
             since_release=since_release,
             age_at_release=age_at_release,
             age=age,
+            carry_forward=carry_forward,
             impossible=impossible,
         )
         self._inside = MultistateDefinition(histories, options)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tagmove.errors import some
+from tagmove.errors import is_many, some
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.profiles import occasion_covariates
 from tagmove.models.arnason_schwarz.structure import Structure
@@ -43,6 +43,24 @@ def easier_at_first(structure: Structure, options: Options) -> list[str]:
     ]
 
 
+def filled_gaps(structure: Structure, options: Options) -> list[str]:
+    """An old value in place of a missing one is a noisy measure of the covariate, which flattens its effect."""
+    encounters, lines = structure.encounters, []
+    n_values = encounters.count @ (encounters.end - encounters.first)
+    for name, gaps in encounters.missing.items():
+        in_searches = [structure.roles[rate].needs_search for rate, used in structure.variables.items() if name in used]
+        is_lagged = gaps.follow_capture and any(in_searches)
+        n_filled = gaps.in_searches if all(in_searches) else gaps.total
+        if in_searches and (is_lagged or is_many(n_filled, n_values)) and not options.carry_forward:
+            lag = " Detection takes the value known before each occasion, for every animal." if is_lagged else ""
+            lines.append(
+                f"{name} lacks {n_filled:,} of its {n_values:,} values, as for {gaps.example}. Each "
+                f"takes the last known value, which weakens the effect.{lag} Fill in the true values or, if it can "
+                "be measured only at capture, give carry_forward=True."
+            )
+    return lines
+
+
 def assumed(structure: Structure) -> list[str]:
     roles, lines = structure.roles, []
     if "recovery" in roles and "fidelity" not in roles:
@@ -51,7 +69,7 @@ def assumed(structure: Structure) -> list[str]:
     if "identification" in roles and "initial_state" not in roles:
         lines.append("the state at release is taken as given, since no first sighting is uncertain")
     for name in structure.variables["detection"]:
-        if structure.encounters.carried.get(name):
+        if name in structure.encounters.missing and structure.encounters.missing[name].follow_capture:
             lines.append(f"{name} has missing values, so detection takes the last one known before each occasion")
     if _movement_ignores_lengths(structure):
         intervals = structure.encounters.intervals
@@ -82,6 +100,10 @@ def unused(structure: Structure, options: Options) -> list[str]:
             lines.append(f"{kind} not used: {some(idle, 12)}")
     if options.since_release is not None and "since_release" not in structure.used:
         lines.append("since_release is not used: no rate has it in by or effects")
+    if options.carry_forward and not any(
+        gaps.total for name, gaps in encounters.missing.items() if name in structure.used
+    ):
+        lines.append("carry_forward is not used: no covariate of a rate has gaps")
     if "age" not in structure.worked_out:
         given = _given(age_at_release=options.age_at_release, age=options.age)
         lines += [f"{option} is not used: no rate has age in by or effects" for option in given]

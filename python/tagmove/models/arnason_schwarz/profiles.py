@@ -12,13 +12,14 @@ from tagmove.models.arnason_schwarz import ages
 from tagmove.models.arnason_schwarz.options import Options
 from tagmove.models.arnason_schwarz.roles import Role, Timing
 from tagmove.models.histories import after_release, not_sought, unsampled_steps
+from tagmove.rates.design import RateDesign
 from tagmove.rates.spec import StatedRate
 from tagmove.rates.variables import MAX_LEVELS, Situations, Variable, combine
 from tagmove.tables.table import plain
 
 MAX_PROFILE_STEPS = 20_000_000
 _BUILT_IN = ("state", "time", "elapsed", "since_release")
-_RESULT_DIMS = ("interval", "origin", "destination", "chain", "draw", "sample")
+_RESULT_DIMS = ("interval", "chain", "draw", "sample")
 
 
 class Profiles:
@@ -69,12 +70,21 @@ class Profiles:
                 f"{MAX_PROFILE_STEPS:,}. Round the covariates, or use longer occasions."
             )
 
-    def situations(self, role: Role, stated: StatedRate) -> Situations:
+    def design(self, role: Role, stated: StatedRate) -> RateDesign:
+        try:
+            return RateDesign(stated, self._situations(role, stated), first_release=self._first_release)
+        except DataError:
+            if not (stated.formula and self._unsampled.any()):
+                raise
+        # The formula may fail only where nobody looked, as log(effort) does at 0.
+        return RateDesign(stated, self._situations(role, stated, skip_idle=True), first_release=self._first_release)
+
+    def _situations(self, role: Role, stated: StatedRate, *, skip_idle: bool = False) -> Situations:
         """Every profile on each of the occasions that one rate takes."""
         variables = self._classes(stated, role)
         for name in stated.variables:
             if name != "state" and name not in variables:
-                variables[name] = self._variable(name, role)
+                variables[name] = self._variable(name, role, skip_idle=skip_idle)
         blocked: np.ndarray | bool = False
         if role.needs_search:
             blocked = self._skipped
@@ -126,7 +136,7 @@ class Profiles:
         since = self._occasions(role) - self._encounters.first[self._example, None]
         return since == 0 if role.at_release else since >= (role.timing is Timing.SIGHTING)
 
-    def _variable(self, name: str, role: Role) -> Variable:
+    def _variable(self, name: str, role: Role, *, skip_idle: bool = False) -> Variable:
         encounters, occasions = self._encounters, self._occasions(role)
         columns = np.arange(occasions.size)[None]
         if name == "time":
@@ -142,18 +152,19 @@ class Profiles:
             return Variable.of(column, self._example[:, None], encounters.count)
         if name in encounters.varying:
             return self._changing(name, role)
-        return Variable.of(self._by_occasion(name, role), columns)
+        return Variable.of(self._by_occasion(name, role, skip_idle=skip_idle), columns)
 
-    def _by_occasion(self, name: str, role: Role) -> pd.Series:
+    def _by_occasion(self, name: str, role: Role, *, skip_idle: bool) -> pd.Series:
         encounters = self._encounters
         column = (pd.Series(_elapsed(encounters)) if name == "elapsed" else encounters.occasions[name])[
             role.timing.occasions
         ]
         if role.timing is not Timing.INTERVAL and column.notna().any():  # no value is needed where nobody looked
-            filler = column.dropna().iloc[0] if column.dtype == "category" else column.mean()
             is_idle = np.append(False, self._unsampled)[role.timing.occasions]
             if role.timing is Timing.OCCASION:
                 is_idle &= ~np.isin(column.index, encounters.first)
+            column = column.mask(is_idle) if skip_idle else column
+            filler = column.dropna().iloc[0] if column.dtype == "category" else column.mean()
             column = column.mask(column.isna() & is_idle, filler) if column.isna().any() else column
         _check_complete(column, name, "occasion", encounters.occasions["time"])
         return column
@@ -161,8 +172,8 @@ class Profiles:
     def _changing(self, name: str, role: Role) -> Variable:
         """Its baseline is the mean over the animals and the occasions from their release on."""
         encounters, occasions = self._encounters, self._occasions(role)
-        # With gaps, a new value comes only with a sighting, so detection would be predicted from its own outcome.
-        is_lagged = role.needs_search and encounters.carried.get(name, 0) > 0
+        # Where a new value comes only with a sighting, detection would be predicted from its own outcome.
+        is_lagged = role.needs_search and encounters.missing[name].follow_capture
         values = encounters.varying[name][self._example, (Timing.INTERVAL if is_lagged else role.timing).occasions]
         weights = np.zeros(values.shape)
         np.add.at(weights, self.of_row, encounters.count[:, None] * (occasions >= encounters.first[:, None]))
@@ -214,7 +225,9 @@ def _check_name(name: str, known: list[str], roles: Mapping[str, Role]) -> None:
         raise DataError(
             f"A rate depends on {name!r}, which these histories lack. Choose from: {', '.join(known)}.{advice}"
         )
-    dims = {*_RESULT_DIMS, *(dim for role in roles.values() for dim in role.spec.dims.values())}
+    reported = [role.spec for role in roles.values() if not role.spec.is_trivial]  # one state has no origin
+    dims = {*_RESULT_DIMS, *(dim for spec in reported for dim in spec.dims.values())}
+    dims |= {"destination"} if any(spec.is_row for spec in reported) else set()
     is_result = re.fullmatch(rf"({'|'.join(roles)})(_effect|_term|_sd|_deviation)?", name)
     if known.count(name) > 1 or name in dims or is_result:
         raise DataError(f"The name {name!r} has two meanings here. Rename the covariate.")

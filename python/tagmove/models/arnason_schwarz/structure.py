@@ -18,7 +18,6 @@ from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, worke
 from tagmove.models.arnason_schwarz.roles import Timing, roles, with_dims
 from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.histories import unsampled_steps
-from tagmove.rates.design import RateDesign
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import StatedRate
 from tagmove.rates.values import RateValues
@@ -58,10 +57,7 @@ class Structure:
         stated = {name: self._stated(name, options) for name in self.roles}
         used = {variable for rate in stated.values() for variable in rate.variables}
         profiles = Profiles(encounters, used, options, self.roles, first_release=first_release)
-        self.designs = {
-            name: RateDesign(rate, profiles.situations(self.roles[name], rate), first_release=first_release)
-            for name, rate in stated.items()
-        }
+        self.designs = {name: profiles.design(self.roles[name], rate) for name, rate in stated.items()}
         self._report_certain_identification()
         self.used = used | {dim for design in self.designs.values() for dim in design.grid.dims}
         self.variables = {name: rate.variables for name, rate in stated.items()}
@@ -128,7 +124,7 @@ class Structure:
         rate = options.rates[name] or Rate()
         if name == initial.NAME:
             rate = initial.with_square_cells(rate, self.states.labels)
-        return StatedRate.of(self.roles[name].spec, rate, known_names(self.encounters, options))
+        return StatedRate.of(self.roles[name].spec, rate, known_names(self.encounters, options), self.encounters.doubts)
 
     def _report_certain_identification(self) -> None:
         """A state in no uncertain code is closed, so that it has no parameter. A sighting always tells it."""

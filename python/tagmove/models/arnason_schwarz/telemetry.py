@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError, warn
+from tagmove.errors import DataError, is_many, warn
 from tagmove.facade import inside
 from tagmove.models.arnason_schwarz import river
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
@@ -20,6 +20,8 @@ from tagmove.telemetry.rivers import River
 from tagmove.telemetry.study import Study
 
 Directional: TypeAlias = bool | Literal["likelihood"]
+_MOST_AT_ARRAYS = 0.5  # of the occasions
+_MOST_AT_GATES = 0.8  # where the default is meant, since a fish that is heard is on its way through
 
 
 class _DefaultTrue(Default):
@@ -51,6 +53,8 @@ def definition(
             'twice, and the intervals are too narrow. Give directional="likelihood" to use each passage once, or '
             "directional=True to keep the paper's priors."
         )
+    if "survival" not in options:
+        _question_time_at_arrays(study)
     dims = ["season", *([] if by is None else [by]), "state"]
     certain = pd.DataFrame({"state": study.arrays, "value": 1})
     paper: dict[str, Any] = {
@@ -64,3 +68,20 @@ def definition(
     if in_likelihood:
         return DirectedDefinition(histories, chosen, read_lines(inside(study)))
     return MultistateDefinition(histories, chosen)
+
+
+def _question_time_at_arrays(study: Study) -> None:
+    """The paper lets no fish die at an array. That suits gates, where fish spend little time, and not a whole lake."""
+    encounters = inside(study.histories)
+    occasion = np.arange(len(encounters.times))
+    at_array = (encounters.codes >= 0) & (encounters.codes < len(study.arrays)) & (occasion > encounters.first[:, None])
+    last_heard = np.where(at_array, occasion, encounters.first[:, None]).max(axis=1)
+    known_alive = (last_heard - encounters.first).sum()
+    most = _MOST_AT_GATES if study.gates else _MOST_AT_ARRAYS
+    if is_many(at_array.any(axis=1).sum(), len(at_array)) and at_array.sum() > most * known_alive:
+        warn(
+            f"Fish are heard on {at_array.sum() / known_alive:.0%} of the occasions that they are known to have lived "
+            "through, and by default none dies on such an occasion. All deaths then fall on the rest, whose survival "
+            "is far below that of the fish. Give survival=tm.Rate(by=[]), or by=['season']. To keep the default, give "
+            f"survival=tm.Rate(by=['season', 'state'], fixed={dict.fromkeys(study.arrays, 1)}, prior=(2, 2))."
+        )

@@ -1,5 +1,6 @@
 """What each of the model's rates is, and what it is if the user leaves it alone."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -10,6 +11,7 @@ from tagmove.models.instantaneous.options import Options
 from tagmove.rates.kinds import Hazard, Kind, Probability, Shares
 from tagmove.rates.rate import Rate, has_default_by
 from tagmove.rates.spec import RateSpec, StatedRate
+from tagmove.tables.covariates import Doubt
 from tagmove.tables.table import Label
 
 LOG_SD = 1.5  # of a hazard's default prior: 95% lies within a factor of 19 of the median
@@ -25,11 +27,13 @@ class Role:
     start: float = 0.0  # a plausible logit; a hazard starts at the median of its prior
     at_release: bool = False  # it acts once, in the step of release
 
-    def stated(self, given: Rate | float | None, known: list[str], timed: set[str]) -> StatedRate:
+    def stated(
+        self, given: Rate | float | None, known: list[str], timed: set[str], doubts: Mapping[str, Doubt]
+    ) -> StatedRate:
         """A default ``by`` gives way to the formula and the random effect. One region makes no dim."""
         value = self.assumed if given is None else given
         rate = Rate() if value is None else value if isinstance(value, Rate) else self._known(value)
-        stated = StatedRate.of(self.spec, rate, known)
+        stated = StatedRate.of(self.spec, rate, known, doubts)
         by = list(stated.by)
         if has_default_by(rate):
             in_time = timed & {*stated.in_formula, *stated.random}

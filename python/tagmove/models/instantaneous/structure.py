@@ -64,8 +64,10 @@ class Structure:
         self._check_timing()
         self.effort, self.unused_effort = self._read_effort()
         self.roles = roles(options, self.regions, self.calendar, self.effort, _evidence(data))
+        histories = [each for each in data if isinstance(each, Encounters)]
+        doubts = {name: doubt for each in histories for name, doubt in each.doubts.items()}
         self.stated = {
-            name: role.stated(options.stated(name), known_names(data, role.spec.name), timed_names(data))
+            name: role.stated(options.stated(name), known_names(data, role.spec.name), timed_names(data), doubts)
             for name, role in self.roles.items()
         }
         wanted = {variable for rate in self.stated.values() for variable in rate.variables}
