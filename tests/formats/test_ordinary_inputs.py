@@ -115,6 +115,18 @@ def test_a_fish_with_two_rows_is_refused(header):
         tm.TagReturns.from_fish(fish_caught_twice(header))
 
 
+def test_one_recovery_that_a_join_gave_to_two_releases_is_refused_and_a_tag_used_again_is_not():
+    fish = pd.DataFrame({"TagNum": [7, 8, 9, 7], "release_time": [2019, 2019, 2019, 2020], "time": [2021, None] * 2})
+    assert tm.TagReturns.from_fish(fish).releases["count"].sum() == 4
+    with pytest.raises(tm.DataError, match="row 3.*7 has two rows"):
+        tm.TagReturns.from_fish(fish.assign(time=[2021, None, None, 2021]))
+
+
+def test_one_bad_count_of_pings_does_not_lose_the_others():
+    with pytest.raises(tm.DataError, match="row 1, column 'n_detections': '#REF!' is not a number"):
+        heard_at(times=[NOON] * 2, timezone="UTC", n_detections=["5", "#REF!"])
+
+
 def test_tag_numbers_are_known_by_their_repeats_under_any_header():
     with pytest.warns(UserWarning, match="'merke' looks like a tag number, and 5000 has two rows, as have 9 more"):
         tm.TagReturns.from_fish(fish_caught_twice("merke"))

@@ -18,7 +18,7 @@ from tagmove.tables.dates import Zone, check_timezone, read_instants
 from tagmove.tables.files import File
 from tagmove.tables.grids import is_table
 from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_blocks, read_headers
-from tagmove.tables.table import Table, label_key
+from tagmove.tables.table import Table, label_key, looks_numeric
 
 MAX_DETECTIONS = 200_000_000
 LABELS = ("animal", "station", "tag", "receiver")
@@ -239,7 +239,7 @@ def _convert(table: Table, stated: Zone | None, given: Zone | None) -> Part:
 
 def _ping_counts(table: Table) -> pd.Categorical:
     """How many pings each row of a summary stands for, as labels. Empty for a table of single pings."""
-    if "count" not in table or not table.is_numeric("count"):
+    if "count" not in table or not any(map(looks_numeric, table.distinct("count", required=False)[1])):
         return _text(table.without(["count"]) if "count" in table else table, "count")
     codes, counts = table.distinct_numbers("count", required=False)
     problem = "is not a count of one ping or more. Correct it, or remove the rows in which nothing was heard."

@@ -108,7 +108,9 @@ def _question_repeats(fish: Table, recovered: np.ndarray, ignore: Sequence[str])
         same_release = rows.duplicated(["release_time", "release_region", "code"]).to_numpy() & filled
         if is_named:
             problem = f"has two rows. Give each fish one or, if the column names no fish, give ignore=[{header!r}]."
-            column.refuse(same_release, "animal", problem)
+            # A join on the tag gives one recovery to each of a fish's releases.
+            same_recovery = rows.assign(time=fish.frame["time"].array).duplicated(["code", "time"]).to_numpy()
+            column.refuse(same_release | (same_recovery & recovered & filled), "animal", problem)
         caught_twice = rows.duplicated().to_numpy() & filled & recovered
         if is_many(caught_twice.sum(), recovered.sum()) and caught_twice.sum() > _MOSTLY * again.sum():
             row = int(caught_twice.argmax())
