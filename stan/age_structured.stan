@@ -106,6 +106,7 @@ data {
 }
 transformed data {
   real overdispersion = 1; // optional: divides the log-likelihood
+  real shared_sd = 0; // optional: if above 0, the sd of a level that the logits of F share
   int R = n_regions;
   int A = n_ages;
   int n_cells = n_times * A * R;
@@ -202,7 +203,8 @@ transformed parameters {
     vector[n_times * R] logits = fishing_logit
                                  - 1.2 * reshape * log(dot_product(exposure, selectivity));
     fishing_mortality = between(logits, fishing_bounds);
-    log_prior += logistic_lpdf(logits | 0, 1);
+    log_prior += shared_sd > 0 ? shared_normal_effects(logits, shared_sd)
+                 : logistic_lpdf(logits | 0, 1);
   }
   if (estimate_key) {
     matrix[n_classes, A] log_shares = log_rows(stretched(key_logit, stretch, bend), key_slots, A);

@@ -135,6 +135,8 @@ data {
 }
 transformed data {
   real overdispersion = 1; // optional: divides the log-likelihood
+  int n_shared = 0; // optional: hazards whose cells vary around one level
+  array[n_shared, 2] int shared_span = rep_array(1, n_shared, 2); // optional: first and last cell
   
   int S = n_regions;
   int area = S * S;
@@ -168,6 +170,13 @@ transformed parameters {
   matrix[n_movement_reported, S] movement;
   vector[n_outcomes] log_probability; // of one fish, or of one gap between sightings
   real log_prior = normal_logs(hazard_log, hazard_prior) + beta_logits(chance_logit, chance_prior);
+  for (k in 1 : n_shared) {
+    int first = shared_span[k, 1];
+    int last = shared_span[k, 2];
+    vector[last - first + 1] offsets = hazard_log[first : last] - log(hazard_prior[first, 1]);
+    log_prior += shared_normal_effects(offsets, hazard_prior[first, 2]);
+    log_prior -= normal_logs(hazard_log[first : last], hazard_prior[first : last]);
+  }
   {
     vector[n_coefficients] coefficients;
     if (n_effects > 0) {

@@ -80,6 +80,7 @@ data {
 }
 transformed data {
   real overdispersion = 1; // optional: divides the log-likelihood
+  int shared_level = 0; // optional: 1 if the levels vary, with sd 1, around one that they share
   int unmixed_steps = 0; // optional: steps from release in which fish have their own F
   int n_unmixed = 0; // optional: how many such rates there are
   vector[n_unmixed] unmixed_mean = rep_vector(0, n_unmixed); // optional: prior mean of each log
@@ -143,7 +144,8 @@ transformed parameters {
   vector[n_times * R] fishing_mortality;
   matrix[n_periods * R, R] movement; // row (period - 1) * R + origin
   vector[n_outcomes] log_probability; // of each cell's count, or of one fish having each fate
-  real log_prior = normal_effects(level - level_mean, level_sd);
+  real log_prior = shared_level ? shared_normal_effects(level - level_mean, level_sd)
+                   : normal_effects(level - level_mean, level_sd);
   log_prior += normal_effects(season_effect, effect_sd);
   log_prior += normal_effects(log_dispersion - 1, 2);
   log_prior += shared_normal_effects(unmixed_level - unmixed_mean, level_sd);

@@ -53,6 +53,7 @@ def test_a_wrong_output_is_noticed():
     assert not agree("Check of it\nFit: problem\n  Why.\n", "Check of it\nFit: ok\n  Why.\n")
 
 
+@pytest.mark.filterwarnings("error:The default priors")
 @pages_with("python")
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     shutil.copytree(EXAMPLES, tmp_path, dirs_exist_ok=True)

@@ -109,6 +109,8 @@ data {
   real<lower=1> overdispersion; // divides the log-likelihood; 1 for none
 }
 transformed data {
+  array[6] int shared_level = rep_array(0, 6); // optional: a switch for each instantaneous rate
+  
   int S = n_regions;
   int n_free_natural_mortality = n_estimated(fixed_natural_mortality);
   int n_free_fishing_mortality = n_estimated(fixed_fishing_mortality);
@@ -290,12 +292,14 @@ transformed parameters {
   }
 }
 model {
-  target += hazard_prior(natural_mortality, fixed_natural_mortality, natural_mortality_prior);
-  target += hazard_prior(fishing_mortality, fixed_fishing_mortality, fishing_mortality_prior);
-  target += hazard_prior(catchability, fixed_catchability, catchability_prior);
-  target += hazard_prior(release_rate, fixed_release_rate, release_rate_prior);
-  target += hazard_prior(shedding, fixed_shedding, shedding_prior);
-  target += hazard_prior(movement_rate, fixed_movement_rate, movement_rate_prior);
+  target += level_prior(natural_mortality, fixed_natural_mortality, natural_mortality_prior,
+                        shared_level[1]);
+  target += level_prior(fishing_mortality, fixed_fishing_mortality, fishing_mortality_prior,
+                        shared_level[2]);
+  target += level_prior(catchability, fixed_catchability, catchability_prior, shared_level[3]);
+  target += level_prior(release_rate, fixed_release_rate, release_rate_prior, shared_level[4]);
+  target += level_prior(shedding, fixed_shedding, shedding_prior, shared_level[5]);
+  target += level_prior(movement_rate, fixed_movement_rate, movement_rate_prior, shared_level[6]);
   target += chance_prior(hooking_mortality, fixed_hooking_mortality, hooking_mortality_prior);
   target += chance_prior(reporting, fixed_reporting, reporting_prior);
   target += chance_prior(detection, fixed_detection, detection_prior);

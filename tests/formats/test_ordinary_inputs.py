@@ -116,10 +116,10 @@ def test_a_fish_with_two_rows_is_refused(header):
 
 
 def test_one_recovery_that_a_join_gave_to_two_releases_is_refused_and_a_tag_used_again_is_not():
-    fish = pd.DataFrame({"TagNum": [7, 8, 9, 7], "release_time": [2019, 2019, 2019, 2020], "time": [2021, None] * 2})
-    assert tm.TagReturns.from_fish(fish).releases["count"].sum() == 4
-    with pytest.raises(tm.DataError, match="row 3.*7 has two rows"):
-        tm.TagReturns.from_fish(fish.assign(time=[2021, None, None, 2021]))
+    fish = fish_caught_twice("TagNum").assign(release_time=[2020] * 100 + [2021] * 10)
+    assert tm.TagReturns.from_fish(fish).releases["count"].sum() == 110
+    with pytest.raises(tm.DataError, match="row 100.*5000 has two rows"):
+        tm.TagReturns.from_fish(fish.assign(time=fish["time"].replace(2020, 2021)))
 
 
 def test_one_bad_count_of_pings_does_not_lose_the_others():

@@ -1,10 +1,13 @@
 """The long studies behind docs/validation.md."""
 
+import loky
+import pandas as pd
 import pytest
 
 import tagmove as tm
 from tagmove.studies import Scenario
 from tests.designs import small_models
+from tests.studies import fixed_truths
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")]
 SAMPLING = {"method": "posterior", "seed": 1, "chains": 2, "draws": 400, "warmup": 250, "progress": False}
@@ -48,19 +51,14 @@ def test_the_thesis_findings():
     assert rmse["Base+Effort"] < rmse["Base"] and rmse["2mil"] < rmse["Base"] < rmse["500K"]
 
 
-def test_coverage_with_a_thin_key():
-    """Five aged fish in each length class. Selectivity is known, which leaves the key as the source of error."""
-    example = tm.datasets.simulated_perch(aged=5)
-    model = tm.AgeStructured(example.data, **example.options, selectivity=example.truth["selectivity"])
-    scenarios = {
-        "uncertain": Scenario(model, example.truth),
-        "exact": Scenario(model, example.truth, fitted={"exact_key": True}),
-    }
-    results = tm.studies.run(scenarios, replicates=40, interval=0.9, **SAMPLING | {"draws": 200, "warmup": 150})
-    rows = results.summary().query("variable in ['natural_mortality', 'fishing_mortality', 'movement']")
-    table = rows.groupby(["variable", "scenario"], observed=True)[["bias", "rmse", "width", "coverage"]].mean()
-    print(f"\n{results}\n{table.round(3)}")
-    assert not results.scenarios["failed"].any()
-    least = 0.9 - 3 * (0.9 * 0.1 / 40) ** 0.5
-    assert (table.loc[["movement", "fishing_mortality"], "coverage"] > least).all()
-    assert table.loc[("natural_mortality", "uncertain"), "width"] > table.loc[("natural_mortality", "exact"), "width"]
+@pytest.mark.parametrize("name", fixed_truths.CASES)
+def test_coverage_at_fixed_truths(name):
+    """90% intervals cover at least 85%, if need be after the remedy of a warning; and rich data seldom draw one."""
+    replicates = 100
+    with loky.ProcessPoolExecutor() as pool:
+        table = pd.DataFrame(pool.map(fixed_truths.replicate, [name] * replicates, range(replicates)))
+    means, errors = table.mean(), table.sem()
+    print(f"\n| {name} | {means['bias']:+.3f} | {means['coverage']:.0%} | {means['warned']:.0%} ", end="")
+    print(f"| {means['bias after']:+.3f} | {means['coverage after']:.0%} |")
+    assert means["coverage after"] > 0.85 - 3 * errors["coverage after"]
+    assert "rich" not in name or means["warned"] < 0.5

@@ -14,6 +14,7 @@ from tagmove.errors import DataError
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
 
@@ -120,6 +121,10 @@ class Definition(Required):
 
     def notes(self) -> list[str]:
         """What the model assumes, pools or leaves unused: a line each, for its printed form."""
+        return []
+
+    def default_priors(self) -> list[DefaultPrior]:
+        """Those that the user did not choose, for the test of how far they move the estimates."""
         return []
 
     def review(self, result: Result) -> None:

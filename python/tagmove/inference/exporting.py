@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tagmove.engines.interface import read_program
+from tagmove.engines.interface import read_program, with_optional_data
 from tagmove.inference.target import Target
 from tagmove.paths import replacing
 from tagmove.results.marks import data_kind
@@ -53,7 +53,7 @@ def export_plain(target: Target, folder: Path) -> None:
         },
     }
     texts = {
-        f"{definition.program}.stan": read_program(f"plain/{definition.program}"),
+        f"{definition.program}.stan": with_optional_data(read_program(f"plain/{definition.program}"), data),
         "data.json": _field_by_field(data),
         "labels.json": _field_by_field(labels),
     }

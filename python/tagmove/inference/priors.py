@@ -40,3 +40,8 @@ def dirichlet(slots: np.ndarray, concentration: np.ndarray | float) -> PriorDraw
 
 def normal(mean: np.ndarray | float, sd: np.ndarray | float) -> PriorDraw:
     return lambda rng, shape: rng.normal(mean, sd, shape)
+
+
+def shared_normal(mean: np.ndarray | float, sd: float) -> PriorDraw:
+    """One normal level that all cells share, and a standard normal deviation for each."""
+    return lambda rng, shape: mean + rng.normal(0, sd, (shape[0], 1)) + rng.normal(size=shape)

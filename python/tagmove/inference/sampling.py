@@ -1,6 +1,7 @@
 """Run NUTS on a model, and check what comes back."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -11,11 +12,11 @@ from tagmove import engines
 from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
-from tagmove.inference import approximating, identifiability, memory, pilot
+from tagmove.inference import approximating, identifiability, memory, pilot, prior_sensitivity
 from tagmove.inference.launch import Launch, launch
 from tagmove.inference.target import Target
 from tagmove.results import posterior, probes, rivalry
-from tagmove.results.container import SAMPLE_DIMS, Fit, as_one_chain, assemble, groups
+from tagmove.results.container import SAMPLE_DIMS, Fit, as_one_chain, assemble, group, groups
 from tagmove.results.names import flagged
 from tagmove.results.rate_sets import rate_sets
 from tagmove.results.summary import convergence_problems
@@ -73,6 +74,7 @@ class Sampled:
     target: Target  # with any approximation that was used
     density: Density  # for `Target.at`
     typical: np.ndarray  # a point amid the draws
+    log_priors: Mapping[prior_sensitivity.DefaultPrior, np.ndarray]  # at each draw
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ def fit(target: Target, settings: Settings) -> Fit:
             "tm.summary marks them.",
             IdentifiabilityWarning,
         )
+    prior_sensitivity.announce(prior_sensitivity.shifts(group(result, "posterior"), sampled.log_priors))
     target.definition.review(result)
     return result
 
@@ -133,7 +136,10 @@ def sample(target: Target, settings: Settings) -> Sampled:
     if chains.density is None:
         flat = _written_at(target, points, np.float32 if is_large else np.float64)
     density = chains.density or target.without_animals("embedded")
-    estimates = target.label(flat).coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
+    labelled = target.label(flat)
+    by_name = flat | {str(name): array.transpose("sample", ...).values for name, array in labelled.items()}
+    log_priors = {prior: prior.log_density(by_name) for prior in definition.default_priors()}
+    estimates = labelled.coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
     attrs = chains.attrs
     attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
     if rival := launched.separate_rival(points):
@@ -143,7 +149,7 @@ def sample(target: Target, settings: Settings) -> Sampled:
     built = posterior.build(
         estimates, chains.drawn.statistics, definition.outcomes, log_probability, attrs=attrs, pointwise=pointwise
     )
-    return Sampled(built, chains.target, density, np.median(points, axis=0))
+    return Sampled(built, chains.target, density, np.median(points, axis=0), log_priors)
 
 
 def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tuple[_Chains, np.ndarray]:

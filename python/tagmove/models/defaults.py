@@ -32,6 +32,10 @@ class Bounds(Default, tuple[float, float]):
     pass
 
 
+class Prior(Default, tuple[float, float]):
+    pass
+
+
 def origin(value: object) -> str:
     return " (the default)" if isinstance(value, Default) else ""
 

@@ -78,6 +78,8 @@ class Model(Facade[Own]):
             On divergences, R-hat above 1.01, under 100 effective draws a chain, or rival modes.
         IdentifiabilityWarning
             If some quantities rest on the prior however much data there is.
+        UserWarning
+            If a default prior moves M, survival or reporting by a good part of its posterior standard deviation.
         """
         settings = sampling.Settings(
             seed=settled_seed(seed),

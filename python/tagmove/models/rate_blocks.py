@@ -1,13 +1,15 @@
 """Each rate's parameters: its baselines, its effects, and any random deviations."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from tagmove.arguments import number
-from tagmove.inference import priors
+from tagmove.inference import prior_sensitivity, priors
 from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.prior_sensitivity import DefaultPrior
+from tagmove.models.defaults import Default
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.kinds import Hazard
@@ -16,10 +18,15 @@ from tagmove.rates.values import reported_names
 from tagmove.results.rate_sets import Rates
 from tagmove.tables.grids import sampled
 
+MANY_CELLS = 5  # fewer priors, each worth under one recovery, do not add up to much
 
-def baseline_block(parameters: Parameters, start: float | np.ndarray) -> Block:
+
+def baseline_block(parameters: Parameters, start: float | np.ndarray, *, shared: bool = False) -> Block:
+    """The cells of a ``shared`` hazard vary around one level, which takes their prior."""
     if isinstance(parameters, ShareParameters):
         prior = priors.dirichlet(parameters.slots, parameters.prior)
+    elif shared:
+        prior = priors.shared_normal(np.log(parameters.prior[:, 0]), parameters.prior[0, 1])
     elif isinstance(parameters.design.spec.kind, Hazard):
         prior = priors.normal(np.log(parameters.prior[:, 0]), parameters.prior[:, 1])
     else:
@@ -30,6 +37,37 @@ def baseline_block(parameters: Parameters, start: float | np.ndarray) -> Block:
         start=start,
         prior=prior,
         labels=parameters.label_baselines,
+    )
+
+
+def default_priors(rates: Iterable[Parameters], shared: Collection[str] = ()) -> list[DefaultPrior]:
+    """Of the baselines of those rates whose priors the user left alone. ``shared`` are names in the results."""
+    return [
+        _default_prior(each, shared=each.design.spec.name in shared)
+        for each in rates
+        if each.n_baselines and isinstance(each.design.rate.prior, Default | None)
+    ]
+
+
+def _default_prior(parameters: Parameters, *, shared: bool) -> DefaultPrior:
+    design, name = parameters.design, parameters.design.spec.name
+    if isinstance(parameters, ShareParameters):
+        return prior_sensitivity.uniform_rows(name, f"Give its tm.Rate prior={1 / design.spec.width:.2g}, or your own.")
+    pooling = ", or random='time' in place of by=['time']" if "time" in design.grid.by else ""
+    if not isinstance(design.spec.kind, Hazard):
+        remedy = f"Give its tm.Rate a prior=(alpha, beta) from what you know of it{pooling}."
+        if parameters.prior[0, 1] < 0.5:  # that of a river's reaches
+            remedy = (
+                "That prior suits survival over the whole river. For single reaches give its tm.Rate "
+                f"prior=(1, 0.5), or confirm the default with prior=(1, {parameters.prior[0, 1]:.3g})."
+            )
+        return prior_sensitivity.beta(name, remedy, parameters.prior[0])
+    median, sd = parameters.prior[0]
+    remedy = f"Give its tm.Rate a prior=(median, log_sd) from what you know of it{pooling}."
+    if not shared and parameters.n_baselines >= MANY_CELLS:
+        remedy = "Leave shared_level at True."
+    return prior_sensitivity.normal(
+        name, lambda draws: np.log(prior_sensitivity.free_cells(draws[name]) / median), sd, remedy, shared=shared
     )
 
 

@@ -16,6 +16,7 @@ from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models import cohorts, defaults, pooling
 from tagmove.models.age_structured import notes, parameters
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
@@ -98,6 +99,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
             "slope_bounds": bounds.slope,
             "variance_bounds": bounds.variance,
             "use_prior": 1,
+            **({"shared_sd": structure.shared_sd} if structure.shared_sd else {}),
         }
 
     def data_for_prior(self) -> StanData:
@@ -196,6 +198,9 @@ class AgeDefinition(Specified[TagReturns, Options]):
 
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, AgeDefinition) and self.structure.is_within(other.structure)
+
+    def default_priors(self) -> list[DefaultPrior]:
+        return parameters.default_priors(self.structure, self.options)
 
     def review(self, result: Result) -> None:
         source = "which suit Lake Erie's perch"

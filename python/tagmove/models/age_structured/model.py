@@ -57,6 +57,9 @@ class AgeStructured(Model[AgeDefinition]):
         The defaults for F and M suit perch, and a fit warns if they limit an estimate.
     columns
         Your headers for ``time`` and ``region`` in the table of reporting.
+    shared_level
+        Let the values of F vary around one level that is learned from the data. By default each has the paper's
+        prior by itself, and where many have few recoveries, together they bias M. It has no bearing on `maximize`.
     impossible
         ``"error"`` refuses recoveries that the model cannot produce, and ``"drop"`` leaves those fish out.
     """
@@ -80,6 +83,7 @@ class AgeStructured(Model[AgeDefinition]):
         slope_bounds: tuple[float, float] = (0, 10),
         variance_bounds: tuple[float, float] = (0, 1),
         columns: Mapping[str, str] | None = None,
+        shared_level: bool = False,
         impossible: str = "error",
     ) -> None:
         options = Options(
@@ -98,6 +102,7 @@ class AgeStructured(Model[AgeDefinition]):
             slope_bounds=slope_bounds,
             variance_bounds=variance_bounds,
             columns=columns,
+            shared_level=shared_level,
             impossible=impossible,
         )
         self._inside = AgeDefinition(returns, options)

@@ -33,9 +33,11 @@ class Options:
     slope_bounds: tuple[float, float] = (0, 10)
     variance_bounds: tuple[float, float] = (0, 1)
     columns: Mapping[str, str] | None = None
+    shared_level: bool = False
     impossible: str = "error"
 
     def __post_init__(self) -> None:
+        check_choice("shared_level", self.shared_level, (False, True))
         check_choice("movement", self.movement, list(VARIANTS))
         if self.key_prior is not None:
             number("key_prior", self.key_prior)

@@ -2,12 +2,15 @@
 
 import numpy as np
 import xarray as xr
-from scipy.special import expit, logit
+from scipy.special import expit, log_expit, logit
 
-from tagmove.inference import priors
-from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference import prior_sensitivity, priors
+from tagmove.inference.blocks import Block, Outputs, Quantities, standard_logistic
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.age_structured.ages import Ageing
+from tagmove.models.age_structured.options import Options
 from tagmove.models.age_structured.structure import Structure
+from tagmove.models.defaults import Default
 from tagmove.models.movement import n_logits, row_slots
 from tagmove.tables.grids import Axes, sampled
 
@@ -24,6 +27,33 @@ def blocks(structure: Structure) -> list[Block]:
         _first_year_ratio(structure),
         _key(structure),
     ]
+
+
+def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]:
+    bounds = structure.bounds
+
+    def logits(draws: prior_sensitivity.Draws) -> np.ndarray:
+        low, high = bounds.fishing
+        shares = (prior_sensitivity.free_cells(draws["fishing_mortality"]) - low) / (high - low)
+        return logit(shares.clip(1e-12, 1 - 1e-12))
+
+    def uniform(draws: prior_sensitivity.Draws) -> np.ndarray:
+        """A flatter prior would not free an F of which the data say little, so it is also scaled to a shared level."""
+        cells = logits(draws)
+        own = (log_expit(cells) + log_expit(-cells)).sum(axis=1)
+        return np.array([own, own + 0.5 * cells.shape[1] * cells.var(axis=1)])
+
+    found: list[DefaultPrior] = []
+    if isinstance(options.fishing_mortality_bounds, Default) and structure.shared_sd:
+        remedy = "Give fishing_mortality_bounds from what you know of the fishery."
+        found.append(prior_sensitivity.normal("fishing_mortality", logits, structure.shared_sd, remedy, shared=True))
+    elif isinstance(options.fishing_mortality_bounds, Default):
+        remedy = f"Give shared_level=True or, to keep the paper's prior, fishing_mortality_bounds={bounds.fishing}."
+        found.append(DefaultPrior("fishing_mortality", uniform, remedy))
+    if isinstance(options.natural_mortality_bounds, Default):
+        remedy = "Give natural_mortality_bounds that suit your fish."
+        found.append(prior_sensitivity.uniform_between("natural_mortality", bounds.natural, remedy))
+    return found
 
 
 def movement_slots(n_matrices: int, n_regions: int) -> np.ndarray:
@@ -54,7 +84,9 @@ def _fishing_mortality(structure: Structure) -> Block:
         rate = _bounded(outputs["fishing_mortality"], structure.cells, structure.bounds.fishing)
         return {"fishing_mortality": rate.assign_attrs(units="per year")}
 
-    return Block(name="fishing_logit", size=structure.reporting.values.size, start=logit(0.15), labels=labels)
+    prior = priors.shared_normal(0, structure.shared_sd) if structure.shared_sd else standard_logistic
+    size = structure.reporting.values.size
+    return Block(name="fishing_logit", size=size, start=logit(0.15), prior=prior, labels=labels)
 
 
 def _inflection(structure: Structure) -> Block:

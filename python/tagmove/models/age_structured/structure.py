@@ -14,6 +14,7 @@ from tagmove.models.inputs import Input, read_input
 from tagmove.tables.grids import Axes, rate_array
 from tagmove.tables.times import as_period
 
+_LEVEL_SD = 1.8  # that of the logit of a uniform share, so the level is as vague as each F was
 _MAX_WORK = 50_000_000
 
 
@@ -48,6 +49,7 @@ class Structure:
     n_limbs: int  # of the selectivity curve; 0 if selectivity is fixed
     fixed_selectivity: np.ndarray  # by age; 1 if estimated
     bounds: PriorBounds
+    shared_sd: float  # of a level that the logits of F share, or 0 if each F is uniform
 
     @classmethod
     def of(cls, returns: Cohorts, options: Options) -> "Structure":
@@ -76,6 +78,7 @@ class Structure:
             n_limbs=n_limbs,
             fixed_selectivity=selectivity,
             bounds=PriorBounds.of(options, ages),
+            shared_sd=_LEVEL_SD if options.shared_level else 0,
         )
 
     @property

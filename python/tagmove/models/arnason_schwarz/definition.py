@@ -16,6 +16,7 @@ from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Approximation
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.arnason_schwarz import initial, m_array, notes, simulator
 from tagmove.models.arnason_schwarz.chain import Steps, Tracks, first_impossible
 from tagmove.models.arnason_schwarz.nesting import is_nested
@@ -29,6 +30,7 @@ from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.impossible import settle_impossible
 from tagmove.models.rate_blocks import (
     baseline_block,
+    default_priors,
     effect_block,
     given_sds,
     random_blocks,
@@ -124,6 +126,9 @@ class MultistateDefinition(Specified[Histories, Options]):
         for parameters in self._parameters.values():
             labels |= parameters.positions(cell_names)
         return labels
+
+    def default_priors(self) -> list[DefaultPrior]:
+        return default_priors(each for name, each in self._parameters.items() if name != initial.NAME)
 
     def plain(self) -> Plain:
         return plain_form(self.structure, self.options, self.outcomes)

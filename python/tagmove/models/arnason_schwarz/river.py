@@ -10,6 +10,7 @@ from tagmove.facade import inside
 from tagmove.inference.blocks import Quantities
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.defaults import Prior
 from tagmove.rates.rate import Rate
 from tagmove.tables.table import Label
 from tagmove.telemetry.cumulative import ATTRIBUTE, Reaches
@@ -46,7 +47,7 @@ def definition(river: Descents, by: str | None, options: Mapping[str, Any]) -> R
     survival = options.get("survival") or Rate(by=[*dims, "time"])
     if isinstance(survival, Rate) and survival.prior is None:
         # A uniform prior would add about one death to every reach, however short.
-        survival = replace(survival, prior=(1, 1 / len(river.arrays)))
+        survival = replace(survival, prior=Prior((1, 1 / len(river.arrays))))
     detection = options.get("detection") or Rate(by=[*classes, "time"])
     met = pd.DataFrame(cohorts, index=range(len(cohorts))).assign(first=reaches.first)
     starts, ends = histories.times[:-1], histories.times[1:]

@@ -13,7 +13,7 @@ from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.direction import DirectedDefinition
 from tagmove.models.arnason_schwarz.effort import known_rates
 from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.defaults import Default
+from tagmove.models.defaults import Default, Prior
 from tagmove.rates.rate import Rate
 from tagmove.telemetry.lines import read_lines
 from tagmove.telemetry.rivers import River
@@ -58,7 +58,7 @@ def definition(
     dims = ["season", *([] if by is None else [by]), "state"]
     certain = pd.DataFrame({"state": study.arrays, "value": 1})
     paper: dict[str, Any] = {
-        "survival": Rate(by=dims, fixed=certain, prior=(2, 2)),
+        "survival": Rate(by=dims, fixed=certain, prior=Prior((2, 2))),
         "movement": Rate(by=dims, prior=study.movement_priors(by=by, directional=in_priors)),
         "unobservable": study.areas,
         "moves": study.moves,

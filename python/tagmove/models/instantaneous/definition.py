@@ -1,20 +1,24 @@
 """What inference needs of the instantaneous-rate model: its parameters, data and labels."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tagmove.data.encounters import Encounters
 from tagmove.data.histories import Histories
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
-from tagmove.errors import DataError
+from tagmove.errors import DataError, muted
 from tagmove.facade import wrapped
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.instantaneous import cells, notes, simulator, totals
 from tagmove.models.instantaneous.likelihood import Terms
 from tagmove.models.instantaneous.nesting import is_nested
@@ -23,8 +27,8 @@ from tagmove.models.instantaneous.parameters import Stacked
 from tagmove.models.instantaneous.plain import plain_form
 from tagmove.models.instantaneous.sources import Data, opened
 from tagmove.models.instantaneous.structure import Structure, Values
-from tagmove.models.rate_blocks import given_sds, with_drawn_deviations, with_realised
-from tagmove.models.specified import Specified
+from tagmove.models.rate_blocks import default_priors, given_sds, with_drawn_deviations, with_realised
+from tagmove.models.specified import EARLIER_RELEASES, Specified
 from tagmove.rates.values import RateValues, needed_names, reported_names
 from tagmove.results.rate_sets import Rates, Result, named_rates, rate_sets
 
@@ -70,6 +74,25 @@ class InstantaneousDefinition(Specified[Data, Options]):
     def data_labels(self) -> dict[str, object]:
         structure = self.structure
         return {"times": structure.calendar.times, "regions": structure.regions, **self._parameters.positions()}
+
+    def default_priors(self) -> list[DefaultPrior]:
+        shared = [self.structure.designs[name].spec.name for name in self.structure.shared_levels]
+        return default_priors(self._parameters.rates.values(), shared)
+
+    def earlier_options(self, release: str) -> Mapping[str, object]:
+        return {"shared_level": False} if release in EARLIER_RELEASES and self.structure.shared_levels else {}
+
+    def as_released(self, release: str) -> Self:
+        earlier = super().as_released(release)
+        sets = opened(self.data)
+        if release not in EARLIER_RELEASES or not any(isinstance(each, Encounters) and each.doubts for each in sets):
+            return earlier
+        read: list[TagReturns | Histories] = [
+            wrapped(Histories, each.as_first_read()) if isinstance(each, Encounters) else wrapped(TagReturns, each)
+            for each in sets
+        ]
+        with muted():
+            return earlier.rebuilt({}, read if isinstance(self.data, list) else read[0])
 
     def plain(self) -> Plain:
         return plain_form(self.structure)

@@ -66,6 +66,10 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         The length of the steps of the tag returns, as one number or one for each; 1 by default.
     steps_per_year
         How many units of time make a year, if the times are not years, quarters, months or dates.
+    shared_level
+        Whether an instantaneous rate with five or more free cells, and no prior of yours, has them vary around one
+        level that is learned from the data. If not, each has the default prior by itself, and together they can
+        bias M. It has no bearing on `maximize`.
     """
 
     def __init__(
@@ -90,6 +94,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         ages: Sequence[float] | None = None,
         intervals: float | Sequence[float] | None = None,
         steps_per_year: float | None = None,
+        shared_level: bool = True,
     ) -> None:
         options = Options(
             natural_mortality=natural_mortality,
@@ -110,6 +115,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
             ages=ages,
             intervals=intervals,
             steps_per_year=steps_per_year,
+            shared_level=shared_level,
         )
         self._inside = InstantaneousDefinition(data, options)
 

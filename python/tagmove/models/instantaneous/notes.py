@@ -40,6 +40,8 @@ def assumptions(structure: Structure) -> list[str]:
     assumed = [name for name in structure.assumed if name != "hooking_mortality" or structure.has_releases]
     if assumed:
         lines.append("assumed: " + ", ".join(f"{name}={structure.roles[name].assumed}" for name in assumed))
+    if shared := [structure.designs[name].spec.name for name in structure.shared_levels]:
+        lines.append(f"in fit, the cells of each of these vary around one level: {some(shared)}")
     if len(structure.regions) > 1:
         lengths = structure.kinds.length
         is_uneven = structure.timing != "continuous" and lengths.max() > EVEN * lengths.min()

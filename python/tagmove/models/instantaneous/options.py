@@ -50,6 +50,7 @@ class Options:
     ages: Sequence[float] | None = None
     intervals: float | Sequence[float] | None = None
     steps_per_year: float | None = None
+    shared_level: bool = True
 
     def __post_init__(self) -> None:
         for name in RATES:
@@ -61,6 +62,7 @@ class Options:
                 )
         check_choice("movement_timing", self.movement_timing, TIMINGS)
         check_choice("missed_carcass", self.missed_carcass, ("stays", "lost"))
+        check_choice("shared_level", self.shared_level, (True, False))
         if self.steps_per_year is not None:
             number("steps_per_year", self.steps_per_year)
         if self.periods is not None and not (isinstance(self.periods, Mapping) and self.periods):

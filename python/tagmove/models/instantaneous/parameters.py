@@ -43,9 +43,12 @@ class Stacked:
         def baselines(names: Sequence[str]) -> list[Block]:
             return [baseline_block(rates[name], structure.roles[name].start) for name in names]
 
+        def hazard(name: str) -> Block:
+            return baseline_block(rates[name], np.log(rates[name].prior[:, 0]), shared=name in structure.shared_levels)
+
         random = [random_blocks(each) for each in self._random]
         return {
-            "hazard_log": [baseline_block(rates[name], np.log(rates[name].prior[:, 0])) for name in structure.hazards],
+            "hazard_log": [hazard(name) for name in structure.hazards],
             "chance_logit": baselines(structure.chances),
             "movement_logit": baselines(shares),
             "effect": [effect_block(each) for each in rates.values()],
@@ -93,7 +96,17 @@ class Stacked:
             **self._single_arrays("hazard", self._structure.hazards),
             **self._single_arrays("chance", self._structure.chances),
             **self._share_arrays(),
+            **self._shared_levels(),
         }
+
+    def _shared_levels(self) -> Arrays:
+        """Optional data, and absent where no level is shared: study folders keep a hash of the rest."""
+        spans, end = [], 0
+        for name in self._structure.hazards:
+            first, end = end + 1, end + self.rates[name].n_baselines
+            if name in self._structure.shared_levels and end >= first:
+                spans.append((first, end))
+        return {"n_shared": len(spans), "shared_span": np.array(spans)} if spans else {}
 
     def in_stan_table(self, places: np.ndarray) -> np.ndarray:
         """Places in the table of rates, from 1. Stan has shares by column, among rows that are not contexts."""

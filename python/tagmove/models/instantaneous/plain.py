@@ -17,6 +17,7 @@ from tagmove.tables.grids import Axes
 _EXPRESSED = (
     *RATES,
     *("movement_timing", "missed_carcass", "effort", "periods", "since_release", "ages", "intervals", "steps_per_year"),
+    "shared_level",
 )
 _OBSERVATIONS = (
     *("release_time", "last_time", "release_region", "tags_at_release", "released", "recovery_cohort", "recovery_time"),
@@ -26,6 +27,7 @@ _OPTION_OF = {name: name for name in RATES if name != "movement"} | {
     "catchability": "fishing_mortality",
     "movement_rate": "movement",
 }
+_HAZARDS = ("natural_mortality", "fishing_mortality", "catchability", "release_rate", "shedding", "movement_rate")
 _ESTIMATED, _NOT_FOLLOWED = -1, -1
 
 
@@ -47,6 +49,8 @@ def plain_form(structure: Structure) -> Plain:
         **layout.histories(),
         **layout.movement(),
     }
+    if shared := [structure.designs[name].spec.name for name in structure.shared_levels]:
+        data["shared_level"] = [int(name in shared) for name in _HAZARDS]
     variables = {}
     for name in _OPTION_OF:
         data |= layout.rate(name)

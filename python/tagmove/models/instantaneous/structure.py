@@ -16,6 +16,7 @@ from tagmove.models.instantaneous.kinds import Kinds, known_names, timed_names
 from tagmove.models.instantaneous.options import Options
 from tagmove.models.instantaneous.roles import Evidence, Role, roles
 from tagmove.models.instantaneous.sources import fate_codes, shared_regions, source_of
+from tagmove.models.rate_blocks import MANY_CELLS
 from tagmove.rates.design import RateDesign
 from tagmove.rates.grid import shape_of
 from tagmove.rates.kinds import Hazard, Probability
@@ -148,6 +149,17 @@ class Structure:
             if name in small:
                 values[name] = replace(values[name], base=np.where(design.grid.free, small[name], design.grid.pinned))
         return self.table(values)
+
+    @cached_property
+    def shared_levels(self) -> list[str]:
+        """The hazards whose cells vary around one learned level, in place of the default prior's fixed centre."""
+
+        def is_shared(design: RateDesign) -> bool:
+            return (
+                design.rate.prior is None and len(np.unique(design.grid.shared[design.grid.free[:, 0]])) >= MANY_CELLS
+            )
+
+        return [name for name in self.hazards if self.options.shared_level and is_shared(self.designs[name])]
 
     def _design(self, name: str, role: Role, wanted: set[str]) -> RateDesign:
         design = RateDesign(self.stated[name], self.kinds.situations(role, self.stated[name], wanted))

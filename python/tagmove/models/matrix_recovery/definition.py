@@ -6,6 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_expit, log_softmax
 
 from tagmove.arguments import check_choice
 from tagmove.data.cohorts import Cohorts
@@ -17,6 +18,7 @@ from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior, Draws
 from tagmove.models import cohort_process, cohorts, pooling
 from tagmove.models.matrix_recovery.plain import plain_form
 from tagmove.models.matrix_recovery.routes import Routes
@@ -123,6 +125,31 @@ class MatrixDefinition(Specified[TagReturns, Options]):
             Block(
                 name="site_logit", size=n_logits(rows.site_slots), start=-1, prior=priors.dirichlet(rows.site_slots, 1)
             ),
+        ]
+
+    def default_priors(self) -> list[DefaultPrior]:
+        """All are uniform: on survival and the chance of recovery, and on the rows of shares that divide each."""
+        remedy = "Hold rates constant where you can, with transition=, and report maximize, which has no priors."
+
+        def of_logits(name: str, vector: str, slots: np.ndarray | None = None) -> DefaultPrior:
+            def log_density(draws: Draws) -> np.ndarray:
+                logits = draws[vector]
+                if slots is None:
+                    return (log_expit(logits) + log_expit(-logits)).sum(axis=1)
+                by_slot = np.column_stack([np.full(len(logits), -np.inf), np.zeros(len(logits)), logits])
+                rows = slots[(slots > 1).any(axis=1)]
+                return log_softmax(by_slot[:, rows - 1], axis=2)[:, rows > 1].sum(axis=1)
+
+            return DefaultPrior(name, log_density, remedy)
+
+        every = {
+            "survival_logit": ("survival", None),
+            "movement_logit": ("movement", self.rows.movement_slots),
+            "recovery_logit": ("recovery", None),
+            "site_logit": ("the region of recovery", self.rows.site_slots),
+        }
+        return [
+            of_logits(every[block.name][0], block.name, every[block.name][1]) for block in self.blocks if block.size
         ]
 
     def stan_data(self, *, unobserved: bool = False) -> StanData:

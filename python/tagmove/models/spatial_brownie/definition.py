@@ -16,6 +16,7 @@ from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models import cohorts, defaults, pooling
 from tagmove.models.movement import logit_roots, n_logits, row_logits
 from tagmove.models.spatial_brownie import nesting, notes, parameters
@@ -100,6 +101,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
             "concentration": movement.concentration,
             "fixed_dispersion": structure.dispersion if np.isfinite(structure.dispersion) else 1.0,
             "use_prior": 1,
+            **({"shared_level": 1} if fishing.shared_level else {}),
             "at_large": self.observations.at_large.astype(float),
             "tag_survival": structure.tag_survival.at_release(self.returns),
             **(self.unmixed.stan_data(fishing.log_median) if self.unmixed else {}),
@@ -199,6 +201,9 @@ class BrownieDefinition(Specified[TagReturns, Options]):
 
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, BrownieDefinition) and nesting.is_within(self.structure, other.structure)
+
+    def default_priors(self) -> list[DefaultPrior]:
+        return parameters.default_priors(self.structure, self.options)
 
     def review(self, result: Result) -> None:
         if self.structure.natural.size and not isinstance(result, MaximumLikelihood):

@@ -16,7 +16,15 @@ from tagmove.models import cohorts
 from tagmove.models.model import Model
 from tagmove.models.spatial_brownie import sensitivity
 from tagmove.models.spatial_brownie.definition import BrownieDefinition
-from tagmove.models.spatial_brownie.options import MENHADEN_DISPERSION, MENHADEN_M, BetaShapes, Options, Schedule
+from tagmove.models.spatial_brownie.options import (
+    FISHING_PRIOR,
+    MENHADEN_DISPERSION,
+    MENHADEN_M,
+    UNIFORM,
+    BetaShapes,
+    Options,
+    Schedule,
+)
 from tagmove.models.spatial_brownie.rates import read_movement
 from tagmove.results.derive import Derived, derive
 from tagmove.results.marks import marked
@@ -79,6 +87,9 @@ class SpatialBrownie(Model[BrownieDefinition]):
         Needed if the times are not years, months (``1966-07``) or quarters (``1966Q3``).
     columns
         Your headers for ``time``, ``region``, ``effort`` and ``reporting`` in the tables of effort and reporting.
+    shared_level
+        Let the values of F or catchability vary around one level that is learned from the data. By default each
+        has the paper's prior by itself, and where many have few recoveries, together they bias M.
     impossible
         ``"error"`` refuses recoveries that the model cannot produce, and ``"drop"`` leaves them out.
         ``left_out`` lists them, with those past ``max_liberty`` and any that are only removed while mixing.
@@ -96,7 +107,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         natural_mortality: str | Grid = "shared",
         schedule: Schedule = None,
         moves: Mapping[Label, Sequence[Label]] | None = None,
-        movement_prior: RateValue = 1.0,
+        movement_prior: RateValue = UNIFORM,
         concentration_floor: float = 1.0,
         likelihood: str = "negative_binomial",
         dispersion: float | str = MENHADEN_DISPERSION,
@@ -105,11 +116,12 @@ class SpatialBrownie(Model[BrownieDefinition]):
         max_liberty: int | None = None,
         catchability_sd: float = 1.0,
         reference_month: int | None = 7,
-        fishing_prior: tuple[float, float] = (0.2, 2.0),
+        fishing_prior: tuple[float, float] = FISHING_PRIOR,
         natural_mortality_bounds: tuple[float, float] = MENHADEN_M,
         steps_per_year: int | None = None,
         first_season: int = 1,
         columns: Mapping[str, str] | None = None,
+        shared_level: bool = False,
         impossible: str = "error",
     ) -> None:
         options = Options(
@@ -135,6 +147,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
             steps_per_year=steps_per_year,
             first_season=first_season,
             columns=columns,
+            shared_level=shared_level,
             impossible=impossible,
         )
         self._inside = BrownieDefinition(returns, options)

@@ -18,6 +18,8 @@ BetaShapes: TypeAlias = Sequence[float] | Mapping[Label, Sequence[float]]
 
 FAMILIES = ("multinomial", "poisson", "negative_binomial")
 MENHADEN_DISPERSION = defaults.Number(2.5)
+FISHING_PRIOR = defaults.Prior((0.2, 2.0))
+UNIFORM = defaults.Number(1.0)
 MENHADEN_M = defaults.Bounds((np.exp(-5), np.exp(5)))
 
 
@@ -31,7 +33,7 @@ class Options:
     natural_mortality: str | Grid = "shared"
     schedule: Schedule = None
     moves: Mapping[Label, Sequence[Label]] | None = None
-    movement_prior: RateValue = 1.0
+    movement_prior: RateValue = UNIFORM
     concentration_floor: float = 1.0
     likelihood: str = "negative_binomial"
     dispersion: float | str = MENHADEN_DISPERSION
@@ -40,14 +42,16 @@ class Options:
     max_liberty: int | None = None
     catchability_sd: float = 1.0
     reference_month: int | None = 7
-    fishing_prior: tuple[float, float] = (0.2, 2.0)
+    fishing_prior: tuple[float, float] = FISHING_PRIOR
     natural_mortality_bounds: tuple[float, float] = MENHADEN_M
     steps_per_year: int | None = None
     first_season: int = 1
     columns: Mapping[str, str] | None = None
+    shared_level: bool = False
     impossible: str = "error"
 
     def __post_init__(self) -> None:
+        check_choice("shared_level", self.shared_level, (False, True))
         check_choice("unmixed_fishing", self.unmixed_fishing, (None, "own", "mixed"))
         check_choice("likelihood", self.likelihood, FAMILIES)
         if self.estimates_dispersion and self.likelihood != "negative_binomial":

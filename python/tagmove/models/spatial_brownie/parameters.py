@@ -3,9 +3,12 @@
 import numpy as np
 from scipy.special import expit
 
-from tagmove.inference import priors
+from tagmove.inference import prior_sensitivity, priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.prior_sensitivity import DefaultPrior
+from tagmove.models.defaults import Default
 from tagmove.models.movement import logit_roots, n_logits
+from tagmove.models.spatial_brownie.options import Options
 from tagmove.models.spatial_brownie.rates import UNMIXED
 from tagmove.models.spatial_brownie.structure import Fishing, Movement, Reporting, Structure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
@@ -25,6 +28,30 @@ def blocks(structure: Structure, unmixed: Unmixed | None) -> list[Block]:
         _reporting(structure.reporting),
         _dispersion(structure.estimates_dispersion),
     ]
+
+
+def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]:
+    fishing = structure.fishing
+    found = []
+    if isinstance(options.fishing_prior, Default):
+        remedy = "Give fishing_prior from what you know of the fishery."
+        remedy = remedy if fishing.shared_level or len(fishing.level_mean) == 1 else "Give shared_level=True."
+        name = "catchability" if fishing.has_effort else "fishing_mortality"
+
+        def offsets(draws: prior_sensitivity.Draws) -> np.ndarray:
+            return draws["level"] - fishing.level_mean
+
+        found.append(prior_sensitivity.normal(name, offsets, fishing.level_sd, remedy, shared=fishing.shared_level))
+    if structure.natural.size and isinstance(options.natural_mortality_bounds, Default):
+        remedy = "Give natural_mortality_bounds that suit your fish."
+        found.append(
+            prior_sensitivity.uniform_between("natural_mortality", structure.natural.bounds, remedy, in_logs=True)
+        )
+    if n_logits(structure.movement.slots) and isinstance(options.movement_prior, Default):
+        small = f"{1 / len(structure.cells['region']):.2g}"
+        remedy = f"Give movement_prior={small} and concentration_floor={small}, or a prior of your own."
+        found.append(prior_sensitivity.uniform_rows("movement", remedy))
+    return found
 
 
 def _natural_mortality(structure: Structure) -> Block:
@@ -58,7 +85,7 @@ def _level(structure: Structure) -> Block:
         name="level",
         size=len(fishing.level_mean),
         start=fishing.level_mean,
-        prior=priors.normal(fishing.level_mean, fishing.level_sd),
+        prior=(priors.shared_normal if fishing.shared_level else priors.normal)(fishing.level_mean, fishing.level_sd),
         labels=labels,
     )
 
@@ -72,9 +99,7 @@ def _unmixed_level(unmixed: Unmixed, fishing: Fishing) -> Block:
     """The cells share a level. Under a wide prior of its own, each sparse cell would expect far too many returns."""
     mean = unmixed.at_own_cells(fishing.log_median)
 
-    def prior(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-        shared = rng.normal(0, fishing.level_sd, (shape[0], 1))
-        return mean + shared + rng.normal(size=shape)
+    prior = priors.shared_normal(mean, fishing.level_sd)
 
     def labels(outputs: Outputs) -> Quantities:
         return {UNMIXED: unmixed.labelled(np.exp(output_vector(outputs, "unmixed_level")))}

@@ -30,6 +30,7 @@ class Fishing:
     level_index: np.ndarray  # by region, or (time, region) for a free F
     level_mean: np.ndarray
     level_sd: float
+    shared_level: bool
     effect_index: np.ndarray  # (season, region)
     effect_sd: float
     log_median: np.ndarray  # (time, region): of the prior on F per step; at the usual effort where there is none
@@ -60,6 +61,7 @@ class Fishing:
             level_index=_numbered(has_level),
             level_mean=np.log(median / n_seasons / np.broadcast_to(usual_effort, has_level.shape)[has_level]),
             level_sd=level_sd,
+            shared_level=bool(options.shared_level),
             effect_index=_numbered(has_effect),
             effect_sd=arguments.number("catchability_sd", options.catchability_sd),
             log_median=np.log(median / n_seasons * relative_effort),
