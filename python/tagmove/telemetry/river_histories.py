@@ -78,12 +78,13 @@ def _listening(
         return shares
     arrivals = pings.groupby(["occasion", "fish"])["time"].min()
     travel = arrivals - release[arrivals.index.get_level_values("fish")]
+    releases, of_fish = np.unique(release, return_inverse=True)
     for occasion in range(1, n_occasions):
         known = travel.loc[occasion] if occasion in travel.index else travel
-        times = (release[:, None] + np.quantile(known.to_numpy(), _TRAVEL_QUANTILES, method="nearest")).ravel()
+        times = (releases[:, None] + np.quantile(known.to_numpy(), _TRAVEL_QUANTILES, method="nearest")).ravel()
         stations = np.flatnonzero(of_station == occasion)
         covered = np.any([screened.deployments.covers(np.full(len(times), each), times) for each in stations], axis=0)
-        shares[:, occasion] = np.where(start < occasion, covered.reshape(len(start), -1).mean(axis=1), 1)
+        shares[:, occasion] = np.where(start < occasion, covered.reshape(len(releases), -1).mean(axis=1)[of_fish], 1)
     return shares
 
 
