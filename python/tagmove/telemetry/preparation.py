@@ -178,7 +178,7 @@ def _occasions(screened: Screened, calendar: Calendar, rows: np.ndarray) -> np.n
     is_inside = (time >= calendar.edges[0]) & (time < calendar.edges[-1])
     occasion = np.where(is_inside, calendar.occasion(time), len(calendar) + np.abs(steps))
     before_release = screened.fish.release[screened.animal[rows]] - time
-    return np.where((before_release > np.timedelta64(0)) & (before_release < _HANDLING), -1, occasion)
+    return np.where((before_release > np.timedelta64(0, "s")) & (before_release < _HANDLING), -1, occasion)
 
 
 def _question_lost(fish: Tags) -> None:
