@@ -94,6 +94,7 @@ def test_thin_cells_no_longer_lift_mortality_and_the_maximum_is_the_same():
         (fixed_truths.detection_by_time, "lower survival.*prior on detection.*random='time'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The default fishing_mortality_bounds")  # one thin F may come near 1
 def test_thin_data_draw_a_warning_that_its_remedy_settles(case, message):
     model = simulated(case("thin"))
     with pytest.warns(UserWarning, match=message):

@@ -121,5 +121,6 @@ def _figures(results: Sequence[ChiSquared], index: pd.Index) -> pd.DataFrame:
     statistic = np.array([result.statistic for result in results], float)
     df = np.array([result.df for result in results], int)
     tested = np.where(df > 0, df, np.nan)
-    columns = {"statistic": statistic, "df": df, "p_value": chdtrc(tested, statistic), "c_hat": statistic / tested}
+    p_value = np.where(df > 0, chdtrc(tested, statistic), np.nan)
+    columns = {"statistic": statistic, "df": df, "p_value": p_value, "c_hat": statistic / tested}
     return pd.DataFrame(columns, index)

@@ -47,6 +47,7 @@ class Terms:
         size = len(whole.table)
         share = gaps["count"].to_numpy() / whole.table["count"].to_numpy()[gaps["outcome"]]  # rows can be alike
         links = sparse.csr_array((share, (gaps["outcome"].to_numpy(), self.of_gap)), shape=(size, len(self.table)))
+        links.sum_duplicates()  # which SciPy 1.13.0 does not do unasked
         links.data = np.round(links.data)
         return replace(whole, terms=links, kind=np.arange(size))
 
