@@ -38,9 +38,9 @@ functions {
    * @param moves The stacked movement matrices, column by column
    * @return The share of each track that is present after moving
    */
-  vector followed(vector first_moves, vector survives, vector moves, data array[] int start_at,
-                  data array[] int from_at, data array[] int move_at, data array[] int before,
-                  data int R) {
+  vector project_cohorts(vector first_moves, vector survives, vector moves,
+                         data array[] int start_at, data array[] int from_at,
+                         data array[] int move_at, data array[] int before, data int R) {
     int n_edges = size(before);
     vector[rows(survives)] present = rep_vector(0, rows(survives));
     present[start_at] = first_moves;
@@ -51,8 +51,8 @@ functions {
       if (n > 0) {
         vector[n] alive = present[a + 1 : b] .* survives[a + 1 : b];
         vector[n] moved;
-        moved = dots(alive, from_at[b * R + 1 : (b + n) * R], moves,
-                     move_at[b * R + 1 : (b + n) * R], R);
+        moved = gathered_dot_products(alive, from_at[b * R + 1 : (b + n) * R], moves,
+                                      move_at[b * R + 1 : (b + n) * R], R);
         present[b + 1 : b + n] = moved;
       }
     }
@@ -175,7 +175,7 @@ parameters {
   vector[n_key_logits] key_logit;
 }
 transformed parameters {
-  real natural_mortality = between(mortality_logit, mortality_bounds)[1];
+  real natural_mortality = bounded(mortality_logit, mortality_bounds)[1];
   vector[n_times * R] fishing_mortality;
   vector[n_limbs] inflection;
   vector[n_limbs] slope;
@@ -193,8 +193,8 @@ transformed parameters {
                       exposure);
     }
     vector[2 * n_limbs] limb_logits = sheared - shear[1] * direction;
-    inflection = between(limb_logits[ : n_limbs], inflection_bounds);
-    slope = between(limb_logits[n_limbs + 1 : ], slope_bounds);
+    inflection = bounded(limb_logits[ : n_limbs], inflection_bounds);
+    slope = bounded(limb_logits[n_limbs + 1 : ], slope_bounds);
     selectivity = selectivity_curve(ages, inflection, slope);
     log_prior += logistic_lpdf(limb_logits | 0, 1) + shear[2];
   }
@@ -202,15 +202,15 @@ transformed parameters {
     // Data fix F times mean selectivity, so the sampler works on roughly that product.
     vector[n_times * R] logits = fishing_logit
                                  - 1.2 * reshape * log(dot_product(exposure, selectivity));
-    fishing_mortality = between(logits, fishing_bounds);
-    log_prior += shared_sd > 0 ? shared_normal_effects(logits, shared_sd)
+    fishing_mortality = bounded(logits, fishing_bounds);
+    log_prior += shared_sd > 0 ? shared_normal_log_prior(logits, shared_sd)
                  : logistic_lpdf(logits | 0, 1);
   }
   if (estimate_key) {
     matrix[n_classes, A] log_shares = log_rows(stretched(key_logit, stretch, bend), key_slots, A);
     age_composition = exp(log_shares);
     log_probability[n_outcomes + 1 : ] = to_vector(log_shares);
-    log_prior += stretched_log_slope(key_logit, stretch, bend);
+    log_prior += stretched_log_jacobian(key_logit, stretch, bend);
     log_prior += key_prior * sum(log_probability[n_outcomes + 1 : ]);
   }
   {
@@ -220,13 +220,13 @@ transformed parameters {
     if (n_levels > 0) {
       matrix[n_outer + n_inner, R - 1] standard;
       standard = to_matrix(movement_effect, n_outer + n_inner, R - 1);
-      movement_variance = between(variance_logit, variance_bounds);
+      movement_variance = bounded(variance_logit, variance_bounds);
       matrix[n_rows, R - 1] effects = sqrt(movement_variance[n_levels]) * standard[n_outer + 1 : ];
       if (n_levels == 2) {
         effects += sqrt(movement_variance[1]) * standard[outer_row];
       }
       movement = with_effects(movement, effects, contrasts);
-      log_prior += logistic_lpdf(variance_logit | 0, 1) + normal_effects(movement_effect, 1);
+      log_prior += logistic_lpdf(variance_logit | 0, 1) + normal_log_prior(movement_effect, 1);
     }
     
     vector[n_cells] fishing = selectivity[age_at] .* fishing_mortality[fishery_at];
@@ -240,14 +240,15 @@ transformed parameters {
     }
     
     vector[n_present] present;
-    present = followed(first_moves, survives, moves, start_at, from_at, move_at, before, R);
-    vector[n_cells] reported = caught_share(fishing, total) .* reporting[fishery_at];
+    present = project_cohorts(first_moves, survives, moves, start_at, from_at, move_at, before, R);
+    vector[n_cells] reported = baranov_catch(fishing, total) .* reporting[fishery_at];
     vector[n_present] found = reported[cell_at] .* present;
     matrix[n_times * R, n_tracks] of_track;
     of_track = to_matrix(append_row(found, 0)[track_at], n_times * R, n_tracks);
     vector[n_tracks] ever = (rep_row_vector(1, n_times * R) * of_track)';
     vector[n_classes * A] shares = to_vector(age_composition);
-    vector[n_outcomes] mixed = dots(append_row(found, ever), fate_at, shares, share_at, A);
+    vector[n_outcomes] mixed = gathered_dot_products(append_row(found, ever), fate_at, shares,
+                                                     share_at, A);
     log_probability[1 : n_outcomes] = log(never + sign .* mixed);
   }
 }

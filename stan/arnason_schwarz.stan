@@ -123,7 +123,7 @@ transformed data {
   vector[3] movement_sd_prior = [1, 0, 0]'; // optional: see random_sd
   int n_line_logits = 0; // optional: for telemetry with direction
   int n_line_slots = 0; // optional: the size of missed, if there are line logits
-  array[n_line_slots] int line_slots = rep_array(1, n_line_slots); // optional: see line_chances
+  array[n_line_slots] int line_slots = rep_array(1, n_line_slots); // optional: see line_probabilities
   
   int S = n_states;
   int H = n_hidden;
@@ -181,27 +181,27 @@ parameters {
 transformed parameters {
   matrix[n_reported, S] movement;
   vector[n_short + n_gaps + n_long] log_probability; // of each gap
-  real log_prior = beta_logits(survival_logit, survival_prior);
-  log_prior += beta_logits(detection_logit, detection_prior);
-  log_prior += normal_effects(survival_effect, effect_sd[1]);
-  log_prior += normal_effects(detection_effect, effect_sd[2]);
-  log_prior += normal_effects(movement_effect, effect_sd[3]);
-  log_prior += random_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
-  log_prior += random_log_prior(detection_standard, detection_raw_sd, detection_sd_prior);
-  log_prior += random_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
+  real log_prior = beta_log_prior(survival_logit, survival_prior);
+  log_prior += beta_log_prior(detection_logit, detection_prior);
+  log_prior += normal_log_prior(survival_effect, effect_sd[1]);
+  log_prior += normal_log_prior(detection_effect, effect_sd[2]);
+  log_prior += normal_log_prior(movement_effect, effect_sd[3]);
+  log_prior += random_effect_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
+  log_prior += random_effect_log_prior(detection_standard, detection_raw_sd, detection_sd_prior);
+  log_prior += random_effect_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
   {
     // The rates in every context.
     vector[n_survival_terms] on_survival;
     on_survival = with_deviations(survival_effect, survival_standard, survival_raw_sd,
                                   survival_sd_prior);
     vector[n_survival_contexts] survives;
-    survives = log_odds(survival_logit, survival_slots, survival_design, on_survival);
+    survives = linear_predictor(survival_logit, survival_slots, survival_design, on_survival);
     survives = survival_pinned + survival_free .* exp(interval_length .* log_inv_logit(survives));
     vector[n_detection_terms] on_detection;
     on_detection = with_deviations(detection_effect, detection_standard, detection_raw_sd,
                                    detection_sd_prior);
     vector[n_detection_contexts] detected;
-    detected = log_odds(detection_logit, detection_slots, detection_design, on_detection);
+    detected = linear_predictor(detection_logit, detection_slots, detection_design, on_detection);
     detected = detection_fixed + detection_free .* inv_logit(detected);
     vector[n_moves * S] odds = append_row([0, 1]', exp(movement_logit))[movement_slots];
     matrix[n_moves, S] moves = to_matrix(odds, n_moves, S);
@@ -224,11 +224,11 @@ transformed parameters {
     vector[n_entries * S] seen = to_vector(arrives) .* detected[arrival_context];
     vector[n_entries * (S + 1)] missed = append_row(to_vector(arrives) - seen, 1 - alive);
     if (n_line_slots > 0) {
-      // A step to or from a gate also holds the chance of the line that heard the fish.
-      vector[n_line_slots] heard = line_chances(line_logit)[line_slots];
+      // A step to or from a gate also holds the probability of the line that heard the fish.
+      vector[n_line_slots] heard = line_probabilities(line_logit)[line_slots];
       seen = seen .* heard[1 : n_entries * S];
       missed = missed .* heard;
-      log_prior += beta_logits(line_logit, rep_matrix([1, 4], n_line_logits));
+      log_prior += beta_log_prior(line_logit, rep_matrix([1, 4], n_line_logits));
     }
     vector[table_size] steps = step_table(missed, seen, n_entries, S);
     vector[n_entries * H] entries = steps[entry_at];
@@ -245,13 +245,14 @@ transformed parameters {
       vector[n_heads * H] heads;
       vector[n_tails * H] tails;
       if (n_heads > 0) {
-        heads = dots(entries, head_l, stretches, head_r, H);
+        heads = gathered_dot_products(entries, head_l, stretches, head_r, H);
       }
       if (n_tails > 0) {
-        tails = dots(stretches, tail_l, exits, tail_r, H);
+        tails = gathered_dot_products(stretches, tail_l, exits, tail_r, H);
       }
       vector[n_gaps] gaps;
-      gaps = dots(append_row(entries, heads), gap_l, append_row(exits, tails), gap_r, H);
+      gaps = gathered_dot_products(append_row(entries, heads), gap_l, append_row(
+                                   exits, tails), gap_r, H);
       log_probability[n_short + 1 : n_short + n_gaps] = log(gaps);
     }
     if (n_long > 0) {

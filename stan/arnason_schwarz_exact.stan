@@ -4,7 +4,7 @@
 //   uncertain states                 Pradel (2005), Biometrics 61:442-447
 //   transients
 //
-// A history has a chance for each state, here[s], and for having left it for good, away[s].
+// A history has a probability for each state, here[s], and for having left it for good, away[s].
 // With stays = fidelity * (1 - transience), and y what was recorded at its end, a step is
 //   gone    += sum_s (here[s] + away[s]) * (1 - survival[s]) * P(y and all after | died in s)
 //   away[s]  = survival[s] * (away[s] + here[s] * (1 - stays[s]))
@@ -13,7 +13,7 @@
 // leaving is as good as dying, and away is not kept.
 //
 // Histories are sorted by release, so those at large in a step are the first rows of each
-// matrix. Every chance is gathered from a table that starts with 0 and 1: a state that the
+// matrix. Every probability is gathered from a table that starts with 0 and 1: a state that the
 // history rules out takes the 0, and a history that has ended takes the 1.
 // A context is a distinct set of values of what one rate depends on.
 functions {
@@ -51,7 +51,7 @@ data {
   vector[3] detection_sd_prior;
   real<lower=0> detection_effect_sd;
   
-  // The chance that a death is reported. This and the rates below have no contexts if unused.
+  // The probability that a death is reported. This and the rates below have no contexts if unused.
   int<lower=0> n_recovery;
   matrix<lower=0>[n_recovery, 2] recovery_prior; // Beta shapes
   int<lower=0> n_recovery_contexts;
@@ -63,7 +63,7 @@ data {
   vector[3] recovery_sd_prior;
   real<lower=0> recovery_effect_sd;
   
-  // The chance of not leaving for good, per unit of time.
+  // The probability of not leaving for good, per unit of time.
   int<lower=0> n_fidelity;
   matrix<lower=0>[n_fidelity, 2] fidelity_prior; // Beta shapes
   int<lower=0> n_fidelity_contexts;
@@ -76,7 +76,7 @@ data {
   vector[3] fidelity_sd_prior;
   real<lower=0> fidelity_effect_sd;
   
-  // The chance of leaving for good right after the first release.
+  // The probability of leaving for good right after the first release.
   int<lower=0> n_transience;
   matrix<lower=0>[n_transience, 2] transience_prior; // Beta shapes
   int<lower=0> n_transience_contexts;
@@ -88,7 +88,7 @@ data {
   vector[3] transience_sd_prior;
   real<lower=0> transience_effect_sd;
   
-  // The chance that a sighting tells the state.
+  // The probability that a sighting tells the state.
   int<lower=0> n_identification;
   matrix<lower=0>[n_identification, 2] identification_prior; // Beta shapes
   int<lower=0> n_identification_contexts;
@@ -217,74 +217,80 @@ transformed parameters {
     {
       vector[n_survival_terms] on;
       on = with_deviations(survival_effect, survival_standard, survival_raw_sd, survival_sd_prior);
-      vector[n_survival_contexts] p = log_odds(survival_logit, survival_slots, survival_design, on);
+      vector[n_survival_contexts] p = linear_predictor(survival_logit, survival_slots,
+                                                       survival_design, on);
       p = probabilities_over(p, survival_slots, survival_fixed, survival_length);
-      survives = chances(p);
-      log_prior += beta_logits(survival_logit, survival_prior);
-      log_prior += normal_effects(survival_effect, survival_effect_sd);
-      log_prior += random_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
+      survives = probability_table(p);
+      log_prior += beta_log_prior(survival_logit, survival_prior);
+      log_prior += normal_log_prior(survival_effect, survival_effect_sd);
+      log_prior += random_effect_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
     }
     vector[2 + 2 * n_detection_contexts] detected;
     {
       vector[n_detection_terms] on;
       on = with_deviations(detection_effect, detection_standard, detection_raw_sd,
                            detection_sd_prior);
-      vector[n_detection_contexts] p = log_odds(detection_logit, detection_slots, detection_design,
-                                                on);
+      vector[n_detection_contexts] p = linear_predictor(detection_logit, detection_slots,
+                                                        detection_design, on);
       p = probabilities(p, detection_slots, detection_fixed);
-      detected = chances_and_complements(p);
-      log_prior += beta_logits(detection_logit, detection_prior);
-      log_prior += normal_effects(detection_effect, detection_effect_sd);
-      log_prior += random_log_prior(detection_standard, detection_raw_sd, detection_sd_prior);
+      detected = table_with_complements(p);
+      log_prior += beta_log_prior(detection_logit, detection_prior);
+      log_prior += normal_log_prior(detection_effect, detection_effect_sd);
+      log_prior += random_effect_log_prior(detection_standard, detection_raw_sd,
+                                           detection_sd_prior);
     }
     vector[2 + 2 * n_recovery_contexts] reported;
     if (n_recovery_contexts > 0) {
       vector[n_recovery_terms] on;
       on = with_deviations(recovery_effect, recovery_standard, recovery_raw_sd, recovery_sd_prior);
-      vector[n_recovery_contexts] p = log_odds(recovery_logit, recovery_slots, recovery_design, on);
+      vector[n_recovery_contexts] p = linear_predictor(recovery_logit, recovery_slots,
+                                                       recovery_design, on);
       p = probabilities(p, recovery_slots, recovery_fixed);
-      reported = chances_and_complements(p);
-      log_prior += beta_logits(recovery_logit, recovery_prior);
-      log_prior += normal_effects(recovery_effect, recovery_effect_sd);
-      log_prior += random_log_prior(recovery_standard, recovery_raw_sd, recovery_sd_prior);
+      reported = table_with_complements(p);
+      log_prior += beta_log_prior(recovery_logit, recovery_prior);
+      log_prior += normal_log_prior(recovery_effect, recovery_effect_sd);
+      log_prior += random_effect_log_prior(recovery_standard, recovery_raw_sd, recovery_sd_prior);
     }
     vector[2 + n_fidelity_contexts] faithful;
     if (n_fidelity_contexts > 0) {
       vector[n_fidelity_terms] on;
       on = with_deviations(fidelity_effect, fidelity_standard, fidelity_raw_sd, fidelity_sd_prior);
-      vector[n_fidelity_contexts] p = log_odds(fidelity_logit, fidelity_slots, fidelity_design, on);
+      vector[n_fidelity_contexts] p = linear_predictor(fidelity_logit, fidelity_slots,
+                                                       fidelity_design, on);
       p = probabilities_over(p, fidelity_slots, fidelity_fixed, fidelity_length);
-      faithful = chances(p);
-      log_prior += beta_logits(fidelity_logit, fidelity_prior);
-      log_prior += normal_effects(fidelity_effect, fidelity_effect_sd);
-      log_prior += random_log_prior(fidelity_standard, fidelity_raw_sd, fidelity_sd_prior);
+      faithful = probability_table(p);
+      log_prior += beta_log_prior(fidelity_logit, fidelity_prior);
+      log_prior += normal_log_prior(fidelity_effect, fidelity_effect_sd);
+      log_prior += random_effect_log_prior(fidelity_standard, fidelity_raw_sd, fidelity_sd_prior);
     }
     vector[2 + n_transience_contexts] resident;
     if (n_transience_contexts > 0) {
       vector[n_transience_terms] on;
       on = with_deviations(transience_effect, transience_standard, transience_raw_sd,
                            transience_sd_prior);
-      vector[n_transience_contexts] p = log_odds(transience_logit, transience_slots,
-                                                 transience_design, on);
+      vector[n_transience_contexts] p = linear_predictor(transience_logit, transience_slots,
+                                                         transience_design, on);
       p = probabilities(p, transience_slots, transience_fixed);
-      resident = chances(1 - p);
-      log_prior += beta_logits(transience_logit, transience_prior);
-      log_prior += normal_effects(transience_effect, transience_effect_sd);
-      log_prior += random_log_prior(transience_standard, transience_raw_sd, transience_sd_prior);
+      resident = probability_table(1 - p);
+      log_prior += beta_log_prior(transience_logit, transience_prior);
+      log_prior += normal_log_prior(transience_effect, transience_effect_sd);
+      log_prior += random_effect_log_prior(transience_standard, transience_raw_sd,
+                                           transience_sd_prior);
     }
     vector[2 + 2 * n_identification_contexts] identified;
     if (n_identification_contexts > 0) {
       vector[n_identification_terms] on;
       on = with_deviations(identification_effect, identification_standard, identification_raw_sd,
                            identification_sd_prior);
-      vector[n_identification_contexts] p = log_odds(identification_logit, identification_slots,
-                                                     identification_design, on);
+      vector[n_identification_contexts] p = linear_predictor(identification_logit,
+                                                             identification_slots,
+                                                             identification_design, on);
       p = probabilities(p, identification_slots, identification_fixed);
-      identified = chances_and_complements(p);
-      log_prior += beta_logits(identification_logit, identification_prior);
-      log_prior += normal_effects(identification_effect, identification_effect_sd);
-      log_prior += random_log_prior(identification_standard, identification_raw_sd,
-                                    identification_sd_prior);
+      identified = table_with_complements(p);
+      log_prior += beta_log_prior(identification_logit, identification_prior);
+      log_prior += normal_log_prior(identification_effect, identification_effect_sd);
+      log_prior += random_effect_log_prior(identification_standard, identification_raw_sd,
+                                           identification_sd_prior);
     }
     matrix[n_movement_contexts, S] moves;
     {
@@ -293,9 +299,9 @@ transformed parameters {
       moves = shares(movement_logit, movement_slots, movement_fixed, movement_design, on,
                      movement_effect_slots);
       movement = moves[1 : n_movement_reported];
-      log_prior += dirichlet_shares(moves, movement_prior_cell, movement_prior);
-      log_prior += normal_effects(movement_effect, movement_effect_sd);
-      log_prior += random_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
+      log_prior += dirichlet_log_prior(moves, movement_prior_cell, movement_prior);
+      log_prior += normal_log_prior(movement_effect, movement_effect_sd);
+      log_prior += random_effect_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
     }
     matrix[n_initial_state_contexts, S] starts;
     if (n_initial_state_contexts > 0) {
@@ -305,16 +311,16 @@ transformed parameters {
       starts = shares(initial_state_logit, initial_state_slots, initial_state_fixed,
                       initial_state_design, on, initial_state_effect_slots);
       initial_state = starts[1 : n_initial_state_reported];
-      log_prior += dirichlet_shares(starts, initial_state_prior_cell, initial_state_prior);
-      log_prior += normal_effects(initial_state_effect, initial_state_effect_sd);
-      log_prior += random_log_prior(initial_state_standard, initial_state_raw_sd,
-                                    initial_state_sd_prior);
+      log_prior += dirichlet_log_prior(starts, initial_state_prior_cell, initial_state_prior);
+      log_prior += normal_log_prior(initial_state_effect, initial_state_effect_sd);
+      log_prior += random_effect_log_prior(initial_state_standard, initial_state_raw_sd,
+                                           initial_state_sd_prior);
     }
     
     // The release.
     matrix[n_histories, S] here;
     if (n_initial_state_contexts > 0) {
-      vector[2 + n_initial_state_contexts * S] first = chances(to_vector(starts));
+      vector[2 + n_initial_state_contexts * S] first = probability_table(to_vector(starts));
       here = gathered(first, start_at, 0, n_histories, S);
       if (n_identification_contexts > 0) {
         here = here .* gathered(identified, start_identified_at, 0, n_histories, S);
@@ -364,7 +370,7 @@ transformed parameters {
         matrix[S, S] common = moves[movement_at[(t - 1) * S + 1 : t * S]];
         arrived = staying * common;
       } else {
-        arrived = moved_one_by_one(staying, moves, movement_at, done);
+        arrived = move_each_history(staying, moves, movement_at, done);
       }
       if (n_identification_contexts > 0) {
         arrived = arrived .* gathered(identified, identification_at, done, n, S);

@@ -4,9 +4,9 @@
 // A tagged fish meets competing hazards: harvest F, release without its tag R, natural death M,
 // and the shedding s of each of the c tags that it is to keep. In one region, over one step,
 //   Z = F + R + M + c s,   onward = exp(-Z),   exposure = (1 - exp(-Z)) / Z,
-// and the chance of each fate is the exposure times its hazard. Among regions, onward and
+// and the probability of each fate is the exposure times its hazard. Among regions, onward and
 // exposure are matrices. An event is a fate that somebody notices: a tag reported, or a
-// transmitter found in a live fish or a carcass. The chance of an outcome is a weighted sum of
+// transmitter found in a live fish or a carcass. The probability of an outcome is a weighted sum of
 // events: "never noticed" is 1 less all of them, and "one tag of two" is twice the event
 // with c = 1 less twice that with c = 2.
 //
@@ -26,14 +26,14 @@ functions {
   /**
    * The forward pass over a tree of steps, a level at a time.
    *
-   * @param onward For each regime, the chance of ending a step in each region, by origin
-   * @param missed For each node and region, the chance that a fish there is not found
-   * @param parent, step Positions for dots(): of each node's parent, and of its regime's matrix
+   * @param onward For each regime, the probability of ending a step in each region, by origin
+   * @param missed For each node and region, the probability that a fish there is not found
+   * @param parent, step Positions for gathered_dot_products(): of each node's parent, and of its regime's matrix
    * @param level_end Nodes in the first 0, 1, ... levels
-   * @return The chance of being at large and unseen in each region: for the S roots, and then after each node
+   * @return The probability of being at large and unseen in each region: for the S roots, and then after each node
    */
-  vector at_large(vector onward, vector missed, data array[] int parent, data array[] int step,
-                  data array[] int level_end, data int S) {
+  vector forward_pass(vector onward, vector missed, data array[] int parent, data array[] int step,
+                      data array[] int level_end, data int S) {
     int n_ends = size(level_end);
     vector[S * S + rows(missed)] fish;
     fish = append_row(to_vector(diag_matrix(rep_vector(1, S))), rep_vector(0, rows(missed)));
@@ -41,7 +41,8 @@ functions {
       int a = level_end[k] * S;
       int b = level_end[k + 1] * S;
       vector[b - a] arrived;
-      arrived = dots(fish, parent[a * S + 1 : b * S], onward, step[a * S + 1 : b * S], S);
+      arrived = gathered_dot_products(fish, parent[a * S + 1 : b * S], onward,
+                                      step[a * S + 1 : b * S], S);
       fish[S * S + a + 1 : S * S + b] = arrived .* missed[a + 1 : b];
     }
     return fish;
@@ -169,13 +170,14 @@ parameters {
 transformed parameters {
   matrix[n_movement_reported, S] movement;
   vector[n_outcomes] log_probability; // of one fish, or of one gap between sightings
-  real log_prior = normal_logs(hazard_log, hazard_prior) + beta_logits(chance_logit, chance_prior);
+  real log_prior = lognormal_log_prior(hazard_log, hazard_prior)
+                   + beta_log_prior(chance_logit, chance_prior);
   for (k in 1 : n_shared) {
     int first = shared_span[k, 1];
     int last = shared_span[k, 2];
     vector[last - first + 1] offsets = hazard_log[first : last] - log(hazard_prior[first, 1]);
-    log_prior += shared_normal_effects(offsets, hazard_prior[first, 2]);
-    log_prior -= normal_logs(hazard_log[first : last], hazard_prior[first : last]);
+    log_prior += shared_normal_log_prior(offsets, hazard_prior[first, 2]);
+    log_prior -= lognormal_log_prior(hazard_log[first : last], hazard_prior[first : last]);
   }
   {
     vector[n_coefficients] coefficients;
@@ -199,16 +201,16 @@ transformed parameters {
     
     // The rates in every context.
     vector[n_hazard_contexts] hazards;
-    hazards = log_odds(hazard_log, hazard_slots, hazard_design, coefficients);
+    hazards = linear_predictor(hazard_log, hazard_slots, hazard_design, coefficients);
     hazards = hazard_fixed + hazard_free .* exp(hazard_free .* hazards);
     vector[n_chance_contexts] chances;
-    chances = log_odds(chance_logit, chance_slots, chance_design, coefficients);
+    chances = linear_predictor(chance_logit, chance_slots, chance_design, coefficients);
     chances = probabilities(chances, chance_slots, chance_fixed);
     matrix[n_movement_contexts, S] rows_of_moves;
     rows_of_moves = shares(movement_logit, movement_slots, movement_fixed, movement_design,
                            coefficients, movement_effect_slots);
     movement = rows_of_moves[1 : n_movement_reported];
-    log_prior += dirichlet_shares(rows_of_moves, movement_prior_cell, movement_prior);
+    log_prior += dirichlet_log_prior(rows_of_moves, movement_prior_cell, movement_prior);
     vector[n_rates] rate;
     rate = append_row(append_row([0, 1]', hazards), append_row(chances, to_vector(rows_of_moves)));
     
@@ -245,17 +247,19 @@ transformed parameters {
     // The fates in the last step of every node.
     vector[n_nodes * S] missed = 1 - rate[live_detection_at];
     vector[area + n_nodes * S] fish;
-    fish = at_large(onward, missed, parent_row, regime_columns, level_end, S);
-    vector[n_nodes * S] at_risk = dots(fish, parent_row, exposure, regime_columns, S);
+    fish = forward_pass(onward, missed, parent_row, regime_columns, level_end, S);
+    vector[n_nodes * S] at_risk = gathered_dot_products(fish, parent_row, exposure, regime_columns,
+                                                        S);
     vector[n_nodes * S] released = at_risk .* release[regime_place];
     vector[2 * n_nodes * S] caught = append_row(at_risk .* harvest[regime_place], released);
     vector[n_events] events;
     if (has_transmitters) {
-      vector[n_nodes * S] alive = dots(fish, parent_row, onward, regime_columns, S);
+      vector[n_nodes * S] alive = gathered_dot_products(fish, parent_row, onward, regime_columns,
+                                                        S);
       vector[n_nodes * S] dead = at_risk .* natural[regime_place] + released;
       if (carcass_stays) {
         vector[n_nodes * S] overlooked = 1 - rate[dead_detection_at];
-        dead = lying(dead, overlooked, parent_place, level_end, S);
+        dead = carcasses_present(dead, overlooked, parent_place, level_end, S);
       }
       events = append_row(caught, append_row(alive, dead))[event_fate];
     } else {
@@ -265,12 +269,12 @@ transformed parameters {
     events = events .* rate[first_tag_at] .* rate[second_tag_at];
     
     if (n_noticed > 0) {
-      vector[n_noticed] some = weighted_sums(events, noticed_event, noticed_weight, noticed_width);
+      vector[n_noticed] some = sparse_product(events, noticed_event, noticed_weight, noticed_width);
       log_probability[1 : n_noticed] = log(fmax(some, 1e-300));
     }
     if (n_unnoticed > 0) {
       vector[n_unnoticed] none;
-      none = 1 + weighted_sums(events, unnoticed_event, unnoticed_weight, unnoticed_width);
+      none = 1 + sparse_product(events, unnoticed_event, unnoticed_weight, unnoticed_width);
       log_probability[n_noticed + 1 : n_outcomes] = log(fmax(none, 1e-300));
     }
   }

@@ -81,7 +81,7 @@ transformed parameters {
   {
     matrix[n_recovery, n_regions] site = probability_rows(site_logit, site_slots, n_regions);
     vector[n_cells] recovered = inv_logit(recovery_logit)[recovery_index];
-    log_prior = logistic_lpdf(recovery_logit | 0, 1) + flat_rows(site, site_cells);
+    log_prior = logistic_lpdf(recovery_logit | 0, 1) + flat_dirichlet_log_prior(site, site_cells);
     if (n_times > 1) {
       matrix[n_movement, n_regions] movement = probability_rows(movement_logit, movement_slots,
                                                                 n_regions);
@@ -94,11 +94,12 @@ transformed parameters {
         survival = survival * (1 - max(recovered[1 : n_steps]));
       }
       transition = rep_matrix(survival, n_regions) .* movement[movement_index];
-      log_prior += logistic_lpdf(survival_logit | 0, 1) + flat_rows(movement, movement_cells);
+      log_prior += logistic_lpdf(survival_logit | 0, 1)
+                   + flat_dirichlet_log_prior(movement, movement_cells);
     }
     recovery = rep_matrix(recovered, n_regions) .* site[recovery_index];
     
-    matrix[n_cohorts, n_cells] found = recovery_chances(released, transition, recovery);
+    matrix[n_cohorts, n_cells] found = recovery_probabilities(released, transition, recovery);
     vector[n_cohorts] never = 1 - found * rep_vector(1, n_cells);
     log_probability = log(append_row(to_vector(found), never)[position]);
   }

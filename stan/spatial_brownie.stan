@@ -144,12 +144,12 @@ transformed parameters {
   vector[n_times * R] fishing_mortality;
   matrix[n_periods * R, R] movement; // row (period - 1) * R + origin
   vector[n_outcomes] log_probability; // of each cell's count, or of one fish having each fate
-  real log_prior = shared_level ? shared_normal_effects(level - level_mean, level_sd)
-                   : normal_effects(level - level_mean, level_sd);
-  log_prior += normal_effects(season_effect, effect_sd);
-  log_prior += normal_effects(log_dispersion - 1, 2);
-  log_prior += shared_normal_effects(unmixed_level - unmixed_mean, level_sd);
-  log_prior += beta_logits(reporting_logit, reporting_prior);
+  real log_prior = shared_level ? shared_normal_log_prior(level - level_mean, level_sd)
+                   : normal_log_prior(level - level_mean, level_sd);
+  log_prior += normal_log_prior(season_effect, effect_sd);
+  log_prior += normal_log_prior(log_dispersion - 1, 2);
+  log_prior += shared_normal_log_prior(unmixed_level - unmixed_mean, level_sd);
+  log_prior += beta_log_prior(reporting_logit, reporting_prior);
   if (n_mortalities > 0) {
     // Without the prior, the tangent of the logistic curve takes its place.
     vector[n_mortalities] share = use_prior ? inv_logit(mortality_logit)
@@ -160,7 +160,7 @@ transformed parameters {
   }
   if (n_periods > 0) {
     vector[n_movement] logits = root_logits(movement_root);
-    log_prior += root_log_slope(movement_root, logits);
+    log_prior += root_logits_log_jacobian(movement_root, logits);
     movement = probability_rows(logits, movement_slots, R);
     log_prior += dot_product(concentration, log(to_vector(movement')[movement_cells]));
   }
@@ -172,7 +172,7 @@ transformed parameters {
     vector[n_times * R] total = fishing_mortality + natural_mortality[region_at] + shedding + 1e-30;
     vector[n_times * R] reporting = append_row(0, inv_logit(reporting_logit))[reporting_index]
                                     + fixed_reporting;
-    vector[n_times * R] reported = reporting .* caught_share(fishing_mortality, total);
+    vector[n_times * R] reported = reporting .* baranov_catch(fishing_mortality, total);
     matrix[n_times * R, R] moves = append_row(identity_matrix(R), movement)[origin_row];
     matrix[R, n_times * R] onward; // movement, with survival if all cohorts share it
     matrix[R, n_early > 0 ? n_columns : 0] survives;
@@ -190,12 +190,12 @@ transformed parameters {
       onward = moves';
       survives = to_matrix(exp(-append_row(append_row(total, 0), loss))[place_rate], R, n_columns);
       recovered = append_row(append_row(reported, 0),
-                             reporting[early_rate] .* caught_share(fishing, loss[early_source]));
+                             reporting[early_rate] .* baranov_catch(fishing, loss[early_source]));
     }
     
-    matrix[R, n_columns] alive = carried_forward(released, onward, survives, retired, newest,
+    matrix[R, n_columns] alive = project_cohorts(released, onward, survives, retired, newest,
                                                  shift);
-    vector[n_outcomes] chance = to_vector(alive)[alive_at] .* recovered[rate_at];
+    vector[n_outcomes] probability = to_vector(alive)[alive_at] .* recovered[rate_at];
     
     if (n_lags > 0) {
       row_vector[n_columns] anywhere;
@@ -208,31 +208,31 @@ transformed parameters {
       matrix[n_cohorts, n_lags] by_lag = to_matrix(append_col(0, anywhere)[lag_column], n_cohorts,
                                                    n_lags);
       if (family == 1) {
-        chance += never .* (1 - by_lag * rep_vector(1, n_lags))[cohort];
+        probability += never .* (1 - by_lag * rep_vector(1, n_lags))[cohort];
       }
       if (mixing > 0) {
-        chance = chance ./ (1 - by_lag[ : , 1 : mixing] * rep_vector(1, mixing))[cohort];
+        probability = probability ./ (1 - by_lag[ : , 1 : mixing] * rep_vector(1, mixing))[cohort];
       }
     }
     
     if (family == 1) {
-      log_probability = log(chance);
+      log_probability = log(probability);
     } else {
       // Written out, since Stan's own functions return only the sum over cells. The mean is
-      // size_of_cohort .* chance. fma(a, b, c) is a .* b + c, at half the cost in CmdStan.
+      // size_of_cohort .* probability. fma(a, b, c) is a .* b + c, at half the cost in CmdStan.
       vector[size(filled)] of_filled;
       if (size(filled) > 0) {
-        of_filled = fma(n_fish[filled], log(chance[filled]), constant);
+        of_filled = fma(n_fish[filled], log(probability[filled]), constant);
       }
       vector[n_outcomes] of_count = append_row(empty_constant, of_filled)[ranks];
       if (family == 2) {
-        log_probability = fma(-size_of_cohort, chance, of_count);
+        log_probability = fma(-size_of_cohort, probability, of_count);
       } else if (n_dispersions == 0) {
-        vector[n_outcomes] padded_mean = fma(size_of_cohort, chance, fixed_dispersion);
+        vector[n_outcomes] padded_mean = fma(size_of_cohort, probability, fixed_dispersion);
         log_probability = fma(-padded_counts, log(padded_mean), of_count);
       } else {
         log_probability = of_count
-                          + dispersion_terms(n_fish, size_of_cohort .* chance,
+                          + dispersion_terms(n_fish, size_of_cohort .* probability,
                                              exp(log_dispersion[1]), filled, ranks);
       }
     }

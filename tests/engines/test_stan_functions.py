@@ -28,12 +28,12 @@ def test_root_logits_have_an_inverse_and_the_stated_jacobian():
     assert logits(roots=roots)[-1] == pytest.approx(0, abs=1e-12)
     assert_allclose(logit_roots(logits(roots=roots)), roots)
     slopes = (logits(roots=roots + 1e-6) - logits(roots=roots - 1e-6)) / 2e-6
-    stated = function("root_log_slope", "movement")(roots=roots, logits=logits(roots=roots))
+    stated = function("root_logits_log_jacobian", "movement")(roots=roots, logits=logits(roots=roots))
     assert stated + 4 * np.log(0.8) == pytest.approx(np.log(slopes).sum())
 
 
-def test_caught_share():
-    assert_allclose(function("caught_share", "mortality")(fishing=[np.log(2), 0], total=[np.log(4), 1]), [0.375, 0])
+def test_baranov_catch():
+    assert_allclose(function("baranov_catch", "mortality")(fishing=[np.log(2), 0], total=[np.log(4), 1]), [0.375, 0])
 
 
 def test_no_loop_of_a_tuned_program_takes_a_size_as_its_limit():

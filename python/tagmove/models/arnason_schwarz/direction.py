@@ -43,7 +43,7 @@ from tagmove.telemetry.network import SIDES
 
 ERRORS = ("turning_back", "missed_entry")
 _PRIOR = (1, 4)  # Beta shapes of each error, as in the Stan program
-_NO_LINE, _EITHER, _FIRST_ERROR = range(3)  # positions in `_chances`, and in the Stan function line_chances
+_NO_LINE, _EITHER, _FIRST_ERROR = range(3)  # positions in `_chances`, and in the Stan function line_probabilities
 
 
 class DirectedDefinition(MultistateDefinition):
