@@ -18,7 +18,7 @@ functions {
   #include functions/movement.stanfunctions
   #include functions/mortality.stanfunctions
   
-  #include functions/rates.stanfunctions
+  #include functions/priors.stanfunctions
   
   #include functions/products.stanfunctions
   
@@ -149,11 +149,13 @@ transformed data {
   vector[2 * n_limbs] direction = append_row(rep_vector(1, n_limbs), head([0.5, -0.5]', n_limbs));
   matrix[2 * n_limbs, 2] ranges = limb_ranges(n_limbs, inflection_bounds, slope_bounds);
   vector[n_limbs * A] limb_ages = to_vector(rep_matrix(ages, n_limbs));
+  array[n_limbs * A] int limb_of = cycled(n_limbs, A, n_limbs * A);
   array[2, n_limbs * A] int limb_at;
   for (k in 1 : (n_limbs * A)) {
-    limb_at[1, k] = (k - 1) %/% A + 1;
-    limb_at[2, k] = limb_at[1, k] + n_limbs;
+    limb_at[1, k] = limb_of[k]; // its inflection
+    limb_at[2, k] = limb_of[k] + n_limbs; // its slope
   }
+  real logit_per_log = 1.2; // the slope of logit(x) against log(x), near a usual x of 0.15
   matrix[A - 1, n_limbs * A] to_rises = rise_matrix(A, n_limbs);
   matrix[A, A - 1] to_levels = level_matrix(A);
   int n_aged = estimate_key * n_classes * A;
@@ -201,7 +203,8 @@ transformed parameters {
   {
     // Data fix F times mean selectivity, so the sampler works on roughly that product.
     vector[n_times * R] logits = fishing_logit
-                                 - 1.2 * reshape * log(dot_product(exposure, selectivity));
+                                 - logit_per_log * reshape
+                                   * log(dot_product(exposure, selectivity));
     fishing_mortality = bounded(logits, fishing_bounds);
     log_prior += shared_sd > 0 ? shared_normal_log_prior(logits, shared_sd)
                  : logistic_lpdf(logits | 0, 1);

@@ -22,11 +22,12 @@
 // A gap is a head times a tail. Gaps share heads, tails and stretches, so the
 // cost hardly grows with the number of animals.
 functions {
+  #include functions/priors.stanfunctions
   #include functions/rates.stanfunctions
+  
   #include functions/products.stanfunctions
   
   #include functions/gaps.stanfunctions
-  #include functions/lines.stanfunctions
 }
 data {
   int<lower=1> n_states; // living states
@@ -125,21 +126,12 @@ transformed data {
   int n_line_slots = 0; // optional: the size of missed, if there are line logits
   array[n_line_slots] int line_slots = rep_array(1, n_line_slots); // optional: see line_probabilities
   
+  row_vector[2] line_prior = [1, 4]; // Beta shapes: most fish are heard on the right line
   int S = n_states;
   int H = n_hidden;
   int area = H * H;
   int n_entries = n_regimes * S;
   int n_exits = n_regimes * (S + 1);
-  int n_moves = n_movement_contexts;
-  
-  // Which rates are free, and what the fixed ones leave to them.
-  vector[n_survival_contexts] survival_free = fmin(to_vector(survival_slots) - 1, 1);
-  vector[n_survival_contexts] survival_pinned = survival_fixed .^ interval_length;
-  vector[n_detection_contexts] detection_free = fmin(to_vector(detection_slots) - 1, 1);
-  vector[S] ones = rep_vector(1, S);
-  vector[n_moves] room = fmax(1 - movement_fixed * ones, 0); // what the free moves share
-  // 1 in a row with no free move, which keeps it from dividing 0 by 0.
-  vector[n_moves] unfree = 1 - fmin((to_matrix(movement_slots, n_moves, S) - 1) * ones, 1);
   
   // Where things stand in the table of steps.
   int table_size = constant_at(1, n_entries, S);
@@ -181,42 +173,32 @@ parameters {
 transformed parameters {
   matrix[n_reported, S] movement;
   vector[n_short + n_gaps + n_long] log_probability; // of each gap
-  real log_prior = beta_log_prior(survival_logit, survival_prior);
-  log_prior += beta_log_prior(detection_logit, detection_prior);
-  log_prior += normal_log_prior(survival_effect, effect_sd[1]);
-  log_prior += normal_log_prior(detection_effect, effect_sd[2]);
-  log_prior += normal_log_prior(movement_effect, effect_sd[3]);
-  log_prior += random_effect_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
-  log_prior += random_effect_log_prior(detection_standard, detection_raw_sd, detection_sd_prior);
-  log_prior += random_effect_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
+  real log_prior = 0;
+  log_prior += probability_log_prior(survival_logit, survival_prior, survival_effect, effect_sd[1],
+                                     survival_standard, survival_raw_sd, survival_sd_prior);
+  log_prior += probability_log_prior(detection_logit, detection_prior, detection_effect,
+                                     effect_sd[2], detection_standard, detection_raw_sd,
+                                     detection_sd_prior);
+  log_prior += coefficients_log_prior(movement_effect, effect_sd[3], movement_standard,
+                                      movement_raw_sd, movement_sd_prior);
   {
     // The rates in every context.
-    vector[n_survival_terms] on_survival;
-    on_survival = with_deviations(survival_effect, survival_standard, survival_raw_sd,
-                                  survival_sd_prior);
     vector[n_survival_contexts] survives;
-    survives = linear_predictor(survival_logit, survival_slots, survival_design, on_survival);
-    survives = survival_pinned + survival_free .* exp(interval_length .* log_inv_logit(survives));
-    vector[n_detection_terms] on_detection;
-    on_detection = with_deviations(detection_effect, detection_standard, detection_raw_sd,
-                                   detection_sd_prior);
+    survives = probability_per_interval(survival_logit, survival_slots, survival_fixed,
+                                        survival_design, survival_effect, survival_standard,
+                                        survival_raw_sd, survival_sd_prior, interval_length);
     vector[n_detection_contexts] detected;
-    detected = linear_predictor(detection_logit, detection_slots, detection_design, on_detection);
-    detected = detection_fixed + detection_free .* inv_logit(detected);
-    vector[n_moves * S] odds = append_row([0, 1]', exp(movement_logit))[movement_slots];
-    matrix[n_moves, S] moves = to_matrix(odds, n_moves, S);
-    if (n_movement_terms > 0) {
-      vector[n_movement_effects + n_movement_deviations] on_movement;
-      on_movement = with_deviations(movement_effect, movement_standard, movement_raw_sd,
-                                    movement_sd_prior);
-      vector[n_movement_terms * S] effects = append_row(0, on_movement)[effect_slots];
-      moves = moves .* exp(movement_design * to_matrix(effects, n_movement_terms, S));
-    }
-    moves = movement_fixed + rep_matrix(room ./ (moves * ones + unfree), S) .* moves;
+    detected = probability_per_step(detection_logit, detection_slots, detection_fixed,
+                                    detection_design, detection_effect, detection_standard,
+                                    detection_raw_sd, detection_sd_prior);
+    vector[n_movement_effects + n_movement_deviations] on_movement;
+    on_movement = with_deviations(movement_effect, movement_standard, movement_raw_sd,
+                                  movement_sd_prior);
+    matrix[n_movement_contexts, S] moves;
+    moves = shares(movement_logit, movement_slots, movement_fixed, movement_design, on_movement,
+                   effect_slots);
     movement = moves[1 : n_reported];
-    if (n_prior_cells > 0) {
-      log_prior += dot_product(movement_prior, log(to_vector(moves)[prior_cell]));
-    }
+    log_prior += dirichlet_log_prior(moves, prior_cell, movement_prior);
     
     // One step of every regime: survive, move, and be seen or missed.
     vector[n_entries] alive = survives[survival_context];
@@ -228,7 +210,7 @@ transformed parameters {
       vector[n_line_slots] heard = line_probabilities(line_logit)[line_slots];
       seen = seen .* heard[1 : n_entries * S];
       missed = missed .* heard;
-      log_prior += beta_log_prior(line_logit, rep_matrix([1, 4], n_line_logits));
+      log_prior += beta_log_prior(line_logit, rep_matrix(line_prior, n_line_logits));
     }
     vector[table_size] steps = step_table(missed, seen, n_entries, S);
     vector[n_entries * H] entries = steps[entry_at];

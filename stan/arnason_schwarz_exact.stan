@@ -17,8 +17,8 @@
 // history rules out takes the 0, and a history that has ended takes the 1.
 // A context is a distinct set of values of what one rate depends on.
 functions {
+  #include functions/priors.stanfunctions
   #include functions/rates.stanfunctions
-  #include functions/contexts.stanfunctions
   
   #include functions/forward.stanfunctions
 }
@@ -211,115 +211,83 @@ transformed parameters {
   matrix[n_initial_state_reported, S] initial_state;
   vector[n_histories] log_probability;
   real log_prior = 0;
+  log_prior += probability_log_prior(survival_logit, survival_prior, survival_effect,
+                                     survival_effect_sd, survival_standard, survival_raw_sd,
+                                     survival_sd_prior);
+  log_prior += probability_log_prior(detection_logit, detection_prior, detection_effect,
+                                     detection_effect_sd, detection_standard, detection_raw_sd,
+                                     detection_sd_prior);
+  log_prior += probability_log_prior(recovery_logit, recovery_prior, recovery_effect,
+                                     recovery_effect_sd, recovery_standard, recovery_raw_sd,
+                                     recovery_sd_prior);
+  log_prior += probability_log_prior(fidelity_logit, fidelity_prior, fidelity_effect,
+                                     fidelity_effect_sd, fidelity_standard, fidelity_raw_sd,
+                                     fidelity_sd_prior);
+  log_prior += probability_log_prior(transience_logit, transience_prior, transience_effect,
+                                     transience_effect_sd, transience_standard, transience_raw_sd,
+                                     transience_sd_prior);
+  log_prior += probability_log_prior(identification_logit, identification_prior,
+                                     identification_effect, identification_effect_sd,
+                                     identification_standard, identification_raw_sd,
+                                     identification_sd_prior);
+  log_prior += coefficients_log_prior(movement_effect, movement_effect_sd, movement_standard,
+                                      movement_raw_sd, movement_sd_prior);
+  log_prior += coefficients_log_prior(initial_state_effect, initial_state_effect_sd,
+                                      initial_state_standard, initial_state_raw_sd,
+                                      initial_state_sd_prior);
   {
-    // Each rate's table, and its prior.
-    vector[2 + n_survival_contexts] survives;
-    {
-      vector[n_survival_terms] on;
-      on = with_deviations(survival_effect, survival_standard, survival_raw_sd, survival_sd_prior);
-      vector[n_survival_contexts] p = linear_predictor(survival_logit, survival_slots,
-                                                       survival_design, on);
-      p = probabilities_over(p, survival_slots, survival_fixed, survival_length);
-      survives = probability_table(p);
-      log_prior += beta_log_prior(survival_logit, survival_prior);
-      log_prior += normal_log_prior(survival_effect, survival_effect_sd);
-      log_prior += random_effect_log_prior(survival_standard, survival_raw_sd, survival_sd_prior);
-    }
-    vector[2 + 2 * n_detection_contexts] detected;
-    {
-      vector[n_detection_terms] on;
-      on = with_deviations(detection_effect, detection_standard, detection_raw_sd,
-                           detection_sd_prior);
-      vector[n_detection_contexts] p = linear_predictor(detection_logit, detection_slots,
-                                                        detection_design, on);
-      p = probabilities(p, detection_slots, detection_fixed);
-      detected = table_with_complements(p);
-      log_prior += beta_log_prior(detection_logit, detection_prior);
-      log_prior += normal_log_prior(detection_effect, detection_effect_sd);
-      log_prior += random_effect_log_prior(detection_standard, detection_raw_sd,
-                                           detection_sd_prior);
-    }
-    vector[2 + 2 * n_recovery_contexts] reported;
-    if (n_recovery_contexts > 0) {
-      vector[n_recovery_terms] on;
-      on = with_deviations(recovery_effect, recovery_standard, recovery_raw_sd, recovery_sd_prior);
-      vector[n_recovery_contexts] p = linear_predictor(recovery_logit, recovery_slots,
-                                                       recovery_design, on);
-      p = probabilities(p, recovery_slots, recovery_fixed);
-      reported = table_with_complements(p);
-      log_prior += beta_log_prior(recovery_logit, recovery_prior);
-      log_prior += normal_log_prior(recovery_effect, recovery_effect_sd);
-      log_prior += random_effect_log_prior(recovery_standard, recovery_raw_sd, recovery_sd_prior);
-    }
-    vector[2 + n_fidelity_contexts] faithful;
-    if (n_fidelity_contexts > 0) {
-      vector[n_fidelity_terms] on;
-      on = with_deviations(fidelity_effect, fidelity_standard, fidelity_raw_sd, fidelity_sd_prior);
-      vector[n_fidelity_contexts] p = linear_predictor(fidelity_logit, fidelity_slots,
-                                                       fidelity_design, on);
-      p = probabilities_over(p, fidelity_slots, fidelity_fixed, fidelity_length);
-      faithful = probability_table(p);
-      log_prior += beta_log_prior(fidelity_logit, fidelity_prior);
-      log_prior += normal_log_prior(fidelity_effect, fidelity_effect_sd);
-      log_prior += random_effect_log_prior(fidelity_standard, fidelity_raw_sd, fidelity_sd_prior);
-    }
-    vector[2 + n_transience_contexts] resident;
-    if (n_transience_contexts > 0) {
-      vector[n_transience_terms] on;
-      on = with_deviations(transience_effect, transience_standard, transience_raw_sd,
-                           transience_sd_prior);
-      vector[n_transience_contexts] p = linear_predictor(transience_logit, transience_slots,
-                                                         transience_design, on);
-      p = probabilities(p, transience_slots, transience_fixed);
-      resident = probability_table(1 - p);
-      log_prior += beta_log_prior(transience_logit, transience_prior);
-      log_prior += normal_log_prior(transience_effect, transience_effect_sd);
-      log_prior += random_effect_log_prior(transience_standard, transience_raw_sd,
-                                           transience_sd_prior);
-    }
-    vector[2 + 2 * n_identification_contexts] identified;
-    if (n_identification_contexts > 0) {
-      vector[n_identification_terms] on;
-      on = with_deviations(identification_effect, identification_standard, identification_raw_sd,
-                           identification_sd_prior);
-      vector[n_identification_contexts] p = linear_predictor(identification_logit,
-                                                             identification_slots,
-                                                             identification_design, on);
-      p = probabilities(p, identification_slots, identification_fixed);
-      identified = table_with_complements(p);
-      log_prior += beta_log_prior(identification_logit, identification_prior);
-      log_prior += normal_log_prior(identification_effect, identification_effect_sd);
-      log_prior += random_effect_log_prior(identification_standard, identification_raw_sd,
-                                           identification_sd_prior);
-    }
+    // Each rate in each of its contexts, and then in a table.
+    vector[n_survival_contexts] survival;
+    survival = probability_per_interval(survival_logit, survival_slots, survival_fixed,
+                                        survival_design, survival_effect, survival_standard,
+                                        survival_raw_sd, survival_sd_prior, survival_length);
+    vector[n_detection_contexts] detection;
+    detection = probability_per_step(detection_logit, detection_slots, detection_fixed,
+                                     detection_design, detection_effect, detection_standard,
+                                     detection_raw_sd, detection_sd_prior);
+    vector[n_recovery_contexts] recovery;
+    recovery = probability_per_step(recovery_logit, recovery_slots, recovery_fixed,
+                                    recovery_design, recovery_effect, recovery_standard,
+                                    recovery_raw_sd, recovery_sd_prior);
+    vector[n_fidelity_contexts] fidelity;
+    fidelity = probability_per_interval(fidelity_logit, fidelity_slots, fidelity_fixed,
+                                        fidelity_design, fidelity_effect, fidelity_standard,
+                                        fidelity_raw_sd, fidelity_sd_prior, fidelity_length);
+    vector[n_transience_contexts] transience;
+    transience = probability_per_step(transience_logit, transience_slots, transience_fixed,
+                                      transience_design, transience_effect, transience_standard,
+                                      transience_raw_sd, transience_sd_prior);
+    vector[n_identification_contexts] identification;
+    identification = probability_per_step(identification_logit, identification_slots,
+                                          identification_fixed, identification_design,
+                                          identification_effect, identification_standard,
+                                          identification_raw_sd, identification_sd_prior);
+    vector[2 + n_survival_contexts] survives = probability_table(survival);
+    vector[2 + 2 * n_detection_contexts] detected = table_with_complements(detection);
+    vector[2 + 2 * n_recovery_contexts] reported = table_with_complements(recovery);
+    vector[2 + n_fidelity_contexts] faithful = probability_table(fidelity);
+    vector[2 + n_transience_contexts] resident = probability_table(1 - transience);
+    vector[2 + 2 * n_identification_contexts] identified = table_with_complements(identification);
+    
     matrix[n_movement_contexts, S] moves;
-    {
-      vector[n_movement_effects + n_movement_deviations] on;
-      on = with_deviations(movement_effect, movement_standard, movement_raw_sd, movement_sd_prior);
-      moves = shares(movement_logit, movement_slots, movement_fixed, movement_design, on,
-                     movement_effect_slots);
-      movement = moves[1 : n_movement_reported];
-      log_prior += dirichlet_log_prior(moves, movement_prior_cell, movement_prior);
-      log_prior += normal_log_prior(movement_effect, movement_effect_sd);
-      log_prior += random_effect_log_prior(movement_standard, movement_raw_sd, movement_sd_prior);
-    }
-    matrix[n_initial_state_contexts, S] starts;
-    if (n_initial_state_contexts > 0) {
-      vector[n_initial_state_effects + n_initial_state_deviations] on;
-      on = with_deviations(initial_state_effect, initial_state_standard, initial_state_raw_sd,
-                           initial_state_sd_prior);
-      starts = shares(initial_state_logit, initial_state_slots, initial_state_fixed,
-                      initial_state_design, on, initial_state_effect_slots);
-      initial_state = starts[1 : n_initial_state_reported];
-      log_prior += dirichlet_log_prior(starts, initial_state_prior_cell, initial_state_prior);
-      log_prior += normal_log_prior(initial_state_effect, initial_state_effect_sd);
-      log_prior += random_effect_log_prior(initial_state_standard, initial_state_raw_sd,
-                                           initial_state_sd_prior);
-    }
+    moves = shares(movement_logit, movement_slots, movement_fixed, movement_design,
+                   with_deviations(movement_effect, movement_standard, movement_raw_sd,
+                                   movement_sd_prior),
+                   movement_effect_slots);
+    movement = moves[1 : n_movement_reported];
+    log_prior += dirichlet_log_prior(moves, movement_prior_cell, movement_prior);
     
     // The release.
     matrix[n_histories, S] here;
     if (n_initial_state_contexts > 0) {
+      matrix[n_initial_state_contexts, S] starts;
+      starts = shares(initial_state_logit, initial_state_slots, initial_state_fixed,
+                      initial_state_design,
+                      with_deviations(initial_state_effect, initial_state_standard,
+                                      initial_state_raw_sd, initial_state_sd_prior),
+                      initial_state_effect_slots);
+      initial_state = starts[1 : n_initial_state_reported];
+      log_prior += dirichlet_log_prior(starts, initial_state_prior_cell, initial_state_prior);
       vector[2 + n_initial_state_contexts * S] first = probability_table(to_vector(starts));
       here = gathered(first, start_at, 0, n_histories, S);
       if (n_identification_contexts > 0) {
@@ -338,8 +306,8 @@ transformed parameters {
       
       // Survive, and stay.
       matrix[n, S] before = here[1 : n];
-      matrix[n, S] survival = gathered(survives, survival_at, done, n, S);
-      matrix[n, S] alive = before .* survival;
+      matrix[n, S] surviving = gathered(survives, survival_at, done, n, S);
+      matrix[n, S] alive = before .* surviving;
       matrix[n, S] staying = alive;
       if (n_fidelity_contexts > 0) {
         staying = staying .* gathered(faithful, fidelity_at, done, n, S);
@@ -354,8 +322,8 @@ transformed parameters {
         if (keeps_away) {
           matrix[n, S] left = away[1 : n];
           matrix[n, S] allowed = to_matrix(may_be_away[done * S + 1 : (done + n) * S], n, S);
-          died += left .* (1 - survival);
-          away[1 : n] = (left .* survival + (alive - staying)) .* allowed;
+          died += left .* (1 - surviving);
+          away[1 : n] = (left .* surviving + (alive - staying)) .* allowed;
         }
         gone[1 : n] = gone[1 : n] + (died .* gathered(reported, recovery_at, done, n, S)) * ones;
       } else {

@@ -16,12 +16,12 @@
 //   node     a distinct run of steps from a release or sighting; its parent lacks the last step
 // Fish that share a past share its nodes, so the cost does not grow with their number.
 functions {
+  #include functions/priors.stanfunctions
   #include functions/rates.stanfunctions
-  #include functions/contexts.stanfunctions
   
   #include functions/products.stanfunctions
   
-  #include functions/hazards.stanfunctions
+  #include functions/mortality.stanfunctions
   
   /**
    * The forward pass over a tree of steps, a level at a time.
@@ -183,20 +183,16 @@ transformed parameters {
     vector[n_coefficients] coefficients;
     if (n_effects > 0) {
       coefficients[1 : n_effects] = effect;
-      log_prior += -0.5 * dot_self(effect ./ effect_sd);
+      log_prior += normal_log_prior(effect ./ effect_sd, 1);
     }
     if (n_random > 0) {
       vector[n_random] sds;
       for (k in 1 : n_random) {
         sds[k] = random_sd(raw_sd[k], sd_prior[k]);
-        if (sd_prior[k, 1] > 0) {
-          log_prior += raw_sd[k] - 0.5 * exp(2 * raw_sd[k]);
-        } else {
-          log_prior += logistic_lpdf(raw_sd[k] | 0, 1);
-        }
+        log_prior += random_sd_log_prior(raw_sd[k], sd_prior[k]);
       }
       coefficients[n_effects + 1 : n_coefficients] = sds[deviation_owner] .* standard;
-      log_prior += -0.5 * dot_self(standard);
+      log_prior += normal_log_prior(standard, 1);
     }
     
     // The rates in every context.
@@ -204,8 +200,7 @@ transformed parameters {
     hazards = linear_predictor(hazard_log, hazard_slots, hazard_design, coefficients);
     hazards = hazard_fixed + hazard_free .* exp(hazard_free .* hazards);
     vector[n_chance_contexts] chances;
-    chances = linear_predictor(chance_logit, chance_slots, chance_design, coefficients);
-    chances = probabilities(chances, chance_slots, chance_fixed);
+    chances = probabilities(chance_logit, chance_slots, chance_fixed, chance_design, coefficients);
     matrix[n_movement_contexts, S] rows_of_moves;
     rows_of_moves = shares(movement_logit, movement_slots, movement_fixed, movement_design,
                            coefficients, movement_effect_slots);
@@ -234,7 +229,7 @@ transformed parameters {
       }
     } else {
       vector[n_places] survives = exp(-loss);
-      vector[n_places] exposed = -expm1(-loss) ./ loss;
+      vector[n_places] exposed = time_at_risk(loss);
       if (movement_timing == 1) {
         onward = survives[origin] .* moves;
         exposure = exposed[origin] .* is_staying;

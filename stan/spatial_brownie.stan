@@ -18,7 +18,7 @@ functions {
   #include functions/movement.stanfunctions
   #include functions/mortality.stanfunctions
   
-  #include functions/rates.stanfunctions
+  #include functions/priors.stanfunctions
   
   #include functions/indices.stanfunctions
   

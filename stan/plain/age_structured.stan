@@ -52,6 +52,12 @@ transformed data {
   int random_ages = movement_model >= 5;
   int n_levels = random_ages + random_years;
   int n_centres = n_levels > 0 ? 1 : Y * A;
+  array[Y, A] int centre_of; // the centre around which each year and age moves
+  for (t in 1 : Y) {
+    for (a in 1 : A) {
+      centre_of[t, a] = n_centres == 1 ? 1 : (t - 1) * A + a;
+    }
+  }
   int n_ratios = movement_model == 7;
   int n_uncertain = key_prior > 0 ? n_classes : 0;
   vector[n_ages] ages = linspaced_vector(n_ages, first_age, first_age + n_ages - 1);
@@ -84,7 +90,7 @@ transformed parameters {
   for (t in 1 : Y) {
     for (a in 1 : A) {
       for (s in 1 : R) {
-        vector[R] weights = movement_centre[n_centres == 1 ? 1 : t * a, s];
+        vector[R] weights = movement_centre[centre_of[t, a], s];
         if (random_ages) {
           weights .*= exp(sqrt(movement_variance[1]) * age_effect[a, s]);
         }

@@ -135,6 +135,15 @@ transformed data {
       reject("Recovery ", i, " is outside its cohort's times, or has more tags than its cohort.");
     }
   }
+  matrix[n_times, S] duration = rep_matrix(step_length, S);
+  matrix[n_times, S] step_effort;
+  for (t in 1 : n_times) {
+    step_effort[t] = effort[t]';
+  }
+  array[n_cohorts + 1] int recovery_ends = group_ends(recovery_cohort, n_cohorts);
+  array[n_recoveries] int recovery_rows = rows_by_group(recovery_cohort, recovery_ends);
+  array[n_kinds + 1] int history_ends = group_ends(history_kind, n_kinds);
+  array[n_histories] int history_rows = rows_by_group(history_kind, history_ends);
   int n_outcomes = n_recoveries + n_cohorts + n_histories;
   array[n_outcomes] int count = append_array(append_array(recovered, never_recovered),
                                              history_count);
@@ -176,117 +185,59 @@ transformed parameters {
   
   for (k in 1 : n_kinds) {
     // The hazards over each step, and the moves in it.
-    array[n_times] vector[S] harvest;
-    array[n_times] vector[S] release;
-    array[n_times] vector[S] natural;
+    matrix[n_times, S] harvest = duration .* in_steps(fishing_mortality, fishing_mortality_cell[k])
+                                 + step_effort .* in_steps(catchability, catchability_cell[k]);
+    matrix[n_times, S] release = duration .* in_steps(release_rate, release_rate_cell[k]);
+    matrix[n_times, S] natural = duration .* in_steps(natural_mortality, natural_mortality_cell[k]);
     array[n_times] matrix[S, S] moves;
-    for (t in 1 : n_times) {
-      harvest[t] = step_length[t] * in_regions(fishing_mortality, fishing_mortality_cell[k, t], 0)
-                   + effort[t] .* in_regions(catchability, catchability_cell[k, t], 0);
-      release[t] = step_length[t] * in_regions(release_rate, release_rate_cell[k, t], 0);
-      natural[t] = step_length[t] * in_regions(natural_mortality, natural_mortality_cell[k, t], 0);
-      if (movement_timing == 3) {
-        matrix[S, S] arriving;
-        for (d in 1 : S) {
-          arriving[d] = in_regions(movement_rate, movement_rate_cell[k, t, d], 0)';
-        }
-        moves[t] = step_length[t] * arriving';
-      } else if (movement_cell[k, t] == 0) {
-        moves[t] = diag_matrix(rep_vector(1, S));
-      } else {
-        moves[t] = movement[movement_cell[k, t]];
-      }
+    if (movement_timing == 3) {
+      moves = continuous_moves(movement_rate, movement_rate_cell[k], step_length);
+    } else {
+      moves = discrete_moves(movement, movement_cell[k], S);
     }
     
     if (k <= n_cohorts) {
-      // The share of each step spent in each region with a given tag on, and with both.
       real survives = in_regions(tag_survival, {tag_survival_cell[k]}, 1)[1];
       real retained = in_regions(tag_retention, {tag_retention_cell[k]}, 1)[1];
-      array[2] matrix[n_times, S] exposed;
-      for (c in 1 : 2) {
-        matrix[n_times, S] spent = rep_matrix(0, n_times, S);
-        if (c <= tags_at_release[k]) {
-          row_vector[S] alive = rep_row_vector(0, S);
-          alive[release_region[k]] = survives * retained ^ c;
-          for (t in release_time[k] : last_time[k]) {
-            vector[S] shed = c * step_length[t] * in_regions(shedding, shedding_cell[k, t], 0);
-            vector[S] loss = harvest[t] + release[t] + natural[t] + shed;
-            row_vector[2 * S] next = alive * one_step(loss, moves[t], movement_timing);
-            spent[t] = next[S + 1 : 2 * S];
-            alive = next[1 : S];
-          }
-        }
-        exposed[c] = spent;
-      }
-      matrix[n_times, S] with_two = exposed[2];
-      matrix[n_times, S] with_one = tags_at_release[k] * exposed[1] - 2 * with_two;
-      
-      matrix[n_times, S] kept; // the hazard of being harvested and reported
-      matrix[n_times, S] let_go;
-      for (t in 1 : n_times) {
-        kept[t] = (harvest[t] .* in_regions(reporting, reporting_cell[k, t, 1], 0))';
-        let_go[t] = (release[t] .* in_regions(reporting, reporting_cell[k, t, 2], 0))';
-      }
-      log_probability[n_recoveries + k] = log1m(sum((with_one + with_two) .* (kept + let_go)));
-      for (i in 1 : n_recoveries) {
-        if (recovery_cohort[i] == k) {
-          int t = recovery_time[i];
-          int r = recovery_region[i];
-          real hazard = (recovery_fate[i] != 2) * kept[t, r]
-                        + (recovery_fate[i] != 1) * let_go[t, r];
-          log_probability[i] = log(hazard
-                                   * (tags_returned[i] == 1 ? with_one[t, r] : with_two[t, r]));
-        }
+      matrix[n_times, S] shed = duration .* in_steps(shedding, shedding_cell[k]);
+      array[2] matrix[n_times, S] at_risk; // with one tag, and with two
+      at_risk = time_with_tags(release_region[k], release_time[k], last_time[k],
+                               tags_at_release[k], retained, harvest + release + natural, shed,
+                               moves, movement_timing);
+      // The hazards of being reported: as harvested, and as released.
+      matrix[n_times, S] kept = survives * harvest
+                                .* in_steps(reporting, reporting_cell[k,  : , 1]);
+      matrix[n_times, S] let_go = survives * release
+                                  .* in_steps(reporting, reporting_cell[k,  : , 2]);
+      log_probability[n_recoveries + k] = log1m(sum((at_risk[1] + at_risk[2]) .* (kept + let_go)));
+      for (j in (recovery_ends[k] + 1) : recovery_ends[k + 1]) {
+        int i = recovery_rows[j];
+        int t = recovery_time[i];
+        int r = recovery_region[i];
+        real hazard = (recovery_fate[i] != 2) * kept[t, r] + (recovery_fate[i] != 1) * let_go[t, r];
+        log_probability[i] = log(hazard * at_risk[tags_returned[i], t, r]);
       }
     } else {
       // A released fish keeps its transmitter, and leaves a carcass if it dies of the hook.
+      matrix[n_times, S] death = natural
+                                 + release
+                                   .* in_steps(hooking_mortality, hooking_mortality_cell[k]);
       array[n_times] matrix[S, S] onward;
       array[n_times] matrix[S, S] dies;
       array[n_times] row_vector[S] finds_alive;
       array[n_times] row_vector[S] finds_dead;
       for (t in 1 : n_times) {
-        vector[S] hooked = release[t]
-                           .* in_regions(hooking_mortality, hooking_mortality_cell[k, t], 0);
-        matrix[S, 2 * S] next = one_step(harvest[t] + natural[t] + hooked, moves[t],
-                                         movement_timing);
+        matrix[S, 2 * S] next = one_step((harvest[t] + death[t])', moves[t], movement_timing);
         onward[t] = next[ : , 1 : S];
-        dies[t] = diag_post_multiply(next[ : , S + 1 : 2 * S], natural[t] + hooked);
+        dies[t] = diag_post_multiply(next[ : , S + 1 : 2 * S], death[t]);
         finds_alive[t] = in_regions(detection, detection_cell[k, t, 1], 0)';
         finds_dead[t] = in_regions(detection, detection_cell[k, t, 2], 0)';
       }
-      for (i in 1 : n_histories) {
-        if (history_kind[i] == k) {
-          // Given the history so far, the fish is alive in a region, a carcass in one, or else gone.
-          row_vector[S] alive = rep_row_vector(0, S);
-          row_vector[S] carcass = rep_row_vector(0, S);
-          real total = 0;
-          for (t in 1 : n_times) {
-            int was = history[i, t];
-            int now = history[i, t + 1];
-            if (was >= 0 && was <= S && now >= 0) {
-              if (was > 0) {
-                alive = rep_row_vector(0, S);
-                alive[was] = 1;
-                carcass = rep_row_vector(0, S);
-              }
-              carcass = carcass_stays * carcass + alive * dies[t];
-              alive = alive * onward[t];
-              row_vector[S] seen = alive .* finds_alive[t];
-              row_vector[S] found = carcass .* finds_dead[t];
-              if (now == 0) {
-                real missed = 1 - sum(seen) - sum(found);
-                total += log(missed);
-                alive = (alive - seen) / missed;
-                carcass = (carcass - found) / missed;
-              } else if (now <= S) {
-                total += log(seen[now]);
-              } else {
-                total += log(sum(found));
-              }
-            }
-          }
-          log_probability[n_recoveries + n_cohorts + i] = total;
-        }
+      for (j in (history_ends[k] + 1) : history_ends[k + 1]) {
+        int i = history_rows[j];
+        log_probability[n_recoveries + n_cohorts + i] = transmitter_log_lik(history[i], onward,
+                                                                    dies, finds_alive, finds_dead,
+                                                                    carcass_stays);
       }
     }
   }
