@@ -46,6 +46,8 @@ data {
 }
 transformed data {
   array[n_histories] int<lower=1> first = first_seen(history); // each must have a release
+  array[n_occasions - 1, n_histories] int released = release_codes(history, first);
+  array[n_occasions - 1, n_histories] int recorded = record_codes(history, first);
   int n_survival = n_free(fixed_survival);
   int n_detection = n_free(fixed_detection);
   matrix[n_survival, 2] survival_shapes = free_priors(survival_prior, fixed_survival);
@@ -98,9 +100,9 @@ transformed parameters {
     }
     if (group_size[g] > 0) {
       array[group_size[g]] int own = in_group[g, 1 : group_size[g]];
-      array[group_size[g], n_occasions] int records = history[own,  : ];
-      log_probability[own] = arnason_schwarz_log_lik(records, first[own], survives, moves,
-                                                     detected);
+      array[n_occasions - 1, group_size[g]] int own_released = released[ : , own];
+      array[n_occasions - 1, group_size[g]] int own_recorded = recorded[ : , own];
+      log_probability[own] = forward_log_lik(own_released, own_recorded, survives, moves, detected);
     }
   }
 }

@@ -135,6 +135,19 @@ transformed data {
       reject("Recovery ", i, " is outside its cohort's times, or has more tags than its cohort.");
     }
   }
+  
+  array[n_kinds, n_times * S] int fishing_at = cell_positions(fishing_mortality_cell);
+  array[n_kinds, n_times * S] int catchability_at = cell_positions(catchability_cell);
+  array[n_kinds, n_times * S] int release_at = cell_positions(release_rate_cell);
+  array[n_kinds, n_times * S] int natural_at = cell_positions(natural_mortality_cell);
+  array[n_kinds, n_times * S] int shedding_at = cell_positions(shedding_cell);
+  array[n_kinds, n_times * S] int hooking_at = cell_positions(hooking_mortality_cell);
+  array[n_kinds, n_times * S] int kept_at = cell_positions(reporting_cell[ : ,  : , 1]);
+  array[n_kinds, n_times * S] int let_go_at = cell_positions(reporting_cell[ : ,  : , 2]);
+  array[n_kinds, n_times, S * S] int moves_at;
+  for (k in 1 : n_kinds) {
+    moves_at[k] = cell_positions(movement_rate_cell[k]);
+  }
   matrix[n_times, S] duration = rep_matrix(step_length, S);
   matrix[n_times, S] step_effort;
   for (t in 1 : n_times) {
@@ -185,13 +198,13 @@ transformed parameters {
   
   for (k in 1 : n_kinds) {
     // The hazards over each step, and the moves in it.
-    matrix[n_times, S] harvest = duration .* in_steps(fishing_mortality, fishing_mortality_cell[k])
-                                 + step_effort .* in_steps(catchability, catchability_cell[k]);
-    matrix[n_times, S] release = duration .* in_steps(release_rate, release_rate_cell[k]);
-    matrix[n_times, S] natural = duration .* in_steps(natural_mortality, natural_mortality_cell[k]);
+    matrix[n_times, S] harvest = duration .* in_steps(fishing_mortality, fishing_at[k], S)
+                                 + step_effort .* in_steps(catchability, catchability_at[k], S);
+    matrix[n_times, S] release = duration .* in_steps(release_rate, release_at[k], S);
+    matrix[n_times, S] natural = duration .* in_steps(natural_mortality, natural_at[k], S);
     array[n_times] matrix[S, S] moves;
     if (movement_timing == 3) {
-      moves = continuous_moves(movement_rate, movement_rate_cell[k], step_length);
+      moves = continuous_moves(movement_rate, moves_at[k], step_length, S);
     } else {
       moves = discrete_moves(movement, movement_cell[k], S);
     }
@@ -199,16 +212,14 @@ transformed parameters {
     if (k <= n_cohorts) {
       real survives = in_regions(tag_survival, {tag_survival_cell[k]}, 1)[1];
       real retained = in_regions(tag_retention, {tag_retention_cell[k]}, 1)[1];
-      matrix[n_times, S] shed = duration .* in_steps(shedding, shedding_cell[k]);
+      matrix[n_times, S] shed = duration .* in_steps(shedding, shedding_at[k], S);
       array[2] matrix[n_times, S] at_risk; // with one tag, and with two
       at_risk = time_with_tags(release_region[k], release_time[k], last_time[k],
                                tags_at_release[k], retained, harvest + release + natural, shed,
                                moves, movement_timing);
       // The hazards of being reported: as harvested, and as released.
-      matrix[n_times, S] kept = survives * harvest
-                                .* in_steps(reporting, reporting_cell[k,  : , 1]);
-      matrix[n_times, S] let_go = survives * release
-                                  .* in_steps(reporting, reporting_cell[k,  : , 2]);
+      matrix[n_times, S] kept = survives * harvest .* in_steps(reporting, kept_at[k], S);
+      matrix[n_times, S] let_go = survives * release .* in_steps(reporting, let_go_at[k], S);
       log_probability[n_recoveries + k] = log1m(sum((at_risk[1] + at_risk[2]) .* (kept + let_go)));
       for (j in (recovery_ends[k] + 1) : recovery_ends[k + 1]) {
         int i = recovery_rows[j];
@@ -219,9 +230,7 @@ transformed parameters {
       }
     } else {
       // A released fish keeps its transmitter, and leaves a carcass if it dies of the hook.
-      matrix[n_times, S] death = natural
-                                 + release
-                                   .* in_steps(hooking_mortality, hooking_mortality_cell[k]);
+      matrix[n_times, S] death = natural + release .* in_steps(hooking_mortality, hooking_at[k], S);
       array[n_times] matrix[S, S] onward;
       array[n_times] matrix[S, S] dies;
       array[n_times] row_vector[S] finds_alive;
