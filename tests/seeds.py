@@ -11,7 +11,8 @@ import numpy as np
 from tagmove.arguments import MAX_SEED
 from tagmove.engines.cmdstan import CmdStan
 from tagmove.engines.embedded import Embedded
-from tagmove.inference import export_fitting, launch, sampling
+from tagmove.exports import run
+from tagmove.inference import initialize, sampling
 from tagmove.studies import executors
 
 _STRIDE = 1_000_003  # so that a shifted seed is not one that a test uses beside it
@@ -24,12 +25,14 @@ def shift_seeds(shift):
         return lambda engine, run: sample(engine, replace(run, seed=(run.seed + _STRIDE * shift) % MAX_SEED))
 
     def launch_elsewhere(density, spread, chains, rng, **options):
-        return launch.launch(density, spread, chains, np.random.default_rng([rng.integers(2**31), shift]), **options)
+        return initialize.launch(
+            density, spread, chains, np.random.default_rng([rng.integers(2**31), shift]), **options
+        )
 
     def pool():
         return loky.ProcessPoolExecutor(1, timeout=executors._IDLE_SECONDS, initializer=shift_seeds, initargs=(shift,))
 
     for engine in (Embedded, CmdStan):
         engine.sample = shifted(engine.sample)
-    sampling.launch = export_fitting.launch = launch_elsewhere
+    sampling.launch = run.launch = launch_elsewhere
     executors._pool = pool

@@ -14,15 +14,16 @@ from tagmove.data.history_files import read_histories
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning
+from tagmove.exports.load import load_export
+from tagmove.exports.run import fit_export
 from tagmove.formats.detections import read_detections
 from tagmove.goodness import goodness_of_fit
-from tagmove.inference.export_fitting import fit_export
-from tagmove.inference.export_loading import load_export
-from tagmove.models.age_structured import AgeStructured
-from tagmove.models.arnason_schwarz import ArnasonSchwarz
-from tagmove.models.instantaneous import InstantaneousRates
-from tagmove.models.matrix_recovery import MatrixRecovery
-from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior, magnet_efficiency
+from tagmove.models.age_structured.model import AgeStructured
+from tagmove.models.arnason_schwarz.model import ArnasonSchwarz
+from tagmove.models.instantaneous.model import InstantaneousRates
+from tagmove.models.matrix_recovery.model import MatrixRecovery
+from tagmove.models.spatial_brownie.model import SpatialBrownie
+from tagmove.models.spatial_brownie.thesis_inputs import diffusion_prior, magnet_efficiency
 from tagmove.rates.rate import Rate
 from tagmove.results.criteria import compare, dic, loo, waic
 from tagmove.results.diagnostics import check

@@ -15,8 +15,9 @@ from tagmove.arguments import settled_seed
 from tagmove.data.keys import AgeLengthKey
 from tagmove.data.returns import TagReturns
 from tagmove.facade import inside
-from tagmove.models.age_structured import AgeStructured
-from tagmove.models.spatial_brownie import SpatialBrownie, diffusion_prior
+from tagmove.models.age_structured.model import AgeStructured
+from tagmove.models.spatial_brownie.model import SpatialBrownie
+from tagmove.models.spatial_brownie.thesis_inputs import diffusion_prior
 from tagmove.paths import bundled
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.table import Label

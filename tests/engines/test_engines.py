@@ -13,7 +13,7 @@ import tagmove as tm
 from tagmove import engines
 from tagmove.engines import toolchain
 from tagmove.engines.interface import Problem
-from tagmove.inference import mode
+from tagmove.inference import optimize
 
 ENGINES = ["embedded", pytest.param("cmdstan", marks=pytest.mark.cmdstan)]
 NORMAL = Problem(
@@ -36,7 +36,7 @@ def test_the_interface_on_a_normal_density(engine):
     np.testing.assert_allclose(values, [-8.5, -np.inf, -2 - 2 / 9])
     np.testing.assert_allclose(gradients[0], [1, -8])
     np.testing.assert_allclose(density.outputs(points[::2])["table"][1], np.outer(points[2], [1, 2, 3]), rtol=1e-15)
-    top = mode.find_mode(density, points[:1])
+    top = optimize.find_mode(density, points[:1])
     np.testing.assert_allclose([top.point, top.curvature], [[1, -2], [1, 4]], atol=1e-6)
 
 

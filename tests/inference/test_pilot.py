@@ -2,8 +2,7 @@ import numpy as np
 
 from tagmove import engines
 from tagmove.engines.interface import Problem
-from tagmove.inference.launch import Launch
-from tagmove.inference.pilot import piloted, widened
+from tagmove.inference.initialize import Launch, piloted, widened
 
 
 def test_a_pilot_learns_a_covariance_from_a_poor_first_metric():

@@ -10,7 +10,7 @@ import tagmove as tm
 from tagmove import engines
 from tagmove.facade import inside
 from tagmove.inference import approximating, identifiability, memory, sampling
-from tagmove.models.arnason_schwarz import interpolation, paths
+from tagmove.models.arnason_schwarz import definition, interpolation
 from tagmove.results import container, outcomes
 
 FISH, OCCASIONS = 400, 5
@@ -23,7 +23,7 @@ COVARIATES = {
 
 @pytest.fixture(autouse=True)
 def whatever_the_cost(monkeypatch):
-    monkeypatch.setattr(paths, "_CHEAP", 0)
+    monkeypatch.setattr(definition, "_CHEAP", 0)
     monkeypatch.setattr(interpolation.Interpolated, "work", lambda self: 0)
 
 

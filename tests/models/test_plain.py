@@ -9,8 +9,8 @@ import pytest
 
 import tagmove as tm
 from tagmove.errors import DataError, muted
+from tagmove.exports.write import observations_hash
 from tagmove.facade import inside
-from tagmove.inference.exporting import observations_hash
 from tests.models.plain_support import Export, draw_at
 
 REGIONS = ["west", "Åland", "east"]  # not in sorted order

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import tagmove as tm
 from tagmove.rates.design import RateDesign
-from tagmove.rates.kinds import Probability, Shares
+from tagmove.rates.links import Probability, Shares
 from tagmove.rates.parameters import parameters_of
 from tagmove.rates.rate import has_default_by
 from tagmove.rates.spec import RateSpec, StatedRate

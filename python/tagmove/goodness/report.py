@@ -15,7 +15,7 @@ from tagmove.goodness.advice import advice
 from tagmove.goodness.components import Part
 from tagmove.goodness.contingency import ChiSquared, total
 from tagmove.goodness.releases import occasions
-from tagmove.results.marks import data_kind, marked
+from tagmove.results.flags import data_kind, marked
 from tagmove.tables.table import Label
 
 _ALL_GROUPS = "all groups"

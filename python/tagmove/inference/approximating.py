@@ -8,9 +8,9 @@ import numpy as np
 
 from tagmove import engines
 from tagmove.engines.interface import Density
-from tagmove.inference import mode
+from tagmove.inference import optimize
 from tagmove.inference.target import Target
-from tagmove.results import probes
+from tagmove.results import delta_method
 
 TOLERANCE = 1e-3  # in log-likelihood
 _TRIAL_TOLERANCE = 2e-4  # stricter, since a failure at the end wastes all of the work
@@ -28,7 +28,7 @@ def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]
         quick = replace(target, approximation=approximation)
         density = engines.start(quick.problem, "embedded")
         (start,) = density.climb((quick.spread.guess if start is None else start)[None])
-        trial = around(quick, start, *mode.curvature(density, start), _TRIAL_REACH)
+        trial = around(quick, start, *optimize.curvature(density, start), _TRIAL_REACH)
         if not _agrees(quick, density, np.vstack([failed_at, trial]), _TRIAL_TOLERANCE):
             start = quick.spread.within_reach(start)
             continue
@@ -41,7 +41,7 @@ def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]
 
 def around(target: Target, peak: np.ndarray, curvature: np.ndarray, axes: np.ndarray, reach: float) -> np.ndarray:
     """A peak, and ``reach`` standard deviations to either side in each parameter that the error turns on."""
-    firm = probes.is_firm(curvature)
+    firm = delta_method.is_firm(curvature)
     root = axes[:, firm] / np.sqrt(curvature[firm])
     rows = root[_sensitive(target)]
     steps = reach * rows @ root.T / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)

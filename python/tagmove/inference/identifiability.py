@@ -12,7 +12,7 @@ from scipy import sparse
 from tagmove import engines
 from tagmove.engines.interface import Density
 from tagmove.inference.target import Target
-from tagmove.results import probes
+from tagmove.results import delta_method
 
 MAX_PARAMETERS = 3000  # past this, a matrix of derivatives takes too long
 _BATCH = 64
@@ -22,7 +22,7 @@ _REACH = 1.5
 @dataclass(frozen=True)
 class Estimable:
     rank: int  # the number of estimable quantities
-    points: np.ndarray  # those that `probes.Structure` needs
+    points: np.ndarray  # those that `delta_method.Structure` needs
 
 
 def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
@@ -36,14 +36,14 @@ def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
     rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
     arbitrary = rng.normal(size=size)
     along_ridges = rng.normal(size=(2, size - rank)) @ axes[rank:]
-    return Estimable(rank, probes.around(centre, np.vstack([arbitrary, along_ridges])))
+    return Estimable(rank, delta_method.around(centre, np.vstack([arbitrary, along_ridges])))
 
 
 def _jacobian(density: Density, centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The derivatives of the outcomes. Many outcomes are mixed at random into fewer, which keeps the rank."""
     parts, mixer, most = [], None, 2 * len(centre) + 50
     for directions in np.array_split(np.eye(len(centre)), -(-len(centre) // _BATCH)):
-        part = probes.slopes(density.outputs(probes.around(centre, directions))["log_probability"])
+        part = delta_method.slopes(density.outputs(delta_method.around(centre, directions))["log_probability"])
         part = np.nan_to_num(part, nan=0, posinf=0, neginf=0)
         if (terms := part.shape[1]) > most:
             if mixer is None:

@@ -8,12 +8,11 @@ import xarray as xr
 from tagmove import engines
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
 from tagmove.facade import inside
-from tagmove.inference import approximating, identifiability, mode, profiling, search
+from tagmove.inference import approximating, identifiability, optimize, profiling
 from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
-from tagmove.results import probes, rivalry
-from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.surface import Origin, Surface
+from tagmove.results import delta_method, multimodality
+from tagmove.results.maximum import MaximumLikelihood, Origin, Surface
 
 _CHECKED_ERRORS = 3.0  # how many standard errors from a maximum an approximation must still hold
 
@@ -37,13 +36,13 @@ class LiveOrigin:
     def predictive_check(self) -> xr.Dataset:
         """As for a fit, with the chances of the cells drawn from their normal approximation."""
         cells, rng = self.definition.cells(), np.random.default_rng(0)
-        first, listed = probes.Structure.POINTS, cells.index >= 0
+        first, listed = delta_method.Structure.POINTS, cells.index >= 0
         centre, dispersion = cells.chances(self.probed.isel(sample=first))
         scattered = np.repeat(centre[None], cells.replicates, axis=0)
         uncertainty = np.zeros(len(cells.table))
-        for axis in np.flatnonzero(probes.is_firm(self.curvature)):
+        for axis in np.flatnonzero(delta_method.is_firm(self.curvature)):
             stepped, _ = cells.chances(self.probed.isel(sample=first + 1 + axis))
-            step = (stepped - centre) / probes.STEP / np.sqrt(self.curvature[axis])
+            step = (stepped - centre) / delta_method.STEP / np.sqrt(self.curvature[axis])
             scattered += np.multiply.outer(rng.standard_normal(cells.replicates), step)
             uncertainty += cells.by_cell((cells.size[:, None] * step)[listed]) ** 2
         drawn = cells.draw_at(((chances, dispersion) for chances in scattered), rng)
@@ -80,14 +79,14 @@ def _search(
     if first is None:
         (first,) = engines.start(target.problem, engine).climb(target.spread.guess[None])
     density = engines.start(target.problem.changed(use_prior=0), engine)
-    ends = search.explore(density, target.spread, first, starts, rng)
-    top = mode.refine(density, ends.points[0])
+    ends = optimize.explore(density, target.spread, first, starts, rng)
+    top = optimize.refine(density, ends.points[0])
     # What follows takes single gradients and the rates at many points, each of which costs CmdStan a process or a file.
     quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
     estimable = identifiability.analyse(target, quick, top.point)
 
-    def described(peak: mode.Mode) -> MaximumLikelihood:
-        probed = target.at(quick, np.concatenate([estimable.points, probes.around(peak.point, peak.axes.T)]))
+    def described(peak: optimize.Mode) -> MaximumLikelihood:
+        probed = target.at(quick, np.concatenate([estimable.points, delta_method.around(peak.point, peak.axes.T)]))
         surface = Surface(
             probed=probed,
             curvature=peak.curvature,
@@ -98,7 +97,7 @@ def _search(
         relied_on.extend(approximating.around(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
         log_likelihood = peak.value * target.overdispersion
         if approximation:  # tests and criteria take small differences between models
-            log_likelihood = approximation.exact(probed.isel(sample=[probes.Structure.POINTS]))
+            log_likelihood = approximation.exact(probed.isel(sample=[delta_method.Structure.POINTS]))
         return MaximumLikelihood(
             log_likelihood=log_likelihood,
             n_parameters=estimable.rank,
@@ -112,7 +111,7 @@ def _search(
             _inside=surface,
         )
 
-    def with_profiles(peak: mode.Mode, maximum: MaximumLikelihood) -> MaximumLikelihood:
+    def with_profiles(peak: optimize.Mode, maximum: MaximumLikelihood) -> MaximumLikelihood:
         surface, far_ends = profiling.profiled(target, quick, peak, inside(maximum))
         relied_on.extend(far_ends)
         return replace(maximum, _inside=surface)
@@ -120,11 +119,11 @@ def _search(
     highest = described(top)
 
     def is_far(points: np.ndarray) -> np.ndarray:
-        return rivalry.distances(highest, target.at(quick, points)).max(axis=1) > 1
+        return multimodality.distances(highest, target.at(quick, points)).max(axis=1) > 1
 
     found = [with_profiles(top, highest)]
-    for peak in search.rivals(density, target.spread, ends, top, is_far):
-        if rivalry.are_apart(highest, other := described(peak)):
+    for peak in optimize.rivals(density, target.spread, ends, top, is_far):
+        if multimodality.are_apart(highest, other := described(peak)):
             found.append(with_profiles(peak, other))
     # Refining can lift a rival above the end of the highest climb.
     best, *rivals = sorted(found, key=lambda each: -round(each.log_likelihood, 4))
@@ -135,7 +134,7 @@ def _announce(result: MaximumLikelihood) -> None:
     if not result.converged:
         warn("The search did not end at a maximum. Try more starts, or a simpler model.", ConvergenceWarning)
     if result.rivals:
-        warn(rivalry.of_maxima(result), ConvergenceWarning)
+        warn(multimodality.of_maxima(result), ConvergenceWarning)
     if names := result.unidentifiable:
         warn(
             f"The data cannot determine {some(names)}. Their values are arbitrary and have no standard errors.",

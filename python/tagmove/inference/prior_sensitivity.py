@@ -16,7 +16,7 @@ import xarray as xr
 
 from tagmove.errors import warn
 from tagmove.results.container import SAMPLE_DIMS
-from tagmove.results.marks import unidentifiable_cells
+from tagmove.results.flags import unidentifiable_cells
 from tagmove.results.summary import varies
 
 HEADLINES = ("natural_mortality", "survival", "reporting")

@@ -9,11 +9,11 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 from tagmove.engines.interface import Density
-from tagmove.inference.mode import Mode
+from tagmove.inference.optimize import Mode
 from tagmove.inference.target import Target
-from tagmove.results import probes
-from tagmove.results.limits import Profiles, is_near_bound, is_nearer_upper_bound, scale_of
-from tagmove.results.surface import Surface
+from tagmove.results import delta_method
+from tagmove.results.delta_method import Profiles, is_near_bound, is_nearer_upper_bound, scale_of
+from tagmove.results.maximum import Surface
 
 _MOST_PATHS = 100
 _MOST_NEAR_PATHS = 25
@@ -27,7 +27,7 @@ def profiled(target: Target, density: Density, peak: Mode, surface: Surface) -> 
 
     Other estimates that are on a bound stay there, so these are the limits of one estimate at a time.
     """
-    firm = probes.is_firm(peak.curvature)
+    firm = delta_method.is_firm(peak.curvature)
     is_on_bound = not firm.all() and any(np.any(each.boundary) for each in surface.assessed.values())
     standard = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])  # one standard error along each axis
     off_bounds = _inward(target, density, peak, peak.axes[:, ~firm], surface.assessed) if is_on_bound else []
@@ -52,7 +52,7 @@ def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
     for name, each in surface.assessed.items():
         scale = scale_of(surface.probed[name])
         near = is_near_bound(each.estimate, each.se, scale)
-        steps = probes.standard_steps(surface.probed[name].values, surface.curvature)
+        steps = delta_method.standard_steps(surface.probed[name].values, surface.curvature)
         steps = np.where(is_nearer_upper_bound(each.estimate, scale), -steps, steps)
         for step in steps[:, near].T:
             direction = step / np.linalg.norm(step)
@@ -64,16 +64,16 @@ def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
 
 
 def _inward(
-    target: Target, density: Density, peak: Mode, flat: np.ndarray, assessed: dict[str, probes.Assessment]
+    target: Target, density: Density, peak: Mode, flat: np.ndarray, assessed: dict[str, delta_method.Assessment]
 ) -> list[np.ndarray]:
     """For each estimate on a bound, the flat direction that takes it off quickest; each distinct one once."""
     guess = target.spread.guess
     pulled_back = np.clip(peak.point, guess - _REACH, guess + _REACH)
-    values: xr.Dataset = target.at(density, probes.around(pulled_back, flat.T))
+    values: xr.Dataset = target.at(density, delta_method.around(pulled_back, flat.T))
     found: list[np.ndarray] = []
     for name, each in assessed.items():
         away = np.abs(values[name].values - each.nearest_bound)[:, each.boundary]
-        for slopes in probes.slopes(away).reshape(flat.shape[1], -1).T:
+        for slopes in delta_method.slopes(away).reshape(flat.shape[1], -1).T:
             if (length := np.linalg.norm(slopes)) > 0:
                 direction = flat @ slopes / length
                 if len(found) < _MOST_PATHS and all(direction @ other < 0.999 for other in found):

@@ -12,12 +12,12 @@ from tagmove import engines
 from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
-from tagmove.inference import approximating, identifiability, memory, pilot, prior_sensitivity
-from tagmove.inference.launch import Launch, launch
+from tagmove.inference import approximating, identifiability, initialize, memory, prior_sensitivity
+from tagmove.inference.initialize import Launch, launch
 from tagmove.inference.target import Target
-from tagmove.results import posterior, probes, rivalry
+from tagmove.results import delta_method, multimodality, posterior
 from tagmove.results.container import SAMPLE_DIMS, Fit, as_one_chain, assemble, group, groups
-from tagmove.results.names import flagged
+from tagmove.results.flags import flagged
 from tagmove.results.rate_sets import rate_sets
 from tagmove.results.summary import convergence_problems
 
@@ -90,10 +90,10 @@ class _Chains:
 def fit(target: Target, settings: Settings) -> Fit:
     sampled = sample(target, settings)
     probed = _probed(sampled.target, sampled)
-    unidentifiable = None if probed is None else flagged(probes.unidentifiable(probed))
+    unidentifiable = None if probed is None else flagged(delta_method.unidentifiable(probed))
     result = _with_checks(target, sampled, np.random.default_rng([settings.seed, 1]))
     if probed is not None and unidentifiable:  # so that what is derived from the fit can be tested too
-        result = assemble(groups(result) | {probes.GROUP: probed}, result.attrs)
+        result = assemble(groups(result) | {delta_method.GROUP: probed}, result.attrs)
     result["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
     announce_convergence(result)
     if unidentifiable:
@@ -144,7 +144,7 @@ def sample(target: Target, settings: Settings) -> Sampled:
     attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
     if rival := launched.separate_rival(points):
         modes = target.at(density, launched.modes[[0, rival]])
-        attrs["rivals"] = rivalry.of_modes(modes, launched.shares[rival], estimates)
+        attrs["rivals"] = multimodality.of_modes(modes, launched.shares[rival], estimates)
     log_probability = flat["log_probability"].reshape(len(run.starts), run.draws, -1)
     built = posterior.build(
         estimates, chains.drawn.statistics, definition.outcomes, log_probability, attrs=attrs, pointwise=pointwise
@@ -162,8 +162,10 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     rng = np.random.default_rng(settings.seed)
     launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
     if tuning.dense_metric:
-        launched = pilot.piloted(density, launched, settings.warmup or pilot.MOST_DRAWS, int(rng.integers(2**31)))
-        launched = pilot.widened(launched, problem, tuning.long_tailed)
+        launched = initialize.piloted(
+            density, launched, settings.warmup or initialize.MOST_DRAWS, int(rng.integers(2**31))
+        )
+        launched = initialize.widened(launched, problem, tuning.long_tailed)
     run, drawn = run_chains(density, launched, settings, tuning.target_accept)
     chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
     points = problem.join(drawn.variables).reshape(settings.samples, -1)

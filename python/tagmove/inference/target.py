@@ -13,8 +13,8 @@ from tagmove.engines.interface import Density, Problem, StanData
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Outputs, Quantities
 from tagmove.inference.definition import Approximation, Definition
-from tagmove.inference.search import Spread
-from tagmove.results.marks import data_kind
+from tagmove.inference.optimize import Spread
+from tagmove.results.flags import data_kind
 
 _POINTS_AT_ONCE = 128
 

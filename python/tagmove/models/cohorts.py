@@ -1,18 +1,18 @@
-"""The multinomial fates of release cohorts, shared by the tag-return models."""
+"""What the models of tag returns share: the multinomial fates of release cohorts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data.cohorts import Cohorts
+from tagmove.data.cohorts import TAGS_AT_RELEASE, TAGS_RETURNED, Cohorts
 from tagmove.data.returns import TagReturns
-from tagmove.errors import DataError
+from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
 from tagmove.models.impossible import settle_impossible
-from tagmove.results.marks import marked
+from tagmove.results.flags import marked
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.table import label_key
@@ -154,3 +154,44 @@ def saturated(table: pd.DataFrame, possible: np.ndarray) -> tuple[float, int]:
 
 def by_cohort(returns: Cohorts, cells: pd.DataFrame) -> np.ndarray:
     return np.bincount(cells["cohort"], cells["count"], len(returns.table)).astype(np.int64)
+
+
+OBSERVATIONS = ("release_time", "release_region", "released", "recovered")
+
+
+def data(returns: Cohorts) -> dict[str, object]:
+    return {
+        "n_regions": len(returns.regions),
+        "n_times": len(returns.times),
+        "n_cohorts": len(returns),
+        "release_time": returns.release_step + 1,
+        "release_region": returns.release_region + 1,
+        "released": returns.released,
+        "recovered": returns.recovered,
+    }
+
+
+def fate_entries(returns: Cohorts, fates: pd.DataFrame) -> np.ndarray:
+    """Where each of these fates stands, from 1, in the order of cohort, time and region, with never last."""
+    time = fates["time"].mask(fates["time"] == NEVER, len(returns.times))
+    return np.argsort(np.lexsort([fates["region"], time, fates["cohort"]])) + 1
+
+
+def announce(returns: Cohorts, used: Collection[str] = ()) -> list[str]:
+    """Warn of each class that is pooled, and return a line on each for the printed model."""
+    notes = []
+    for name, labels in returns.pooled(used).items():
+        notes.append(f"pooled over {name}: {some(labels, 6)}")
+        if name == "fate":
+            harm = "Every returned tag counts as a death by fishing, so F is too high if some fish were let go. "
+            harm += "tm.InstantaneousRates tells the fates apart."
+        elif name in (TAGS_AT_RELEASE, TAGS_RETURNED):
+            harm = "Lost tags count as natural deaths. tm.InstantaneousRates estimates their loss from double tags."
+        else:
+            harm = (
+                "If their rates or reporting differ, the estimates are biased. "
+                f"tm.InstantaneousRates lets them differ, as in reporting=tm.Rate(by=[{name!r}]). "
+                f"Or fit each by itself with returns.select({name}={labels[0]!r})."
+            )
+        warn(f"The model is {notes[-1]}. {harm} To confirm the pooling, give it returns.pool({name!r}).")
+    return notes

@@ -10,8 +10,8 @@ import xarray as xr
 from tagmove.errors import some, warn
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.derive import reported
+from tagmove.results.flags import flagged
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import flagged
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance

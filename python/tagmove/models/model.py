@@ -10,13 +10,14 @@ import xarray as xr
 
 from tagmove.arguments import generator, settled_seed, whole
 from tagmove.engines.threads import one_blas_thread
+from tagmove.exports import write
 from tagmove.facade import Facade
-from tagmove.inference import exporting, maximizing, replicates, sampling
+from tagmove.inference import maximizing, predictive, sampling
 from tagmove.inference.predictive import MAX_NUMBERS
 from tagmove.models.specified import Specified
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit, as_one_chain
-from tagmove.results.marks import SIMULATED, data_kind
+from tagmove.results.flags import SIMULATED, data_kind
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result, rate_sets
 
@@ -163,8 +164,8 @@ class Model(Facade[Own]):
         draws
             How many evenly spaced draws to use, at most, over all chains; at least one of each is used.
         """
-        maker = self._inside.maker_of(replicates.checked(fit))
-        return replicates.added(fit, maker.own(fit), maker.cells(), draws, generator(seed))
+        maker = self._inside.maker_of(predictive.checked(fit))
+        return predictive.added(fit, maker.own(fit), maker.cells(), draws, generator(seed))
 
     def export(self, folder: str | os.PathLike[str], *, plain: bool = False) -> Path:
         """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder.
@@ -172,8 +173,8 @@ class Model(Facade[Own]):
         With ``plain``, the program is one to read and edit, and an option that it cannot express is refused.
         """
         path = Path(folder).expanduser()
-        write = exporting.export_plain if plain else exporting.export
-        write(self._inside.target, path)
+        export = write.export_plain if plain else write.export
+        export(self._inside.target, path)
         return path
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.defaults import Default
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
-from tagmove.rates.kinds import Hazard
+from tagmove.rates.links import Hazard
 from tagmove.rates.parameters import Parameters, ShareParameters
 from tagmove.rates.values import reported_names
 from tagmove.results.rate_sets import Rates

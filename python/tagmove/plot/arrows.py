@@ -15,8 +15,8 @@ from tagmove.plot import style
 from tagmove.plot.intervals import caption
 from tagmove.plot.matrices import Matrix, key_to, matrices, numbered
 from tagmove.plot.style import Drawn, Panels
+from tagmove.results.maximum import NOT_IDENTIFIABLE
 from tagmove.results.rate_sets import Result
-from tagmove.results.surface import NOT_IDENTIFIABLE
 from tagmove.tables.table import Label
 
 _RADIUS = 0.25  # of a region

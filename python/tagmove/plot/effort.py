@@ -8,7 +8,7 @@ from tagmove.errors import DataError
 from tagmove.facade import inside
 from tagmove.plot import style
 from tagmove.plot.style import Drawn, Panels
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.telemetry.study import Study
 
 

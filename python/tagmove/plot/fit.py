@@ -14,7 +14,7 @@ from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
 from tagmove.results.derive import reported
 from tagmove.results.diagnostics import P_LIMIT
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import VALUES, Misfit, attrs_of
 from tagmove.results.totals import groupings_of, usual_range

@@ -9,14 +9,13 @@ from tagmove.arguments import check_choice, check_interval
 from tagmove.errors import DataError
 from tagmove.facade import inside
 from tagmove.results.container import SAMPLE_DIMS
+from tagmove.results.delta_method import scale_of
 from tagmove.results.derive import reported, unidentifiable
 from tagmove.results.diagnostics import pressed_bound
-from tagmove.results.limits import scale_of
-from tagmove.results.marks import without_unidentifiable
-from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.flags import without_unidentifiable
+from tagmove.results.maximum import BOUNDARY, FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 from tagmove.results.rate_sets import Result
 from tagmove.results.summary import varies
-from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 from tagmove.tables.table import Label
 
 

@@ -17,9 +17,8 @@ from tagmove.plot.intervals import caption, dims_of, intervals
 from tagmove.plot.series import Painter, Series, x_axis
 from tagmove.plot.style import Drawn, Panels
 from tagmove.results.container import groups
-from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.maximum import BOUNDARY, FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 from tagmove.results.rate_sets import Result
-from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 from tagmove.tables.table import Label
 
 _MOST_PANELS = 4  # regions; more get a heat map

@@ -14,7 +14,7 @@ from tagmove.errors import DataError
 from tagmove.plot import style
 from tagmove.plot.places import places_of
 from tagmove.plot.style import Drawn, Panels
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.tables.table import Label
 from tagmove.telemetry.study import Study
 

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from tagmove.errors import DataError
 from tagmove.plot import style
 from tagmove.plot.style import Drawn, Panels
-from tagmove.results.marks import SIMULATED
+from tagmove.results.flags import SIMULATED
 
 Populations: TypeAlias = xr.Dataset | dict[str, xr.Dataset]  # one result, or several by name
 

@@ -14,8 +14,7 @@ from tagmove.plot.intervals import caption, chosen_cells, dims_of, intervals
 from tagmove.plot.series import split, varying
 from tagmove.plot.style import Drawn, Panels
 from tagmove.results.container import Fit, group
-from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.surface import BOUNDARY, FIXED
+from tagmove.results.maximum import BOUNDARY, FIXED, MaximumLikelihood
 from tagmove.tables.table import Label
 
 _MOST_PANELS = 48

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from tagmove.plot import style
 from tagmove.plot.places import is_ordered, places_of
-from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
+from tagmove.results.maximum import BOUNDARY, FIXED, NOT_IDENTIFIABLE
 
 _GAP = 1.5  # a step this many times the usual one breaks the line
 _MARKS: dict[str, tuple[str, dict[str, Any]]] = {

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tagmove.errors import DataError
-from tagmove.results.marks import SIMULATED_DATA, is_simulated
+from tagmove.results.flags import SIMULATED_DATA, is_simulated
 
 Panels: TypeAlias = Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | np.ndarray  # to draw on
 Drawn: TypeAlias = Any  # one Axes, or an array of them where the data need several panels, as from plt.subplots

@@ -5,10 +5,9 @@ from copy import copy
 import numpy as np
 import pandas as pd
 
-from tagmove.rates.deviations import Deviations
 from tagmove.rates.formula import Formula
 from tagmove.rates.grid import RateGrid, shape_of
-from tagmove.rates.spec import StatedRate
+from tagmove.rates.spec import Deviations, StatedRate
 from tagmove.rates.terms import Terms
 from tagmove.rates.variables import Situations, combine
 from tagmove.tables.grids import Axes
@@ -184,3 +183,30 @@ class RateDesign:
         width = self.spec.width
         origin = np.eye(width)[self.cell % width]
         return ((self.matrix / self.scale)[:, :, None] * origin[:, None]).reshape(len(self.cell), -1)
+
+
+def spans(wide: RateDesign, wide_contexts: np.ndarray, narrow: RateDesign, narrow_contexts: np.ndarray) -> bool:
+    """The two arrays hold each design's context in the same situations and places."""
+    _, distinct = combine([wide_contexts, narrow_contexts], wide_contexts.shape)
+    outer, inner = wide_contexts.ravel()[distinct], narrow_contexts.ravel()[distinct]
+    held, also_held = _pins(wide, outer), _pins(narrow, inner)
+    fixed = ~np.isnan(held)
+    if not np.allclose(held[fixed], also_held[fixed]):
+        return False
+    free = ~fixed.all(axis=1)
+    if not free.any():
+        return True
+    basis, wanted = _columns(wide, outer[free]), _columns(narrow, inner[free])
+    return np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, atol=1e-6)
+
+
+def _pins(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
+    return np.where(design.blocked[contexts, None], 0, design.grid.pinned[design.cell[contexts]])
+
+
+def _columns(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
+    """An indicator for each baseline or fixed value, and then the terms."""
+    cell, pins = design.cell[contexts], _pins(design, contexts)
+    free = np.isnan(pins).any(axis=1)
+    level, first = combine([np.where(free, design.grid.shared[cell], -1), *pins.T], cell.shape)
+    return np.hstack([np.eye(len(first))[level], design.scaled_matrix()[contexts] * free[:, None]])

@@ -9,7 +9,7 @@ import xarray as xr
 
 from tagmove.rates.design import RateDesign
 from tagmove.rates.grid import shape_of
-from tagmove.rates.kinds import Single
+from tagmove.rates.links import Single
 from tagmove.rates.variables import combine
 from tagmove.tables.grids import Axes, labelled, sampled
 

@@ -13,7 +13,7 @@ from tagmove.errors import DataError, warn
 from tagmove.results import container, convergence, outcomes, ranking
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import SAMPLE_DIMS, Fit
-from tagmove.results.marks import is_simulated, marked
+from tagmove.results.flags import is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
 
 _WAIC_VARIANCE_LIMIT = 0.4

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove.facade import inside
-from tagmove.results import container, marks, probes
+from tagmove.results import container, delta_method, flags
 from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
@@ -61,13 +61,13 @@ def derive(
     if isinstance(result, MaximumLikelihood):
         return _by_delta_method(result, function, outside)
 
-    posterior = marks.without_unidentifiable(reported(result))
+    posterior = flags.without_unidentifiable(reported(result))
     sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
     derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
     derived = _with_layout(derived, posterior).transpose(*SAMPLE_DIMS, ...)
     if (probed := _probed(result)) is not None:
         at_probes = (mean or function)(probed, **means).transpose("sample", ...)
-        derived = marks.with_unidentifiable(derived, probes.unidentifiable(at_probes))
+        derived = flags.with_unidentifiable(derived, delta_method.unidentifiable(at_probes))
     derived.attrs.pop("unidentifiable", None)  # names of the rates, which arithmetic may have copied
     return derived.assign_attrs(data=posterior.attrs.get("data", "observed"))
 
@@ -83,7 +83,7 @@ def unidentifiable(result: Result, name: str) -> xr.DataArray:
     """Which cells of a quantity the data cannot determine."""
     if isinstance(result, MaximumLikelihood):
         return inside(result).part("unidentifiable")[name]
-    return marks.unidentifiable_cells(reported(result), name)
+    return flags.unidentifiable_cells(reported(result), name)
 
 
 def _probed(result: Result) -> xr.Dataset | None:
@@ -92,18 +92,18 @@ def _probed(result: Result) -> xr.Dataset | None:
     A fit keeps those points. For bare draws each marked cell is moved on its own, so that whatever depends on
     one is marked, even a product that the data do determine.
     """
-    if not isinstance(result, xr.Dataset) and probes.GROUP in container.groups(result):
-        return container.group(result, probes.GROUP)
+    if not isinstance(result, xr.Dataset) and delta_method.GROUP in container.groups(result):
+        return container.group(result, delta_method.GROUP)
     draws = reported(result)
-    masks = {str(name): marks.unidentifiable_cells(draws, str(name)).values for name in draws}
+    masks = {str(name): flags.unidentifiable_cells(draws, str(name)).values for name in draws}
     if not any(mask.any() for mask in masks.values()):
         return None
-    rng, plain, probed = np.random.default_rng(0), marks.without_unidentifiable(draws), {}
+    rng, plain, probed = np.random.default_rng(0), flags.without_unidentifiable(draws), {}
     for name, mask in masks.items():
         centre = plain[name].mean(SAMPLE_DIMS, keep_attrs=True)
         moved = np.stack([plain[name].std(SAMPLE_DIMS).values > 0, mask, mask])
         directions = moved * centre.values * rng.normal(size=moved.shape)
-        points = probes.around(centre.values, directions)
+        points = delta_method.around(centre.values, directions)
         probed[name] = centre.expand_dims(sample=len(points)).copy(data=points)
     return xr.Dataset(probed)
 
@@ -127,11 +127,11 @@ def _by_delta_method(
     steps = []
     for name, estimate in outside.items():
         errors = np.diag(estimate.se.values.ravel())
-        points = probes.around(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
+        points = delta_method.around(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
         shifted = estimate.mean.expand_dims(sample=len(points)).copy(data=points)
         steps.append(function(result.estimates, **{**means, name: shifted}).broadcast_like(shifted["sample"]))
     slopes = {
-        str(name): np.concatenate([probes.slopes(step[name].transpose(*array.dims).values) for step in steps])
+        str(name): np.concatenate([delta_method.slopes(step[name].transpose(*array.dims).values) for step in steps])
         for name, array in derived.items()
         if steps
     }

@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.errors import some
-from tagmove.results import container, rivalry
+from tagmove.results import container, multimodality
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.criteria import score
-from tagmove.results.marks import is_simulated, marked
+from tagmove.results.flags import cell_names, is_simulated, marked
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import VALUES, Misfit, attrs_of
-from tagmove.results.names import cell_names
 from tagmove.results.summary import convergence_problems, summary, varies
 from tagmove.results.totals import describe
 
@@ -141,7 +140,7 @@ def _dispersion_section(misfit: Misfit) -> Section:
 
 def _search_section(maximum: MaximumLikelihood) -> Section:
     problems = [] if maximum.converged else ["The search did not end at a maximum."]
-    problems += [rivalry.of_maxima(maximum)] if maximum.rivals else []
+    problems += [multimodality.of_maxima(maximum)] if maximum.rivals else []
     return Section(problems, f"{maximum.n_reached} of {maximum.n_starts} starts reached this maximum.")
 
 

@@ -1,15 +1,100 @@
-"""Maximum-likelihood results."""
+"""Maximum-likelihood results: the estimates, with the likelihood around them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.results.marks import is_simulated, marked
-from tagmove.results.names import chosen, flagged
-from tagmove.results.surface import Surface
+from tagmove.results import delta_method
+from tagmove.results.delta_method import Profiles, is_near_bound, is_nearer_upper_bound, scale_of, wald
+from tagmove.results.flags import cell_names, chosen, flagged, is_simulated, marked
+
+BOUNDARY, FIXED, NOT_IDENTIFIABLE = "boundary", "fixed", "not identifiable"
+
+
+class Origin(Protocol):
+    """What tests of a maximum need of its model. A saved maximum keeps the answers."""
+
+    def is_special_case_of(self, other: "Origin") -> bool: ...
+
+    def saturated(self) -> tuple[float, int]: ...
+
+    def predictive_check(self) -> xr.Dataset: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surface:
+    probed: xr.Dataset  # the quantities at the points that `delta_method.assess` takes, along ``sample``
+    curvature: np.ndarray
+    profiles: Profiles | None  # None if no estimate is on a bound
+    near_profiles: Profiles | None = None  # away from every estimate that `is_near_bound`, or from none
+    fingerprint: str  # of the data
+    origin: Origin
+    # How a quantity moves with one standard error of each estimate from another study, along the first axis.
+    outside_slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def assessed(self) -> dict[str, delta_method.Assessment]:
+        found = {}
+        for name, array in self.probed.items():
+            each = delta_method.assess(array.values, self.curvature, array.attrs.get("prior_bounds", ()))
+            if name in self.outside_slopes:
+                each = replace(each, se=np.sqrt(each.se**2 + (self.outside_slopes[str(name)] ** 2).sum(axis=0)))
+            found[str(name)] = each
+        return found
+
+    def part(self, name: str) -> xr.Dataset:
+        """One field of every quantity's assessment, under its labels."""
+        values = {quantity: np.array(getattr(each, name)) for quantity, each in self.assessed.items()}
+        return self.probed.isel(sample=0).copy(data=values)
+
+    def limits(self, name: str, interval: float) -> np.ndarray:
+        """Lower and upper limits, along the first axis: Wald's, or from the profile on or near a bound."""
+        each, scale = self.assessed[name], scale_of(self.probed[name])
+        limits = wald(each.estimate, each.se, scale, interval)
+        if self.near_profiles is not None:
+            is_high = is_nearer_upper_bound(each.estimate, scale)
+            is_far_limit = np.array([is_high, ~is_high]) & is_near_bound(each.estimate, each.se, scale)
+            limits = np.where(is_far_limit, self.near_profiles.limits(name, each.estimate, interval), limits)
+        if self.profiles is not None and np.any(each.boundary):
+            profiled = self.profiles.limits(name, each.estimate, interval)
+            was_moved = np.ptp(profiled, axis=0) > 100 * np.abs(each.estimate - each.nearest_bound)
+            limits = np.where(each.boundary & was_moved, profiled, limits)
+        return limits
+
+    def table(self, names: Sequence[str], interval: float = 0.95) -> pd.DataFrame:
+        tables = []
+        for name in names:
+            each = self.assessed[name]
+            lower, upper = self.limits(name, interval)
+            flags = [each.unidentifiable, each.boundary, each.fixed & (each.se == 0)]
+            columns = {
+                "estimate": np.where(each.unidentifiable, np.nan, each.estimate),
+                "se": each.se,
+                "lower": lower,
+                "upper": upper,
+                "note": np.select(flags, [NOT_IDENTIFIABLE, BOUNDARY, FIXED], ""),
+            }
+            tables.append(pd.DataFrame({key: np.ravel(value) for key, value in columns.items()}, self._cells(name)))
+        return pd.concat(tables).rename_axis(index="parameter")
+
+    def covariance(self, names: Sequence[str]) -> pd.DataFrame:
+        n_outside = max((len(slopes) for slopes in self.outside_slopes.values()), default=0)
+        roots = []
+        for name in names:
+            se = np.ravel(self.assessed[name].se)
+            own = delta_method.standard_steps(self.probed[name].values, self.curvature).reshape(-1, len(se))
+            outside = self.outside_slopes.get(name, np.zeros(n_outside * len(se))).reshape(n_outside, len(se))
+            roots.append(np.where(np.isnan(se), np.nan, np.where(se == 0, 0, np.vstack([own, outside]))))
+        root, cells = np.hstack(roots), [cell for name in names for cell in self._cells(name)]
+        return pd.DataFrame(root.T @ root, cells, cells)
+
+    def _cells(self, name: str) -> list[str]:
+        return cell_names(name, self.probed[name], ("sample",))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -11,11 +11,9 @@ from tagmove.arguments import check_interval
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.results import overdispersion as factors
-from tagmove.results.limits import scale_of, wald
-from tagmove.results.marks import AT_BASELINE, is_simulated, marked
-from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names, chosen
-from tagmove.results.surface import BOUNDARY, FIXED, NOT_IDENTIFIABLE
+from tagmove.results.delta_method import scale_of, wald
+from tagmove.results.flags import AT_BASELINE, cell_names, chosen, is_simulated, marked
+from tagmove.results.maximum import BOUNDARY, FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 
 Maxima = Mapping[str, MaximumLikelihood]
 HELD = "held"  # an attribute of a predicted rate: the covariates that change over time, and are held still in it

@@ -1,15 +1,20 @@
 """Saved fits and maxima: plain netCDF, with a format version."""
 
+import json
 import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import xarray as xr
 
 from tagmove.errors import DataError
+from tagmove.facade import inside
 from tagmove.paths import replacing
-from tagmove.results import container, overdispersion, saved_maxima
+from tagmove.results import container, overdispersion
 from tagmove.results.container import Fit
-from tagmove.results.maximum import MaximumLikelihood
+from tagmove.results.delta_method import Profiles
+from tagmove.results.maximum import MaximumLikelihood, Origin, Surface
 
 # A file states the oldest format that holds it. Format 2 adds maxima, and fits with overdispersion.
 FORMAT_VERSION = 2
@@ -19,7 +24,7 @@ _FORMAT = "tagmove_format"
 def save(fit: Fit | MaximumLikelihood, path: str | os.PathLike[str]) -> None:
     """Write a fit or a maximum to a netCDF file. An existing file is replaced only once the new one is whole."""
     if isinstance(fit, MaximumLikelihood):
-        attrs, groups = {_FORMAT: 2}, saved_maxima.as_groups(fit)
+        attrs, groups = {_FORMAT: 2}, as_groups(fit)
     else:
         groups = container.groups(fit)
         attrs = {**fit.attrs, _FORMAT: 1 if overdispersion.of(fit.attrs) == 1 else 2}
@@ -43,4 +48,86 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise DataError(f"{path} was not written by tm.save. Open it with arviz.from_netcdf instead.")
     if datasets is None:
         raise DataError(f"{path} has format {version}, and this tagmove reads up to {FORMAT_VERSION}. Upgrade tagmove.")
-    return saved_maxima.from_groups(datasets) if saved_maxima.FIRST in datasets else container.assemble(datasets, attrs)
+    return from_groups(datasets) if FIRST in datasets else container.assemble(datasets, attrs)
+
+
+FIRST = "maximum_0"  # its rivals follow
+_FACTS = [field.name for field in fields(MaximumLikelihood) if field.name not in ("rivals", "_inside")]
+
+
+@dataclass(frozen=True)
+class SavedOrigin:
+    saturated_fit: list[float] | str  # or why there is none
+    checked: xr.Dataset
+
+    def is_special_case_of(self, other: Origin) -> bool:
+        raise DataError("A saved maximum cannot tell whether models are nested. Maximize again, or use tm.compare.")
+
+    def saturated(self) -> tuple[float, int]:
+        if isinstance(self.saturated_fit, str):
+            raise DataError(self.saturated_fit)
+        return self.saturated_fit[0], int(self.saturated_fit[1])
+
+    def predictive_check(self) -> xr.Dataset:
+        return self.checked
+
+
+def as_groups(best: MaximumLikelihood) -> dict[str, xr.Dataset]:
+    groups = {}
+    for number, maximum in enumerate((best, *best.rivals)):
+        surface, name = inside(maximum), f"maximum_{number}"
+        facts = {fact: getattr(maximum, fact) for fact in _FACTS}
+        attrs = {
+            "facts": json.dumps(facts),
+            "saturated": _saturated(surface.origin),
+            "fingerprint": surface.fingerprint,
+        }
+        groups[name] = xr.Dataset({"curvature": ("axis", surface.curvature)}, attrs=attrs)
+        groups[f"{name}_probed"] = _storable(surface.probed)
+        groups[f"{name}_check"] = surface.origin.predictive_check()
+        groups[f"{name}_outside"] = xr.Dataset(
+            {key: (surface.probed[key].dims, slopes) for key, slopes in surface.outside_slopes.items()}
+        )
+        for prefix, profiles in {"": surface.profiles, "near_": surface.near_profiles}.items():
+            if profiles:
+                groups[name][f"{prefix}path"] = (f"{prefix}point", profiles.path)
+                groups[name][f"{prefix}deviance"] = (f"{prefix}point", profiles.deviance)
+                groups[f"{name}_{prefix}profiles"] = profiles.values
+    return groups
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> MaximumLikelihood:
+    found: list[MaximumLikelihood] = []
+    while (name := f"maximum_{len(found)}") in groups:
+        own = groups[name]
+        surface = Surface(
+            probed=groups[f"{name}_probed"],
+            curvature=own["curvature"].values,
+            profiles=_profiles(groups, name, ""),
+            near_profiles=_profiles(groups, name, "near_"),
+            fingerprint=own.attrs["fingerprint"],
+            origin=SavedOrigin(json.loads(own.attrs["saturated"]), groups[f"{name}_check"]),
+            outside_slopes={str(key): array.values for key, array in groups[f"{name}_outside"].items()},
+        )
+        found.append(MaximumLikelihood(**json.loads(own.attrs["facts"]), _inside=surface))
+    return replace(found[0], rivals=tuple(found[1:]))
+
+
+def _profiles(groups: Mapping[str, xr.Dataset], name: str, prefix: str) -> Profiles | None:
+    own = groups[name]
+    if f"{prefix}path" not in own:
+        return None
+    return Profiles(groups[f"{name}_{prefix}profiles"], own[f"{prefix}path"].values, own[f"{prefix}deviance"].values)
+
+
+def _saturated(origin: Origin) -> str:
+    try:
+        return json.dumps([float(value) for value in origin.saturated()])
+    except DataError as error:
+        return json.dumps(str(error))
+
+
+def _storable(quantities: xr.Dataset) -> xr.Dataset:
+    if slashed := [name for name in quantities.variables if "/" in str(name)]:
+        raise DataError(f"A file cannot hold a class called {slashed[0]!r}. Rename it, without a slash.")
+    return quantities

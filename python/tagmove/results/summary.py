@@ -12,10 +12,8 @@ from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container, convergence
 from tagmove.results.container import SAMPLE_DIMS, Fit
-from tagmove.results.marks import is_simulated, marked, unidentifiable_cells
-from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names, chosen
-from tagmove.results.surface import FIXED, NOT_IDENTIFIABLE
+from tagmove.results.flags import cell_names, chosen, is_simulated, marked, unidentifiable_cells
+from tagmove.results.maximum import FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 
 R_HAT_LIMIT = 1.01
 ESS_PER_CHAIN = 100

@@ -6,7 +6,7 @@ import pandas as pd
 
 from tagmove.data.returns import TagReturns
 from tagmove.datasets import simulated_menhaden
-from tagmove.models.spatial_brownie import SpatialBrownie
+from tagmove.models.spatial_brownie.model import SpatialBrownie
 from tagmove.studies.scenario import Scenario
 from tagmove.tables.grids import Grid
 

@@ -11,12 +11,12 @@ import xarray as xr
 from tagmove import engines
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import muted
-from tagmove.inference import mode, sampling, search
+from tagmove.inference import optimize, sampling
 from tagmove.inference.target import Target
-from tagmove.results import probes
+from tagmove.results import delta_method
 from tagmove.results.container import SAMPLE_DIMS, group
-from tagmove.results.limits import scale_of, wald
-from tagmove.results.names import cell_names
+from tagmove.results.delta_method import scale_of, wald
+from tagmove.results.flags import cell_names
 from tagmove.results.summary import convergence_problems
 from tagmove.studies.scenario import Plan
 
@@ -86,17 +86,17 @@ def replicate(plan: Plan, name: str, number: int, settings: Settings) -> Outcome
 def _by_mode(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
     """The estimate and its limits along ``sample``, from the normal approximation at the posterior mode."""
     density, spread = engines.start(target.problem, settings.engine), target.spread
-    top = mode.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
+    top = optimize.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
     if not top.converged:
-        top = mode.refine(density, search.explore(density, spread, top.point, 8, rng).points[0])
+        top = optimize.refine(density, optimize.explore(density, spread, top.point, 8, rng).points[0])
     variances = 1 / np.maximum(top.curvature, 1e-9)
 
     def limits(array: xr.DataArray) -> xr.DataArray:
-        centre, se = array.values[0], np.sqrt(np.tensordot(variances, probes.slopes(array.values) ** 2, axes=1))
+        centre, se = array.values[0], np.sqrt(np.tensordot(variances, delta_method.slopes(array.values) ** 2, axes=1))
         ends = wald(centre, np.where(se > 1e-9 * np.abs(centre), se, 0), scale_of(array), settings.interval)
         return array[:3].copy(data=np.array([centre, *ends]))
 
-    values = target.at(density, probes.around(top.point, top.axes.T))
+    values = target.at(density, delta_method.around(top.point, top.axes.T))
     return values.map(limits), [] if top.converged else ["The search did not end at a maximum."]
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from tagmove.errors import DataError
-from tagmove.results.marks import SIMULATED, marked
+from tagmove.results.flags import SIMULATED, marked
 from tagmove.studies.replicate import COLUMNS, RANKS, Outcome
 
 _STATUSES = ("ok", "unconverged", "failed")

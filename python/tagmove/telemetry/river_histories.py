@@ -9,8 +9,8 @@ from tagmove.data.histories import Histories
 from tagmove.errors import is_many, warn
 from tagmove.telemetry import losses
 from tagmove.telemetry.calendar import NEVER
-from tagmove.telemetry.course import Course
 from tagmove.telemetry.network import OUTER
+from tagmove.telemetry.river_layout import Course
 from tagmove.telemetry.screening import Screened
 
 RELEASE = "release"

@@ -14,10 +14,10 @@ from tagmove.facade import Facade, inside, wrapped
 from tagmove.tables.dates import Duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label
-from tagmove.telemetry import descent, losses, river_histories, screening
-from tagmove.telemetry.course import Course, Distances, Order, check_order_is_used, reach_lengths, read_course
+from tagmove.telemetry import false_detections, losses, river_histories, screening
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, read_network
 from tagmove.telemetry.river_histories import RELEASE
+from tagmove.telemetry.river_layout import Course, Distances, Order, check_order_is_used, reach_lengths, read_course
 from tagmove.telemetry.screening import Screened
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
@@ -175,7 +175,7 @@ def _keep_first_descents(
     fate[(fate == 0) & (place < 0)] = _CODE["array not in the order"]
 
     rows = np.flatnonzero(fate == 0)
-    pings = descent.judge(animal[rows], place[rows], time[rows], first, screened.pings(rows))
+    pings = false_detections.judge(animal[rows], place[rows], time[rows], first, screened.pings(rows))
     fate[rows[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
     fate[(fate == 0) & (place < first[animal])] = _CODE["not below the release site"]
     doubtful = rows[pings["isolated"]]
@@ -183,7 +183,7 @@ def _keep_first_descents(
     rows = np.flatnonzero(fate == 0)
     if not len(rows):
         raise DataError("No fish was heard below its release site. List the arrays in order= as the fish meet them.")
-    is_back = descent.on_the_way_back(animal[rows], place[rows], time[rows])
+    is_back = false_detections.on_the_way_back(animal[rows], place[rows], time[rows])
     fate[rows[is_back]] = _CODE["on the way back upstream"]
     only_coming_back = pd.Series(is_back).groupby([place[rows], animal[rows]]).all().groupby(level=0)
     for at, flags in only_coming_back:

@@ -17,7 +17,7 @@ from tagmove.inference.definition import Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
-from tagmove.models import cohorts, defaults, pooling
+from tagmove.models import cohorts, defaults
 from tagmove.models.age_structured import notes, parameters
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.options import Options
@@ -39,7 +39,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
         key = options.age_length_key
         given = in_length_classes(cohorts.check_returns(data), key)
         structure = Structure.of(given, options)
-        self._pooling = pooling.announce(given, options.classes_used)
+        self._pooling = cohorts.announce(given, options.classes_used)
 
         reason = "they fall where reporting is 0, or no fish of their cohort is selected"
         possible = Simulator(structure, given).possible()

@@ -11,8 +11,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.facade import wrapped
 from tagmove.models import cohorts
 from tagmove.models.age_structured.definition import AgeDefinition
-from tagmove.models.age_structured.options import PERCH_F, PERCH_M, Options
-from tagmove.models.age_structured.variants import VARIANTS
+from tagmove.models.age_structured.options import PERCH_F, PERCH_M, VARIANTS, Options
 from tagmove.models.model import Model
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare

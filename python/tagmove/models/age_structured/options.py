@@ -1,15 +1,41 @@
-"""The arguments of `AgeStructured`, as the user gave them."""
+"""The arguments of `AgeStructured`, and the paper's seven ways for movement to vary."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from tagmove.arguments import check_choice, number
 from tagmove.data.keys import AgeLengthKey
 from tagmove.errors import DataError
 from tagmove.models import defaults
-from tagmove.models.age_structured.variants import VARIANTS
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import Grid
+
+
+@dataclass(frozen=True)
+class Variant:
+    description: str
+    dims: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()  # of random effects, outermost first
+    first_year: bool = False
+
+    def matrix_index(self, times: int, ages: int) -> np.ndarray:
+        """The matrix, from 0, of each year and age."""
+        shape = times if "time" in self.dims else 1, ages if "age" in self.dims else 1
+        return np.broadcast_to(np.arange(shape[0] * shape[1]).reshape(shape), (times, ages))
+
+
+VARIANTS = {
+    "C": Variant("constant"),
+    "YF": Variant("fixed effects by year", ("time",)),
+    "YR": Variant("random effects by year", ("time",), ("time",)),
+    "AF": Variant("fixed effects by age", ("age",)),
+    "AR": Variant("random effects by age", ("age",), ("age",)),
+    "AY": Variant("random effects by age and year", ("time", "age"), ("age", "time")),
+    "AYc": Variant("AY, with less movement in the year of release", ("time", "age"), ("age", "time"), True),
+}
+
 
 LIMBS = {"logistic": 1, "dome": 2}
 PERCH_F = defaults.Bounds((0, 1))

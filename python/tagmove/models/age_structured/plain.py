@@ -2,7 +2,7 @@
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.inference.plain import Plain, Variable, refuse_other_options
-from tagmove.models import cohorts, plain_cohorts
+from tagmove.models import cohorts
 from tagmove.models.age_structured.options import Options
 from tagmove.models.age_structured.structure import Structure
 
@@ -19,7 +19,7 @@ def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plai
     ageing, bounds = structure.ageing, structure.bounds
     return Plain(
         data={
-            **plain_cohorts.data(returns),
+            **cohorts.data(returns),
             "tag_survival": structure.tag_survival.at_release(returns),
             "reporting": structure.reporting.values,
             "first_age": ageing.ages[0],
@@ -33,9 +33,9 @@ def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plai
             "fixed_selectivity": structure.fixed_selectivity,
             "bounds": [bounds.fishing, bounds.natural, bounds.inflection, bounds.slope, bounds.variance],
         },
-        observations=plain_cohorts.OBSERVATIONS,
+        observations=cohorts.OBSERVATIONS,
         variables=_variables(structure),
-        entry=plain_cohorts.fate_entries(returns, cohorts.fates(returns)),
+        entry=cohorts.fate_entries(returns, cohorts.fates(returns)),
         positions={**cohorts.labels(returns), "ages": ageing.ages, "length_classes": ageing.classes},
     )
 

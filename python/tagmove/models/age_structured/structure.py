@@ -8,8 +8,7 @@ from tagmove import arguments
 from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError
 from tagmove.models.age_structured.ages import Ageing, read_ageing
-from tagmove.models.age_structured.options import LIMBS, Options
-from tagmove.models.age_structured.variants import VARIANTS, Variant
+from tagmove.models.age_structured.options import LIMBS, VARIANTS, Options, Variant
 from tagmove.models.inputs import Input, read_input
 from tagmove.tables.grids import Axes, rate_array
 from tagmove.tables.times import as_period

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove.errors import DataError, is_many, some, warn
-from tagmove.models.arnason_schwarz import chain
+from tagmove.models.arnason_schwarz import hmm
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.derived import batches, checked
 from tagmove.models.arnason_schwarz.structure import Structure
@@ -84,7 +84,7 @@ def _estimate(structure: Structure, rates: xr.Dataset) -> _Estimate:
     regime, size = tracks.regimes[row, step], hidden.n_living
     certain = 1.0 * (tracks.codes[row, step + 1, None] == np.arange(size))
     cells = (step[:, None] * size + np.arange(size)).ravel()
-    viable = chain.viable_states(tracks, structure.interior) if hidden.uncertain else None
+    viable = hmm.viable_states(tracks, structure.interior) if hidden.uncertain else None
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(cells, (counts[row, None] * values).ravel(), tracks.regimes.shape[1] * size).reshape(
@@ -93,7 +93,7 @@ def _estimate(structure: Structure, rates: xr.Dataset) -> _Estimate:
 
     sums = []
     for steps in (steps for batch in batches(structure, rates) for steps in batch.each()):
-        share = certain if viable is None else chain.smooth(tracks, steps, viable)[step + 1, row, :size]
+        share = certain if viable is None else hmm.smooth(tracks, steps, viable)[step + 1, row, :size]
         detection = np.where(share > 0, steps.detection[regime, :size], 1)
         detection = np.where(detection > 0, detection, np.nan)  # released where nobody could be caught
         missed = share * (1 - detection) / detection

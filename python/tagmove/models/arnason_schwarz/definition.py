@@ -17,15 +17,15 @@ from tagmove.inference.definition import Approximation
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
-from tagmove.models.arnason_schwarz import initial, m_array, notes, simulator
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks, first_impossible
+from tagmove.models.arnason_schwarz import cells, initial, notes, simulator
+from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
+from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, first_impossible
+from tagmove.models.arnason_schwarz.interpolation import Interpolated, interpolations
 from tagmove.models.arnason_schwarz.nesting import is_nested
-from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.outcomes import history_outcomes, impossible_table, saturated
-from tagmove.models.arnason_schwarz.paths import chosen_path, quicker_paths
+from tagmove.models.arnason_schwarz.options import Options, States
+from tagmove.models.arnason_schwarz.outcomes import Path, history_outcomes, impossible_table, saturated
 from tagmove.models.arnason_schwarz.plain import plain_form
-from tagmove.models.arnason_schwarz.pooled import Pooled
-from tagmove.models.arnason_schwarz.states import States
+from tagmove.models.arnason_schwarz.pooled import Pooled, regime_work
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.models.impossible import settle_impossible
 from tagmove.models.rate_blocks import (
@@ -42,7 +42,7 @@ from tagmove.models.specified import EARLIER_RELEASES, Specified
 from tagmove.rates.parameters import parameters_of
 from tagmove.rates.rate import Rate
 from tagmove.rates.values import RateValues, needed_names, reported_names
-from tagmove.results.names import cell_names
+from tagmove.results.flags import cell_names
 from tagmove.results.rate_sets import Rates, named_rates
 
 _WHY_IMPOSSIBLE = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
@@ -177,7 +177,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         return wrapped(Histories, simulator.simulate(self.structure, self.steps_at(rates), rng))
 
     def cells(self) -> Cells:
-        return m_array.cells(self.structure, self.steps_at)
+        return cells.cells(self.structure, self.steps_at)
 
     def saturated(self) -> tuple[float, int]:
         return saturated(self.structure)
@@ -225,3 +225,32 @@ class _FirstRelease(MultistateDefinition):
     """The model that the same call gave in release 0.1.0, for the fits and study folders that it saved."""
 
     first_release = True
+
+
+# Up to this much work the pooled program loads in about a second. It is then kept, since the study folders and
+# exports of release 0.1.0 hold its data.
+_CHEAP = 100_000
+
+
+def chosen_path(structure: Structure) -> Path:
+    if not structure.can_pool:
+        return ExactPass(structure)
+    pooled_work = _pooled_work(structure)
+    if pooled_work <= _CHEAP or pooled_work <= count_cells(structure):
+        return Pooled(structure)
+    return ExactPass(structure)
+
+
+def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
+    """Approximations, which inference uses only as far as the exact likelihood bears them out."""
+    pooled_work = _pooled_work(structure)
+    # An age that advances takes the name of its covariate.
+    hides_covariate = any(name in structure.encounters.covariates for name in structure.worked_out)
+    if structure.can_pool and pooled_work > _CHEAP and not hides_covariate:
+        yield from interpolations(structure, min(pooled_work, count_cells(structure)))
+
+
+def _pooled_work(structure: Structure) -> float:
+    tracks = structure.tracks
+    n_regimes = np.count_nonzero(np.bincount(tracks.regimes[tracks.followed]))
+    return regime_work(structure, int(n_regimes))

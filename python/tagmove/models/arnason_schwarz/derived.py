@@ -8,7 +8,7 @@ import xarray as xr
 
 from tagmove.arguments import whole
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz import chain, initial
+from tagmove.models.arnason_schwarz import hmm, initial
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.prediction import predictor
@@ -17,7 +17,7 @@ from tagmove.rates.grid import shape_of
 from tagmove.rates.variables import combine
 from tagmove.results.container import group
 from tagmove.results.derive import Derived, derive
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
 from tagmove.tables.grids import Axes, labelled
@@ -39,15 +39,15 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
         steps for batch in batches(structure, rates, whole("draws", draws, 1, 10**7)) for steps in batch.each()
     ]
     tracks, every_draw = model.with_evidence(every_draw, rates)
-    if (chain.first_impossible(tracks, every_draw[0]) >= 0).any():
+    if (hmm.first_impossible(tracks, every_draw[0]) >= 0).any():
         raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
 
     distinct, same = tracks.distinct()
     n_rows, parts = len(distinct.first), []
     for rows in np.array_split(np.arange(n_rows), n_rows * prod(shape_of(each_animal)) // _AT_ONCE + 1):
         some = distinct.take(rows)
-        viable = chain.viable_states(some, every_draw[0])
-        parts.append(sum(chain.smooth(some, steps, viable) for steps in every_draw) / len(every_draw))
+        viable = hmm.viable_states(some, every_draw[0])
+        parts.append(sum(hmm.smooth(some, steps, viable) for steps in every_draw) / len(every_draw))
     values = structure.hidden.reported(np.concatenate(parts, axis=1)).swapaxes(0, 1)[same]
     values[~values.any(axis=2)] = np.nan
     return labelled(values, axes).rename("state_probability").assign_attrs(data=data_kind(model.simulated))
@@ -61,7 +61,7 @@ def occupancy(model: MultistateDefinition, result: Result) -> Derived:
 
     def project(rates: xr.Dataset) -> xr.Dataset:
         parts = [
-            chain.occupancy(released, counts, structure.timelines, structure.after_sighting, steps)
+            hmm.occupancy(released, counts, structure.timelines, structure.after_sighting, steps)
             for steps in batches(structure, rates)
         ]
         return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
@@ -86,7 +86,7 @@ def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | Maximum
     return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 
-def batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[chain.Steps]:
+def batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[hmm.Steps]:
     """The steps at each set of labelled rates, or at ``most`` of them, a batch at a time."""
     squares = initial.as_squares(rates)
     values = {name: flat_values(design, squares) for name, design in structure.designs.items()}

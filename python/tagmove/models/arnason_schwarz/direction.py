@@ -27,11 +27,10 @@ from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.definition import Approximation
 from tagmove.models.arnason_schwarz import pooled
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks, first_impossible
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
+from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, first_impossible
 from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.outcomes import canonical_rows, history_outcomes
-from tagmove.models.arnason_schwarz.planned import Planned
+from tagmove.models.arnason_schwarz.outcomes import Planned, canonical_rows, history_outcomes
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.rates.variables import combine
 from tagmove.results.maximum import MaximumLikelihood

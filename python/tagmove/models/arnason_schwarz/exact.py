@@ -8,8 +8,8 @@ from scipy import sparse
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import simulator
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks, reachable_states, viable_states
-from tagmove.models.arnason_schwarz.planned import Planned
+from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, reachable_states, viable_states
+from tagmove.models.arnason_schwarz.outcomes import Planned
 from tagmove.models.arnason_schwarz.structure import Structure, Values
 from tagmove.rates.parameters import parameters_of
 

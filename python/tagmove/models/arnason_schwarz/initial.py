@@ -15,7 +15,7 @@ import xarray as xr
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
 from tagmove.rates.design import RateDesign
-from tagmove.rates.kinds import Shares
+from tagmove.rates.links import Shares
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import RateSpec
 from tagmove.results.rate_sets import RateValue

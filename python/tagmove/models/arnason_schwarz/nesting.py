@@ -4,7 +4,7 @@ import numpy as np
 
 from tagmove.models.arnason_schwarz.outcomes import canonical_rows
 from tagmove.models.arnason_schwarz.structure import Structure
-from tagmove.rates.nesting import spans
+from tagmove.rates.design import spans
 from tagmove.rates.variables import combine
 
 

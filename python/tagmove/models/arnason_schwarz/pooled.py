@@ -1,15 +1,16 @@
-"""The data block of ``stan/arnason_schwarz.stan``, for the observed gaps or for others."""
+"""The data block of ``stan/arnason_schwarz.stan``: gaps between sightings, as shared matrix products."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
-from tagmove.models.arnason_schwarz.chain import Steps, onward_from
-from tagmove.models.arnason_schwarz.plan import SAFE_STEPS, plan_gaps
-from tagmove.models.arnason_schwarz.planned import Planned
+from tagmove.errors import DataError
+from tagmove.models.arnason_schwarz.hmm import Steps, onward_from
+from tagmove.models.arnason_schwarz.outcomes import Planned
 from tagmove.models.arnason_schwarz.structure import RELEASE, Structure, Values
 from tagmove.rates.parameters import Arrays, parameters_of
 from tagmove.rates.variables import combine
@@ -116,3 +117,153 @@ def _distinct(gaps: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     which, first = combine(keys.T, (len(gaps),))
     order = np.lexsort(keys[first].T[::-1])
     return gaps.iloc[first[order]], np.argsort(order)[which]
+
+
+# A product over this many steps stays above 1e-300 while each step keeps half a percent of it.
+SAFE_STEPS = 128
+MAX_WORK = 50_000_000  # multiplications in one evaluation
+_IDENTITY = 0
+
+
+class _Numbering(dict[tuple[int, ...], int]):
+    """Numbers things in order of first request."""
+
+    def __missing__(self, key: tuple[int, ...]) -> int:
+        self[key] = len(self)
+        return self[key]
+
+    def columns(self, width: int) -> np.ndarray:
+        return np.array(list(self), int).reshape(-1, width).T
+
+
+class _Stretches:
+    """Products of steps. Equal products get one number, and are split so that they share factors."""
+
+    def __init__(self, timelines: np.ndarray, n_regimes: int) -> None:
+        self._timelines, self._first = timelines, 1 + n_regimes
+        changes = np.diff(timelines, axis=1, prepend=timelines[:, :1]) != 0
+        self._run = np.cumsum(changes, axis=1)
+        self.factors = _Numbering()
+        self.over, self._power = cache(self._over), cache(self._repeated)
+
+    def split(self, profile: int, start: int, stop: int) -> int:
+        """Where to cut some steps in two: the roundest-numbered change of regime, or else their end."""
+        if start == stop or (low := int(self._run[profile, start])) == (high := int(self._run[profile, stop - 1])):
+            return stop
+        shift = (low ^ high).bit_length() - 1
+        return int(np.searchsorted(self._run[profile], high >> shift << shift))
+
+    def _over(self, profile: int, start: int, stop: int) -> int:
+        if start == stop:
+            return _IDENTITY
+        middle = self.split(profile, start, stop)
+        if middle == stop:
+            return self._power(int(self._timelines[profile, start]), stop - start)
+        return self._first + self.factors[self.over(profile, start, middle), self.over(profile, middle, stop)]
+
+    def _repeated(self, regime: int, steps: int) -> int:
+        if steps == 1:
+            return 1 + regime
+        half = 1 << ((steps - 1).bit_length() - 1)
+        return self._first + self.factors[self._power(regime, half), self._power(regime, steps - half)]
+
+    def in_rounds(self) -> tuple[np.ndarray, Arrays]:
+        """Each stretch's number in Stan, where a product comes in a later round than its factors."""
+        left, right = self.factors.columns(2)
+        depth = [0] * self._first
+        for a, b in zip(left, right, strict=True):
+            depth.append(1 + max(depth[a], depth[b]))
+        order = np.argsort(depth, kind="stable")
+        number, products = np.argsort(order) + 1, order[self._first :] - self._first
+        return number, {
+            "n_products": len(left),
+            "left_stretch": number[left[products]],
+            "right_stretch": number[right[products]],
+            "n_rounds": max(depth),
+            "round_end": np.cumsum(np.bincount(depth)) - self._first,
+        }
+
+
+def plan_gaps(
+    gaps: pd.DataFrame, timelines: np.ndarray, missed: np.ndarray, seen: np.ndarray, safe_steps: int = SAFE_STEPS
+) -> tuple[np.ndarray, Arrays]:
+    """Each gap's position in ``log_probability``, and the Stan data that compute it.
+
+    ``gaps`` has ``profile, start, from, stop, to``, and ``timelines[profile, step]`` is a regime.
+    ``missed`` and ``seen`` say which (regime, from, to) steps are possible; the last state is death.
+    """
+    n_regimes, size = len(missed), missed.shape[1] - 1
+    hidden = np.flatnonzero(missed.any(axis=(0, 1)))
+    stretches, heads, tails = _Stretches(timelines, n_regimes), _Numbering(), _Numbering()
+    short, ordinary, long = _Numbering(), _Numbering(), _Numbering()
+    piece, places = max(safe_steps // 4, 1), []
+    for profile, start, origin, stop, to in gaps[["profile", "start", "from", "stop", "to"]].to_numpy().tolist():
+        to = size if to == MISSED else to
+        entry = int(timelines[profile, start]) * size + origin
+        way_out = int(timelines[profile, stop - 1]) * (size + 1) + to
+        if stop - start == 1:
+            places.append((0, short[entry, to]))
+        elif stop - start <= max(safe_steps, 2):
+            middle = stretches.split(profile, start + 1, stop - 1)
+            before, after = stretches.over(profile, start + 1, middle), stretches.over(profile, middle, stop - 1)
+            head = entry if before == _IDENTITY else n_regimes * size + heads[entry, before]
+            tail = way_out if after == _IDENTITY else n_regimes * (size + 1) + tails[after, way_out]
+            places.append((1, ordinary[head, tail]))
+        else:
+            cuts = range(start + 1, stop - 1, piece)
+            places.append(
+                (2, long[entry, way_out, *(stretches.over(profile, a, min(a + piece, stop - 1)) for a in cuts)])
+            )
+    work = len(hidden) ** 2 * (len(hidden) * len(stretches.factors) + len(heads) + len(tails) + sum(map(len, long)))
+    if work + 10 * n_regimes * size**2 > MAX_WORK:
+        raise DataError(
+            "The model has too many states, steps and kinds of animal to compute. Let its rates vary by less."
+        )
+
+    number, data = stretches.in_rounds()
+    (head_entry, head_stretch), (tail_stretch, tail_exit) = heads.columns(2), tails.columns(2)
+    width = max(map(len, long), default=2)
+    padded = np.array([key + (_IDENTITY,) * (width - len(key)) for key in long], int).reshape(-1, width).T
+    data |= {
+        "n_hidden": len(hidden),
+        "hidden": hidden + 1,
+        "n_heads": len(heads),
+        "head_entry": head_entry + 1,
+        "head_stretch": number[head_stretch],
+        "n_tails": len(tails),
+        "tail_stretch": number[tail_stretch],
+        "tail_exit": tail_exit + 1,
+        "n_short": len(short),
+        **dict(zip(("short_entry", "short_to"), short.columns(2) + 1, strict=True)),
+        "n_gaps": len(ordinary),
+        **dict(zip(("gap_head", "gap_tail"), ordinary.columns(2) + 1, strict=True)),
+        "n_long": len(long),
+        "n_pieces": width - 2,
+        "long_entry": padded[0] + 1,
+        "long_exit": padded[1] + 1,
+        "long_stretch": number[padded[2:]].ravel(),
+        "long_mask": _masks(padded[1], padded[2:], stretches, missed, seen, hidden),
+    }
+    kind, position = np.array(places).T
+    return np.array([0, len(short), len(short) + len(ordinary)])[kind] + position, data
+
+
+def _masks(
+    exits: np.ndarray,
+    pieces: np.ndarray,
+    stretches: _Stretches,
+    missed: np.ndarray,
+    seen: np.ndarray,
+    hidden: np.ndarray,
+) -> np.ndarray:
+    """After each piece of each long gap, the hidden states from which the rest of it is possible."""
+    if not len(exits):
+        return np.zeros(0)
+    possible = [np.eye(len(hidden), dtype=bool), *missed[:, hidden][:, :, hidden]]
+    for left, right in stretches.factors.columns(2).T:
+        possible.append(possible[left] @ possible[right])
+    ways_out = np.concatenate([seen[:, hidden, :-1], missed[:, hidden].any(axis=2, keepdims=True)], axis=2)
+    table, masks = np.array(possible), [ways_out.swapaxes(1, 2).reshape(-1, len(hidden))[exits]]
+    for stretch in pieces[:0:-1]:
+        masks.append((table[stretch] & masks[-1][:, None]).any(axis=2))
+    return np.ravel(masks[::-1]).astype(float)

@@ -9,9 +9,8 @@ import numpy as np
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import initial
-from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.states import States
-from tagmove.rates.kinds import Probability, Shares
+from tagmove.models.arnason_schwarz.options import Options, States
+from tagmove.rates.links import Probability, Shares
 from tagmove.rates.spec import RateSpec
 
 

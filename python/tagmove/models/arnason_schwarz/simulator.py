@@ -6,7 +6,7 @@ import numpy as np
 
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks
+from tagmove.models.arnason_schwarz.hmm import Steps, Tracks
 from tagmove.models.arnason_schwarz.structure import Structure
 from tagmove.models.histories import unsampled_steps
 from tagmove.rates.variables import combine

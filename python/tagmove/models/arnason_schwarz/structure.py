@@ -11,12 +11,10 @@ import pandas as pd
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import initial
-from tagmove.models.arnason_schwarz.chain import Steps, Tracks
-from tagmove.models.arnason_schwarz.hidden import Hidden
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.hmm import Hidden, Steps, Tracks
+from tagmove.models.arnason_schwarz.options import Options, States
 from tagmove.models.arnason_schwarz.profiles import Profiles, known_names, worked_out
 from tagmove.models.arnason_schwarz.roles import Timing, roles, with_dims
-from tagmove.models.arnason_schwarz.states import States
 from tagmove.models.histories import unsampled_steps
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import StatedRate

@@ -7,7 +7,3 @@ regime    a distinct step: a context for each hazard and region, a length, and t
 node      a distinct run of steps from the start of a gap
 cell      a way for a gap to end: after some steps, with some sign, in some region
 """
-
-from tagmove.models.instantaneous.model import InstantaneousRates
-
-__all__ = ["InstantaneousRates"]

@@ -7,8 +7,7 @@ import pandas as pd
 
 from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
 from tagmove.inference.predictive import Cells
-from tagmove.models.instantaneous.chances import cell_chances
-from tagmove.models.instantaneous.likelihood import Terms
+from tagmove.models.instantaneous.likelihood import Terms, cell_chances
 from tagmove.models.instantaneous.sources import Sign
 from tagmove.models.instantaneous.structure import Structure
 from tagmove.models.instantaneous.tracks import checked_steps

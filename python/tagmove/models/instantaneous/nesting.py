@@ -5,7 +5,7 @@ import numpy as np
 from tagmove.data.cohorts import Cohorts
 from tagmove.models.instantaneous.sources import Source
 from tagmove.models.instantaneous.structure import Structure
-from tagmove.rates.nesting import spans
+from tagmove.rates.design import spans
 from tagmove.rates.variables import combine
 
 

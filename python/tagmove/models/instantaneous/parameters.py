@@ -9,7 +9,7 @@ from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.models.instantaneous.structure import Structure, Values
 from tagmove.models.rate_blocks import baseline_block, effect_block, random_blocks
 from tagmove.rates.parameters import Arrays, Parameters, parameters_of
-from tagmove.results.names import cell_names
+from tagmove.results.flags import cell_names
 
 _FIXED = 1  # the slot of a context that takes no parameter
 

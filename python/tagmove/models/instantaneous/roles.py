@@ -8,7 +8,7 @@ import numpy as np
 
 from tagmove.models.instantaneous.calendar import Calendar
 from tagmove.models.instantaneous.options import Options
-from tagmove.rates.kinds import Hazard, Kind, Probability, Shares
+from tagmove.rates.links import Hazard, Kind, Probability, Shares
 from tagmove.rates.rate import Rate, has_default_by
 from tagmove.rates.spec import RateSpec, StatedRate
 from tagmove.tables.covariates import Doubt

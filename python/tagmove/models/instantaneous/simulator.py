@@ -8,7 +8,7 @@ import pandas as pd
 from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
-from tagmove.models.instantaneous.chances import Steps, cell_chances
+from tagmove.models.instantaneous.likelihood import Steps, cell_chances
 from tagmove.models.instantaneous.sources import FATES, last_chance
 from tagmove.models.instantaneous.structure import Structure
 from tagmove.models.instantaneous.tracks import Tracks

@@ -19,7 +19,7 @@ from tagmove.models.instantaneous.sources import fate_codes, shared_regions, sou
 from tagmove.models.rate_blocks import MANY_CELLS
 from tagmove.rates.design import RateDesign
 from tagmove.rates.grid import shape_of
-from tagmove.rates.kinds import Hazard, Probability
+from tagmove.rates.links import Hazard, Probability
 from tagmove.rates.values import RateValues
 from tagmove.rates.variables import combine
 from tagmove.tables.grids import read_grid, spread

@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.inference.blocks import Quantities
-from tagmove.models.instantaneous.chances import continuous_step
 from tagmove.models.instantaneous.kinds import timed_names
+from tagmove.models.instantaneous.likelihood import continuous_step
 from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.rate_draws import flat_values
-from tagmove.models.yearly import survival_and_exploitation
 from tagmove.rates.design import RateDesign
 from tagmove.rates.variables import Variable
-from tagmove.results.marks import AT_BASELINE
+from tagmove.results.flags import AT_BASELINE
 from tagmove.tables.grids import Axes, sampled
 
 NAMES = ("fishing_mortality", "total_mortality", "yearly_survival", "exploitation", "movement")

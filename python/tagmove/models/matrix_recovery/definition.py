@@ -19,7 +19,7 @@ from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior, Draws
-from tagmove.models import cohort_process, cohorts, pooling
+from tagmove.models import cohorts, projection
 from tagmove.models.matrix_recovery.plain import plain_form
 from tagmove.models.matrix_recovery.routes import Routes
 from tagmove.models.movement import Moves, log_odds, n_logits, row_logits, row_slots
@@ -93,7 +93,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
     def __init__(self, data: TagReturns, options: Options) -> None:
         super().__init__(data, options)
         given = cohorts.check_returns(data)
-        self._notes = pooling.announce(given)
+        self._notes = cohorts.announce(given)
         reason = "with diagonal recovery, no fish is recovered outside its region in the step of its release"
         self.routes = routes = Routes.of(given.regions, options.moves, options.must_leave, options.recovery)
         if routes.is_restricted:
@@ -244,10 +244,10 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         """Which (cohort, time, region) can hold a recovery."""
         n_times = len(returns.times)
         transition = np.tile(self.routes.transition, (n_times - 1, 1, 1))
-        return cohort_process.cell_probabilities(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
+        return projection.cell_probabilities(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
 
     def chances(self, rates: Rates) -> np.ndarray:
-        return cohort_process.cell_probabilities(self.returns, *self.read(rates))
+        return projection.cell_probabilities(self.returns, *self.read(rates))
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the full model, so the rates need not obey this one's ``transition`` and ``recovery``."""
@@ -270,14 +270,14 @@ class MatrixDefinition(Specified[TagReturns, Options]):
     def _rules_out_a_fish(self, transition: np.ndarray, recovery: np.ndarray) -> bool:
         fates = cohorts.fates(self.returns)
         never = fates["time"] == cohorts.NEVER
-        reached = cohort_process.cell_probabilities(self.returns, transition > 0, recovery > 0)
-        unseen = 1 - cohort_process.cell_probabilities(self.returns, transition, recovery).sum(axis=(1, 2))
+        reached = projection.cell_probabilities(self.returns, transition > 0, recovery > 0)
+        unseen = 1 - projection.cell_probabilities(self.returns, transition, recovery).sum(axis=(1, 2))
         return not cohorts.at_cells(fates[~never], reached).all() or bool(
             (unseen[fates["cohort"][never]] < 1e-15).any()
         )
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> TagReturns:
-        return cohorts.simulated_returns(self.returns, cohort_process.simulate(self.returns, *self.read(rates), rng))
+        return cohorts.simulated_returns(self.returns, projection.simulate(self.returns, *self.read(rates), rng))
 
     def cells(self) -> Cells:
         listed = self.possible(self.returns)

@@ -14,7 +14,7 @@ from tagmove.models.matrix_recovery.definition import MatrixDefinition, Options
 from tagmove.models.model import Model
 from tagmove.models.movement import Moves
 from tagmove.results.derive import Derived, derive
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.grids import Grid
 from tagmove.tables.table import Label

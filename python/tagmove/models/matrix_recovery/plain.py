@@ -2,7 +2,7 @@
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.inference.plain import Plain, Variable
-from tagmove.models import cohorts, plain_cohorts
+from tagmove.models import cohorts
 
 _TRANSITION_MODEL = {"full": 1, "constant_emigration": 2, "constant": 3}
 _RECOVERY_MODEL = {"full": 1, "diagonal": 2, "origin_independent": 3}
@@ -15,11 +15,11 @@ def plain_form(returns: Cohorts, transition: str, recovery: str) -> Plain:
     without_time = ["interval"] if transition == "constant" else []
     return Plain(
         data={
-            **plain_cohorts.data(returns),
+            **cohorts.data(returns),
             "transition_model": _TRANSITION_MODEL[transition],
             "recovery_model": _RECOVERY_MODEL[recovery],
         },
-        observations=plain_cohorts.OBSERVATIONS,
+        observations=cohorts.OBSERVATIONS,
         variables={
             "transition": Variable(intervals | matrix, without_time),
             "recovery": Variable({"time": times, **matrix}),
@@ -28,6 +28,6 @@ def plain_form(returns: Cohorts, transition: str, recovery: str) -> Plain:
             "loss": Variable(intervals | origins),
             "late_recovery": Variable({"late_time": times[returns.release_step.max() + 1 :], **matrix}),
         },
-        entry=plain_cohorts.fate_entries(returns, cohorts.fates(returns)),
+        entry=cohorts.fate_entries(returns, cohorts.fates(returns)),
         positions=cohorts.labels(returns),
     )

@@ -17,10 +17,10 @@ from tagmove.inference.definition import Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
-from tagmove.models import cohorts, defaults, pooling
+from tagmove.models import cohorts, defaults
 from tagmove.models.movement import logit_roots, n_logits, row_logits
-from tagmove.models.spatial_brownie import nesting, notes, parameters
-from tagmove.models.spatial_brownie.dispersion import doubt_about
+from tagmove.models.spatial_brownie import notes, parameters, structure
+from tagmove.models.spatial_brownie.notes import doubt_about
 from tagmove.models.spatial_brownie.observations import Observations
 from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, Options
 from tagmove.models.spatial_brownie.plain import plain_form
@@ -49,7 +49,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         super().__init__(data, options)
         given = cohorts.check_returns(data)
         self.structure = Structure.of(given, options)
-        self._pooling = pooling.announce(given)
+        self._pooling = cohorts.announce(given)
         self.observations = observations = Observations.of(given, self.structure, options.impossible)
         self.returns, self.unmixed = observations.returns, observations.unmixed
         self.outcomes, self.left_out = observations.outcomes(), observations.left_out
@@ -200,7 +200,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         return float((shared + of_family).sum()), len(counts)
 
     def is_special_case_of(self, other: object) -> bool:
-        return isinstance(other, BrownieDefinition) and nesting.is_within(self.structure, other.structure)
+        return isinstance(other, BrownieDefinition) and structure.is_within(self.structure, other.structure)
 
     def default_priors(self) -> list[DefaultPrior]:
         return parameters.default_priors(self.structure, self.options)

@@ -27,7 +27,7 @@ from tagmove.models.spatial_brownie.options import (
 )
 from tagmove.models.spatial_brownie.rates import read_movement
 from tagmove.results.derive import Derived, derive
-from tagmove.results.marks import marked
+from tagmove.results.flags import marked
 from tagmove.results.rate_sets import Rates, RateValue, Result, are_rates, named_rates
 from tagmove.tables.grids import Grid, sampled
 from tagmove.tables.table import Label, label_key

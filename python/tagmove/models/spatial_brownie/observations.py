@@ -7,7 +7,7 @@ import pandas as pd
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError
-from tagmove.models import cohort_process, cohorts
+from tagmove.models import cohorts, projection
 from tagmove.models.spatial_brownie.rates import interior
 from tagmove.models.spatial_brownie.simulator import Simulator
 from tagmove.models.spatial_brownie.structure import Structure
@@ -114,5 +114,5 @@ def _unmixed_cells(returns: Cohorts, structure: Structure, possible: np.ndarray)
     caught = possible | (reportable & (returns.recovered > 0))
     moves = Simulator(structure, returns).moves(rates) > 0
     anywhere = np.broadcast_to(np.eye(len(returns.regions), dtype=bool), moves.shape)
-    reached = cohort_process.cell_probabilities(returns, moves, anywhere)
+    reached = projection.cell_probabilities(returns, moves, anywhere)
     return Unmixed.of(returns, structure.window.unmixed, caught, reached)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tagmove.inference.plain import Plain, Variable, refuse_other_options
-from tagmove.models import cohorts, plain_cohorts
+from tagmove.models import cohorts
 from tagmove.models.spatial_brownie.observations import Observations
 from tagmove.models.spatial_brownie.options import FAMILIES, Options
 from tagmove.models.spatial_brownie.structure import Movement, Structure
@@ -22,7 +22,7 @@ def plain_form(observations: Observations, options: Options) -> Plain:
     structure, returns = observations.structure, observations.returns
     return Plain(
         data={
-            **plain_cohorts.data(returns),
+            **cohorts.data(returns),
             "recovered": returns.recovered * observations.fitted,  # the rest are listed as left out
             "tag_survival": structure.tag_survival.at_release(returns),
             "max_liberty": structure.window.max_liberty,
@@ -35,9 +35,9 @@ def plain_form(observations: Observations, options: Options) -> Plain:
             "likelihood": FAMILIES.index(structure.family) + 1,
             "fixed_dispersion": structure.dispersion if np.isfinite(structure.dispersion) else 0,
         },
-        observations=(*plain_cohorts.OBSERVATIONS, "max_liberty", "likelihood"),
+        observations=(*cohorts.OBSERVATIONS, "max_liberty", "likelihood"),
         variables=_variables(structure),
-        entry=plain_cohorts.fate_entries(returns, observations.rows()),
+        entry=cohorts.fate_entries(returns, observations.rows()),
         positions={**cohorts.labels(returns), "rates": structure.calendar.unit},
     )
 

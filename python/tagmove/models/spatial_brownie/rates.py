@@ -8,9 +8,9 @@ import xarray as xr
 
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
+from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.spatial_brownie.calendar import Calendar
 from tagmove.models.spatial_brownie.structure import Movement, Structure
-from tagmove.models.yearly import survival_and_exploitation
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled, unit_rows
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.models import cohort_process
+from tagmove.models import projection
 from tagmove.models.spatial_brownie.rates import StepRates
 from tagmove.models.spatial_brownie.structure import Structure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
@@ -36,14 +36,14 @@ class Simulator:
     def reachable(self, rates: StepRates, shedding: float) -> np.ndarray:
         """Where a mixed fish can be recovered, however small the chance."""
         transition, recovery = self.matrices(rates, shedding)
-        return cohort_process.cell_probabilities(self.returns, transition > 0, recovery > 0)
+        return projection.cell_probabilities(self.returns, transition > 0, recovery > 0)
 
     def chances(self, rates: StepRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
         shedding, tagged = self.structure.shedding, self.structure.tag_survival.at_release(self.returns)
         if self.unmixed:
             return self.unmixed.cell_probabilities(rates, self.moves(rates), shedding, tagged)
-        return tagged[:, None, None] * cohort_process.cell_probabilities(self.returns, *self.matrices(rates, shedding))
+        return tagged[:, None, None] * projection.cell_probabilities(self.returns, *self.matrices(rates, shedding))
 
     def expected(self, rates: StepRates, found: np.ndarray) -> np.ndarray:
         """Expected recoveries, given those ``found`` in any steps whose recoveries are removed."""
@@ -68,7 +68,7 @@ class Simulator:
         tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))
         if self.unmixed:
             return self.unmixed.simulate(rates, self.moves(rates), shedding, tagged, rng)
-        return cohort_process.simulate(self.returns, *self.matrices(rates, shedding), rng, tagged)
+        return projection.simulate(self.returns, *self.matrices(rates, shedding), rng, tagged)
 
 
 def _draw_counts(expected: np.ndarray, dispersion: float, most: np.ndarray, rng: np.random.Generator) -> np.ndarray:

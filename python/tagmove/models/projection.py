@@ -1,6 +1,7 @@
 """What happens to the fish, in NumPy: independent of the Stan program."""
 
 import numpy as np
+from scipy.special import exprel
 
 from tagmove.data.cohorts import Cohorts
 
@@ -45,3 +46,9 @@ def simulate(
         found.append(fates[:, :regions])
         alive = fates[:, regions:-1]
     return np.stack(found, axis=1)
+
+
+def survival_and_exploitation(harvest: np.ndarray, loss: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shares that survive and that are harvested, from F and total mortality in each step along ``axis``."""
+    alive_at_start = np.exp(loss - loss.cumsum(axis=axis))
+    return np.exp(-loss.sum(axis=axis)), (alive_at_start * harvest * exprel(-loss)).sum(axis=axis)

@@ -6,8 +6,8 @@ import xarray as xr
 from tagmove.errors import some
 from tagmove.facade import inside
 from tagmove.results.container import SAMPLE_DIMS
+from tagmove.results.flags import cell_names
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.names import cell_names
 
 _STANDARD_ERRORS = 2
 _FROM_A_BOUND = 0.1  # an estimate on a bound has no standard error to measure by

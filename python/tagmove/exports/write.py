@@ -10,7 +10,7 @@ import numpy as np
 from tagmove.engines.interface import read_program, with_optional_data
 from tagmove.inference.target import Target
 from tagmove.paths import replacing
-from tagmove.results.marks import data_kind
+from tagmove.results.flags import data_kind
 from tagmove.results.outcomes import storable
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from tagmove.engines.interface import Draws, StanData
 from tagmove.engines.source import Source
 from tagmove.errors import DataError, some, warn
-from tagmove.inference.exporting import observations_hash
+from tagmove.exports.write import observations_hash
 from tagmove.paths import bundled
 from tagmove.results import overdispersion as factors
 from tagmove.results import posterior

@@ -10,12 +10,12 @@ from tagmove.arguments import settled_seed
 from tagmove.engines.interface import Density, Draws
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import DataError, EngineError
+from tagmove.exports.folder import Export
 from tagmove.inference import sampling
 from tagmove.inference.definition import Tuning
-from tagmove.inference.export_folder import Export
-from tagmove.inference.launch import Launch, launch, thrown
-from tagmove.inference.search import Spread
-from tagmove.results import rivalry
+from tagmove.inference.initialize import Launch, launch, thrown
+from tagmove.inference.optimize import Spread
+from tagmove.results import multimodality
 from tagmove.results.container import SAMPLE_DIMS, Fit
 
 _STANS_RADIUS = 2.0  # of its own random starts
@@ -132,4 +132,4 @@ def _rivals(export: Export, scout: Density, launched: Launch, drawn: Draws) -> s
     rival = replace(launched, modes=at_modes[:, varies], inverse_metric=variances[varies]).separate_rival(
         at_draws[:, varies]
     )
-    return rivalry.of_modes(modes.isel(sample=[0, rival]), launched.shares[rival], estimates) if rival else ""
+    return multimodality.of_modes(modes.isel(sample=[0, rival]), launched.shares[rival], estimates) if rival else ""

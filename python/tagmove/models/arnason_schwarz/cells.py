@@ -8,7 +8,7 @@ import pandas as pd
 
 from tagmove.data.state_codes import MISSED
 from tagmove.inference.predictive import Cells
-from tagmove.models.arnason_schwarz.chain import Steps, filtered, viable_states
+from tagmove.models.arnason_schwarz.hmm import Steps, filtered, viable_states
 from tagmove.models.arnason_schwarz.structure import RELEASE, Structure
 from tagmove.rates.variables import combine
 from tagmove.results.rate_sets import Rates

@@ -11,8 +11,8 @@ import numpy as np
 from tagmove.engines import stan_csv
 from tagmove.engines.interface import Draws
 from tagmove.errors import DataError, EngineError, some, warn
+from tagmove.exports.folder import POINTWISE, Export
 from tagmove.inference import sampling
-from tagmove.inference.export_folder import POINTWISE, Export
 from tagmove.paths import matching
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit
