@@ -57,7 +57,7 @@ def herring_sized(scale: int) -> tm.ArnasonSchwarz:
 
 def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
     structure, designs = inside(model).structure, inside(model).designs
-    tracks, counts = structure.tracks, structure.encounters.count
+    tracks, counts = structure.sequences, structure.encounters.count
     if per_animal:
         tracks, counts = tracks.take(np.repeat(np.arange(len(counts)), counts)), np.ones(counts.sum())
     size = len(structure.states.labels)
@@ -74,7 +74,7 @@ def textbook(model: tm.ArnasonSchwarz, *, per_animal: bool) -> Problem:
         "n_seasons": len(structure.interior.transition),
         "n_times": tracks.codes.shape[1],
         "n_histories": len(counts),
-        "season": structure.timelines[0] + 1,
+        "season": structure.regime_at[0] + 1,
         "y": np.where(tracks.codes < 0, size, tracks.codes) + 1,
         "first": tracks.first + 1,
         "last": tracks.end + 1,

@@ -39,7 +39,7 @@ def study(fish: int, covariates: int) -> tm.ArnasonSchwarz:
 
 def likelihood(model: tm.ArnasonSchwarz) -> Density:
     """In the form that ``fit`` would choose."""
-    target = approximating.checked(inside(model).target, lambda each: (each, np.zeros((0, each.problem.size))))
+    target = approximating.run_verified(inside(model).target, lambda each: (each, np.zeros((0, each.problem.size))))
     return engines.start(target.problem.changed(use_prior=0), "embedded")
 
 

@@ -45,7 +45,10 @@ if __name__ == "__main__":
             plain = stanli.Model(stan_file=next(folder.glob("*.stan")), data=(folder / "data.json").read_text())
         target = inside(model).target
         tuned = stanli.Model(stan_code=target.problem.source, data=target.problem.data_json())
-        slow, fast = gradient_us(plain, np.full(plain.n_unconstrained, -0.5)), gradient_us(tuned, target.spread.guess)
+        slow, fast = (
+            gradient_us(plain, np.full(plain.n_unconstrained, -0.5)),
+            gradient_us(tuned, target.starting_points.guess),
+        )
         print(f"{name}: plain {slow:.0f} µs, tuned {fast:.0f} µs, {slow / fast:.1f} times the cost", flush=True)
         if "sample" in sys.argv:
             start = time.process_time()

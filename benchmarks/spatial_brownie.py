@@ -57,7 +57,7 @@ def gradient_ms(regions: int, steps: int, max_liberty: int | None = None) -> flo
     rates = {"natural_mortality": 0.05, "catchability": 0.02, "movement": 0.8 * np.eye(regions) + 0.2 / regions}
     model = tm.SpatialBrownie(tm.SpatialBrownie(design, **options).simulate(rates, seed=1), **options)
     density = engines.start(inside(model).target.problem, "embedded")
-    points, times = np.tile(inside(model).target.spread.guess, (10, 1)), []
+    points, times = np.tile(inside(model).target.starting_points.guess, (10, 1)), []
     for _ in range(5):
         start = time.perf_counter()
         density.gradient(points)

@@ -59,7 +59,9 @@ def rebuilt(model, data=None, /, **changes):
 def at_random_point(model, seed, engine="embedded"):
     """The labelled rates at some parameters, and the log-likelihood that the fitted program has there."""
     density = engines.start(problem_of(model), engine)
-    point = inside(model).target.spread.guess + np.random.default_rng(seed).normal(size=(1, density.problem.size))
+    point = inside(model).target.starting_points.guess + np.random.default_rng(seed).normal(
+        size=(1, density.problem.size)
+    )
     assert np.isfinite(density.gradient(point)[1]).all()
     outputs = density.outputs(point)
     return inside(model).target.label(outputs).isel(sample=0), inside(model).outcomes.total(

@@ -24,9 +24,9 @@ def shift_seeds(shift):
     def shifted(sample):
         return lambda engine, run: sample(engine, replace(run, seed=(run.seed + _STRIDE * shift) % MAX_SEED))
 
-    def launch_elsewhere(density, spread, chains, rng, **options):
-        return initialize.launch(
-            density, spread, chains, np.random.default_rng([rng.integers(2**31), shift]), **options
+    def launch_elsewhere(density, starting_points, chains, rng, **options):
+        return initialize.initialize_chains(
+            density, starting_points, chains, np.random.default_rng([rng.integers(2**31), shift]), **options
         )
 
     def pool():
@@ -34,5 +34,5 @@ def shift_seeds(shift):
 
     for engine in (Embedded, CmdStan):
         engine.sample = shifted(engine.sample)
-    sampling.launch = run.launch = launch_elsewhere
+    sampling.initialize_chains = run.initialize_chains = launch_elsewhere
     executors._pool = pool

@@ -35,7 +35,7 @@ def test_the_shared_level_has_the_stated_density_and_draws(name):
     build, options, vector, centre, sd = MODELS[name]
     model = build(RETURNS, reporting=0.5, shared_level=True, **options)
     problem = problem_of(model)
-    points = np.tile(inside(model).target.spread.guess, (4, 1))
+    points = np.tile(inside(model).target.starting_points.guess, (4, 1))
     places = dict(problem.split(np.arange(problem.size)))[vector][-8:]
     points[:, places] = np.random.default_rng(1).normal(-2, 1, (4, 8))
     log_prior = engines.start(problem, "embedded").outputs(points)["log_prior"].ravel()

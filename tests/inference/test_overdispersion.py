@@ -28,7 +28,7 @@ def test_the_likelihood_is_divided_and_the_prior_is_not(program, engine):
     model = small_models()[program]
     data, options = inside(model).replicate(model.prior(1, seed=3).isel(chain=0, draw=0), 1)
     target = inside(rebuilt(model, data, **options)).target
-    points = target.spread.guess + np.random.default_rng(1).normal(0, 0.3, (3, target.problem.size))
+    points = target.starting_points.guess + np.random.default_rng(1).normal(0, 0.3, (3, target.problem.size))
     plain = engines.start(target.problem, "embedded")
     posterior, prior = plain.gradient(points)[0], plain.outputs(points)["log_prior"].ravel()
     divided = engines.start(target.dispersed(2.5).problem, engine).gradient(points)[0]

@@ -47,7 +47,7 @@ def values(target, points):
 
 
 def chosen(model):
-    return approximating.checked(inside(model).target, lambda each: (each, np.zeros((0, each.problem.size))))
+    return approximating.run_verified(inside(model).target, lambda each: (each, np.zeros((0, each.problem.size))))
 
 
 def exactly(model, monkeypatch):
@@ -115,7 +115,7 @@ def test_work_that_strays_is_done_again(monkeypatch):
         tried.append(each.approximation and each.approximation.nodes.count)
         return each, np.full((1, each.problem.size), 5.0)
 
-    assert approximating.checked(target, work) is target and tried == [12, None]
+    assert approximating.run_verified(target, work) is target and tried == [12, None]
 
 
 def test_nodes_do_not_make_a_confounded_effect_identifiable():
@@ -126,7 +126,7 @@ def test_nodes_do_not_make_a_confounded_effect_identifiable():
     target = inside(model).target
     quick = replace(target, approximation=next(inside(model).approximations()))
     density = engines.start(quick.problem, "embedded")
-    assert identifiability.analyse(quick, density, target.spread.guess).rank == target.problem.size - 1
+    assert identifiability.find_rank(quick, density, target.starting_points.guess).rank == target.problem.size - 1
 
 
 @pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning", "ignore:LOO is unreliable")

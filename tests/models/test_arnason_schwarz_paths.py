@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # how stanli s
 def by_exact_pass(monkeypatch):
     def build(model):
         with monkeypatch.context() as patch:
-            patch.setattr(definition, "chosen_path", ExactPass)
+            patch.setattr(definition, "choose_algorithm", ExactPass)
             return tm.ArnasonSchwarz(inside(model).data, **vars(inside(model).options))
 
     return build
@@ -48,7 +48,7 @@ def test_paths_have_the_same_density_and_gradient(by_exact_pass):
         movement=tm.Rate(effects="size"),
     )
     exact = by_exact_pass(pooled)
-    assert isinstance(inside(pooled).path, Pooled)
+    assert isinstance(inside(pooled).algorithm, Pooled)
     points = np.random.default_rng(1).normal(size=(3, inside(pooled).target.problem.size))
     ours, theirs = (engines.start(inside(model).target.problem, "embedded") for model in (exact, pooled))
     for mine, other in zip(ours.gradient(points), theirs.gradient(points), strict=True):
@@ -71,7 +71,7 @@ def test_varied_animals_take_the_exact_pass_but_old_folders_keep_the_pooled_prog
             with_covariates(1200, 6), survival=tm.Rate(effects="mass + size"), detection=tm.Rate(by=["time"])
         )
     )
-    assert isinstance(model.path, ExactPass)
+    assert isinstance(model.algorithm, ExactPass)
     assert "gap_count" in model.as_released("0.1.0").stan_data()
 
 
@@ -84,7 +84,7 @@ def test_paths_agree_on_age_cohort_and_changing_covariates(by_exact_pass):
         detection=tm.Rate(by=["cohort"], effects="age"),
         age_at_release="age",
     )
-    assert isinstance(inside(pooled).path, Pooled)
+    assert isinstance(inside(pooled).algorithm, Pooled)
     rates = pooled.prior(1, seed=1).isel(chain=0, draw=0, drop=True)
     assert by_exact_pass(pooled).log_likelihood(**rates) == pytest.approx(pooled.log_likelihood(**rates), rel=1e-10)
 

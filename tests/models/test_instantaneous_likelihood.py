@@ -128,7 +128,7 @@ def test_the_chances_of_all_outcomes_sum_to_one(carcass):
     returns = {tags: {(*end, back): 1 for end in ends for back in range(1, tags + 1)} for tags in (1, 2)}
     model, _ = everything(observed(returns, dict.fromkeys(histories, 1), 100), "continuous", carcass)
     outcomes, density = inside(model).outcomes, engines.start(problem_of(model), "embedded")
-    point = inside(model).target.spread.guess + np.random.default_rng(0).normal(size=(1, density.problem.size))
+    point = inside(model).target.starting_points.guess + np.random.default_rng(0).normal(size=(1, density.problem.size))
     chances = np.exp(outcomes.terms @ density.outputs(point)["log_probability"][0])
     assert_allclose(outcomes.table.assign(p=chances).groupby("tags_at_release")["p"].sum(), [1, 1, 1], rtol=1e-12)
 
@@ -151,7 +151,7 @@ def test_the_program_and_the_labelled_rates_agree(timing, seed):
     model = rebuilt(planned, planned.simulate(rates, seed=seed))
     rates, in_stan = at_random_point(model, seed + 1)
     definition = inside(model)
-    in_numpy = definition.outcomes.total(np.log(definition.observed.chances(definition.table_at(rates))))
+    in_numpy = definition.outcomes.total(np.log(definition.observed.probabilities(definition.table_at(rates))))
     assert_allclose([model.log_likelihood(**rates), in_numpy], in_stan, rtol=1e-8)
 
 
@@ -187,7 +187,7 @@ def test_cmdstan_gives_the_same_density_and_gradient(timing):
     planned = rebuilt(small_models()["instantaneous_rates"], natural_mortality=tm.Rate(random="time"))
     planned = rebuilt(planned, movement_timing=timing, movement=tm.Rate(effects="elapsed"))
     model = rebuilt(planned, planned.simulate(at_random_point(planned, 1)[0], seed=1))
-    points = inside(model).target.spread.points(3, np.random.default_rng(1))
+    points = inside(model).target.starting_points.points(3, np.random.default_rng(1))
     ours, theirs = (engines.start(problem_of(model), engine).gradient(points) for engine in ("embedded", "cmdstan"))
     for a, b in zip(ours, theirs, strict=True):
         assert_allclose(a, b, rtol=1e-7, atol=1e-7)

@@ -58,7 +58,7 @@ def test_each_outcome_has_the_chance_that_the_tuned_program_gives(name, tmp_path
     estimates = export.labelled(draw).isel(chain=0, draw=0)
     shapes = model.prior(1, seed=1).isel(chain=0, draw=0)
     rates = {name: values.values.reshape(shapes[name].shape) for name, values in estimates.items()}
-    tuned = definition.outcomes.terms @ np.log(definition.observed.chances(definition.table_at(rates)))
+    tuned = definition.outcomes.terms @ np.log(definition.observed.probabilities(definition.table_at(rates)))
     log_lik, counts = (draw.draws(each)[0, 0] for each in ("log_lik", "log_lik_count"))
     assert_allclose(log_lik[export.entry], tuned, rtol=1e-8, atol=1e-12)
     assert (counts[export.entry] == definition.outcomes.table["count"]).all()

@@ -243,7 +243,7 @@ def test_all_histories_sum_to_one(everything):
     definition = inside(model)
     density = engines.start(definition.target.problem, "embedded")
     point = np.random.default_rng(0).normal(size=(1, density.problem.size))
-    by_row = definition.path.observed().terms @ density.outputs(point)["log_probability"][0]
+    by_row = definition.algorithm.observed().terms @ density.outputs(point)["log_probability"][0]
     assert np.exp(by_row[: len(histories)]).sum() == pytest.approx(1, abs=1e-12)
 
 

@@ -157,7 +157,9 @@ def test_the_log_likelihood_is_that_of_the_tuned_program(name, tmp_path):
     model = study(name, seed)
     export, point, rates, log_lik = at_random_rates(model, tmp_path, seed)
     tuned = inside(model).log_likelihood(rates, "embedded")
-    assert log_lik @ export.labels["outcomes"]["table"]["count"] + inside(model).unscored(rates) == pytest.approx(tuned)
+    assert log_lik @ export.labels["outcomes"]["table"]["count"] + inside(model).auxiliary_log_likelihood(
+        rates
+    ) == pytest.approx(tuned)
     assert len(export.data) <= 20
     assert not re.search(r"^\s*#include", export.source, re.MULTILINE)
 

@@ -31,7 +31,7 @@ def test_quarters_compound_over_whole_years_only():
     assert found["whole_year"].values.tolist() == [2]
     assert (found["yearly_survival"].item(), found["exploitation"].item()) == pytest.approx((alive, caught))
     assert model.log_likelihood(**found) == pytest.approx(mle.log_likelihood)
-    assert model.log_likelihood(**inside(model).truth(mle)) == pytest.approx(mle.log_likelihood)
+    assert model.log_likelihood(**inside(model).label_rates(mle)) == pytest.approx(mle.log_likelihood)
 
 
 def test_less_than_a_year_has_no_yearly_fate():

@@ -73,8 +73,8 @@ def test_a_stray_gap_does_not_lag_detection():
 
 
 def test_no_effort_is_needed_where_nobody_looked():
-    def effect(idle):
-        surveys = pd.DataFrame({"effort": [5, 8, idle, 6, 9]})
+    def effect(inactive):
+        surveys = pd.DataFrame({"effort": [5, 8, inactive, 6, 9]})
         histories = ["11011", "11001", "10011", "11000", "10000", "10010"]
         data = tm.Histories(histories, counts=[9, 7, 8, 20, 40, 9], occasions=surveys, unsampled=[3])
         return tm.ArnasonSchwarz(data, detection=tm.Rate(by=[], effects="log(effort)")).maximize().estimates

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import tagmove as tm
 from tagmove.rates.design import RateDesign
-from tagmove.rates.links import Probability, Shares
+from tagmove.rates.families import Probability, Shares
 from tagmove.rates.parameters import parameters_of
 from tagmove.rates.rate import has_default_by
 from tagmove.rates.spec import RateSpec, StatedRate
@@ -20,8 +20,8 @@ from tagmove.rates.values import RateValues
 from tagmove.rates.variables import Situations, Variable
 from tests.test_package import imports
 
-REPORTING = RateSpec(name="reporting", kind=Probability(), place="region", places=("N", "S"), default_by=())
-MIXING = replace(REPORTING, name="mixing", kind=Shares(), dims={"region": "origin"})
+REPORTING = RateSpec(name="reporting", family=Probability(), place="region", places=("N", "S"), default_by=())
+MIXING = replace(REPORTING, name="mixing", family=Shares(), dims={"region": "origin"})
 COHORTS = np.array([10, 10, 20])
 SITUATIONS = Situations(
     shape=(3,),
@@ -68,7 +68,7 @@ def test_a_whole_column_term_counts_each_animal():
 
 @pytest.mark.parametrize("by", [[], ["region", "tag"]])
 def test_closed_places_and_idle_labels_are_zero_whatever_the_rate_varies_by(by):
-    spec = replace(REPORTING, closed=np.array([False, True]), idle={"tag": np.array([False, True])})
+    spec = replace(REPORTING, closed=np.array([False, True]), inactive={"tag": np.array([False, True])})
     assert_allclose(evaluated(design_of(spec, tm.Rate(by=by)), reporting=0.3)[..., 0], [[0.3, 0], [0, 0], [0.3, 0]])
 
 

@@ -209,7 +209,7 @@ def check_encounters(
     codes[codes == CENSORED] = MISSED
     _mark_unsampled(table, codes, rows["first"].to_numpy(), times, unsampled)
     if leaves is not None:
-        _question_censoring(table.name, codes, rows, leaves)
+        _warn_about_censoring(table.name, codes, rows, leaves)
 
     found = Encounters(
         times=times,
@@ -226,9 +226,9 @@ def check_encounters(
         unreported=written.unreported,
         uncertain=coded.uncertain,
     )
-    _question_blanks(found, Written(table, written.cells[kept], written.symbols))
+    _warn_about_blanks(found, Written(table, written.cells[kept], written.symbols))
     if states is None:
-        _question_dead_states(found, table.name)
+        _warn_about_dead_states(found, table.name)
     covariates = read_covariates(table, [name for name in table.frame if name not in OWN_COLUMNS])
     varying = {name: values[real] for name, values in written.varying.items()}
     found = replace(found, covariates=covariates)
@@ -304,7 +304,7 @@ def _mark_unsampled(
         codes[codes[:, column] == MISSED, column] = NOT_SOUGHT
 
 
-def _question_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, leaves: np.ndarray) -> None:
+def _warn_about_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, leaves: np.ndarray) -> None:
     """An animal lived through the searches that missed it before it left, and censoring drops just those."""
     occasion, count = np.arange(codes.shape[1]), rows["count"].to_numpy()
     is_dropped = (codes == MISSED) & (occasion > rows["end"].to_numpy()[:, None]) & (occasion < leaves[:, None])
@@ -318,7 +318,7 @@ def _question_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, 
         )
 
 
-def _question_blanks(found: Encounters, written: Written) -> None:
+def _warn_about_blanks(found: Encounters, written: Written) -> None:
     """Where 0 says "not seen", a blank during an animal's time at large may well say "not looked for"."""
     table, cells = written.table, written.cells
     is_blank = np.array([plain(symbol) in BLANKS for symbol in written.symbols])
@@ -343,7 +343,7 @@ def _question_blanks(found: Encounters, written: Written) -> None:
         )
 
 
-def _question_dead_states(found: Encounters, table_name: str) -> None:
+def _warn_about_dead_states(found: Encounters, table_name: str) -> None:
     """A code in which no animal is released, and after which none is seen, is likely a dead recovery."""
     codes = found.codes
     released_in = np.bincount(_at(codes, found.first), minlength=len(found.states))

@@ -65,7 +65,7 @@ class TagReturns(Facade[Cohorts]):
         back = read_table(recoveries, RECOVERIES.ignoring(ignore), columns)
         unused.check_headers([out, back], columns, ignore)
         out, back = stray_columns.with_seasons([out, back], ignore)
-        stray_columns.question_returns([out, back], ignore)
+        stray_columns.warn_about_returns([out, back], ignore)
         self._inside = count_cohorts(out, back, times, regions, simulated)
 
     @classmethod

@@ -67,13 +67,13 @@ class Export:
 
     @property
     def overdispersion(self) -> float:
-        return factors.checked(self.data.get("overdispersion", 1))
+        return factors.validate(self.data.get("overdispersion", 1))
 
     def dispersed(self, overdispersion: float | None) -> "Export":
         """With this factor in place of that in the data, once it is clear that the program uses it."""
         export = self
         if overdispersion is not None:
-            export = replace(self, data={**self.data, "overdispersion": factors.checked(overdispersion)})
+            export = replace(self, data={**self.data, "overdispersion": factors.validate(overdispersion)})
         is_used = "overdispersion" in self.source.declared_in("data") and self.source.mentions("overdispersion") > 1
         if export.overdispersion != 1 and not is_used:
             raise DataError(

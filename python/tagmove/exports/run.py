@@ -13,8 +13,8 @@ from tagmove.errors import DataError, EngineError
 from tagmove.exports.folder import Export
 from tagmove.inference import sampling
 from tagmove.inference.definition import Tuning
-from tagmove.inference.initialize import Launch, launch, thrown
-from tagmove.inference.optimize import Spread
+from tagmove.inference.initialize import Initialization, initialize_chains, jitter_until_finite
+from tagmove.inference.optimize import StartingPoints
 from tagmove.results import multimodality
 from tagmove.results.container import SAMPLE_DIMS, Fit
 
@@ -79,49 +79,55 @@ def fit_export(
     with one_blas_thread(), export.source.located():
         density, scout = constrained.start(export.source, export.data, engine)
         try:
-            launched = _launch(scout, settings) if scout else _left_to_stan(settings.chains)
+            initial = _initialize(scout, settings) if scout else _left_to_stan(settings.chains)
         except EngineError:
             if scout is density:
                 scout.shapes()  # fails with Stan's own reason, if it has one
                 raise
-            launched = _left_to_stan(settings.chains)  # CmdStan may do better, and says where it fails
-        run, drawn = sampling.run_chains(density, launched, settings, Tuning().target_accept)
+            initial = _left_to_stan(settings.chains)  # CmdStan may do better, and says where it fails
+        run, drawn = sampling.run_chains(density, initial, settings, Tuning().target_accept)
         constrained.check_generated(export.source, export.data, drawn, run)
         attrs: dict[str, object] = {"engine": density.engine, "engine_version": density.version}
         attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
-        if scout and (rivals := _rivals(export, scout, launched, drawn)):
+        if scout and (rivals := _rivals(export, scout, initial, drawn)):
             attrs["rivals"] = rivals
     result = export.fit(drawn, attrs, pointwise)
     sampling.announce_convergence(result)
     return result
 
 
-def _launch(scout: Density, settings: sampling.Settings) -> Launch:
+def _initialize(scout: Density, settings: sampling.Settings) -> Initialization:
     """As for a built-in model, but with Stan's own random starts in place of draws from the prior."""
     size = scout.problem.size
     if not 0 < size <= sampling.MAX_PARAMETERS:
         raise DataError(f"The program has {size:,} parameters; fit_export takes 1 to {sampling.MAX_PARAMETERS:,}.")
     settings.check_stored(2 * size)
-    spread = Spread(np.zeros(size), lambda number, rng: rng.uniform(-_STANS_RADIUS, _STANS_RADIUS, (number, size)))
+    starting_points = StartingPoints(
+        np.zeros(size), lambda number, rng: rng.uniform(-_STANS_RADIUS, _STANS_RADIUS, (number, size))
+    )
     rng = np.random.default_rng(settings.seed)
-    launched = launch(scout, spread, settings.chains, rng, dense=False)
-    _, (slope,) = scout.gradient(launched.modes[:1])
-    if np.abs(slope * np.sqrt(launched.inverse_metric)).max() < _STEEPEST_MODE:
-        return launched
+    initial = initialize_chains(scout, starting_points, settings.chains, rng, dense=False)
+    _, (slope,) = scout.gradient(initial.modes[:1])
+    if np.abs(slope * np.sqrt(initial.inverse_metric)).max() < _STEEPEST_MODE:
+        return initial
     # A centred random effect has no mode. The climbs run up its funnel, where chains would stick.
-    starts = thrown(scout, np.zeros((settings.chains, size)), spread.from_prior(settings.chains, rng))
-    return Launch(starts, np.ones(size), modes=starts[:1], shares=np.ones(1))
+    starts = jitter_until_finite(
+        scout, np.zeros((settings.chains, size)), starting_points.from_prior(settings.chains, rng)
+    )
+    return Initialization(starts, np.ones(size), modes=starts[:1], shares=np.ones(1))
 
 
-def _left_to_stan(chains: int) -> Launch:
-    return Launch(starts=np.zeros((chains, 0)), inverse_metric=np.ones(0), modes=np.zeros((1, 0)), shares=np.ones(1))
+def _left_to_stan(chains: int) -> Initialization:
+    return Initialization(
+        starts=np.zeros((chains, 0)), inverse_metric=np.ones(0), modes=np.zeros((1, 0)), shares=np.ones(1)
+    )
 
 
-def _rivals(export: Export, scout: Density, launched: Launch, drawn: Draws) -> str:
+def _rivals(export: Export, scout: Density, initial: Initialization, drawn: Draws) -> str:
     """The warning of a rival mode, if any. Draws are not points, so the valley is sought in the variables."""
-    if len(launched.modes) < 2:
+    if len(initial.modes) < 2:
         return ""
-    modes = export.label(scout.outputs(launched.modes), ("sample",))
+    modes = export.label(scout.outputs(initial.modes), ("sample",))
     estimates = export.label(drawn.variables, SAMPLE_DIMS)
     names = [name for name in modes if name in estimates]
     modes, estimates = modes[names], estimates[names]
@@ -129,7 +135,7 @@ def _rivals(export: Export, scout: Density, launched: Launch, drawn: Draws) -> s
     at_draws = estimates.to_stacked_array("cell", SAMPLE_DIMS).values.reshape(-1, at_modes.shape[1])
     variances = at_draws.var(axis=0)
     varies = (variances > 0) & np.isfinite(at_modes).all(axis=0)
-    rival = replace(launched, modes=at_modes[:, varies], inverse_metric=variances[varies]).separate_rival(
+    rival = replace(initial, modes=at_modes[:, varies], inverse_metric=variances[varies]).separate_rival(
         at_draws[:, varies]
     )
-    return multimodality.of_modes(modes.isel(sample=[0, rival]), launched.shares[rival], estimates) if rival else ""
+    return multimodality.of_modes(modes.isel(sample=[0, rival]), initial.shares[rival], estimates) if rival else ""

@@ -66,7 +66,7 @@ def from_fish(
     (table,) = stray_columns.with_seasons([table], ignore)
     recovered = table.filled("time")
     if "animal" not in table:
-        _question_repeats(table, recovered, ignore)
+        _warn_about_repeats(table, recovered, ignore)
     if recovered.all() and len(table) >= _FEWEST_TO_QUESTION:
         warn(
             f"{table.name}: all {len(table):,} fish were recovered, so this may be a table of recaptures alone. "
@@ -75,7 +75,7 @@ def from_fish(
         )
     if "count" in table:
         table = _without_count(table, recovered)
-    stray_columns.question_returns([table], ignore)
+    stray_columns.warn_about_returns([table], ignore)
     if set(table.frame["region"].unique()) != {ONE_REGION}:
         stray = table.filled("region") & ~recovered & (table.frame["region"] != "NA").to_numpy(bool, na_value=False)
         table.refuse(
@@ -89,7 +89,7 @@ def from_fish(
     return releases_of(table, 1), table.take(recovered)
 
 
-def _question_repeats(fish: Table, recovered: np.ndarray, ignore: Sequence[str]) -> None:
+def _warn_about_repeats(fish: Table, recovered: np.ndarray, ignore: Sequence[str]) -> None:
     """A column that tells most rows apart, but for some recoveries of one release, names fish that have two rows."""
     for header, cells in unused.not_ignored(fish, ignore).items():
         words = unused.header_words(header)
@@ -130,7 +130,7 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     out, back = dates[: len(fish)], dates[len(fish) :]
     too_early = back.normalize() < out[recovered].normalize()
     fish.take(recovered).refuse(too_early, "time", "is before the release. Correct it.")
-    _question_late_releases(fish.name, out, step, first_month)
+    _warn_about_late_releases(fish.name, out, step, first_month)
     if step == "year":
         codes, steps = pd.factorize(dates.year - (dates.month < first_month))
     else:
@@ -142,7 +142,7 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     return replace(fish, frame=fish.frame.assign(release_time=release_time, time=time))
 
 
-def _question_late_releases(name: str, released: pd.DatetimeIndex, step: str, first_month: int) -> None:
+def _warn_about_late_releases(name: str, released: pd.DatetimeIndex, step: str, first_month: int) -> None:
     """Models expose a fish to the whole of its first step, so one that was tagged late in it seems to live longer."""
     if step == "month" or not len(released):  # no step is finer
         return

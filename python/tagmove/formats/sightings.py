@@ -40,7 +40,7 @@ def from_sightings(
     for name in changing:
         check_choice("varying", name, [column for column in table.frame if column not in _OWN])
     whole, table = table, replace(table, frame=table.frame.drop(columns=list(changing)))
-    _question_sightings(table, covariates)
+    _warn_about_sightings(table, covariates)
     table = with_covariates(table, covariates, ["time", "state"])
     try:
         listed = None if occasions is None else list(read_occasions(occasions)["time"])
@@ -134,7 +134,7 @@ def _changing_covariate(table: Table, name: str) -> str:
     return problem
 
 
-def _question_sightings(table: Table, covariates: Sequence[str] | None) -> None:
+def _warn_about_sightings(table: Table, covariates: Sequence[str] | None) -> None:
     """Every row of a long table counts as a live sighting, so ask about a column that may say otherwise."""
     others = [name for name in table.frame if name not in _OWN]
     if not others:

@@ -52,7 +52,7 @@ def splits_fish(header: str, cells: pd.Series) -> bool:
     return (repeats or len(labels) <= _MOST_NUMBERED_LABELS) and all(len(label.split()) <= 4 for label in labels)
 
 
-def question_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
+def warn_about_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
     """Refuse an unused column that may be the missing region, and warn of those that may be classes or fates."""
     suspects: dict[str, pd.Series] = {}
     for table in tables:

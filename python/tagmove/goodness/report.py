@@ -15,7 +15,7 @@ from tagmove.goodness.advice import advice
 from tagmove.goodness.components import Part
 from tagmove.goodness.contingency import ChiSquared, total
 from tagmove.goodness.releases import occasions
-from tagmove.results.flags import data_kind, marked
+from tagmove.results.flags import data_kind, flag_simulated
 from tagmove.tables.table import Label
 
 _ALL_GROUPS = "all groups"
@@ -65,7 +65,7 @@ def goodness_of_fit(histories: Histories, *, by: str | None = None, parts: bool 
         overall = table.index.get_level_values("test") == "overall"
         table.loc[overall, "advice"] = (table.loc[overall, "advice"] + " " + _LIVE_ONLY).str.strip()
     table.attrs["data"] = data_kind(found.simulated)
-    return marked(table, found.simulated)
+    return flag_simulated(table, found.simulated)
 
 
 def _groups(found: Encounters, by: str) -> dict[Label, Encounters]:

@@ -20,17 +20,17 @@ _LONGEST_STEP = 3.0  # on the scale of the parameters, where a standard deviatio
 Outcome = TypeVar("Outcome")
 
 
-def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]) -> Outcome:
+def run_verified(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]) -> Outcome:
     """Do ``work`` on the quickest form of the likelihood that proves right at the points that the work returns."""
     failed_at = np.zeros((0, sum(block.size for block in target.definition.blocks)))
     start = None
     for approximation in target.definition.approximations():
         quick = replace(target, approximation=approximation)
         density = engines.start(quick.problem, "embedded")
-        (start,) = density.climb((quick.spread.guess if start is None else start)[None])
-        trial = around(quick, start, *optimize.curvature(density, start), _TRIAL_REACH)
+        (start,) = density.climb((quick.starting_points.guess if start is None else start)[None])
+        trial = trial_points(quick, start, *optimize.curvature(density, start), _TRIAL_REACH)
         if not _agrees(quick, density, np.vstack([failed_at, trial]), _TRIAL_TOLERANCE):
-            start = quick.spread.within_reach(start)
+            start = quick.starting_points.within_reach(start)
             continue
         outcome, points = work(replace(quick, mode=start))
         if _agrees(quick, density, points, TOLERANCE):
@@ -39,10 +39,10 @@ def checked(target: Target, work: Callable[[Target], tuple[Outcome, np.ndarray]]
     return work(target)[0]
 
 
-def around(target: Target, peak: np.ndarray, curvature: np.ndarray, axes: np.ndarray, reach: float) -> np.ndarray:
+def trial_points(target: Target, peak: np.ndarray, curvature: np.ndarray, axes: np.ndarray, reach: float) -> np.ndarray:
     """A peak, and ``reach`` standard deviations to either side in each parameter that the error turns on."""
-    firm = delta_method.is_firm(curvature)
-    root = axes[:, firm] / np.sqrt(curvature[firm])
+    curved = delta_method.has_curvature(curvature)
+    root = axes[:, curved] / np.sqrt(curvature[curved])
     rows = root[_sensitive(target)]
     steps = reach * rows @ root.T / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
     steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True, initial=0) / _LONGEST_STEP, 1)

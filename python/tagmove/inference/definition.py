@@ -70,7 +70,7 @@ class Required(ABC):
         """What the positions in the Stan data stand for."""
 
     @abstractmethod
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         """A user's rates, checked and under the labels of the results."""
 
     @abstractmethod
@@ -127,7 +127,7 @@ class Definition(Required):
         """Those that the user did not choose, for the test of how far they move the estimates."""
         return []
 
-    def review(self, result: Result) -> None:
+    def warn_about_result(self, result: Result) -> None:
         """Warn where a default that the user never chose shapes this fit or maximum."""
 
     def check_storable(self) -> None:
@@ -141,7 +141,7 @@ class Definition(Required):
         """New values of those options that are data too."""
         return {}
 
-    def unscored(self, rates: Rates) -> float:
+    def auxiliary_log_likelihood(self, rates: Rates) -> float:
         """The part of the log-likelihood that belongs to no outcome."""
         return 0.0
 

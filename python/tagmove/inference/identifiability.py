@@ -20,30 +20,32 @@ _REACH = 1.5
 
 
 @dataclass(frozen=True)
-class Estimable:
+class Rank:
     rank: int  # the number of estimable quantities
-    points: np.ndarray  # those that `delta_method.Structure` needs
+    points: np.ndarray  # those that `delta_method.StructuralTest` needs
 
 
-def analyse(target: Target, fitted: Density, near: np.ndarray) -> Estimable:
+def find_rank(target: Target, fitted: Density, near: np.ndarray) -> Rank:
     """Test at a point close to ``near``, on the engine and in the coordinates of ``fitted``."""
     every_outcome = target.with_unobserved()
     density = engines.start(every_outcome.changed(use_prior=fitted.problem.data["use_prior"]), fitted.engine)
     rng, size = np.random.default_rng(0), len(near)
-    guess = target.spread.guess  # far from it, a rate can be too near its bound to have a derivative
+    guess = target.starting_points.guess  # far from it, a rate can be too near its bound to have a derivative
     centre = np.clip(near, guess - _REACH, guess + _REACH) + rng.normal(0, 0.2, size)
     _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
     rank = int((singular > 2e-8 * max(singular[0], 1)).sum())
     arbitrary = rng.normal(size=size)
     along_ridges = rng.normal(size=(2, size - rank)) @ axes[rank:]
-    return Estimable(rank, delta_method.around(centre, np.vstack([arbitrary, along_ridges])))
+    return Rank(rank, delta_method.difference_points(centre, np.vstack([arbitrary, along_ridges])))
 
 
 def _jacobian(density: Density, centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The derivatives of the outcomes. Many outcomes are mixed at random into fewer, which keeps the rank."""
     parts, mixer, most = [], None, 2 * len(centre) + 50
     for directions in np.array_split(np.eye(len(centre)), -(-len(centre) // _BATCH)):
-        part = delta_method.slopes(density.outputs(delta_method.around(centre, directions))["log_probability"])
+        part = delta_method.finite_differences(
+            density.outputs(delta_method.difference_points(centre, directions))["log_probability"]
+        )
         part = np.nan_to_num(part, nan=0, posinf=0, neginf=0)
         if (terms := part.shape[1]) > most:
             if mixer is None:

@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.01  # of the posterior, for a mode to be worth a chain
 
 
 @dataclass(frozen=True)
-class Launch:
+class Initialization:
     starts: np.ndarray
     inverse_metric: np.ndarray
     modes: np.ndarray  # the highest, then its rivals
@@ -39,48 +39,50 @@ class Launch:
         return None
 
 
-def launch(density: Density, spread: optimize.Spread, chains: int, rng: np.random.Generator, *, dense: bool) -> Launch:
+def initialize_chains(
+    density: Density, starting_points: optimize.StartingPoints, chains: int, rng: np.random.Generator, *, dense: bool
+) -> Initialization:
     """Dispersed starting points, and an inverse metric.
 
     The chains are shared among the modes that hold a part of the posterior, so that rivals show up in
     R-hat. Each is then thrown out by twice the spread of the normal approximation. That also gives
     the metric: its whole covariance if ``dense``, unless the Hessian is not positive definite.
     """
-    ends = optimize.explore(density, spread, spread.guess, max(chains, _STARTS), rng)
+    optima = optimize.multistart(density, starting_points, starting_points.guess, max(chains, _STARTS), rng)
     size, noise = density.problem.size, rng.standard_normal((chains, density.problem.size))
     offsets, inverse_metric = 0.1 * noise, np.ones(size)
-    modes, shares = ends.points[:1], np.ones(1)
+    modes, shares = optima.points[:1], np.ones(1)
     # With no Hessian to tell modes apart, each chain keeps the end of a climb that came close to the best.
-    centres = ends.points[ends.values > ends.values[0] - optimize.CLOSE]
+    centres = optima.points[optima.values > optima.values[0] - optimize.RIVAL_MARGIN]
     if size <= MOST_FOR_HESSIAN:
-        eigenvalues, axes = optimize.curvature(density, ends.points[0])
+        eigenvalues, axes = optimize.curvature(density, optima.points[0])
         if eigenvalues.min() > 1e-6:
             root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
             offsets, inverse_metric = 2 * noise @ root.T, (root**2).sum(axis=1)
             if dense and size >= FEWEST_FOR_DENSE:
                 inverse_metric = root @ root.T
-            best = optimize.Mode(ends.points[0], ends.values[0], eigenvalues, axes, converged=True)
-            modes, shares = _modes(density, spread, ends, best)
+            best = optimize.Mode(optima.points[0], optima.values[0], eigenvalues, axes, converged=True)
+            modes, shares = _modes(density, starting_points, optima, best)
             of_rivals = np.repeat(np.arange(1, len(modes)), np.maximum(np.round(shares[1:] * chains), 1).astype(int))
             centres = modes[np.concatenate([[0], of_rivals, np.zeros(chains, int)])]
-    starts = thrown(density, centres[np.arange(chains) % len(centres)], offsets)
-    return Launch(starts, inverse_metric, modes, shares)
+    starts = jitter_until_finite(density, centres[np.arange(chains) % len(centres)], offsets)
+    return Initialization(starts, inverse_metric, modes, shares)
 
 
 def _modes(
-    density: Density, spread: optimize.Spread, ends: optimize.Ends, best: optimize.Mode
+    density: Density, starting_points: optimize.StartingPoints, optima: optimize.Optima, best: optimize.Mode
 ) -> tuple[np.ndarray, np.ndarray]:
     def is_far(points: np.ndarray) -> np.ndarray:
         return ((points - best.point) @ best.axes) ** 2 @ best.curvature > _APART**2
 
-    found = [best, *optimize.rivals(density, spread, ends, best, is_far)]
+    found = [best, *optimize.rivals(density, starting_points, optima, best, is_far)]
     masses = np.array([each.value - np.log(np.maximum(each.curvature, _FLATTEST)).sum() / 2 for each in found])
     shares = np.exp(masses - np.logaddexp.reduce(masses))
     kept = np.append(True, shares[1:] > _LEAST_SHARE)
     return np.array([each.point for each in found])[kept], shares[kept]
 
 
-def thrown(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def jitter_until_finite(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Each centre plus its offset, shortened until the density is finite there."""
     for _ in range(10):
         values, gradients = density.gradient(centres + offsets)
@@ -98,13 +100,13 @@ _TOWARDS_POINTS = 0.75  # 0 would take the gradients alone, and 1 the points
 _WIDER = 1.8  # standard deviations
 
 
-def piloted(density: Density, launched: Launch, draws: int, seed: int) -> Launch:
+def adapt_in_pilot_run(density: Density, initial: Initialization, draws: int, seed: int) -> Initialization:
     """The launch with its chains where a pilot run left them, and with the metric that the run suggests."""
     if not FEWEST_FOR_DENSE <= density.problem.size <= MOST_FOR_HESSIAN or draws < _WARMUP:
-        return launched
-    first = launched.inverse_metric if launched.inverse_metric.ndim == 2 else np.diag(launched.inverse_metric)
+        return initial
+    first = initial.inverse_metric if initial.inverse_metric.ndim == 2 else np.diag(initial.inverse_metric)
     run = Sampling(
-        starts=launched.starts,
+        starts=initial.starts,
         inverse_metric=first,
         draws=min(draws, MOST_DRAWS),
         warmup=_WARMUP,
@@ -115,23 +117,23 @@ def piloted(density: Density, launched: Launch, draws: int, seed: int) -> Launch
     points = density.problem.join(density.sample(run).variables)
     _, gradients = density.gradient(points.reshape(-1, points.shape[-1]))
     if not np.isfinite(gradients).all():
-        return launched
+        return initial
     # Each chain is centred by itself, since chains may sit in different modes.
     centred = (points - points.mean(axis=1, keepdims=True)).reshape(gradients.shape)
-    return replace(launched, starts=points[:, -1], inverse_metric=_inverse_metric(centred, gradients, first))
+    return replace(initial, starts=points[:, -1], inverse_metric=_inverse_metric(centred, gradients, first))
 
 
-def widened(launched: Launch, problem: Problem, blocks: Collection[str]) -> Launch:
+def widen_metric(initial: Initialization, problem: Problem, blocks: Collection[str]) -> Initialization:
     """The launch with a dense metric that overstates the spread of some blocks.
 
     A trajectory ends when most parameters turn back, which is too soon for a few with long tails.
     """
-    if launched.inverse_metric.ndim == 1:
-        return launched
+    if initial.inverse_metric.ndim == 1:
+        return initial
     scale = problem.join(
         {name: np.full(size, _WIDER if name in blocks else 1) for name, size in problem.parameters.items()}
     )
-    return replace(launched, inverse_metric=launched.inverse_metric * np.outer(scale, scale))
+    return replace(initial, inverse_metric=initial.inverse_metric * np.outer(scale, scale))
 
 
 def _inverse_metric(points: np.ndarray, gradients: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ def release_of(result: Result) -> str:
     return str(group(result, "posterior").attrs.get("inference_library_version", __version__))
 
 
-def checked(target: Target, result: Result) -> Result:
+def validate_result(target: Target, result: Result) -> Result:
     """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""
     if isinstance(result, dict | xr.Dataset):
         return result
@@ -57,7 +57,7 @@ def _reproduces(target: Target, result: Fit | MaximumLikelihood) -> bool:
         rates, recorded, precision = result.estimates, result.log_likelihood, 1e-9
     else:
         rates = group(result, "posterior").isel(chain=0, draw=0, drop=True)
-        recorded = _first_log_likelihood(result) + target.definition.unscored(rates)
+        recorded = _first_log_likelihood(result) + target.definition.auxiliary_log_likelihood(rates)
         precision = max(1e-9, float(np.finfo(group(result, "pooled")["log_probability"].dtype).eps))
         if not _same_restrictions(ours, groups(result).get("prior", ours)):
             return False

@@ -12,21 +12,21 @@ from tagmove.inference import approximating, identifiability, optimize, profilin
 from tagmove.inference.definition import Definition
 from tagmove.inference.target import Target
 from tagmove.results import delta_method, multimodality
-from tagmove.results.maximum import MaximumLikelihood, Origin, Surface
+from tagmove.results.maximum import DeltaMethod, FittedModel, MaximumLikelihood
 
 _CHECKED_ERRORS = 3.0  # how many standard errors from a maximum an approximation must still hold
 
 
 @dataclass(frozen=True, eq=False)
-class LiveOrigin:
-    """The model behind a maximum, with the rates around that maximum as `Surface` has them."""
+class LiveModel:
+    """The model behind a maximum, with the rates around that maximum as `DeltaMethod` has them."""
 
     definition: Definition
-    probed: xr.Dataset
+    perturbed: xr.Dataset
     curvature: np.ndarray
 
-    def is_special_case_of(self, other: Origin) -> bool:
-        if not isinstance(other, LiveOrigin):
+    def is_special_case_of(self, other: FittedModel) -> bool:
+        if not isinstance(other, LiveModel):
             return other.is_special_case_of(self)  # a saved maximum explains why it cannot tell
         return self.definition.is_special_case_of(other.definition)
 
@@ -36,16 +36,16 @@ class LiveOrigin:
     def predictive_check(self) -> xr.Dataset:
         """As for a fit, with the chances of the cells drawn from their normal approximation."""
         cells, rng = self.definition.cells(), np.random.default_rng(0)
-        first, listed = delta_method.Structure.POINTS, cells.index >= 0
-        centre, dispersion = cells.chances(self.probed.isel(sample=first))
+        first, listed = delta_method.StructuralTest.N_POINTS, cells.index >= 0
+        centre, dispersion = cells.probabilities(self.perturbed.isel(sample=first))
         scattered = np.repeat(centre[None], cells.replicates, axis=0)
         uncertainty = np.zeros(len(cells.table))
-        for axis in np.flatnonzero(delta_method.is_firm(self.curvature)):
-            stepped, _ = cells.chances(self.probed.isel(sample=first + 1 + axis))
+        for axis in np.flatnonzero(delta_method.has_curvature(self.curvature)):
+            stepped, _ = cells.probabilities(self.perturbed.isel(sample=first + 1 + axis))
             step = (stepped - centre) / delta_method.STEP / np.sqrt(self.curvature[axis])
             scattered += np.multiply.outer(rng.standard_normal(cells.replicates), step)
             uncertainty += cells.by_cell((cells.size[:, None] * step)[listed]) ** 2
-        drawn = cells.draw_at(((chances, dispersion) for chances in scattered), rng)
+        drawn = cells.draw_at(((probabilities, dispersion) for probabilities in scattered), rng)
         (expected,), (variance,), _ = cells.draw_at([(centre, dispersion)], rng)
         drawn[1] = variance  # the approximation can take a small chance, and so its variance, to zero
         return cells.summary(drawn).assign(expected=("cell", expected), uncertainty=("cell", uncertainty))
@@ -56,12 +56,12 @@ def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Gen
     if definition.has_random_effects:
         raise DataError(f"{definition.description} has random effects, so it has no maximum likelihood. Use fit.")
     target.check_size(identifiability.MAX_PARAMETERS, "maximize")
-    result = approximating.checked(target, lambda each: _search(each, engine, starts, rng))
+    result = approximating.run_verified(target, lambda each: _search(each, engine, starts, rng))
     _announce(result)
     cells = definition.cells()
     (mean,), (variance,), _ = cells.draw([result.estimates], np.random.default_rng(0))
     cells.warn_of_gross_misfit(mean, variance, target.overdispersion)
-    definition.review(result)
+    definition.warn_about_result(result)
     return result
 
 
@@ -77,27 +77,29 @@ def _search(
     # The posterior mode lies inside the parameter space, which makes it the safest start.
     first = target.mode
     if first is None:
-        (first,) = engines.start(target.problem, engine).climb(target.spread.guess[None])
+        (first,) = engines.start(target.problem, engine).climb(target.starting_points.guess[None])
     density = engines.start(target.problem.changed(use_prior=0), engine)
-    ends = optimize.explore(density, target.spread, first, starts, rng)
-    top = optimize.refine(density, ends.points[0])
+    optima = optimize.multistart(density, target.starting_points, first, starts, rng)
+    top = optimize.refine(density, optima.points[0])
     # What follows takes single gradients and the rates at many points, each of which costs CmdStan a process or a file.
     quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
-    estimable = identifiability.analyse(target, quick, top.point)
+    estimable = identifiability.find_rank(target, quick, top.point)
 
     def described(peak: optimize.Mode) -> MaximumLikelihood:
-        probed = target.at(quick, np.concatenate([estimable.points, delta_method.around(peak.point, peak.axes.T)]))
-        surface = Surface(
-            probed=probed,
+        perturbed = target.at(
+            quick, np.concatenate([estimable.points, delta_method.difference_points(peak.point, peak.axes.T)])
+        )
+        delta = DeltaMethod(
+            perturbed=perturbed,
             curvature=peak.curvature,
             profiles=None,
             fingerprint=definition.outcomes.fingerprint,
-            origin=LiveOrigin(definition, probed, peak.curvature),
+            model=LiveModel(definition, perturbed, peak.curvature),
         )
-        relied_on.extend(approximating.around(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
+        relied_on.extend(approximating.trial_points(target, peak.point, peak.curvature, peak.axes, _CHECKED_ERRORS))
         log_likelihood = peak.value * target.overdispersion
         if approximation:  # tests and criteria take small differences between models
-            log_likelihood = approximation.exact(probed.isel(sample=[delta_method.Structure.POINTS]))
+            log_likelihood = approximation.exact(perturbed.isel(sample=[delta_method.StructuralTest.N_POINTS]))
         return MaximumLikelihood(
             log_likelihood=log_likelihood,
             n_parameters=estimable.rank,
@@ -106,15 +108,15 @@ def _search(
             overdispersion=target.overdispersion,
             converged=peak.converged,
             attrs=target.attrs(density),
-            n_starts=len(ends.values),
-            n_reached=max(ends.count_at(peak.value), 1),
-            _inside=surface,
+            n_starts=len(optima.values),
+            n_reached=max(optima.count_at(peak.value), 1),
+            _inside=delta,
         )
 
     def with_profiles(peak: optimize.Mode, maximum: MaximumLikelihood) -> MaximumLikelihood:
-        surface, far_ends = profiling.profiled(target, quick, peak, inside(maximum))
+        delta, far_ends = profiling.profiled(target, quick, peak, inside(maximum))
         relied_on.extend(far_ends)
-        return replace(maximum, _inside=surface)
+        return replace(maximum, _inside=delta)
 
     highest = described(top)
 
@@ -122,7 +124,7 @@ def _search(
         return multimodality.distances(highest, target.at(quick, points)).max(axis=1) > 1
 
     found = [with_profiles(top, highest)]
-    for peak in optimize.rivals(density, target.spread, ends, top, is_far):
+    for peak in optimize.rivals(density, target.starting_points, optima, top, is_far):
         if multimodality.are_apart(highest, other := described(peak)):
             found.append(with_profiles(peak, other))
     # Refining can lift a rival above the end of the highest climb.

@@ -7,7 +7,7 @@ import numpy as np
 
 from tagmove.engines.interface import Density
 from tagmove.errors import EngineError
-from tagmove.results.delta_method import is_firm
+from tagmove.results.delta_method import has_curvature
 
 _STEP = 1e-4  # of the central differences that give the Hessian
 _LINE = np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4])
@@ -71,9 +71,9 @@ def _newton(density: Density, point: np.ndarray) -> Mode:
         # Absolute values make the step go uphill at a saddle; the floor keeps it short on a ridge.
         step = slope / np.maximum(np.abs(eigenvalues), 1e-7)
         gain = slope @ step
-        firm = is_firm(eigenvalues)
+        curved = has_curvature(eigenvalues)
         # Towards a bound the rises dwindle without end. Away from one they grow, however small they start.
-        is_creeping = len(rises) > 1 and rises[-1] < min(rises[-2], _CREEP) and slope[firm] @ step[firm] < _SETTLED
+        is_creeping = len(rises) > 1 and rises[-1] < min(rises[-2], _CREEP) and slope[curved] @ step[curved] < _SETTLED
         if not gain > _SETTLED or is_creeping or not remaining:
             break
         trials = point + _LINE[:, None] * (axes @ np.clip(step, -2, 2))
@@ -87,7 +87,7 @@ def _newton(density: Density, point: np.ndarray) -> Mode:
     return Mode(point, float(value), eigenvalues, axes, bool(gain < 1e-4 and downhill))
 
 
-CLOSE = 5.0  # in log density: 10 in AIC, past which a model has next to no support
+RIVAL_MARGIN = 5.0  # in log density: 10 in AIC, past which a model has next to no support
 _SAME_HEIGHT = 0.01
 _REACH = 4.0  # how far from the guess a start may lie; much further, and a logit has no gradient
 _FEW_PARAMETERS = 30  # climbs are then so quick that every round is run
@@ -96,7 +96,7 @@ _MOST_RIVALS = 4
 
 
 @dataclass(frozen=True)
-class Spread:
+class StartingPoints:
     """Where to look: a plausible ``guess``, and a function that gives some points drawn from the prior."""
 
     guess: np.ndarray
@@ -113,7 +113,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Ends:
+class Optima:
     """Where the climbs ended, highest first."""
 
     points: np.ndarray
@@ -123,15 +123,17 @@ class Ends:
         return int((np.abs(self.values - height) < _SAME_HEIGHT).sum())
 
 
-def explore(density: Density, spread: Spread, first: np.ndarray, starts: int, rng: np.random.Generator) -> Ends:
+def multistart(
+    density: Density, starting_points: StartingPoints, first: np.ndarray, starts: int, rng: np.random.Generator
+) -> Optima:
     """Climb from ``first`` and other points, ``starts`` in all, and then in further rounds while that is in doubt."""
     most = max(starts, min(4 * starts, _MOST_STARTS))
-    others = _possible(density, spread.points(most - 1, rng), first)
+    others = _possible(density, starting_points.points(most - 1, rng), first)
     waiting = np.vstack([first, others])
     points, values = climb(density, waiting[:starts])
     while True:
         order = np.argsort(-values, kind="stable")
-        ends = Ends(points[order], values[order])
+        ends = Optima(points[order], values[order])
         is_settled = len(first) > _FEW_PARAMETERS and ends.count_at(ends.values[0]) >= max(2, len(values) // 4)
         if is_settled or len(values) == most:
             return ends
@@ -140,10 +142,14 @@ def explore(density: Density, spread: Spread, first: np.ndarray, starts: int, rn
 
 
 def rivals(
-    density: Density, spread: Spread, ends: Ends, best: Mode, is_far: Callable[[np.ndarray], np.ndarray]
+    density: Density,
+    starting_points: StartingPoints,
+    ends: Optima,
+    best: Mode,
+    is_far: Callable[[np.ndarray], np.ndarray],
 ) -> Iterator[Mode]:
     """The other maxima that are nearly as high as ``best``. ``is_far`` says which points lie apart from it."""
-    close = ends.points[ends.values > best.value - CLOSE]
+    close = ends.points[ends.values > best.value - RIVAL_MARGIN]
     if len(close) < 2:
         return
     heights = ends.values[: len(close)]
@@ -154,11 +160,11 @@ def rivals(
             continue
         tried.append(height)
         # A climb can stall on a flat edge. From a true maximum, one that is pulled back returns.
-        (again,) = density.climb(spread.within_reach(point[None]))
+        (again,) = density.climb(starting_points.within_reach(point[None]))
         if not is_far(again[None])[0]:
             continue
         rival = refine(density, again)
-        is_new = rival.value > best.value - CLOSE and not _is_among(rival.value, found)
+        is_new = rival.value > best.value - RIVAL_MARGIN and not _is_among(rival.value, found)
         if rival.converged and is_new and is_far(rival.point[None])[0]:
             found.append(rival.value)
             yield rival

@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Variable:
+class PlainVariable:
     """A Stan variable that stands for a result."""
 
     axes: Mapping[str, Sequence[object]]  # the labels of each dim, in the order of Stan's indices
     squeeze: Collection[str] = ()  # dims that the result lacks, which have length 1 in Stan
 
     @classmethod
-    def optional_number(cls) -> "Variable":
+    def optional_number(cls) -> "PlainVariable":
         """Stan declares it as a vector of length 0 or 1."""
         return cls({"element": [1]}, ["element"])
 
@@ -39,7 +39,7 @@ class Variable:
 class Plain:
     data: StanData  # all but ``overdispersion``
     observations: Sequence[str]  # the fields of ``data`` that say what happened to the animals
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, PlainVariable]
     entry: np.ndarray  # for each row of the model's outcomes, its position in ``log_lik``, from 1
     positions: Mapping[str, object]  # what the positions in the data stand for
 

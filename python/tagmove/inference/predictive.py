@@ -20,7 +20,9 @@ from tagmove.results.totals import describe, gross_misfits
 
 MAX_NUMBERS = 200_000_000
 _CHECK_NUMBERS = 2_500_000
-Chances: TypeAlias = tuple[np.ndarray, float | None]  # of each (group, fate); the dispersion, or None if multinomial
+CellProbabilities: TypeAlias = tuple[
+    np.ndarray, float | None
+]  # of each (group, fate); the dispersion, or None if multinomial
 
 
 @dataclass(frozen=True)
@@ -30,23 +32,23 @@ class Cells:
     table: pd.DataFrame  # each cell's labels and observed ``count``
     size: np.ndarray  # animals in each group
     index: np.ndarray  # (group, fate): its row of ``table``, or -1
-    chances: Callable[[Rates], Chances]
+    probabilities: Callable[[Rates], CellProbabilities]
 
     def draw(self, rate_sets: Sequence[Rates], rng: np.random.Generator) -> np.ndarray:
         """Expected counts, their variances, and new counts: each (draw, cell)."""
-        return self.draw_at(map(self.chances, rate_sets), rng)
+        return self.draw_at(map(self.probabilities, rate_sets), rng)
 
-    def draw_at(self, chance_sets: Iterable[Chances], rng: np.random.Generator) -> np.ndarray:
-        return np.stack([self._drawn(*chances, rng) for chances in chance_sets], axis=1)
+    def draw_at(self, probability_sets: Iterable[CellProbabilities], rng: np.random.Generator) -> np.ndarray:
+        return np.stack([self._drawn(*probabilities, rng) for probabilities in probability_sets], axis=1)
 
-    def _drawn(self, chances: np.ndarray, dispersion: float | None, rng: np.random.Generator) -> np.ndarray:
+    def _drawn(self, probabilities: np.ndarray, dispersion: float | None, rng: np.random.Generator) -> np.ndarray:
         listed = self.index >= 0
-        chances = np.clip(chances, 0, 1) * listed
-        mean = (self.size[:, None] * chances)[listed]
+        probabilities = np.clip(probabilities, 0, 1) * listed
+        mean = (self.size[:, None] * probabilities)[listed]
         if dispersion is None:
-            fates = np.column_stack([chances, np.maximum(1 - chances.sum(axis=1), 0)])
+            fates = np.column_stack([probabilities, np.maximum(1 - probabilities.sum(axis=1), 0)])
             new = rng.multinomial(self.size, fates / fates.sum(axis=1, keepdims=True))[:, :-1][listed]
-            variance = mean * (1 - chances[listed])
+            variance = mean * (1 - probabilities[listed])
         else:
             new = rng.poisson(mean if np.isinf(dispersion) else rng.gamma(dispersion, mean / dispersion))
             variance = mean + mean**2 / dispersion
@@ -95,10 +97,10 @@ class Cells:
         ).assign_coords(counts=["observed", "replicated"])
 
 
-NAME = "cell_count"
+CELL_COUNT = "cell_count"
 
 
-def checked(result: Result) -> Fit:
+def require_fit(result: Result) -> Fit:
     if isinstance(result, MaximumLikelihood | xr.Dataset | dict):
         raise DataError(
             "ArviZ's predictive plots need the whole result of model.fit(). "
@@ -107,7 +109,7 @@ def checked(result: Result) -> Fit:
     return result
 
 
-def added(fit: Fit, current: Fit, cells: Cells, draws: int, rng: np.random.Generator) -> Fit:
+def add_replicates(fit: Fit, current: Fit, cells: Cells, draws: int, rng: np.random.Generator) -> Fit:
     """A copy of ``fit`` with counts drawn at the rates of ``current``, which is the same fit in today's terms."""
     draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
     posterior = group(current, "posterior")
@@ -116,10 +118,10 @@ def added(fit: Fit, current: Fit, cells: Cells, draws: int, rng: np.random.Gener
     used = posterior.isel(draw=np.linspace(0, length - 1, each).astype(int))
     _, _, new = cells.draw(rate_sets(used, chains * each), rng)
 
-    counts = cells.labelled(**{NAME: ((*SAMPLE_DIMS, "cell"), new.astype(np.int64).reshape(chains, each, -1))})
+    counts = cells.labelled(**{CELL_COUNT: ((*SAMPLE_DIMS, "cell"), new.astype(np.int64).reshape(chains, each, -1))})
     counts = counts.assign_coords({"cell": np.arange(len(cells.table))} | {dim: used[dim] for dim in SAMPLE_DIMS})
     # ArviZ looks for a replicate of every observed variable, so the table of outcomes becomes coordinates.
     observed = group(fit, "observed_data").drop_dims("cell", errors="ignore")
-    observed = observed.set_coords(list(observed)).assign({NAME: counts["observed"].reset_coords(drop=True)})
-    replicated = counts[[NAME]].assign_attrs(data=SIMULATED)
+    observed = observed.set_coords(list(observed)).assign({CELL_COUNT: counts["observed"].reset_coords(drop=True)})
+    replicated = counts[[CELL_COUNT]].assign_attrs(data=SIMULATED)
     return assemble(groups(fit) | {"observed_data": observed, "posterior_predictive": replicated}, fit.attrs)

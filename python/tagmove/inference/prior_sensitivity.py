@@ -26,20 +26,24 @@ _MONTE_CARLO_ERRORS = 3  # by which a shift must differ from 0
 _BEYOND_FIRST_ORDER = 2
 _BATCHES = 20
 
-Draws: TypeAlias = Mapping[str, np.ndarray]  # Stan's variables and the reported rates, with the leading axis ``sample``
+DrawsByName: TypeAlias = Mapping[
+    str, np.ndarray
+]  # Stan's variables and the reported rates, with the leading axis ``sample``
 
 
 @dataclass(frozen=True)
 class DefaultPrior:
     on: str  # the rate, as results name it
-    log_density: Callable[[Draws], np.ndarray]  # of each draw, up to a constant; or a row for each way to scale it
+    log_density: Callable[
+        [DrawsByName], np.ndarray
+    ]  # of each draw, up to a constant; or a row for each way to scale it
     remedy: str
 
 
 def beta(name: str, remedy: str, shapes: Sequence[float] = (1, 1)) -> DefaultPrior:
     """On each free cell of a reported probability."""
 
-    def log_density(draws: Draws) -> np.ndarray:
+    def log_density(draws: DrawsByName) -> np.ndarray:
         cells = free_cells(draws[name])
         own = (shapes[0] * _log(cells) + shapes[1] * _log(1 - cells)).sum(axis=1)
         # A second shape below Jeffreys's 1/2 piles the prior up at 1, as a flat one on the logit would.
@@ -57,17 +61,19 @@ def uniform_between(name: str, bounds: tuple[float, float], remedy: str, *, in_l
     scale = np.log if in_logs else np.asarray
     low, high = scale(bounds)
 
-    def log_density(draws: Draws) -> np.ndarray:
+    def log_density(draws: DrawsByName) -> np.ndarray:
         share = (scale(free_cells(draws[name])) - low) / (high - low)
         return (_log(share) + _log(1 - share)).sum(axis=1)
 
     return DefaultPrior(name, log_density, remedy)
 
 
-def normal(name: str, offsets: Callable[[Draws], np.ndarray], sd: float, remedy: str, *, shared: bool) -> DefaultPrior:
+def normal(
+    name: str, offsets: Callable[[DrawsByName], np.ndarray], sd: float, remedy: str, *, shared: bool
+) -> DefaultPrior:
     """On (sample, cell) ``offsets`` from the prior's centre. Of a ``shared`` level, only its own prior is scaled."""
 
-    def log_density(draws: Draws) -> np.ndarray:
+    def log_density(draws: DrawsByName) -> np.ndarray:
         cells = offsets(draws)
         if shared:
             return -0.5 * cells.mean(axis=1) ** 2 / (sd**2 + 1 / cells.shape[1])

@@ -12,8 +12,8 @@ from tagmove.engines.interface import Density
 from tagmove.inference.optimize import Mode
 from tagmove.inference.target import Target
 from tagmove.results import delta_method
-from tagmove.results.delta_method import Profiles, is_near_bound, is_nearer_upper_bound, scale_of
-from tagmove.results.maximum import Surface
+from tagmove.results.delta_method import ProfilePaths, is_near_bound, is_nearer_upper_bound, scale_of
+from tagmove.results.maximum import DeltaMethod
 
 _MOST_PATHS = 100
 _MOST_NEAR_PATHS = 25
@@ -22,37 +22,37 @@ _FAR_ENOUGH = 11.0  # in deviance: a 99.9% interval
 _REACH = 8.0  # a parameter further than this from its guess has too little slope to measure
 
 
-def profiled(target: Target, density: Density, peak: Mode, surface: Surface) -> tuple[Surface, list[np.ndarray]]:
+def profiled(target: Target, density: Density, peak: Mode, delta: DeltaMethod) -> tuple[DeltaMethod, list[np.ndarray]]:
     """The surface with its profiles, and the point at which each path ends.
 
     Other estimates that are on a bound stay there, so these are the limits of one estimate at a time.
     """
-    firm = delta_method.is_firm(peak.curvature)
-    is_on_bound = not firm.all() and any(np.any(each.boundary) for each in surface.assessed.values())
-    standard = peak.axes[:, firm] / np.sqrt(peak.curvature[firm])  # one standard error along each axis
-    off_bounds = _inward(target, density, peak, peak.axes[:, ~firm], surface.assessed) if is_on_bound else []
-    off_near_bounds = _away_from_near_bounds(surface)
+    curved = delta_method.has_curvature(peak.curvature)
+    is_on_bound = not curved.all() and any(np.any(each.boundary) for each in delta.by_name.values())
+    standard = peak.axes[:, curved] / np.sqrt(peak.curvature[curved])  # one standard error along each axis
+    off_bounds = _inward(target, density, peak, peak.axes[:, ~curved], delta.by_name) if is_on_bound else []
+    off_near_bounds = _away_from_near_bounds(delta)
     on = [list(_walk(density, peak, direction, standard)) for direction in off_bounds]
     near = [list(_walk(density, peak, standard @ away, standard @ null_space(away[None]))) for away in off_near_bounds]
-    found = replace(surface, profiles=_gathered(target, density, on), near_profiles=_gathered(target, density, near))
+    found = replace(delta, profiles=_gathered(target, density, on), near_profiles=_gathered(target, density, near))
     return found, [path[-1][0] for path in on + near]
 
 
-def _gathered(target: Target, density: Density, paths: list[list[tuple[np.ndarray, float]]]) -> Profiles | None:
+def _gathered(target: Target, density: Density, paths: list[list[tuple[np.ndarray, float]]]) -> ProfilePaths | None:
     if not paths:
         return None
     points, deviances = zip(*(step for path in paths for step in path), strict=True)
     path = np.repeat(np.arange(len(paths)), [len(each) for each in paths])
-    return Profiles(target.at(density, np.array(points)), path, np.array(deviances))
+    return ProfilePaths(target.at(density, np.array(points)), path, np.array(deviances))
 
 
-def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
+def _away_from_near_bounds(delta: DeltaMethod) -> list[np.ndarray]:
     """Each distinct direction, among the firm axes, that takes an estimate from a near bound. None if too many do."""
     found: list[np.ndarray] = []
-    for name, each in surface.assessed.items():
-        scale = scale_of(surface.probed[name])
+    for name, each in delta.by_name.items():
+        scale = scale_of(delta.perturbed[name])
         near = is_near_bound(each.estimate, each.se, scale)
-        steps = delta_method.standard_steps(surface.probed[name].values, surface.curvature)
+        steps = delta_method.standard_steps(delta.perturbed[name].values, delta.curvature)
         steps = np.where(is_nearer_upper_bound(each.estimate, scale), -steps, steps)
         for step in steps[:, near].T:
             direction = step / np.linalg.norm(step)
@@ -64,16 +64,16 @@ def _away_from_near_bounds(surface: Surface) -> list[np.ndarray]:
 
 
 def _inward(
-    target: Target, density: Density, peak: Mode, flat: np.ndarray, assessed: dict[str, delta_method.Assessment]
+    target: Target, density: Density, peak: Mode, flat: np.ndarray, by_name: dict[str, delta_method.Estimates]
 ) -> list[np.ndarray]:
     """For each estimate on a bound, the flat direction that takes it off quickest; each distinct one once."""
-    guess = target.spread.guess
+    guess = target.starting_points.guess
     pulled_back = np.clip(peak.point, guess - _REACH, guess + _REACH)
-    values: xr.Dataset = target.at(density, delta_method.around(pulled_back, flat.T))
+    values: xr.Dataset = target.at(density, delta_method.difference_points(pulled_back, flat.T))
     found: list[np.ndarray] = []
-    for name, each in assessed.items():
+    for name, each in by_name.items():
         away = np.abs(values[name].values - each.nearest_bound)[:, each.boundary]
-        for slopes in delta_method.slopes(away).reshape(flat.shape[1], -1).T:
+        for slopes in delta_method.finite_differences(away).reshape(flat.shape[1], -1).T:
             if (length := np.linalg.norm(slopes)) > 0:
                 direction = flat @ slopes / length
                 if len(found) < _MOST_PATHS and all(direction @ other < 0.999 for other in found):

@@ -13,11 +13,11 @@ from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
 from tagmove.inference import approximating, identifiability, initialize, memory, prior_sensitivity
-from tagmove.inference.initialize import Launch, launch
+from tagmove.inference.initialize import Initialization, initialize_chains
 from tagmove.inference.target import Target
 from tagmove.results import delta_method, multimodality, posterior
 from tagmove.results.container import SAMPLE_DIMS, Fit, as_one_chain, assemble, group, groups
-from tagmove.results.flags import flagged
+from tagmove.results.flags import flagged_names
 from tagmove.results.rate_sets import rate_sets
 from tagmove.results.summary import convergence_problems
 
@@ -80,7 +80,7 @@ class Sampled:
 @dataclass(frozen=True)
 class _Chains:
     target: Target
-    launched: Launch
+    initial: Initialization
     run: Sampling
     drawn: Draws
     attrs: dict[str, object]
@@ -89,11 +89,11 @@ class _Chains:
 
 def fit(target: Target, settings: Settings) -> Fit:
     sampled = sample(target, settings)
-    probed = _probed(sampled.target, sampled)
-    unidentifiable = None if probed is None else flagged(delta_method.unidentifiable(probed))
+    perturbed = _perturbed(sampled.target, sampled)
+    unidentifiable = None if perturbed is None else flagged_names(delta_method.unidentifiable(perturbed))
     result = _with_checks(target, sampled, np.random.default_rng([settings.seed, 1]))
-    if probed is not None and unidentifiable:  # so that what is derived from the fit can be tested too
-        result = assemble(groups(result) | {delta_method.GROUP: probed}, result.attrs)
+    if perturbed is not None and unidentifiable:  # so that what is derived from the fit can be tested too
+        result = assemble(groups(result) | {delta_method.GROUP: perturbed}, result.attrs)
     result["posterior"].attrs["unidentifiable"] = json.dumps(unidentifiable)
     announce_convergence(result)
     if unidentifiable:
@@ -103,7 +103,7 @@ def fit(target: Target, settings: Settings) -> Fit:
             IdentifiabilityWarning,
         )
     prior_sensitivity.announce(prior_sensitivity.shifts(group(result, "posterior"), sampled.log_priors))
-    target.definition.review(result)
+    target.definition.warn_about_result(result)
     return result
 
 
@@ -129,8 +129,8 @@ def sample(target: Target, settings: Settings) -> Sampled:
         memory.check(4 * settings.samples * definition.outcomes.n_terms, "The result", "Ask for fewer draws.")
     definition.check_memory(1)
 
-    chains = approximating.checked(target, lambda each: _chains(each, settings, parameters_only=is_large))
-    run, launched, variables = chains.run, chains.launched, chains.drawn.variables
+    chains = approximating.run_verified(target, lambda each: _chains(each, settings, parameters_only=is_large))
+    run, initial, variables = chains.run, chains.initial, chains.drawn.variables
     flat = {name: values.reshape(settings.samples, *values.shape[2:]) for name, values in variables.items()}
     points = problem.join(flat)
     if chains.density is None:
@@ -142,9 +142,9 @@ def sample(target: Target, settings: Settings) -> Sampled:
     estimates = labelled.coarsen(sample=run.draws).construct(sample=SAMPLE_DIMS)
     attrs = chains.attrs
     attrs |= {"seed": run.seed, "draws": run.draws, "warmup": run.warmup, "target_accept": run.target_accept}
-    if rival := launched.separate_rival(points):
-        modes = target.at(density, launched.modes[[0, rival]])
-        attrs["rivals"] = multimodality.of_modes(modes, launched.shares[rival], estimates)
+    if rival := initial.separate_rival(points):
+        modes = target.at(density, initial.modes[[0, rival]])
+        attrs["rivals"] = multimodality.of_modes(modes, initial.shares[rival], estimates)
     log_probability = flat["log_probability"].reshape(len(run.starts), run.draws, -1)
     built = posterior.build(
         estimates, chains.drawn.statistics, definition.outcomes, log_probability, attrs=attrs, pointwise=pointwise
@@ -160,14 +160,14 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     problem, tuning = target.problem, target.definition.tuning
     density = engines.start(problem.parameters_only() if parameters_only else problem, settings.engine)
     rng = np.random.default_rng(settings.seed)
-    launched = launch(density, target.spread, settings.chains, rng, dense=tuning.dense_metric)
+    initial = initialize_chains(density, target.starting_points, settings.chains, rng, dense=tuning.dense_metric)
     if tuning.dense_metric:
-        launched = initialize.piloted(
-            density, launched, settings.warmup or initialize.MOST_DRAWS, int(rng.integers(2**31))
+        initial = initialize.adapt_in_pilot_run(
+            density, initial, settings.warmup or initialize.MOST_DRAWS, int(rng.integers(2**31))
         )
-        launched = initialize.widened(launched, problem, tuning.long_tailed)
-    run, drawn = run_chains(density, launched, settings, tuning.target_accept)
-    chains = _Chains(target, launched, run, drawn, target.attrs(density), None if parameters_only else density)
+        initial = initialize.widen_metric(initial, problem, tuning.long_tailed)
+    run, drawn = run_chains(density, initial, settings, tuning.target_accept)
+    chains = _Chains(target, initial, run, drawn, target.attrs(density), None if parameters_only else density)
     points = problem.join(drawn.variables).reshape(settings.samples, -1)
     return chains, np.vstack([np.median(points, axis=0), approximating.most_extreme(points)])
 
@@ -186,14 +186,14 @@ def _written_at(target: Target, points: np.ndarray, precision: type[np.floating]
     return written
 
 
-def run_chains(density: Density, launched: Launch, settings: Settings, usual: float) -> tuple[Sampling, Draws]:
+def run_chains(density: Density, initial: Initialization, settings: Settings, usual: float) -> tuple[Sampling, Draws]:
     """Sample and, if a draw diverges at a target that the user did not choose, do so again with smaller steps."""
-    has_dense_metric = launched.inverse_metric.ndim == 2
+    has_dense_metric = initial.inverse_metric.ndim == 2
     targets = [usual, _CAUTIOUS_TARGET] if settings.target_accept is None else [float(settings.target_accept)]
     for target_accept in targets:
         run = Sampling(
-            starts=launched.starts,
-            inverse_metric=launched.inverse_metric,
+            starts=initial.starts,
+            inverse_metric=initial.inverse_metric,
             draws=settings.draws,
             warmup=settings.warmup or (100 if has_dense_metric else 1000),
             target_accept=target_accept,
@@ -206,11 +206,11 @@ def run_chains(density: Density, launched: Launch, settings: Settings, usual: fl
     return run, drawn
 
 
-def _probed(target: Target, sampled: Sampled) -> xr.Dataset | None:
+def _perturbed(target: Target, sampled: Sampled) -> xr.Dataset | None:
     """The quantities at the points that test identifiability. None where that cannot be tested."""
     if target.problem.size > identifiability.MAX_PARAMETERS or target.definition.has_random_effects:
         return None
-    found = identifiability.analyse(target, sampled.density, sampled.typical)
+    found = identifiability.find_rank(target, sampled.density, sampled.typical)
     return target.at(sampled.density, found.points)
 
 

@@ -13,7 +13,7 @@ from tagmove.engines.interface import Density, Problem, StanData
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Outputs, Quantities
 from tagmove.inference.definition import Approximation, Definition
-from tagmove.inference.optimize import Spread
+from tagmove.inference.optimize import StartingPoints
 from tagmove.results.flags import data_kind
 
 _POINTS_AT_ONCE = 128
@@ -63,9 +63,9 @@ class Target:
             )
 
     @cached_property
-    def spread(self) -> Spread:
+    def starting_points(self) -> StartingPoints:
         guess = {block.name: np.broadcast_to(block.start, block.size) for block in self.definition.blocks}
-        return Spread(self.problem.join(guess), self.prior_points)
+        return StartingPoints(self.problem.join(guess), self.prior_points)
 
     def prior_points(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         parts = {

@@ -11,8 +11,8 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
-from tagmove.models.impossible import settle_impossible
-from tagmove.results.flags import marked
+from tagmove.models.impossible import refuse_or_drop
+from tagmove.results.flags import flag_simulated
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.table import label_key
@@ -51,7 +51,7 @@ def without_impossible(
     allowed = at_cells(returns.cells, possible)
     dropped = returns.cells[~allowed]
     listed = returns.cell_table(dropped)
-    settle_impossible(listed, choice, reason, advice)
+    refuse_or_drop(listed, choice, reason, advice)
     if dropped.empty:
         return returns, listed
     released = returns.released - (0 if keep_releases else by_cohort(returns, dropped))
@@ -123,23 +123,26 @@ def labels(returns: Cohorts) -> dict[str, object]:
     return {"times": returns.times, "regions": returns.regions, "cohorts": returns.releases.to_dict("records")}
 
 
-def mean_expected(returns: Cohorts, chances: Callable[[Rates], np.ndarray], result: Result) -> np.ndarray:
+def mean_expected(returns: Cohorts, probabilities: Callable[[Rates], np.ndarray], result: Result) -> np.ndarray:
     """Expected recoveries by cohort, time and region, averaged over the draws of a fit."""
-    return np.mean([chances(rates) for rates in rate_sets(result)], axis=0) * returns.released[:, None, None]
+    return np.mean([probabilities(rates) for rates in rate_sets(result)], axis=0) * returns.released[:, None, None]
 
 
 def expected_table(returns: Cohorts, expected: np.ndarray, listed: np.ndarray) -> pd.DataFrame:
     cells = cell_rows(returns.recovered, listed)
-    return marked(returns.cell_table(cells.assign(expected=at_cells(cells, expected))), returns.simulated)
+    return flag_simulated(returns.cell_table(cells.assign(expected=at_cells(cells, expected))), returns.simulated)
 
 
 def recovery_cells(
-    returns: Cohorts, listed: np.ndarray, size: np.ndarray, chances: Callable[[Rates], tuple[np.ndarray, float | None]]
+    returns: Cohorts,
+    listed: np.ndarray,
+    size: np.ndarray,
+    probabilities: Callable[[Rates], tuple[np.ndarray, float | None]],
 ) -> Cells:
     """The listed (cohort, time, region) cells, given each cohort's size and its chances in an array of that shape."""
 
     def flat(rates: Rates) -> tuple[np.ndarray, float | None]:
-        values, dispersion = chances(rates)
+        values, dispersion = probabilities(rates)
         return values.reshape(len(values), -1), dispersion
 
     index = np.where(listed.ravel(), np.cumsum(listed) - 1, -1).reshape(len(listed), -1)
@@ -156,10 +159,10 @@ def by_cohort(returns: Cohorts, cells: pd.DataFrame) -> np.ndarray:
     return np.bincount(cells["cohort"], cells["count"], len(returns.table)).astype(np.int64)
 
 
-OBSERVATIONS = ("release_time", "release_region", "released", "recovered")
+PLAIN_OBSERVATIONS = ("release_time", "release_region", "released", "recovered")
 
 
-def data(returns: Cohorts) -> dict[str, object]:
+def plain_data(returns: Cohorts) -> dict[str, object]:
     return {
         "n_regions": len(returns.regions),
         "n_times": len(returns.times),
@@ -177,7 +180,7 @@ def fate_entries(returns: Cohorts, fates: pd.DataFrame) -> np.ndarray:
     return np.argsort(np.lexsort([fates["region"], time, fates["cohort"]])) + 1
 
 
-def announce(returns: Cohorts, used: Collection[str] = ()) -> list[str]:
+def warn_of_pooling(returns: Cohorts, used: Collection[str] = ()) -> list[str]:
     """Warn of each class that is pooled, and return a line on each for the printed model."""
     notes = []
     for name, labels in returns.pooled(used).items():

@@ -10,7 +10,7 @@ import xarray as xr
 from tagmove.errors import some, warn
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.derive import reported
-from tagmove.results.flags import flagged
+from tagmove.results.flags import flagged_names
 from tagmove.results.maximum import MaximumLikelihood
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def unused_notes(options: "DataclassInstance", reasons: Mapping[str, str]) -> li
     return [f"{name} is unused: {reason}" for name, reason in reasons.items() if is_chosen(name)]
 
 
-def review_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, source: str) -> None:
+def warn_about_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, source: str) -> None:
     """Warn if default bounds cut off the posterior of a rate, or hold its maximum."""
     if not isinstance(bounds, Bounds):
         return
@@ -65,7 +65,7 @@ def review_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, so
     held = high - centre < reach
     if bounds[0] > 0:  # 0 is a limit of nature, not of the prior
         held |= centre - low < reach
-    if names := flagged(xr.Dataset({name: held})):
+    if names := flagged_names(xr.Dataset({name: held})):
         warn(
             f"The default {name}_bounds=({bounds[0]:.3g}, {bounds[1]:.3g}), {source}, limit {some(names)}. "
             f"Give {name}_bounds that suit your fish, or these same ones to confirm them."

@@ -6,7 +6,7 @@ from tagmove.arguments import check_choice
 from tagmove.errors import DataError, warn
 
 
-def settle_impossible(observations: pd.DataFrame, choice: str, reason: str, advice: str = "") -> None:
+def refuse_or_drop(observations: pd.DataFrame, choice: str, reason: str, advice: str = "") -> None:
     """Refuse observations that a model cannot produce, unless the user asked to leave them out.
 
     ``advice`` gives a likely cause and its remedy, in sentences.

@@ -92,7 +92,7 @@ class Model(Facade[Own]):
             progress=progress,
             pointwise=pointwise,
         )
-        target = self._inside.target.dispersed(factors.checked(overdispersion))
+        target = self._inside.target.dispersed(factors.validate(overdispersion))
         with one_blas_thread():
             return sampling.fit(target, settings)
 
@@ -119,7 +119,7 @@ class Model(Facade[Own]):
             If the data cannot determine some quantities.
         """
         starts = whole("starts", starts, 1, 10_000)
-        target = self._inside.target.dispersed(factors.checked(overdispersion))
+        target = self._inside.target.dispersed(factors.validate(overdispersion))
         with one_blas_thread():
             return maximizing.maximize(target, engine, starts, generator(seed))
 
@@ -143,10 +143,10 @@ class Model(Facade[Own]):
         Dataset
             ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
         """
-        maker = self._inside.maker_of(result)
-        cells = maker.cells()
+        fitted = self._inside.model_for_saved_fit(result)
+        cells = fitted.cells()
         draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
-        expected, _, new = cells.draw(rate_sets(maker.own(result), draws), generator(seed))
+        expected, _, new = cells.draw(rate_sets(fitted.validate_result(result), draws), generator(seed))
         dims = ("draw", "cell")
         counts = cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64)))
         return counts.assign_attrs(data=SIMULATED)
@@ -164,8 +164,8 @@ class Model(Facade[Own]):
         draws
             How many evenly spaced draws to use, at most, over all chains; at least one of each is used.
         """
-        maker = self._inside.maker_of(predictive.checked(fit))
-        return predictive.added(fit, maker.own(fit), maker.cells(), draws, generator(seed))
+        fitted = self._inside.model_for_saved_fit(predictive.require_fit(fit))
+        return predictive.add_replicates(fit, fitted.validate_result(fit), fitted.cells(), draws, generator(seed))
 
     def export(self, folder: str | os.PathLike[str], *, plain: bool = False) -> Path:
         """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder.

@@ -40,9 +40,9 @@ def simulate(
     for time in range(len(returns.times)):
         new = cohorts[cohorts["time"] == time]
         alive[new.index, new["region"]] = new["count"] if tagged is None else tagged[new.index]
-        chances = np.hstack([recovery[time], onward[time]])
-        chances = np.hstack([chances, np.maximum(1 - chances.sum(axis=1, keepdims=True), 0)])
-        fates = rng.multinomial(alive, chances / chances.sum(axis=1, keepdims=True)).sum(axis=1)
+        probabilities = np.hstack([recovery[time], onward[time]])
+        probabilities = np.hstack([probabilities, np.maximum(1 - probabilities.sum(axis=1, keepdims=True), 0)])
+        fates = rng.multinomial(alive, probabilities / probabilities.sum(axis=1, keepdims=True)).sum(axis=1)
         found.append(fates[:, :regions])
         alive = fates[:, regions:-1]
     return np.stack(found, axis=1)

@@ -12,7 +12,7 @@ from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.defaults import Default
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
-from tagmove.rates.links import Hazard
+from tagmove.rates.families import Hazard
 from tagmove.rates.parameters import Parameters, ShareParameters
 from tagmove.rates.values import reported_names
 from tagmove.results.rate_sets import Rates
@@ -27,7 +27,7 @@ def baseline_block(parameters: Parameters, start: float | np.ndarray, *, shared:
         prior = priors.dirichlet(parameters.slots, parameters.prior)
     elif shared:
         prior = priors.shared_normal(np.log(parameters.prior[:, 0]), parameters.prior[0, 1])
-    elif isinstance(parameters.design.spec.kind, Hazard):
+    elif isinstance(parameters.design.spec.family, Hazard):
         prior = priors.normal(np.log(parameters.prior[:, 0]), parameters.prior[:, 1])
     else:
         prior = priors.beta(parameters.prior)
@@ -54,7 +54,7 @@ def _default_prior(parameters: Parameters, *, shared: bool) -> DefaultPrior:
     if isinstance(parameters, ShareParameters):
         return prior_sensitivity.uniform_rows(name, f"Give its tm.Rate prior={1 / design.spec.width:.2g}, or your own.")
     pooling = ", or random='time' in place of by=['time']" if "time" in design.grid.by else ""
-    if not isinstance(design.spec.kind, Hazard):
+    if not isinstance(design.spec.family, Hazard):
         remedy = f"Give its tm.Rate a prior=(alpha, beta) from what you know of it{pooling}."
         if parameters.prior[0, 1] < 0.5:  # that of a river's reaches
             remedy = (

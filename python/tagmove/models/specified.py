@@ -65,13 +65,13 @@ class Specified(Definition, Generic[Data, Options]):
         with muted():
             return self.rebuilt(changes) if changes else self
 
-    def maker_of(self, result: Result) -> Self:
+    def model_for_saved_fit(self, result: Result) -> Self:
         return self.as_released(matching.release_of(result))
 
-    def own(self, result: Result) -> Result:
+    def validate_result(self, result: Result) -> Result:
         """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""
-        return matching.checked(self.target, result)
+        return matching.validate_result(self.target, result)
 
-    def reported(self, result: Result) -> Result:
-        """As `own`, but a user's rates are checked too, and get the labels of the results."""
-        return self.truth(result) if are_rates(result) else self.own(result)
+    def validate_rates_or_result(self, result: Result) -> Result:
+        """As `validate_result`, but a user's rates are checked too, and get the labels of the results."""
+        return self.label_rates(result) if are_rates(result) else self.validate_result(result)

@@ -9,7 +9,7 @@ from tagmove.rates.formula import Formula
 from tagmove.rates.grid import RateGrid, shape_of
 from tagmove.rates.spec import Deviations, StatedRate
 from tagmove.rates.terms import Terms
-from tagmove.rates.variables import Situations, combine
+from tagmove.rates.variables import Situations, group_codes
 from tagmove.tables.grids import Axes
 
 
@@ -25,9 +25,9 @@ class _Cases:
             numbers = variables[name].numbers if name in stated.in_formula else None
             keys.append(variables[name].codes if numbers is None else numbers)
         blocked = situations.blocked
-        for name, idle in spec.idle.items():
-            blocked = blocked | idle[variables[name].codes]
-        self.of_situation, self._examples = combine([*keys, blocked, situations.duration], situations.shape)
+        for name, inactive in spec.inactive.items():
+            blocked = blocked | inactive[variables[name].codes]
+        self.of_situation, self._examples = group_codes([*keys, blocked, situations.duration], situations.shape)
 
         place = np.tile(np.arange(len(spec.places)), len(self._examples))
         self.codes = {spec.place: place} | {name: self._taken(variables[name].codes) for name in used}
@@ -89,7 +89,7 @@ class RateDesign:
         level = cases.codes[deviations.variable] if deviations else np.zeros(len(cell), int)
 
         matrix = columns.to_numpy(float)
-        context, first = combine([cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level], cell.shape)
+        context, first = group_codes([cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level], cell.shape)
         self.case, self.context = cases.of_situation, context.reshape(-1, len(self.spec.places))
         self.cell, self.level, terms = cell[first], level[first], matrix[first]
         indicators = np.eye(len(deviations.labels))[self.level] if deviations else terms[:, :0]
@@ -157,14 +157,14 @@ class RateDesign:
         others = self.terms.frame.drop(columns=name)
         keys = [each[self.context] for each in (self.cell, self.level, self.blocked, self.duration)]
         keys += [pd.factorize(column)[0].reshape(self.context.shape) for _, column in others.items()]
-        return combine([key[:, 0] for key in keys], self.context.shape[:1])[0][self.case]
+        return group_codes([key[:, 0] for key in keys], self.context.shape[:1])[0][self.case]
 
     def for_others(self, like: np.ndarray, name: str, values: np.ndarray) -> "RateDesign":
         """The same parameters in other situations: the rows ``like`` of these, with other values of one number."""
         other, cases = copy(self), self.case[like]
         measured = self.measures(name)
         keys = [self.cases_but_for(name)[like], values[:, None]] if measured else [cases]
-        other.case, examples = combine(keys, cases.shape)
+        other.case, examples = group_codes(keys, cases.shape)
         old_cases, n_places = cases.ravel()[examples], len(self.spec.places)
         old = self.context[old_cases].ravel()
         matrix = self.matrix[old]
@@ -172,7 +172,7 @@ class RateDesign:
             rows = self.terms.frame.iloc[(old_cases[:, None] * n_places + np.arange(n_places)).ravel()]
             rows = rows.reset_index(drop=True).assign(**{name: values[examples // cases.shape[1]].repeat(n_places)})
             matrix[:, : len(self.term_names)] = self.terms.effects.columns(rows).to_numpy()
-        context, first = combine([self.cell[old], self.blocked[old], self.duration[old], *matrix.T], old.shape)
+        context, first = group_codes([self.cell[old], self.blocked[old], self.duration[old], *matrix.T], old.shape)
         other.context, other.matrix, kept = context.reshape(-1, n_places), matrix[first], old[first]
         other.cell, other.level = self.cell[kept], self.level[kept]
         other.blocked, other.duration = self.blocked[kept], self.duration[kept]
@@ -187,9 +187,9 @@ class RateDesign:
 
 def spans(wide: RateDesign, wide_contexts: np.ndarray, narrow: RateDesign, narrow_contexts: np.ndarray) -> bool:
     """The two arrays hold each design's context in the same situations and places."""
-    _, distinct = combine([wide_contexts, narrow_contexts], wide_contexts.shape)
+    _, distinct = group_codes([wide_contexts, narrow_contexts], wide_contexts.shape)
     outer, inner = wide_contexts.ravel()[distinct], narrow_contexts.ravel()[distinct]
-    held, also_held = _pins(wide, outer), _pins(narrow, inner)
+    held, also_held = _fixed_values(wide, outer), _fixed_values(narrow, inner)
     fixed = ~np.isnan(held)
     if not np.allclose(held[fixed], also_held[fixed]):
         return False
@@ -200,13 +200,13 @@ def spans(wide: RateDesign, wide_contexts: np.ndarray, narrow: RateDesign, narro
     return np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, atol=1e-6)
 
 
-def _pins(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
-    return np.where(design.blocked[contexts, None], 0, design.grid.pinned[design.cell[contexts]])
+def _fixed_values(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
+    return np.where(design.blocked[contexts, None], 0, design.grid.fixed_values[design.cell[contexts]])
 
 
 def _columns(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
     """An indicator for each baseline or fixed value, and then the terms."""
-    cell, pins = design.cell[contexts], _pins(design, contexts)
+    cell, pins = design.cell[contexts], _fixed_values(design, contexts)
     free = np.isnan(pins).any(axis=1)
-    level, first = combine([np.where(free, design.grid.shared[cell], -1), *pins.T], cell.shape)
+    level, first = group_codes([np.where(free, design.grid.shared[cell], -1), *pins.T], cell.shape)
     return np.hstack([np.eye(len(first))[level], design.scaled_matrix()[contexts] * free[:, None]])

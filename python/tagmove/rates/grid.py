@@ -146,14 +146,14 @@ class RateGrid:
 
         self.n_shared = prod(len(labels[name]) for name in self.by)
         self.shared = np.arange(prod(shape_of(self.dims))) % self.n_shared
-        idle = self._marked(spec.idle)
-        self.idle = idle.reshape(-1, spec.width)
-        self.pinned = self._pins(fixed, idle).reshape(-1, spec.width)
+        inactive = self._marked(spec.inactive)
+        self.inactive = inactive.reshape(-1, spec.width)
+        self.fixed_values = self._fixed_values(fixed, inactive).reshape(-1, spec.width)
         self.prior = self._priors(stated, own_axes, wider)
 
     @property
     def free(self) -> np.ndarray:
-        return np.isnan(self.pinned)
+        return np.isnan(self.fixed_values)
 
     def cell_at(self, codes: Mapping[str, np.ndarray]) -> np.ndarray:
         """The cell for each combination of the variables' codes."""
@@ -176,37 +176,37 @@ class RateGrid:
             np.moveaxis(marked, self.names.index(name), 0)[masks[name]] = True
         return marked
 
-    def _pins(self, fixed: list[tuple[Selection, np.ndarray]], idle: np.ndarray) -> np.ndarray:
-        spec, pinned = self.spec, np.full(self.shape, np.nan)
+    def _fixed_values(self, fixed: list[tuple[Selection, np.ndarray]], inactive: np.ndarray) -> np.ndarray:
+        spec, fixed_values = self.spec, np.full(self.shape, np.nan)
         for cells, (value,) in fixed:
-            if not (0 <= value <= spec.kind.high and np.isfinite(value)):
-                raise DataError(f"fixed {spec.name} has the value {value:g}. Give {spec.kind.meaning}.")
-            pinned[_index(cells, self.axes)] = value
-        pinned[idle] = 0
+            if not (0 <= value <= spec.family.high and np.isfinite(value)):
+                raise DataError(f"fixed {spec.name} has the value {value:g}. Give {spec.family.meaning}.")
+            fixed_values[_index(cells, self.axes)] = value
+        fixed_values[inactive] = 0
         if spec.is_row:
-            return self._completed_rows(pinned)
+            return self._completed_rows(fixed_values)
         if spec.closed is not None:
-            pinned[self._marked({spec.place: spec.closed})] = 0
-        return pinned
+            fixed_values[self._marked({spec.place: spec.closed})] = 0
+        return fixed_values
 
-    def _completed_rows(self, pinned: np.ndarray) -> np.ndarray:
+    def _completed_rows(self, fixed_values: np.ndarray) -> np.ndarray:
         """Shares with the closed ones at 0, and with those fixed too that the rest of their row settles."""
         spec, name = self.spec, f"fixed {self.spec.name}"
         if spec.closed is not None:
             problem = f"is {{:g}}, but {spec.closed_by} forbids it."
-            refuse_cell(spec.closed & (pinned > 0), name, self.axes, problem, pinned)
-            pinned[..., spec.closed] = 0
-        room = 1 - np.nansum(pinned, axis=-1)
-        n_free = np.isnan(pinned).sum(axis=-1)
+            refuse_cell(spec.closed & (fixed_values > 0), name, self.axes, problem, fixed_values)
+            fixed_values[..., spec.closed] = 0
+        room = 1 - np.nansum(fixed_values, axis=-1)
+        n_free = np.isnan(fixed_values).sum(axis=-1)
         has_room = room > _ROUNDING
         wrong = (room < -_ROUNDING) | (has_room & (n_free == 0))
         refuse_cell(wrong, name, self.dims, "sums to {:.6g}. Each row must sum to 1.", 1 - room)
         settled = (n_free == 1) | ~has_room  # what is left has nowhere else to go
         left = np.where(has_room, room, 0)
-        return np.where(np.isnan(pinned) & settled[..., None], left[..., None], pinned)
+        return np.where(np.isnan(fixed_values) & settled[..., None], left[..., None], fixed_values)
 
     def _priors(self, stated: StatedRate, axes: Axes, wider: Axes) -> np.ndarray:
-        name, columns = self.spec.name, self.spec.kind.prior_columns
+        name, columns = self.spec.name, self.spec.family.prior_columns
         numbers = np.full([*shape_of(axes), len(columns)], self.spec.default_prior, float)
         for cells, values in named_cells(stated.rate.prior, f"the prior of {name}", columns, axes, list(axes), wider):
             if not (np.isfinite(values) & (values > 0)).all():

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from tagmove.rates.design import RateDesign
+from tagmove.rates.families import Single
 from tagmove.rates.grid import shape_of
-from tagmove.rates.links import Single
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 from tagmove.tables.grids import Axes, labelled, sampled
 
 Arrays: TypeAlias = dict[str, np.ndarray | int]  # Stan data
@@ -36,7 +36,7 @@ class Parameters(ABC):
 
     @property
     def baseline_name(self) -> str:
-        return f"{self.design.spec.name}_{self.design.spec.kind.link}"
+        return f"{self.design.spec.name}_{self.design.spec.family.link}"
 
     @property
     def standard_name(self) -> str:
@@ -106,13 +106,17 @@ class Parameters(ABC):
 class SingleParameters(Parameters):
     """A slot is 1 if the context is fixed, or 1 + k if it takes the k-th baseline."""
 
-    def __init__(self, design: RateDesign, kind: Single, given: np.ndarray | None) -> None:
-        self.design, self._kind = design, kind
+    def __init__(self, design: RateDesign, family: Single, given: np.ndarray | None) -> None:
+        self.design, self._family = design, family
         grid, name = design.grid, design.spec.name
         if given is None:
-            free, fixed, matrix = grid.free[:, 0], np.nan_to_num(grid.pinned[design.cell, 0]), design.scaled_matrix()
+            free, fixed, matrix = (
+                grid.free[:, 0],
+                np.nan_to_num(grid.fixed_values[design.cell, 0]),
+                design.scaled_matrix(),
+            )
         else:
-            free, fixed, matrix = np.zeros(len(grid.pinned), bool), given[:, 0], design.matrix[:, :0]
+            free, fixed, matrix = np.zeros(len(grid.fixed_values), bool), given[:, 0], design.matrix[:, :0]
         estimated = np.bincount(grid.shared, free, grid.n_shared) > 0
         self._slots = np.where(free, _FIXED + np.cumsum(estimated)[grid.shared], _FIXED)
         self.n_baselines, self.n_effects = int(estimated.sum()), min(len(design.term_names), matrix.shape[1])
@@ -130,8 +134,8 @@ class SingleParameters(Parameters):
 
     def label_baselines(self, outputs: Outputs) -> dict[str, xr.DataArray]:
         grid = self.design.grid
-        estimates = self._kind.inverse_link(_by_slot(output_vector(outputs, self.baseline_name), self._slots))
-        values = np.where(self._slots > _FIXED, estimates, grid.pinned[:, 0])
+        estimates = self._family.inverse_link(_by_slot(output_vector(outputs, self.baseline_name), self._slots))
+        values = np.where(self._slots > _FIXED, estimates, grid.fixed_values[:, 0])
         return {self.design.spec.name: sampled(values, grid.axes)}
 
     def _by_column(self, coefficients: np.ndarray) -> np.ndarray:
@@ -154,7 +158,7 @@ class ShareParameters(Parameters):
     def __init__(self, design: RateDesign, given: np.ndarray | None) -> None:
         self.design = design
         grid, name, width = design.grid, design.spec.name, design.spec.width
-        fixed = np.nan_to_num(grid.pinned)
+        fixed = np.nan_to_num(grid.fixed_values)
         if given is None:
             free, in_contexts, matrix = grid.free, fixed[design.cell], design.scaled_matrix()
         else:
@@ -176,7 +180,7 @@ class ShareParameters(Parameters):
         all_slots = np.vstack([grid_slots, self.slots, grid_slots[design.cell]])
         all_fixed = np.vstack([fixed, np.zeros(self.slots.shape), in_contexts])
         all_terms = np.vstack([np.zeros((n_plain, matrix.shape[1])), matrix])
-        rows, distinct = combine([*all_slots.T, *all_fixed.T, *all_terms.T], (len(all_slots),))
+        rows, distinct = group_codes([*all_slots.T, *all_fixed.T, *all_terms.T], (len(all_slots),))
         self._grid_rows, prior_rows, self.rows = np.split(rows, [len(grid_slots), n_plain])
 
         shared, destination = np.nonzero(estimated)
@@ -213,8 +217,8 @@ class ShareParameters(Parameters):
 
 def parameters_of(design: RateDesign, given: np.ndarray | None = None) -> Parameters:
     """With ``given``, the rate is fixed at those (context, width) values, and has no parameters."""
-    kind = design.spec.kind
-    return SingleParameters(design, kind, given) if isinstance(kind, Single) else ShareParameters(design, given)
+    family = design.spec.family
+    return SingleParameters(design, family, given) if isinstance(family, Single) else ShareParameters(design, given)
 
 
 def output_vector(outputs: Outputs, name: str) -> np.ndarray:

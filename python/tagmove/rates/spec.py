@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from tagmove.errors import DataError
+from tagmove.rates.families import Family, Shares
 from tagmove.rates.formula import Formula
-from tagmove.rates.links import Kind, Shares
 from tagmove.rates.rate import Rate, has_default_by
 from tagmove.rates.variables import Situations
 from tagmove.tables.covariates import Doubt
@@ -18,7 +18,7 @@ from tagmove.tables.table import Label
 @dataclass(frozen=True, kw_only=True)
 class RateSpec:
     name: str  # in results, messages and the Stan data
-    kind: Kind
+    family: Family
     place: str  # what a user calls the variable whose labels are ``places``
     places: tuple[Label, ...]
     default_by: tuple[str, ...]
@@ -27,11 +27,11 @@ class RateSpec:
     closed: np.ndarray | None = None  # the places, or for shares the (origin, destination) pairs, where the rate is 0
     closed_by: str = "the model"  # the option that closes them, for messages
     # For some variables, the labels at which the rate had no chance to act. It is 0 there, whatever a user gives.
-    idle: Mapping[str, np.ndarray] = field(default_factory=dict)
+    inactive: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def is_row(self) -> bool:
-        return isinstance(self.kind, Shares)
+        return isinstance(self.family, Shares)
 
     @property
     def width(self) -> int:

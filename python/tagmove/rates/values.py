@@ -25,7 +25,7 @@ class RateValues:
     @classmethod
     def interior(cls, design: RateDesign) -> "RateValues":
         """Values at which everything that the design allows can happen."""
-        base = design.spec.kind.interior(design.grid.pinned, design.duration.max())
+        base = design.spec.family.interior(design.grid.fixed_values, design.duration.max())
         return cls(design, base, np.zeros(design.coefficient_shape))
 
     @classmethod
@@ -34,7 +34,7 @@ class RateValues:
         spec, effects = design.spec, np.zeros(design.coefficient_shape)
         for name, axes, rows in _coefficients(design):
             effects[rows] = rate_array(rates[name], name, axes, low=-np.inf, high=np.inf)
-        base = _read_base(design.grid, rates[spec.name]) if spec.name in rates else design.grid.pinned
+        base = _read_base(design.grid, rates[spec.name]) if spec.name in rates else design.grid.fixed_values
         return cls(design, base, effects)
 
     @classmethod
@@ -47,7 +47,7 @@ class RateValues:
             )
 
         spec, grid, size = design.spec, design.grid, prod(rates.sizes[dim] for dim in leading)
-        base = np.broadcast_to(grid.pinned, (size, *grid.pinned.shape))
+        base = np.broadcast_to(grid.fixed_values, (size, *grid.fixed_values.shape))
         effects = np.zeros((size, *design.coefficient_shape))
         if spec.name in rates:
             base = in_order(spec.name, grid.axes).reshape(base.shape)
@@ -71,7 +71,7 @@ class RateValues:
         design, grid, deviations = self.design, self.design.grid, self.design.deviations
         if deviations is None:
             return {}
-        n_cells, n_levels, n_terms = len(grid.pinned), len(deviations.labels), len(design.term_names)
+        n_cells, n_levels, n_terms = len(grid.fixed_values), len(deviations.labels), len(design.term_names)
         if deviations.variable in grid.names:  # some of its labels are fixed
             cell, axes = np.arange(n_cells), grid.axes
             level = np.unravel_index(cell, shape_of(grid.dims))[grid.names.index(deviations.variable)]
@@ -82,13 +82,13 @@ class RateValues:
         settled = met.first().where(met.min() == met.max()).reindex(level * n_cells + cell).fillna(0)
         matrix = np.hstack([settled.to_numpy(float), np.eye(n_levels)[level]])
         array = sampled(self._shifted(cell, matrix), axes)
-        return {design.realised_name: array.assign_attrs(scale=design.spec.kind.link)}
+        return {design.realised_name: array.assign_attrs(scale=design.spec.family.link)}
 
     def in_contexts(self) -> np.ndarray:
         """(..., context, width): the rate in each context, over its duration."""
         design = self.design
         rates = self._shifted(design.cell, design.matrix)
-        return np.where(design.blocked[:, None], 0, design.spec.kind.over(rates, design.duration[:, None]))
+        return np.where(design.blocked[:, None], 0, design.spec.family.over(rates, design.duration[:, None]))
 
     def at(self, covariates: Mapping[str, object]) -> np.ndarray:
         """(..., cell, width): the rate with some variables of its formula away from their baseline."""
@@ -117,7 +117,7 @@ class RateValues:
             shift = (self.effects @ matrix.T)[..., None]
         else:
             return base
-        return spec.kind.shifted(base, self.design.grid.pinned[cells], shift)
+        return spec.family.shifted(base, self.design.grid.fixed_values[cells], shift)
 
 
 def needed_names(designs: Sequence[RateDesign]) -> list[str]:
@@ -147,10 +147,10 @@ def _coefficients(design: RateDesign) -> Iterator[tuple[str, Axes, slice]]:
 
 def _read_base(grid: RateGrid, given: Grid) -> np.ndarray:
     spec = grid.spec
-    base = rate_array(given, spec.name, grid.axes, high=spec.kind.high).reshape(grid.pinned.shape)
+    base = rate_array(given, spec.name, grid.axes, high=spec.family.high).reshape(grid.fixed_values.shape)
     names_every_cell = np.size(given) == base.size and base.size > 1 and not isinstance(given, Mapping)
     if names_every_cell or spec.is_row:
-        clash = ~grid.free & ~grid.idle & (np.abs(base - grid.pinned) > 1e-6)
+        clash = ~grid.free & ~grid.inactive & (np.abs(base - grid.fixed_values) > 1e-6)
         if np.size(given) < base.size:  # one matrix for all times says nothing against a cell fixed at one time
             ever_free = np.logical_or.reduce(grid.free.reshape(-1, spec.width, spec.width))
             clash &= ~ever_free[np.arange(len(base)) % spec.width]
@@ -158,4 +158,4 @@ def _read_base(grid: RateGrid, given: Grid) -> np.ndarray:
         refuse_cell(clash.reshape(grid.shape), spec.name, grid.axes, problem, base.reshape(grid.shape))
     if spec.is_row:
         unit_rows(base.reshape(grid.shape), spec.name, grid.dims)
-    return np.where(grid.free, base, grid.pinned)
+    return np.where(grid.free, base, grid.fixed_values)

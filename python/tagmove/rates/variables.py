@@ -96,7 +96,7 @@ def whole_number_classes(starts: Sequence[float]) -> tuple[str, ...]:
     return (*(f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)), f"{starts[-1]}+")
 
 
-def combine(columns: Iterable[np.ndarray | float], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def group_codes(columns: Iterable[np.ndarray | float], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct combinations of some arrays, and give the flat position of the first of each."""
     key = np.zeros(int(np.prod(shape)), np.int64)
     for column in columns:

@@ -13,7 +13,7 @@ from tagmove.errors import DataError, warn
 from tagmove.results import container, convergence, outcomes, ranking
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import SAMPLE_DIMS, Fit
-from tagmove.results.flags import is_simulated, marked
+from tagmove.results.flags import flag_simulated, is_simulated
 from tagmove.results.maximum import MaximumLikelihood
 
 _WAIC_VARIANCE_LIMIT = 0.4
@@ -185,7 +185,7 @@ def compare(fits: Mapping[str, Fit | MaximumLikelihood], *, overdispersion: floa
     if any(isinstance(fit, MaximumLikelihood) for fit in fits.values()):
         return ranking.rank(fits, overdispersion)
     factor = factors.shared({name: factors.of(container.group(fit, "posterior").attrs) for name, fit in fits.items()})
-    if overdispersion is not None and not factors.same(factors.checked(overdispersion), factor):
+    if overdispersion is not None and not factors.same(factors.validate(overdispersion), factor):
         raise DataError(
             f"Overdispersion changes a posterior. Give it to each model.fit(overdispersion={overdispersion})."
         )
@@ -205,7 +205,7 @@ def compare(fits: Mapping[str, Fit | MaximumLikelihood], *, overdispersion: floa
         for i, fit in enumerate(fits.values())
     ]
     simulated = any(is_simulated(container.group(fit, "posterior").attrs) for fit in fits.values())
-    return marked(table.rename_axis("model").sort_values("loo", kind="stable"), simulated)
+    return flag_simulated(table.rename_axis("model").sort_values("loo", kind="stable"), simulated)
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:

@@ -17,7 +17,7 @@ Derived: TypeAlias = Any  # a MaximumLikelihood for a maximum, and otherwise a D
 
 
 @dataclass(frozen=True)
-class Outside:
+class ExternalEstimate:
     """Independent estimates from other studies: log-normal if positive, beta if probabilities.
 
     The arrays have only the dims along which separate estimates were made, so one estimate that
@@ -45,7 +45,7 @@ class Outside:
 def derive(
     result: Result,
     function: Callable[..., xr.Dataset],
-    outside: Mapping[str, Outside] | None = None,
+    outside: Mapping[str, ExternalEstimate] | None = None,
     rng: np.random.Generator | None = None,
     *,
     mean: Callable[..., xr.Dataset] | None = None,
@@ -65,8 +65,8 @@ def derive(
     sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
     derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
     derived = _with_layout(derived, posterior).transpose(*SAMPLE_DIMS, ...)
-    if (probed := _probed(result)) is not None:
-        at_probes = (mean or function)(probed, **means).transpose("sample", ...)
+    if (perturbed := _perturbed(result)) is not None:
+        at_probes = (mean or function)(perturbed, **means).transpose("sample", ...)
         derived = flags.with_unidentifiable(derived, delta_method.unidentifiable(at_probes))
     derived.attrs.pop("unidentifiable", None)  # names of the rates, which arithmetic may have copied
     return derived.assign_attrs(data=posterior.attrs.get("data", "observed"))
@@ -86,7 +86,7 @@ def unidentifiable(result: Result, name: str) -> xr.DataArray:
     return flags.unidentifiable_cells(reported(result), name)
 
 
-def _probed(result: Result) -> xr.Dataset | None:
+def _perturbed(result: Result) -> xr.Dataset | None:
     """The rates at the points that test identifiability; None if all of them are identifiable.
 
     A fit keeps those points. For bare draws each marked cell is moved on its own, so that whatever depends on
@@ -98,14 +98,14 @@ def _probed(result: Result) -> xr.Dataset | None:
     masks = {str(name): flags.unidentifiable_cells(draws, str(name)).values for name in draws}
     if not any(mask.any() for mask in masks.values()):
         return None
-    rng, plain, probed = np.random.default_rng(0), flags.without_unidentifiable(draws), {}
+    rng, plain, perturbed = np.random.default_rng(0), flags.without_unidentifiable(draws), {}
     for name, mask in masks.items():
         centre = plain[name].mean(SAMPLE_DIMS, keep_attrs=True)
         moved = np.stack([plain[name].std(SAMPLE_DIMS).values > 0, mask, mask])
         directions = moved * centre.values * rng.normal(size=moved.shape)
-        points = delta_method.around(centre.values, directions)
-        probed[name] = centre.expand_dims(sample=len(points)).copy(data=points)
-    return xr.Dataset(probed)
+        points = delta_method.difference_points(centre.values, directions)
+        perturbed[name] = centre.expand_dims(sample=len(points)).copy(data=points)
+    return xr.Dataset(perturbed)
 
 
 def _with_layout(derived: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
@@ -115,23 +115,25 @@ def _with_layout(derived: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
 
 
 def _by_delta_method(
-    result: MaximumLikelihood, function: Callable[..., xr.Dataset], outside: Mapping[str, Outside]
+    result: MaximumLikelihood, function: Callable[..., xr.Dataset], outside: Mapping[str, ExternalEstimate]
 ) -> MaximumLikelihood:
     """The same maximum, expressed in functions of its rates."""
-    surface, means = inside(result), {name: estimate.mean for name, estimate in outside.items()}
+    delta, means = inside(result), {name: estimate.mean for name, estimate in outside.items()}
 
     def applied(rates: xr.Dataset) -> xr.Dataset:
         return _with_layout(function(rates, **means), rates).transpose("sample", ...)
 
-    derived, profiles = applied(surface.probed), surface.profiles
+    derived, profiles = applied(delta.perturbed), delta.profiles
     steps = []
     for name, estimate in outside.items():
         errors = np.diag(estimate.se.values.ravel())
-        points = delta_method.around(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
+        points = delta_method.difference_points(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
         shifted = estimate.mean.expand_dims(sample=len(points)).copy(data=points)
         steps.append(function(result.estimates, **{**means, name: shifted}).broadcast_like(shifted["sample"]))
     slopes = {
-        str(name): np.concatenate([delta_method.slopes(step[name].transpose(*array.dims).values) for step in steps])
+        str(name): np.concatenate(
+            [delta_method.finite_differences(step[name].transpose(*array.dims).values) for step in steps]
+        )
         for name, array in derived.items()
         if steps
     }
@@ -139,5 +141,5 @@ def _by_delta_method(
     return replace(
         result,
         rivals=tuple(_by_delta_method(rival, function, outside) for rival in result.rivals),
-        _inside=replace(surface, probed=derived, profiles=profiles, near_profiles=None, outside_slopes=slopes),
+        _inside=replace(delta, perturbed=derived, profiles=profiles, near_profiles=None, external_slopes=slopes),
     )

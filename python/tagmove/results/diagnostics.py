@@ -12,7 +12,7 @@ from tagmove.errors import some
 from tagmove.results import container, multimodality
 from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.criteria import score
-from tagmove.results.flags import cell_names, is_simulated, marked
+from tagmove.results.flags import cell_names, flag_simulated, is_simulated
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import VALUES, Misfit, attrs_of
 from tagmove.results.summary import convergence_problems, summary, varies
@@ -95,9 +95,9 @@ def check(fit: Fit | MaximumLikelihood) -> Report:
     return Report(
         p_value=misfit.p_value("freeman_tukey"),
         overdispersion=misfit.c_hat,
-        cells=marked(cells, simulated),
-        totals=marked(totals, simulated),
-        parameters=marked(parameters, simulated),
+        cells=flag_simulated(cells, simulated),
+        totals=flag_simulated(totals, simulated),
+        parameters=flag_simulated(parameters, simulated),
         _title=f"Check of {attrs['model']}, {attrs['data']} data",
         _sections={
             "Convergence": convergence,

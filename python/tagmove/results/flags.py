@@ -28,7 +28,7 @@ def is_simulated(attrs: Mapping[str, object] | Mapping[Hashable, object]) -> boo
     return attrs.get("data") == SIMULATED
 
 
-def marked(table: pd.DataFrame, simulated: bool) -> pd.DataFrame:
+def flag_simulated(table: pd.DataFrame, simulated: bool) -> pd.DataFrame:
     """The table, with the mark in its printed corner."""
     return table.rename_axis(columns=SIMULATED_DATA) if simulated else table
 
@@ -61,7 +61,7 @@ def cell_names(name: object, array: xr.DataArray, skip: tuple[str, ...] = ()) ->
     return [f"{name}[{', '.join(labels)}]" if labels else str(name) for labels in product(*axes)]
 
 
-def flagged(masks: xr.Dataset | Mapping[str, xr.DataArray]) -> tuple[str, ...]:
+def flagged_names(masks: xr.Dataset | Mapping[str, xr.DataArray]) -> tuple[str, ...]:
     """The names of the cells that are true."""
     return tuple(
         cell
@@ -72,7 +72,7 @@ def flagged(masks: xr.Dataset | Mapping[str, xr.DataArray]) -> tuple[str, ...]:
     )
 
 
-def chosen(variables: Iterable[Hashable], names: str | Sequence[str] | None) -> list[str]:
+def chosen_names(variables: Iterable[Hashable], names: str | Sequence[str] | None) -> list[str]:
     """The variables that a user named, or else all."""
     known = [str(name) for name in variables]
     wanted = known if names is None else [names] if isinstance(names, str) else list(names)

@@ -33,13 +33,13 @@ def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | No
             warn(f"The test rests on a fit that did not converge: {result.attrs['model']}.", ConvergenceWarning)
     factor = overdispersion.shared({"reduced": reduced.overdispersion, "general": (general or reduced).overdispersion})
     if general is None:
-        log_likelihood, n_parameters = inside(reduced).origin.saturated()
+        log_likelihood, n_parameters = inside(reduced).model.saturated()
     elif inside(reduced).fingerprint != inside(general).fingerprint:
         raise DataError("The two models were fitted to different data. Fit both to the same observations.")
-    elif inside(reduced).origin.is_special_case_of(inside(general).origin):
+    elif inside(reduced).model.is_special_case_of(inside(general).model):
         log_likelihood, n_parameters = general.log_likelihood, general.n_parameters
     else:
-        swapped = inside(general).origin.is_special_case_of(inside(reduced).origin)
+        swapped = inside(general).model.is_special_case_of(inside(reduced).model)
         raise DataError(
             f"{reduced.attrs['model']} is not a special case of {general.attrs['model']}. "
             + ("Give the reduced model first." if swapped else "Compare them by AIC or with tm.compare.")

@@ -10,16 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.results import delta_method
-from tagmove.results.delta_method import Profiles, is_near_bound, is_nearer_upper_bound, scale_of, wald
-from tagmove.results.flags import cell_names, chosen, flagged, is_simulated, marked
+from tagmove.results.delta_method import ProfilePaths, is_near_bound, is_nearer_upper_bound, scale_of, wald
+from tagmove.results.flags import cell_names, chosen_names, flag_simulated, flagged_names, is_simulated
 
 BOUNDARY, FIXED, NOT_IDENTIFIABLE = "boundary", "fixed", "not identifiable"
 
 
-class Origin(Protocol):
+class FittedModel(Protocol):
     """What tests of a maximum need of its model. A saved maximum keeps the answers."""
 
-    def is_special_case_of(self, other: "Origin") -> bool: ...
+    def is_special_case_of(self, other: "FittedModel") -> bool: ...
 
     def saturated(self) -> tuple[float, int]: ...
 
@@ -27,34 +27,36 @@ class Origin(Protocol):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Surface:
-    probed: xr.Dataset  # the quantities at the points that `delta_method.assess` takes, along ``sample``
+class DeltaMethod:
+    perturbed: (
+        xr.Dataset
+    )  # the quantities at the points that `delta_method.estimate_with_errors` takes, along ``sample``
     curvature: np.ndarray
-    profiles: Profiles | None  # None if no estimate is on a bound
-    near_profiles: Profiles | None = None  # away from every estimate that `is_near_bound`, or from none
+    profiles: ProfilePaths | None  # None if no estimate is on a bound
+    near_profiles: ProfilePaths | None = None  # away from every estimate that `is_near_bound`, or from none
     fingerprint: str  # of the data
-    origin: Origin
+    model: FittedModel
     # How a quantity moves with one standard error of each estimate from another study, along the first axis.
-    outside_slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    external_slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
-    def assessed(self) -> dict[str, delta_method.Assessment]:
+    def by_name(self) -> dict[str, delta_method.Estimates]:
         found = {}
-        for name, array in self.probed.items():
-            each = delta_method.assess(array.values, self.curvature, array.attrs.get("prior_bounds", ()))
-            if name in self.outside_slopes:
-                each = replace(each, se=np.sqrt(each.se**2 + (self.outside_slopes[str(name)] ** 2).sum(axis=0)))
+        for name, array in self.perturbed.items():
+            each = delta_method.estimate_with_errors(array.values, self.curvature, array.attrs.get("prior_bounds", ()))
+            if name in self.external_slopes:
+                each = replace(each, se=np.sqrt(each.se**2 + (self.external_slopes[str(name)] ** 2).sum(axis=0)))
             found[str(name)] = each
         return found
 
     def part(self, name: str) -> xr.Dataset:
         """One field of every quantity's assessment, under its labels."""
-        values = {quantity: np.array(getattr(each, name)) for quantity, each in self.assessed.items()}
-        return self.probed.isel(sample=0).copy(data=values)
+        values = {quantity: np.array(getattr(each, name)) for quantity, each in self.by_name.items()}
+        return self.perturbed.isel(sample=0).copy(data=values)
 
     def limits(self, name: str, interval: float) -> np.ndarray:
         """Lower and upper limits, along the first axis: Wald's, or from the profile on or near a bound."""
-        each, scale = self.assessed[name], scale_of(self.probed[name])
+        each, scale = self.by_name[name], scale_of(self.perturbed[name])
         limits = wald(each.estimate, each.se, scale, interval)
         if self.near_profiles is not None:
             is_high = is_nearer_upper_bound(each.estimate, scale)
@@ -69,7 +71,7 @@ class Surface:
     def table(self, names: Sequence[str], interval: float = 0.95) -> pd.DataFrame:
         tables = []
         for name in names:
-            each = self.assessed[name]
+            each = self.by_name[name]
             lower, upper = self.limits(name, interval)
             flags = [each.unidentifiable, each.boundary, each.fixed & (each.se == 0)]
             columns = {
@@ -83,18 +85,18 @@ class Surface:
         return pd.concat(tables).rename_axis(index="parameter")
 
     def covariance(self, names: Sequence[str]) -> pd.DataFrame:
-        n_outside = max((len(slopes) for slopes in self.outside_slopes.values()), default=0)
+        n_outside = max((len(slopes) for slopes in self.external_slopes.values()), default=0)
         roots = []
         for name in names:
-            se = np.ravel(self.assessed[name].se)
-            own = delta_method.standard_steps(self.probed[name].values, self.curvature).reshape(-1, len(se))
-            outside = self.outside_slopes.get(name, np.zeros(n_outside * len(se))).reshape(n_outside, len(se))
+            se = np.ravel(self.by_name[name].se)
+            own = delta_method.standard_steps(self.perturbed[name].values, self.curvature).reshape(-1, len(se))
+            outside = self.external_slopes.get(name, np.zeros(n_outside * len(se))).reshape(n_outside, len(se))
             roots.append(np.where(np.isnan(se), np.nan, np.where(se == 0, 0, np.vstack([own, outside]))))
         root, cells = np.hstack(roots), [cell for name in names for cell in self._cells(name)]
         return pd.DataFrame(root.T @ root, cells, cells)
 
     def _cells(self, name: str) -> list[str]:
-        return cell_names(name, self.probed[name], ("sample",))
+        return cell_names(name, self.perturbed[name], ("sample",))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -132,7 +134,7 @@ class MaximumLikelihood:
     n_starts: int
     n_reached: int
     rivals: tuple["MaximumLikelihood", ...] = ()
-    _inside: Surface
+    _inside: DeltaMethod
 
     @property
     def estimates(self) -> xr.Dataset:
@@ -151,16 +153,18 @@ class MaximumLikelihood:
     @property
     def boundary(self) -> tuple[str, ...]:
         """The names of the estimates at 0, 1 or a bound of the model, where standard errors do not apply."""
-        return flagged(self._inside.part("boundary"))
+        return flagged_names(self._inside.part("boundary"))
 
     @property
     def unidentifiable(self) -> tuple[str, ...]:
         """The names of the quantities that these data cannot determine."""
-        return flagged(self._inside.part("unidentifiable"))
+        return flagged_names(self._inside.part("unidentifiable"))
 
     def covariance(self, names: str | Sequence[str] | None = None) -> pd.DataFrame:
         """The covariance of the estimates of some variables, or of all; NaN on a boundary or a ridge."""
-        return marked(self._inside.covariance(chosen(self._inside.probed, names)), is_simulated(self.attrs))
+        return flag_simulated(
+            self._inside.covariance(chosen_names(self._inside.perturbed, names)), is_simulated(self.attrs)
+        )
 
     def __repr__(self) -> str:
         facts = [
@@ -175,7 +179,7 @@ class MaximumLikelihood:
         if not self.converged:
             facts.append("NOT CONVERGED")
         rivals = "".join(f"; a RIVAL has log-likelihood {each.log_likelihood:,.2f}" for each in self.rivals)
-        table = marked(self._inside.table(list(self._inside.assessed)), is_simulated(self.attrs))
+        table = flag_simulated(self._inside.table(list(self._inside.by_name)), is_simulated(self.attrs))
         return (
             f"Maximum likelihood: {self.attrs['model']}, {self.attrs['data']} data\n{', '.join(facts)}\n"
             f"{self.n_reached} of {self.n_starts} starts reached this maximum{rivals}\n"

@@ -33,7 +33,7 @@ class Misfit:
     @classmethod
     def of(cls, result: Fit | MaximumLikelihood) -> "Misfit":
         if isinstance(result, MaximumLikelihood):
-            return cls(inside(result).origin.predictive_check(), result.overdispersion)
+            return cls(inside(result).model.predictive_check(), result.overdispersion)
         return cls(container.group(result, "predictive_check"), overdispersion.of(attrs_of(result)))
 
     @property

@@ -7,7 +7,7 @@ from tagmove.arguments import number
 from tagmove.errors import DataError
 
 
-def checked(value: object) -> float:
+def validate(value: object) -> float:
     if (factor := number("overdispersion", value)) < 1:
         raise DataError(f"overdispersion={value!r} would narrow the intervals. For an estimate below 1, use 1.")
     return factor

@@ -12,7 +12,7 @@ from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.results import overdispersion as factors
 from tagmove.results.delta_method import scale_of, wald
-from tagmove.results.flags import AT_BASELINE, cell_names, chosen, is_simulated, marked
+from tagmove.results.flags import AT_BASELINE, cell_names, chosen_names, flag_simulated, is_simulated
 from tagmove.results.maximum import BOUNDARY, FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 
 Maxima = Mapping[str, MaximumLikelihood]
@@ -40,7 +40,9 @@ def rank(maxima: Maxima, overdispersion: float | None) -> pd.DataFrame:
     deciding = list(criteria)[-1]
     table["weight"] = softmax(-table[deciding] / 2)
     table["warnings"] = [_warnings(each) for each in maxima.values()]
-    return marked(table.sort_values(deciding, kind="stable"), any(is_simulated(each.attrs) for each in maxima.values()))
+    return flag_simulated(
+        table.sort_values(deciding, kind="stable"), any(is_simulated(each.attrs) for each in maxima.values())
+    )
 
 
 def average(
@@ -79,13 +81,15 @@ def average(
     weights = ranking["weight"][list(maxima)].to_numpy()
     widening = np.sqrt(_factor(maxima, overdispersion) / next(iter(maxima.values())).overdispersion)
     tables = [_averaged(name, maxima, weights, widening, interval) for name in _to_average(maxima, names)]
-    return marked(pd.concat(tables).rename_axis("parameter"), any(is_simulated(each.attrs) for each in maxima.values()))
+    return flag_simulated(
+        pd.concat(tables).rename_axis("parameter"), any(is_simulated(each.attrs) for each in maxima.values())
+    )
 
 
 def _averaged(name: str, maxima: Maxima, weights: np.ndarray, widening: float, interval: float) -> pd.DataFrame:
     parts = _lined_up(name, maxima)
     for model, maximum in maxima.items():
-        if (held := inside(maximum).probed[name].attrs.get(HELD)) and {"interval", "time"} & set(parts.dims):
+        if (held := inside(maximum).perturbed[name].attrs.get(HELD)) and {"interval", "time"} & set(parts.dims):
             warn(
                 f"In {model!r}, {name} is predicted at set values of {held}, and not at each time's own, so the "
                 "average flattens its change over time. Report the models side by side, with their weights."
@@ -98,7 +102,7 @@ def _averaged(name: str, maxima: Maxima, weights: np.ndarray, widening: float, i
     unknown = (loose & counts).any(axis=0)
     se = np.where(unknown | (np.isnan(errors) & counts).any(axis=0), np.nan, np.sqrt(variance))
     se = np.where(se < 1e-12 * np.abs(estimate), 0, se)
-    scale = scale_of(inside(next(iter(maxima.values()))).probed[name])
+    scale = scale_of(inside(next(iter(maxima.values()))).perturbed[name])
     limits = wald(estimate, se, scale, interval)
     # Limits on the logit or log scale say nothing at a bound, so there they are symmetric, and cut off.
     bounded = (on_bound & counts).any(axis=0)
@@ -119,10 +123,10 @@ def _lined_up(name: str, maxima: Maxima) -> xr.Dataset:
     """Each model's estimates, errors and marks, over the dims that any of them has."""
     each_model = []
     for maximum in maxima.values():
-        surface = inside(maximum)
-        found, template = surface.assessed[name], surface.probed[name].isel(sample=0).reset_coords(drop=True)
+        delta = inside(maximum)
+        found, template = delta.by_name[name], delta.perturbed[name].isel(sample=0).reset_coords(drop=True)
         # On a bound, the width of the profile's interval stands in for a standard error.
-        from_profile = np.ptp(surface.limits(name, 0.95), axis=0) / ndtri(0.975)
+        from_profile = np.ptp(delta.limits(name, 0.95), axis=0) / ndtri(0.975)
         parts = {
             "estimate": found.estimate,
             "se": np.where(found.boundary, from_profile, found.se),
@@ -141,10 +145,10 @@ def _lined_up(name: str, maxima: Maxima) -> xr.Dataset:
 
 
 def _to_average(maxima: Maxima, names: str | Sequence[str] | None) -> list[str]:
-    reported = [list(inside(each).assessed) for each in maxima.values()]
+    reported = [list(inside(each).by_name) for each in maxima.values()]
     shared = [name for name in reported[0] if all(name in others for others in reported)]
-    wanted = chosen(shared, names)
-    totals = [name for name in wanted if any(AT_BASELINE in inside(m).probed[name].attrs for m in maxima.values())]
+    wanted = chosen_names(shared, names)
+    totals = [name for name in wanted if any(AT_BASELINE in inside(m).perturbed[name].attrs for m in maxima.values())]
     baselines = [name for name in wanted if name in totals or any(f"{name}_effect" in each for each in reported)]
     if baselines:
         problem = (
@@ -163,7 +167,7 @@ def _factor(maxima: Maxima, given: float | None) -> float:
     own = factors.shared({name: each.overdispersion for name, each in maxima.items()})
     if given is None:
         return own
-    factor = factors.checked(given)
+    factor = factors.validate(given)
     if own != 1 and not factors.same(own, factor):
         raise DataError(f"The models were maximized with overdispersion={own:g}, not {factor:g}. Leave it out here.")
     return factor

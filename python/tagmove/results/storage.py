@@ -13,8 +13,8 @@ from tagmove.facade import inside
 from tagmove.paths import replacing
 from tagmove.results import container, overdispersion
 from tagmove.results.container import Fit
-from tagmove.results.delta_method import Profiles
-from tagmove.results.maximum import MaximumLikelihood, Origin, Surface
+from tagmove.results.delta_method import ProfilePaths
+from tagmove.results.maximum import DeltaMethod, FittedModel, MaximumLikelihood
 
 # A file states the oldest format that holds it. Format 2 adds maxima, and fits with overdispersion.
 FORMAT_VERSION = 2
@@ -56,11 +56,11 @@ _FACTS = [field.name for field in fields(MaximumLikelihood) if field.name not in
 
 
 @dataclass(frozen=True)
-class SavedOrigin:
+class SavedModel:
     saturated_fit: list[float] | str  # or why there is none
-    checked: xr.Dataset
+    check: xr.Dataset
 
-    def is_special_case_of(self, other: Origin) -> bool:
+    def is_special_case_of(self, other: FittedModel) -> bool:
         raise DataError("A saved maximum cannot tell whether models are nested. Maximize again, or use tm.compare.")
 
     def saturated(self) -> tuple[float, int]:
@@ -69,26 +69,22 @@ class SavedOrigin:
         return self.saturated_fit[0], int(self.saturated_fit[1])
 
     def predictive_check(self) -> xr.Dataset:
-        return self.checked
+        return self.check
 
 
 def as_groups(best: MaximumLikelihood) -> dict[str, xr.Dataset]:
     groups = {}
     for number, maximum in enumerate((best, *best.rivals)):
-        surface, name = inside(maximum), f"maximum_{number}"
+        delta, name = inside(maximum), f"maximum_{number}"
         facts = {fact: getattr(maximum, fact) for fact in _FACTS}
-        attrs = {
-            "facts": json.dumps(facts),
-            "saturated": _saturated(surface.origin),
-            "fingerprint": surface.fingerprint,
-        }
-        groups[name] = xr.Dataset({"curvature": ("axis", surface.curvature)}, attrs=attrs)
-        groups[f"{name}_probed"] = _storable(surface.probed)
-        groups[f"{name}_check"] = surface.origin.predictive_check()
+        attrs = {"facts": json.dumps(facts), "saturated": _saturated(delta.model), "fingerprint": delta.fingerprint}
+        groups[name] = xr.Dataset({"curvature": ("axis", delta.curvature)}, attrs=attrs)
+        groups[f"{name}_probed"] = _storable(delta.perturbed)
+        groups[f"{name}_check"] = delta.model.predictive_check()
         groups[f"{name}_outside"] = xr.Dataset(
-            {key: (surface.probed[key].dims, slopes) for key, slopes in surface.outside_slopes.items()}
+            {key: (delta.perturbed[key].dims, slopes) for key, slopes in delta.external_slopes.items()}
         )
-        for prefix, profiles in {"": surface.profiles, "near_": surface.near_profiles}.items():
+        for prefix, profiles in {"": delta.profiles, "near_": delta.near_profiles}.items():
             if profiles:
                 groups[name][f"{prefix}path"] = (f"{prefix}point", profiles.path)
                 groups[name][f"{prefix}deviance"] = (f"{prefix}point", profiles.deviance)
@@ -100,29 +96,31 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> MaximumLikelihood:
     found: list[MaximumLikelihood] = []
     while (name := f"maximum_{len(found)}") in groups:
         own = groups[name]
-        surface = Surface(
-            probed=groups[f"{name}_probed"],
+        delta = DeltaMethod(
+            perturbed=groups[f"{name}_probed"],
             curvature=own["curvature"].values,
             profiles=_profiles(groups, name, ""),
             near_profiles=_profiles(groups, name, "near_"),
             fingerprint=own.attrs["fingerprint"],
-            origin=SavedOrigin(json.loads(own.attrs["saturated"]), groups[f"{name}_check"]),
-            outside_slopes={str(key): array.values for key, array in groups[f"{name}_outside"].items()},
+            model=SavedModel(json.loads(own.attrs["saturated"]), groups[f"{name}_check"]),
+            external_slopes={str(key): array.values for key, array in groups[f"{name}_outside"].items()},
         )
-        found.append(MaximumLikelihood(**json.loads(own.attrs["facts"]), _inside=surface))
+        found.append(MaximumLikelihood(**json.loads(own.attrs["facts"]), _inside=delta))
     return replace(found[0], rivals=tuple(found[1:]))
 
 
-def _profiles(groups: Mapping[str, xr.Dataset], name: str, prefix: str) -> Profiles | None:
+def _profiles(groups: Mapping[str, xr.Dataset], name: str, prefix: str) -> ProfilePaths | None:
     own = groups[name]
     if f"{prefix}path" not in own:
         return None
-    return Profiles(groups[f"{name}_{prefix}profiles"], own[f"{prefix}path"].values, own[f"{prefix}deviance"].values)
+    return ProfilePaths(
+        groups[f"{name}_{prefix}profiles"], own[f"{prefix}path"].values, own[f"{prefix}deviance"].values
+    )
 
 
-def _saturated(origin: Origin) -> str:
+def _saturated(model: FittedModel) -> str:
     try:
-        return json.dumps([float(value) for value in origin.saturated()])
+        return json.dumps([float(value) for value in model.saturated()])
     except DataError as error:
         return json.dumps(str(error))
 

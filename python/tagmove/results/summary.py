@@ -12,7 +12,7 @@ from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.results import container, convergence
 from tagmove.results.container import SAMPLE_DIMS, Fit
-from tagmove.results.flags import cell_names, chosen, is_simulated, marked, unidentifiable_cells
+from tagmove.results.flags import cell_names, chosen_names, flag_simulated, is_simulated, unidentifiable_cells
 from tagmove.results.maximum import FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 
 R_HAT_LIMIT = 1.01
@@ -50,15 +50,15 @@ def summary(
     check_interval(interval)
     check_choice("tidy", tidy, (False, True))
     if isinstance(result, MaximumLikelihood):
-        values, variables = result.estimates, chosen(result.estimates, names)
+        values, variables = result.estimates, chosen_names(result.estimates, names)
         table = inside(result).table(variables, interval)
     else:
         values = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
-        variables = chosen(values, names)
+        variables = chosen_names(values, names)
         table = _of_draws(values, variables, interval)
     if tidy:
         table = _with_dim_columns(table, [values[name] for name in variables])
-    return marked(table, is_simulated(values.attrs))
+    return flag_simulated(table, is_simulated(values.attrs))
 
 
 def convergence_problems(fit: Fit) -> list[str]:

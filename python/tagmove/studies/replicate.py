@@ -85,18 +85,21 @@ def replicate(plan: Plan, name: str, number: int, settings: Settings) -> Outcome
 
 def _by_mode(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
     """The estimate and its limits along ``sample``, from the normal approximation at the posterior mode."""
-    density, spread = engines.start(target.problem, settings.engine), target.spread
-    top = optimize.find_mode(density, np.vstack([spread.guess, spread.points(_STARTS - 1, rng)]))
+    density, starting_points = engines.start(target.problem, settings.engine), target.starting_points
+    top = optimize.find_mode(density, np.vstack([starting_points.guess, starting_points.points(_STARTS - 1, rng)]))
     if not top.converged:
-        top = optimize.refine(density, optimize.explore(density, spread, top.point, 8, rng).points[0])
+        top = optimize.refine(density, optimize.multistart(density, starting_points, top.point, 8, rng).points[0])
     variances = 1 / np.maximum(top.curvature, 1e-9)
 
     def limits(array: xr.DataArray) -> xr.DataArray:
-        centre, se = array.values[0], np.sqrt(np.tensordot(variances, delta_method.slopes(array.values) ** 2, axes=1))
+        centre, se = (
+            array.values[0],
+            np.sqrt(np.tensordot(variances, delta_method.finite_differences(array.values) ** 2, axes=1)),
+        )
         ends = wald(centre, np.where(se > 1e-9 * np.abs(centre), se, 0), scale_of(array), settings.interval)
         return array[:3].copy(data=np.array([centre, *ends]))
 
-    values = target.at(density, delta_method.around(top.point, top.axes.T))
+    values = target.at(density, delta_method.difference_points(top.point, top.axes.T))
     return values.map(limits), [] if top.converged else ["The search did not end at a maximum."]
 
 

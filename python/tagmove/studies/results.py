@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from tagmove.errors import DataError
-from tagmove.results.flags import SIMULATED, marked
+from tagmove.results.flags import SIMULATED, flag_simulated
 from tagmove.studies.replicate import COLUMNS, RANKS, Outcome
 
 _STATUSES = ("ok", "unconverged", "failed")
@@ -60,7 +60,7 @@ class Results:
         table["relative_error_se"] = 0.929 * (relative.quantile(0.75) - relative.quantile(0.25)) / np.sqrt(table["n"])
         table["rmse"] = np.sqrt(table["rmse"])
         table["rmse_se"] /= 2 * table["rmse"]
-        return marked(table.join(self.scenarios[["unconverged", "failed"]], on="scenario"), simulated=True)
+        return flag_simulated(table.join(self.scenarios[["unconverged", "failed"]], on="scenario"), simulated=True)
 
     def calibration(self) -> pd.DataFrame:
         """Test that each true value's rank among its posterior draws is uniform (Talts et al. 2018).
@@ -82,7 +82,7 @@ class Results:
         ranks = self.estimates.dropna(subset="rank").groupby(_KEYS, observed=True)["rank"]
         table = ranks.agg(n="size", p_value=p_value)
         table["adjusted_p"] = table.groupby("scenario", observed=True)["p_value"].transform(holm)
-        return marked(table, simulated=True)
+        return flag_simulated(table, simulated=True)
 
     def __repr__(self) -> str:
         counts = self.scenarios[["tags", *_STATUSES]].to_string()

@@ -35,7 +35,7 @@ class Plan:
 
     @cached_property
     def truth(self) -> xr.Dataset | None:
-        return None if self.rates is None else self.model.truth(self.rates)
+        return None if self.rates is None else self.model.label_rates(self.rates)
 
     def record(self, stored: Record | None = None) -> Record:
         """A ``stored`` record keeps its wording, since descriptions change between releases."""
@@ -91,7 +91,7 @@ class Scenario(Facade[Plan]):
         if isinstance(rates, str) and rates == "prior":
             self._inside = Plan(simulating, refitted, None)
         else:
-            simulating.truth(rates)  # refuses bad rates now, and not in every replicate
+            simulating.label_rates(rates)  # refuses bad rates now, and not in every replicate
             self._inside = Plan(simulating, refitted, copy.deepcopy(cast(Rates, rates)))
 
     def __repr__(self) -> str:

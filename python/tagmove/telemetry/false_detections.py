@@ -9,7 +9,7 @@ _WINDOW = np.timedelta64(24, "h")  # two detections at a place within it confirm
 _SLACK = np.timedelta64(1, "h")  # neighbouring arrays can hear the same pings, and clocks drift
 
 
-def judge(
+def flag_false_detections(
     animal: np.ndarray, place: np.ndarray, time: np.ndarray, first: np.ndarray, pings: np.ndarray | int
 ) -> pd.DataFrame:
     """Flags for each detection. ``first`` is the first place below each fish's release.

@@ -70,7 +70,7 @@ def _onset(times: np.ndarray, shortest: np.timedelta64) -> np.datetime64:
     return times[firsts[np.argmax(heard - silent)]]
 
 
-def question_stationary(stationary: Stationary, fish: Tags, network: Network) -> None:
+def warn_about_stationary(stationary: Stationary, fish: Tags, network: Network) -> None:
     tags = [
         f"{fish.animals[i]} (at {network.stations[stationary.station[i]]} from {stationary.since[i]!s:.10})"
         for i in np.flatnonzero(stationary.flagged)
@@ -125,7 +125,7 @@ class Fates:
         return codes
 
 
-def question_exits(
+def warn_about_exits(
     codes: np.ndarray, last: np.ndarray, listening: np.ndarray, network: Network, *, by_default: bool
 ) -> None:
     """Where no array leads anywhere, warn if fish vanish after one of them, or at all if the areas were not chosen."""

@@ -35,7 +35,7 @@ def identify(detections: pd.DataFrame, time: np.ndarray, fish: Tags) -> tuple[np
         animal = np.where(unnamed, register.bearer_at(np.where(unnamed, group, -1), time), animal)
         fish = register.ended_at_reuse()
     if is_number.any():
-        _question_code_spaces(detections["tag"][is_number & (animal >= 0)], animal[is_number & (animal >= 0)], fish)
+        _warn_about_code_spaces(detections["tag"][is_number & (animal >= 0)], animal[is_number & (animal >= 0)], fish)
     return animal, fish
 
 
@@ -103,7 +103,7 @@ class _Register:
         return replace(fish, expiry=expiry)
 
 
-def _question_code_spaces(tag: pd.Series, animal: np.ndarray, fish: Tags) -> None:
+def _warn_about_code_spaces(tag: pd.Series, animal: np.ndarray, fish: Tags) -> None:
     """A fish that is listed by a bare number cannot have sent it in two code spaces."""
     width = len(tag.cat.categories)
     bearers, labels = np.divmod(pd.unique(animal.astype(np.int64) * width + tag.cat.codes.to_numpy()), width)

@@ -53,7 +53,7 @@ def check_confirmed(confirm: Sequence[str]) -> tuple[str, ...]:
     return confirmed
 
 
-def question_losses(
+def warn_about_losses(
     screened: Screened, reasons: Sequence[str], seen: np.ndarray, occasion_of: Places, confirmed: Sequence[str]
 ) -> None:
     """``seen`` says, by (fish, occasion), where the histories have a sighting or the release."""

@@ -22,7 +22,14 @@ from tagmove.tables.threads import in_slices
 from tagmove.telemetry import losses, visits
 from tagmove.telemetry.calendar import NEVER, Calendar, make_calendar
 from tagmove.telemetry.deployments import Effort
-from tagmove.telemetry.fates import HARVESTED, TREATMENTS, Fates, find_stationary, question_exits, question_stationary
+from tagmove.telemetry.fates import (
+    HARVESTED,
+    TREATMENTS,
+    Fates,
+    find_stationary,
+    warn_about_exits,
+    warn_about_stationary,
+)
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, Areas, Network, read_network
 from tagmove.telemetry.prepared import Prepared
 from tagmove.telemetry.screening import CODE, REASONS, Screened, screen
@@ -138,7 +145,7 @@ def prepare(
     pings = present(every)
     # Detections after the study still show whether a tag that stopped near its end ever moved again.
     still = find_stationary(pings, len(first), shortest_stay, stationary).before(calendar.edges[-1])
-    question_stationary(still, fish, network)
+    warn_about_stationary(still, fish, network)
     if not (in_time := every.time < calendar.edges[-1]).all():
         pings = present(kept(every, in_time, "after the study"))
     if still.treated.any():
@@ -150,9 +157,9 @@ def prepare(
     effort = Effort.of(screened.deployments, network, calendar).heard_on(sightings["occasion"], sightings["array"])
     codes, allowed = _bin(sightings, fates, effort, fish, network, calendar, jumps)
     fate[pings.rows] = np.repeat(sightings["fate"].to_numpy(), sizes)
-    losses.question_losses(screened, REASONS, codes != MISSED, partial(_occasions, screened, calendar), confirmed)
-    _question_lost(fish)
-    question_exits(codes, np.minimum(fates.last, fates.death), effort.full, network, by_default=areas is None)
+    losses.warn_about_losses(screened, REASONS, codes != MISSED, partial(_occasions, screened, calendar), confirmed)
+    _warn_about_lost(fish)
+    warn_about_exits(codes, np.minimum(fates.last, fates.death), effort.full, network, by_default=areas is None)
     encounters = _encounters(codes, fates, effort, fish, network, calendar, simulated="simulated" in heard)
     prepared = Prepared(
         histories=wrapped(Histories, encounters),
@@ -181,7 +188,7 @@ def _occasions(screened: Screened, calendar: Calendar, rows: np.ndarray) -> np.n
     return np.where((before_release > np.timedelta64(0, "s")) & (before_release < _HANDLING), -1, occasion)
 
 
-def _question_lost(fish: Tags) -> None:
+def _warn_about_lost(fish: Tags) -> None:
     if (lost := fish.lost & (fish.harvest == NEVER)).any():
         warn(
             f"{fish.table.place(int(lost.argmax()))}: the column 'lost' marks {lost.sum():,} fish, but is only a "

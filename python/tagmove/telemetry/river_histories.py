@@ -10,7 +10,7 @@ from tagmove.errors import is_many, warn
 from tagmove.telemetry import losses
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.network import OUTER
-from tagmove.telemetry.river_layout import Course
+from tagmove.telemetry.river_layout import RiverLayout
 from tagmove.telemetry.screening import Screened
 
 RELEASE = "release"
@@ -22,18 +22,18 @@ _FEWEST_TO_JUDGE_ROUTE = 10
 
 def histories(
     screened: Screened,
-    course: Course,
+    layout: RiverLayout,
     first: np.ndarray,
     covariates: pd.DataFrame,
     reasons: Sequence[str],
     confirmed: Sequence[str],
 ) -> Histories:
     """A fish released between two arrays starts on the occasion of the upper one."""
-    top, last = first.min(), len(course.places) - 1
-    occasions, stage = [RELEASE, *course.places[top:]], course.place
-    if course.has_two_lines:
-        occasions[-1:] = [f"{course.places[last]} inner", f"{course.places[last]} outer"]
-        stage = stage + ((stage == last) & (course.network.line == OUTER))
+    top, last = first.min(), len(layout.places) - 1
+    occasions, stage = [RELEASE, *layout.places[top:]], layout.place
+    if layout.has_two_lines:
+        occasions[-1:] = [f"{layout.places[last]} inner", f"{layout.places[last]} outer"]
+        stage = stage + ((stage == last) & (layout.network.line == OUTER))
     of_station = np.where(stage >= top, stage - top + 1, -1)
     start = first - top
 
@@ -50,11 +50,11 @@ def histories(
         occasion = of_station[screened.station[rows]]
         return np.where(occasion > start[screened.animal[rows]], occasion, -1)
 
-    losses.question_losses(screened, reasons, seen, occasion_of, confirmed)
-    _question_routes(pings, seen, course, occasions)
+    losses.warn_about_losses(screened, reasons, seen, occasion_of, confirmed)
+    _warn_about_routes(pings, seen, layout, occasions)
     listening = _listening(screened, pings, of_station, start, len(occasions))
     if losses.PARTLY_LISTENING not in confirmed:
-        _question_listening(listening, screened, occasions)
+        _warn_about_listening(listening, screened, occasions)
     return Histories(
         np.select([seen, listening == 0], ["1", "."], "0").tolist(),
         animals=screened.fish.animals,
@@ -88,7 +88,7 @@ def _listening(
     return shares
 
 
-def _question_listening(listening: np.ndarray, screened: Screened, occasions: Sequence[str]) -> None:
+def _warn_about_listening(listening: np.ndarray, screened: Screened, occasions: Sequence[str]) -> None:
     partly = (listening > 0) & (listening < _LISTENING)
     if is_many(partly.any(axis=1).sum(), len(partly)):
         occasion = int(partly.sum(axis=0).argmax())
@@ -120,9 +120,9 @@ def _taken_out(screened: Screened, pings: pd.DataFrame) -> np.ndarray:
     return lost
 
 
-def _question_routes(pings: pd.DataFrame, seen: np.ndarray, course: Course, occasions: Sequence[str]) -> None:
+def _warn_about_routes(pings: pd.DataFrame, seen: np.ndarray, layout: RiverLayout, occasions: Sequence[str]) -> None:
     """Parallel channels must have joined by the next array, or the fish that bypass it lower its efficiency."""
-    network = course.network
+    network = layout.network
     passages = pings.assign(array=network.array[pings["station"]]).drop_duplicates(["fish", "array", "occasion"])
     for _, (occasion, array) in passages[["occasion", "array"]].drop_duplicates().iterrows():
         went_on = seen[:, occasion + 2 :].any(axis=1)

@@ -1,4 +1,4 @@
-"""The course of a river: its places in order, where fish were released along it, and the distances."""
+"""The layout of a river: its places in order, where fish were released along it, and the distances."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ Distances: TypeAlias = Mapping[Label, float] | pd.DataFrame | str | PathLike[str
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class RiverLayout:
     """A *place* is an array, or several in parallel channels. Reach k ends at place k."""
 
     network: Network
@@ -40,7 +40,7 @@ class Course:
         return first
 
 
-def read_course(order: Order, network: Network) -> Course:
+def read_layout(order: Order, network: Network) -> RiverLayout:
     """Entries of ``order`` that are not arrays are release sites."""
     if isinstance(order, Mapping | set) or not pd.api.types.is_list_like(order):
         raise DataError("order must list the arrays as the fish meet them, such as ['A1', ['East', 'West'], 'A3'].")
@@ -67,7 +67,7 @@ def read_course(order: Order, network: Network) -> Course:
     sites = {label_key(name): int(at) + 1 for name, at in at_receivers if at >= 0}
     sites |= {label_key(name): int(of_array[ahead]) for name, ahead in network.releases.items() if of_array[ahead] >= 0}
     two_lines = {INNER, OUTER} <= set(network.line[place == len(places) - 1])
-    return Course(network, tuple(places), place, sites | stated, two_lines)
+    return RiverLayout(network, tuple(places), place, sites | stated, two_lines)
 
 
 def check_order_is_used(order: Order, network: Network, sites: Sequence[Label]) -> None:
@@ -80,29 +80,29 @@ def check_order_is_used(order: Order, network: Network, sites: Sequence[Label]) 
         )
 
 
-def reach_lengths(distances: Distances, course: Course, site: Label, first: int) -> np.ndarray:
+def reach_lengths(distances: Distances, layout: RiverLayout, site: Label, first: int) -> np.ndarray:
     """Kilometres to each place from the one before, or from the site; NaN above the site and where unknown."""
-    lengths = np.full(len(course.places), np.nan)
+    lengths = np.full(len(layout.places), np.nan)
     if isinstance(distances, Mapping | pd.Series):
-        lengths[first:] = _from_positions(dict(distances), course, site, first)
+        lengths[first:] = _from_positions(dict(distances), layout, site, first)
     else:
-        lengths[first:] = _from_matrix(distances, course, site, first)
+        lengths[first:] = _from_matrix(distances, layout, site, first)
     if (lengths == 0).any():
-        raise DataError(f"distances gives no length to the reach that ends at {course.places[np.nanargmin(lengths)]}.")
+        raise DataError(f"distances gives no length to the reach that ends at {layout.places[np.nanargmin(lengths)]}.")
     return lengths
 
 
-def _from_positions(given: Mapping[Label, float], course: Course, site: Label, first: int) -> np.ndarray:
+def _from_positions(given: Mapping[Label, float], layout: RiverLayout, site: Label, first: int) -> np.ndarray:
     """River kilometres, which may rise or fall downstream. Parallel arrays lie at their mean."""
-    network = course.network
-    known = {*course.sites, *map(label_key, [*network.arrays, site])}
+    network = layout.network
+    known = {*layout.sites, *map(label_key, [*network.arrays, site])}
     if strange := [name for name in given if label_key(name) not in known]:
         raise DataError(f"distances has {strange[0]!r}, which is neither an array nor a release site.")
     numbers = pd.to_numeric(pd.Series(list(given.values()), list(map(label_key, given))), errors="coerce")
     if not np.isfinite(numbers).all():
         raise DataError("distances must give each array and release site its river kilometre, as a number.")
     of_station = numbers.reindex([label_key(network.arrays[i]) for i in network.array]).reset_index(drop=True)
-    of_place = of_station.groupby([course.place, network.array]).first().groupby(level=0).mean()
+    of_place = of_station.groupby([layout.place, network.array]).first().groupby(level=0).mean()
     positions = np.array([numbers.get(label_key(site), np.nan), *of_place.loc[first:]])
     steps = np.diff(positions[~np.isnan(positions)])
     if (steps > 0).any() and (steps < 0).any():
@@ -110,7 +110,7 @@ def _from_positions(given: Mapping[Label, float], course: Course, site: Label, f
     return np.abs(np.diff(positions))
 
 
-def _from_matrix(source: Distances, course: Course, site: Label, first: int) -> np.ndarray:
+def _from_matrix(source: Distances, layout: RiverLayout, site: Label, first: int) -> np.ndarray:
     """actel's matrix of metres between stations, which calls them St.1, St.2, ... in the order of their table."""
     try:
         matrix = (
@@ -122,11 +122,11 @@ def _from_matrix(source: Distances, course: Course, site: Label, first: int) -> 
     except (OSError, TypeError, ValueError) as error:
         raise DataError(f"distances must be a dict of river kilometres, or actel's distance matrix. {error}") from None
     keys = pd.Index([label_key(name) for name in matrix.columns])
-    stations = keys.get_indexer([label_key(name) for name in course.network.stations])
+    stations = keys.get_indexer([label_key(name) for name in layout.network.stations])
     if (stations < 0).any():
         stations = keys.get_indexer([f"st.{i + 1}" for i in range(len(stations))])
     if (stations < 0).any() or metres.shape != (len(keys), len(keys)):
         raise DataError("A matrix of distances needs a row and a column for each station.")
     start = keys.get_indexer([label_key(site)])
-    stops = [start[start >= 0], *(stations[course.place == place] for place in range(first, len(course.places)))]
+    stops = [start[start >= 0], *(stations[layout.place == place] for place in range(first, len(layout.places)))]
     return np.array([metres[np.ix_(a, b)].mean() / 1000 if len(a) else np.nan for a, b in pairwise(stops)])

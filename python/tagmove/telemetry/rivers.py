@@ -17,7 +17,14 @@ from tagmove.tables.table import Label
 from tagmove.telemetry import false_detections, losses, river_histories, screening
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, read_network
 from tagmove.telemetry.river_histories import RELEASE
-from tagmove.telemetry.river_layout import Course, Distances, Order, check_order_is_used, reach_lengths, read_course
+from tagmove.telemetry.river_layout import (
+    Distances,
+    Order,
+    RiverLayout,
+    check_order_is_used,
+    reach_lengths,
+    read_layout,
+)
 from tagmove.telemetry.screening import Screened
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
@@ -28,7 +35,7 @@ _FEWEST_TO_JUDGE_ORDER = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Descents:
+class RiverStudy:
     """The inside of `River`. Interval k of the histories ends at ``arrays[k]``; one more joins two last lines."""
 
     histories: Histories
@@ -43,7 +50,7 @@ class Descents:
         return len(self.histories.times) > len(self.arrays) + 1
 
 
-class River(Facade[Descents]):
+class River(Facade[RiverStudy]):
     """The first way down a river of each tagged fish, made by `river`."""
 
     @property
@@ -132,33 +139,33 @@ def river(
     check_choice("isolated", isolated, (None, "keep", "drop"))
     columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
     network = read_network(stations, None, columns)
-    course = read_course(order, network)
+    layout = read_layout(order, network)
     fish = read_tags(tags, network, network.areas[0], timezone, columns)  # the sites are read here instead
     site, sites = _sites(fish, release_site)
     check_order_is_used(order, network, sites)
-    firsts = {name: course.first_place(name, only_site=len(sites) == 1) for name in sites}
+    firsts = {name: layout.first_place(name, only_site=len(sites) == 1) for name in sites}
     first = np.array(list(firsts.values()))[site]
 
     screened = screening.screen(
         detections, network, fish, deployments=deployments, timezone=timezone, columns=columns, min_lag=min_lag
     )
-    _keep_first_descents(screened, course, first, fish, isolated)
+    _keep_first_descents(screened, layout, first, fish, isolated)
     top = int(first.min())
     lengths = {}
     if distances is not None:
-        lengths = {name: reach_lengths(distances, course, name, firsts[name])[top:] for name in sites}
+        lengths = {name: reach_lengths(distances, layout, name, firsts[name])[top:] for name in sites}
     covariates = fish.covariates
     if len(sites) > 1:
         covariates = covariates.assign(**{SITE: pd.Categorical.from_codes(site, sites)})
-    descents = Descents(
-        histories=river_histories.histories(screened, course, first, covariates, _REASONS, confirmed),
-        arrays=course.places[top:],
+    study = RiverStudy(
+        histories=river_histories.histories(screened, layout, first, covariates, _REASONS, confirmed),
+        arrays=layout.places[top:],
         first={name: place - top for name, place in firsts.items()},
         lengths=lengths,
-        passages=_passages(screened, course, fish),
+        passages=_passages(screened, layout, fish),
         screened=screened,
     )
-    return wrapped(River, descents)
+    return wrapped(River, study)
 
 
 def _sites(fish: Tags, given: Label | None) -> tuple[np.ndarray, tuple[Label, ...]]:
@@ -168,14 +175,14 @@ def _sites(fish: Tags, given: Label | None) -> tuple[np.ndarray, tuple[Label, ..
 
 
 def _keep_first_descents(
-    screened: Screened, course: Course, first: np.ndarray, fish: Tags, isolated: str | None
+    screened: Screened, layout: RiverLayout, first: np.ndarray, fish: Tags, isolated: str | None
 ) -> None:
     """Give every other detection its reason in ``screened.fate``."""
-    fate, animal, time, place = screened.fate, screened.animal, screened.time, course.place[screened.station]
+    fate, animal, time, place = screened.fate, screened.animal, screened.time, layout.place[screened.station]
     fate[(fate == 0) & (place < 0)] = _CODE["array not in the order"]
 
     rows = np.flatnonzero(fate == 0)
-    pings = false_detections.judge(animal[rows], place[rows], time[rows], first, screened.pings(rows))
+    pings = false_detections.flag_false_detections(animal[rows], place[rows], time[rows], first, screened.pings(rows))
     fate[rows[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
     fate[(fate == 0) & (place < first[animal])] = _CODE["not below the release site"]
     doubtful = rows[pings["isolated"]]
@@ -189,19 +196,19 @@ def _keep_first_descents(
     for at, flags in only_coming_back:
         if flags.sum() >= _FEWEST_TO_JUDGE_ORDER and flags.mean() > 0.5:
             raise DataError(
-                f"{flags.sum():,} of the {len(flags):,} fish at {course.places[at]} were heard there only after an "
+                f"{flags.sum():,} of the {len(flags):,} fish at {layout.places[at]} were heard there only after an "
                 "array that order= puts below it. Correct the order, or check that array's clocks."
             )
     if isolated is None and len(doubtful):
-        named = some([f"{fish.animals[animal[row]]} at {course.places[place[row]]}" for row in doubtful], 4)
+        named = some([f"{fish.animals[animal[row]]} at {layout.places[place[row]]}" for row in doubtful], 4)
         warn(
             f"{len(doubtful):,} fish reach their last array on a single ping, unheard at the array before: {named}. "
             'If those pings are false, survival is overstated. Give isolated="keep" to confirm them, or "drop".'
         )
 
 
-def _passages(screened: Screened, course: Course, fish: Tags) -> pd.DataFrame:
-    kept, network = screened.fate == 0, course.network
+def _passages(screened: Screened, layout: RiverLayout, fish: Tags) -> pd.DataFrame:
+    kept, network = screened.fate == 0, layout.network
     heard = pd.DataFrame(
         {
             "animal": pd.Categorical.from_codes(screened.animal[kept], fish.animals),

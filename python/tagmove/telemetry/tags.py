@@ -90,7 +90,7 @@ def read_tags(
         cells = pd.DataFrame(table.frame.to_numpy(object), table.frame.index, table.frame.columns, dtype=object)
         table = replace(table, frame=cells)
     names = [name for name in table.frame if name not in TAGS.names or name in ("group", "lost")]
-    _question_batteries(table)
+    _warn_about_batteries(table)
     table = _with_stand_ins(table)
     fish, animals = table.labels("animal")
     release = read_times(table, "release", timezone, required=True)
@@ -142,7 +142,7 @@ def _usual_columns(source: Source, columns: Mapping[str, str]) -> dict[str, str]
     return {"release": dates[0]} if dates and "release" not in map(header_key, headers) else {}
 
 
-def _question_batteries(table: Table) -> None:
+def _warn_about_batteries(table: Table) -> None:
     """Ask about a column that may give the batteries' life under a header that is not known."""
     if "battery_days" in table or "battery_end" in table:
         return

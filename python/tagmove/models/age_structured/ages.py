@@ -9,7 +9,7 @@ from tagmove.data.cohorts import Cohorts
 from tagmove.data.keys import MAX_AGES, AgedFish, AgeLengthKey
 from tagmove.errors import DataError, some
 from tagmove.facade import inside
-from tagmove.models.age_structured.options import Options
+from tagmove.models.age_structured.options import AgeOptions
 from tagmove.tables.grids import rate_array
 from tagmove.tables.table import Label, plain
 
@@ -48,7 +48,7 @@ def in_length_classes(returns: Cohorts, key: object) -> Cohorts:
     return returns.with_tables(*tables)
 
 
-def read_ageing(returns: Cohorts, options: Options) -> Ageing:
+def read_ageing(returns: Cohorts, options: AgeOptions) -> Ageing:
     key, plus_group = options.age_length_key, options.plus_group
     if key is None:
         return _known_ages(returns, plus_group)

@@ -20,32 +20,32 @@ from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models import cohorts, defaults
 from tagmove.models.age_structured import notes, parameters
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
-from tagmove.models.age_structured.options import Options
+from tagmove.models.age_structured.options import AgeOptions
 from tagmove.models.age_structured.plain import plain_form
 from tagmove.models.age_structured.rates import YearRates, labelled, read_rates
-from tagmove.models.age_structured.simulator import Simulator
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.simulator import AgeSimulator
+from tagmove.models.age_structured.structure import AgeStructure
 from tagmove.models.movement import log_odds, row_logits
 from tagmove.models.specified import Specified
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
 
 
-class AgeDefinition(Specified[TagReturns, Options]):
+class AgeDefinition(Specified[TagReturns, AgeOptions]):
     program = "age_structured"
 
-    def __init__(self, data: TagReturns, options: Options) -> None:
+    def __init__(self, data: TagReturns, options: AgeOptions) -> None:
         super().__init__(data, options)
         key = options.age_length_key
         given = in_length_classes(cohorts.check_returns(data), key)
-        structure = Structure.of(given, options)
-        self._pooling = cohorts.announce(given, options.classes_used)
+        structure = AgeStructure.of(given, options)
+        self._pooling = cohorts.warn_of_pooling(given, options.classes_used)
 
         reason = "they fall where reporting is 0, or no fish of their cohort is selected"
-        possible = Simulator(structure, given).possible()
+        possible = AgeSimulator(structure, given).possible()
         self.returns, self.left_out = cohorts.without_impossible(given, possible, options.impossible, reason)
         self.structure = replace(structure, ageing=read_ageing(self.returns, options))  # whole cohorts may have gone
-        self.simulator = Simulator(self.structure, self.returns)
+        self.simulator = AgeSimulator(self.structure, self.returns)
         self.outcomes = self._outcomes()
         self.simulated = given.simulated or (isinstance(key, AgeLengthKey) and key.simulated)
         self.tags = int(given.released.sum())
@@ -132,18 +132,18 @@ class AgeDefinition(Specified[TagReturns, Options]):
     def read(self, rates: Rates) -> YearRates:
         return read_rates(self.structure, rates)
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         return labelled(self.structure, self.read(rates))
 
-    def chances(self, rates: Rates) -> np.ndarray:
-        return self.simulator.chances(self.read(rates))
+    def probabilities(self, rates: Rates) -> np.ndarray:
+        return self.simulator.probabilities(self.read(rates))
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         given = self.read(rates)
-        if not self.simulator.chances(given)[self.returns.recovered > 0].all():
+        if not self.simulator.probabilities(given)[self.returns.recovered > 0].all():
             return -np.inf
         by_fate = self.log_probability(*self._unrestricted(given), engine)
-        return float(by_fate @ cohorts.fates(self.returns)["count"] + self.unscored(rates))
+        return float(by_fate @ cohorts.fates(self.returns)["count"] + self.auxiliary_log_likelihood(rates))
 
     def _unrestricted(self, rates: YearRates) -> tuple[StanData, dict[str, np.ndarray]]:
         """The data of a model with a matrix for each year and age and wide bounds, and its point at these rates."""
@@ -168,7 +168,7 @@ class AgeDefinition(Specified[TagReturns, Options]):
         }
         return {**self.target.problem.data, **changes}, parts
 
-    def unscored(self, rates: Rates) -> float:
+    def auxiliary_log_likelihood(self, rates: Rates) -> float:
         """That of the aged samples."""
         ageing = self.structure.ageing
         return float(xlogy(ageing.table, self.read(rates).composition).sum()) if ageing.estimated else 0.0
@@ -185,7 +185,9 @@ class AgeDefinition(Specified[TagReturns, Options]):
 
     def cells(self) -> Cells:
         listed = self.simulator.possible()
-        return cohorts.recovery_cells(self.returns, listed, self.returns.released, lambda r: (self.chances(r), None))
+        return cohorts.recovery_cells(
+            self.returns, listed, self.returns.released, lambda r: (self.probabilities(r), None)
+        )
 
     def saturated(self) -> tuple[float, int]:
         log_likelihood, size = cohorts.saturated(cohorts.fates(self.returns), self.simulator.possible())
@@ -202,10 +204,10 @@ class AgeDefinition(Specified[TagReturns, Options]):
     def default_priors(self) -> list[DefaultPrior]:
         return parameters.default_priors(self.structure, self.options)
 
-    def review(self, result: Result) -> None:
+    def warn_about_result(self, result: Result) -> None:
         source = "which suit Lake Erie's perch"
-        defaults.review_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
-        defaults.review_bounds(result, "fishing_mortality", self.options.fishing_mortality_bounds, source)
+        defaults.warn_about_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
+        defaults.warn_about_bounds(result, "fishing_mortality", self.options.fishing_mortality_bounds, source)
 
     def earlier_options(self, release: str) -> Mapping[str, object]:
         corrected = release == "0.1.0" and self.structure.ageing.estimated and self.options.key_prior is None

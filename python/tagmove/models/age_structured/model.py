@@ -11,7 +11,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.facade import wrapped
 from tagmove.models import cohorts
 from tagmove.models.age_structured.definition import AgeDefinition
-from tagmove.models.age_structured.options import PERCH_F, PERCH_M, VARIANTS, Options
+from tagmove.models.age_structured.options import PERCH_F, PERCH_M, VARIANTS, AgeOptions
 from tagmove.models.model import Model
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
@@ -85,7 +85,7 @@ class AgeStructured(Model[AgeDefinition]):
         shared_level: bool = False,
         impossible: str = "error",
     ) -> None:
-        options = Options(
+        options = AgeOptions(
             age_length_key=age_length_key,
             reporting=reporting,
             movement=movement,
@@ -137,5 +137,5 @@ class AgeStructured(Model[AgeDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        expected = cohorts.mean_expected(model.returns, model.chances, model.own(result))
+        expected = cohorts.mean_expected(model.returns, model.probabilities, model.validate_result(result))
         return cohorts.expected_table(model.returns, expected, model.simulator.possible())

@@ -2,16 +2,16 @@
 
 from tagmove.data.keys import AgeLengthKey
 from tagmove.models import defaults, inputs
-from tagmove.models.age_structured.options import Options
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.options import AgeOptions
+from tagmove.models.age_structured.structure import AgeStructure
 
 
-def description(structure: Structure, options: Options) -> str:
+def description(structure: AgeStructure, options: AgeOptions) -> str:
     curve = options.selectivity if structure.n_limbs else "fixed"
     return f"AgeStructured(movement={options.movement!r}, {curve} selectivity, {structure.ageing.kind})"
 
 
-def assumed(structure: Structure, options: Options) -> list[str]:
+def assumed(structure: AgeStructure, options: AgeOptions) -> list[str]:
     notes = [
         _held("M", "natural_mortality_bounds", structure.bounds.natural, options.natural_mortality_bounds),
         _held("F", "fishing_mortality_bounds", structure.bounds.fishing, options.fishing_mortality_bounds),
@@ -26,14 +26,14 @@ def _held(rate: str, option: str, bounds: tuple[float, float], given: object) ->
     return f"{rate} is held to {option}=({bounds[0]:g}, {bounds[1]:g}) a year{defaults.origin(given)}"
 
 
-def unused(structure: Structure, options: Options) -> list[str]:
+def unused(structure: AgeStructure, options: AgeOptions) -> list[str]:
     return [
         *defaults.unused_notes(options, _inapplicable(structure, options)),
         *inputs.unused_notes([structure.reporting, structure.tag_survival], options.columns),
     ]
 
 
-def _inapplicable(structure: Structure, options: Options) -> dict[str, str]:
+def _inapplicable(structure: AgeStructure, options: AgeOptions) -> dict[str, str]:
     """Why each option that can have no effect on this model has none."""
     reasons = {}
     if not structure.ageing.estimated:

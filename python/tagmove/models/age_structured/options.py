@@ -43,7 +43,7 @@ PERCH_M = defaults.Bounds((0.2, 2))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Options:
+class AgeOptions:
     age_length_key: AgeLengthKey | Mapping[int, float] | None = None
     reporting: Grid = None
     movement: str = "C"

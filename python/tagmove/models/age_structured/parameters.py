@@ -8,14 +8,14 @@ from tagmove.inference import prior_sensitivity, priors
 from tagmove.inference.blocks import Block, Outputs, Quantities, standard_logistic
 from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.age_structured.ages import Ageing
-from tagmove.models.age_structured.options import Options
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.options import AgeOptions
+from tagmove.models.age_structured.structure import AgeStructure
 from tagmove.models.defaults import Default
 from tagmove.models.movement import n_logits, row_slots
 from tagmove.tables.grids import Axes, sampled
 
 
-def blocks(structure: Structure) -> list[Block]:
+def blocks(structure: AgeStructure) -> list[Block]:
     return [
         _natural_mortality(structure),
         _fishing_mortality(structure),
@@ -29,15 +29,15 @@ def blocks(structure: Structure) -> list[Block]:
     ]
 
 
-def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]:
+def default_priors(structure: AgeStructure, options: AgeOptions) -> list[DefaultPrior]:
     bounds = structure.bounds
 
-    def logits(draws: prior_sensitivity.Draws) -> np.ndarray:
+    def logits(draws: prior_sensitivity.DrawsByName) -> np.ndarray:
         low, high = bounds.fishing
         shares = (prior_sensitivity.free_cells(draws["fishing_mortality"]) - low) / (high - low)
         return logit(shares.clip(1e-12, 1 - 1e-12))
 
-    def uniform(draws: prior_sensitivity.Draws) -> np.ndarray:
+    def uniform(draws: prior_sensitivity.DrawsByName) -> np.ndarray:
         """A flatter prior would not free an F of which the data say little, so it is also scaled to a shared level."""
         cells = logits(draws)
         own = (log_expit(cells) + log_expit(-cells)).sum(axis=1)
@@ -71,7 +71,7 @@ def _bounded(values: np.ndarray, axes: Axes, bounds: tuple[float, float]) -> xr.
     return sampled(values, axes).assign_attrs(prior_bounds=list(bounds))
 
 
-def _natural_mortality(structure: Structure) -> Block:
+def _natural_mortality(structure: AgeStructure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         rate = _bounded(outputs["natural_mortality"], {}, structure.bounds.natural)
         return {"natural_mortality": rate.assign_attrs(units="per year")}
@@ -79,7 +79,7 @@ def _natural_mortality(structure: Structure) -> Block:
     return Block(name="mortality_logit", size=1, labels=labels)
 
 
-def _fishing_mortality(structure: Structure) -> Block:
+def _fishing_mortality(structure: AgeStructure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         rate = _bounded(outputs["fishing_mortality"], structure.cells, structure.bounds.fishing)
         return {"fishing_mortality": rate.assign_attrs(units="per year")}
@@ -89,7 +89,7 @@ def _fishing_mortality(structure: Structure) -> Block:
     return Block(name="fishing_logit", size=size, start=logit(0.15), prior=prior, labels=labels)
 
 
-def _inflection(structure: Structure) -> Block:
+def _inflection(structure: AgeStructure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         rates = {"selectivity": sampled(outputs["selectivity"], structure.age_axes)}
         if structure.n_limbs:
@@ -100,7 +100,7 @@ def _inflection(structure: Structure) -> Block:
     return Block(name="inflection_logit", size=structure.n_limbs, start=2, labels=labels)
 
 
-def _slope(structure: Structure) -> Block:
+def _slope(structure: AgeStructure) -> Block:
     def labels(outputs: Outputs) -> Quantities:
         if not structure.n_limbs:
             return {}
@@ -109,7 +109,7 @@ def _slope(structure: Structure) -> Block:
     return Block(name="slope_logit", size=structure.n_limbs, labels=labels)
 
 
-def _movement_centre(structure: Structure) -> Block:
+def _movement_centre(structure: AgeStructure) -> Block:
     dims, slots = structure.variant.dims, movement_slots(structure.n_centres, structure.n_regions)
 
     def labels(outputs: Outputs) -> Quantities:
@@ -127,7 +127,7 @@ def _movement_centre(structure: Structure) -> Block:
     return Block(name="centre_logit", size=n_logits(slots), start=-1, prior=priors.dirichlet(slots, 1), labels=labels)
 
 
-def _movement_variance(structure: Structure) -> Block:
+def _movement_variance(structure: AgeStructure) -> Block:
     levels, bounds = structure.variant.levels, structure.bounds.variance
 
     def labels(outputs: Outputs) -> Quantities:
@@ -138,7 +138,7 @@ def _movement_variance(structure: Structure) -> Block:
     return Block(name="variance_logit", size=len(levels), labels=labels)
 
 
-def _movement_effect(structure: Structure) -> Block:
+def _movement_effect(structure: AgeStructure) -> Block:
     """Effects on each matrix and, with two levels, on each age. They are reported with the centre, as movement."""
     n_levels, n_moves = len(structure.variant.levels), structure.n_regions * (structure.n_regions - 1)
     inner = structure.n_matrices if n_levels else 0
@@ -146,7 +146,7 @@ def _movement_effect(structure: Structure) -> Block:
     return Block(name="movement_effect", size=(inner + outer) * n_moves, prior=priors.normal(0, 1))
 
 
-def _first_year_ratio(structure: Structure) -> Block:
+def _first_year_ratio(structure: AgeStructure) -> Block:
     estimated = structure.variant.first_year
 
     def labels(outputs: Outputs) -> Quantities:
@@ -155,7 +155,7 @@ def _first_year_ratio(structure: Structure) -> Block:
     return Block(name="ratio_logit", size=int(estimated), labels=labels)
 
 
-def _key(structure: Structure) -> Block:
+def _key(structure: AgeStructure) -> Block:
     if not structure.ageing.estimated:
         return Block(name="key_logit", size=0)
 

@@ -1,10 +1,10 @@
 """Data and labels for ``stan/plain/age_structured.stan``."""
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.inference.plain import Plain, Variable, refuse_other_options
+from tagmove.inference.plain import Plain, PlainVariable, refuse_other_options
 from tagmove.models import cohorts
-from tagmove.models.age_structured.options import Options
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.options import AgeOptions
+from tagmove.models.age_structured.structure import AgeStructure
 
 _MOVEMENT_MODEL = {"C": 1, "YF": 2, "YR": 3, "AF": 4, "AR": 5, "AY": 6, "AYc": 7}
 _EXPRESSED = (
@@ -14,12 +14,12 @@ _EXPRESSED = (
 )
 
 
-def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plain:
+def plain_form(returns: Cohorts, structure: AgeStructure, options: AgeOptions) -> Plain:
     refuse_other_options(options, _EXPRESSED)
     ageing, bounds = structure.ageing, structure.bounds
     return Plain(
         data={
-            **cohorts.data(returns),
+            **cohorts.plain_data(returns),
             "tag_survival": structure.tag_survival.at_release(returns),
             "reporting": structure.reporting.values,
             "first_age": ageing.ages[0],
@@ -33,32 +33,32 @@ def plain_form(returns: Cohorts, structure: Structure, options: Options) -> Plai
             "fixed_selectivity": structure.fixed_selectivity,
             "bounds": [bounds.fishing, bounds.natural, bounds.inflection, bounds.slope, bounds.variance],
         },
-        observations=cohorts.OBSERVATIONS,
+        observations=cohorts.PLAIN_OBSERVATIONS,
         variables=_variables(structure),
         entry=cohorts.fate_entries(returns, cohorts.fates(returns)),
         positions={**cohorts.labels(returns), "ages": ageing.ages, "length_classes": ageing.classes},
     )
 
 
-def _variables(structure: Structure) -> dict[str, Variable]:
+def _variables(structure: AgeStructure) -> dict[str, PlainVariable]:
     variant, cells = structure.variant, structure.cells
-    limbs = Variable(structure.limb_axes)
-    by_age = Variable({"time": cells["time"], **structure.age_axes, "region": cells["region"]})
+    limbs = PlainVariable(structure.limb_axes)
+    by_age = PlainVariable({"time": cells["time"], **structure.age_axes, "region": cells["region"]})
     variables = {
-        "natural_mortality": Variable({}),
-        "fishing_mortality": Variable(cells),
-        "selectivity": Variable(structure.age_axes),
+        "natural_mortality": PlainVariable({}),
+        "fishing_mortality": PlainVariable(cells),
+        "selectivity": PlainVariable(structure.age_axes),
         "selectivity_inflection": limbs,
         "selectivity_slope": limbs,
-        "movement_variance": Variable({"level": variant.levels}),
+        "movement_variance": PlainVariable({"level": variant.levels}),
         "survival": by_age,
         "exploitation": by_age,
     }
     if structure.n_regions > 1:
         constant_over = [dim for dim in ("time", "age") if dim not in variant.dims]
-        variables["movement"] = Variable(structure.movement_axes, constant_over)
+        variables["movement"] = PlainVariable(structure.movement_axes, constant_over)
     if variant.first_year:
-        variables["first_year_ratio"] = Variable.optional_number()
+        variables["first_year_ratio"] = PlainVariable.optional_number()
     if structure.ageing.estimated:
-        variables["age_composition"] = Variable(structure.key_axes)
+        variables["age_composition"] = PlainVariable(structure.key_axes)
     return variables

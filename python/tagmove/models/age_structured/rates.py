@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tagmove.errors import DataError
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.structure import AgeStructure
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import Axes, rate_array, sampled, unit_rows
 
@@ -26,7 +26,7 @@ class YearRates:
     composition: np.ndarray  # (class, age)
 
 
-def interior(structure: Structure) -> YearRates:
+def interior(structure: AgeStructure) -> YearRates:
     """Rates at which everything that the model allows can happen."""
     shape = [len(labels) for labels in structure.movement_axes.values()]
     return YearRates(
@@ -39,7 +39,7 @@ def interior(structure: Structure) -> YearRates:
     )
 
 
-def read_rates(structure: Structure, rates: Rates) -> YearRates:
+def read_rates(structure: AgeStructure, rates: Rates) -> YearRates:
     """Those that the model fixes come from the model."""
     estimated = {
         "natural_mortality": True,
@@ -61,14 +61,14 @@ def read_rates(structure: Structure, rates: Rates) -> YearRates:
     )
 
 
-def _read_selectivity(structure: Structure, given: RateValue) -> np.ndarray:
+def _read_selectivity(structure: AgeStructure, given: RateValue) -> np.ndarray:
     selectivity = rate_array(given, "selectivity", structure.age_axes)
     if not structure.n_limbs and not np.allclose(selectivity, structure.fixed_selectivity):
         raise DataError("selectivity differs from the values at which the model fixes it. Leave it out.")
     return selectivity
 
 
-def _read_movement(structure: Structure, given: RateValue) -> np.ndarray:
+def _read_movement(structure: AgeStructure, given: RateValue) -> np.ndarray:
     is_plain_stack = not isinstance(given, xr.DataArray) and structure.variant.dims == ("time",) and np.ndim(given) == 3
     if is_plain_stack:  # by year, where it would otherwise be taken as by age
         given = np.repeat(np.asarray(given)[:, None], len(structure.ageing.ages), axis=1)
@@ -79,7 +79,7 @@ def _read_shares(given: RateValue, name: str, axes: Axes) -> np.ndarray:
     return unit_rows(rate_array(given, name, axes), name, axes)
 
 
-def labelled(structure: Structure, rates: YearRates) -> xr.Dataset:
+def labelled(structure: AgeStructure, rates: YearRates) -> xr.Dataset:
     """Under the labels of the results."""
     quantities = {
         "natural_mortality": sampled(np.array([rates.natural]), {}),

@@ -7,19 +7,19 @@ import numpy as np
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.models.age_structured.rates import YearRates, interior
-from tagmove.models.age_structured.structure import Structure
+from tagmove.models.age_structured.structure import AgeStructure
 
 _RECOVERED, _SURVIVES = 0, 1  # the third fate is to be lost unseen
 
 
 @dataclass(frozen=True, eq=False)
-class Simulator:
+class AgeSimulator:
     """Its results are by cohort, time and region. The fish alive are by cohort, age and region."""
 
-    structure: Structure
+    structure: AgeStructure
     returns: Cohorts
 
-    def chances(self, rates: YearRates) -> np.ndarray:
+    def probabilities(self, rates: YearRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
         ages = rates.composition[self.structure.ageing.of_cohort]
         released = self._at_release(ages * self.structure.tag_survival.at_release(self.returns)[:, None])
@@ -32,7 +32,7 @@ class Simulator:
         return np.stack(found, axis=1)
 
     def possible(self) -> np.ndarray:
-        return self.chances(interior(self.structure)) > 0
+        return self.probabilities(interior(self.structure)) > 0
 
     def recoveries(self, rates: YearRates, rng: np.random.Generator) -> np.ndarray:
         tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))

@@ -8,7 +8,7 @@ from tagmove import arguments
 from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError
 from tagmove.models.age_structured.ages import Ageing, read_ageing
-from tagmove.models.age_structured.options import LIMBS, VARIANTS, Options, Variant
+from tagmove.models.age_structured.options import LIMBS, VARIANTS, AgeOptions, Variant
 from tagmove.models.inputs import Input, read_input
 from tagmove.tables.grids import Axes, rate_array
 from tagmove.tables.times import as_period
@@ -26,7 +26,7 @@ class PriorBounds:
     variance: tuple[float, float]
 
     @classmethod
-    def of(cls, options: Options, ages: tuple[int, ...]) -> "PriorBounds":
+    def of(cls, options: AgeOptions, ages: tuple[int, ...]) -> "PriorBounds":
         span_of_ages = ages[0], max(ages[-1], ages[0] + 1)
         return cls(
             fishing=arguments.bounds("fishing_mortality_bounds", options.fishing_mortality_bounds, zero=True),
@@ -38,7 +38,7 @@ class PriorBounds:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Structure:
+class AgeStructure:
     cells: Axes  # time and region
     variant: Variant
     reporting: Input  # (time, region)
@@ -51,7 +51,7 @@ class Structure:
     shared_sd: float  # of a level that the logits of F share, or 0 if each F is uniform
 
     @classmethod
-    def of(cls, returns: Cohorts, options: Options) -> "Structure":
+    def of(cls, returns: Cohorts, options: AgeOptions) -> "AgeStructure":
         _check_years(returns)
         if len(returns.regions) == 1 and options.movement != "C":
             raise DataError('With one region there is no movement to vary. Use movement="C".')
@@ -115,7 +115,7 @@ class Structure:
         """Random effects vary around one matrix; otherwise each matrix stands by itself."""
         return 1 if self.variant.levels else self.n_matrices
 
-    def is_within(self, other: "Structure") -> bool:
+    def is_within(self, other: "AgeStructure") -> bool:
         """Whether every set of rates that this allows, ``other`` allows too."""
         return (
             self.n_limbs == other.n_limbs

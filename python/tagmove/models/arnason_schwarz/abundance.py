@@ -8,11 +8,11 @@ import xarray as xr
 from tagmove.errors import DataError, is_many, some, warn
 from tagmove.models.arnason_schwarz import hmm
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.derived import batches, checked
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.derived import batches, estimates_or_draws
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.models.histories import after_release, not_sought
 from tagmove.models.rate_draws import labelled_like
-from tagmove.results.derive import Derived, Outside, derive
+from tagmove.results.derive import Derived, ExternalEstimate, derive
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
 from tagmove.tables.grids import Axes, labelled
@@ -28,9 +28,9 @@ class _Estimate:
 
 
 def abundance(model: MultistateDefinition, result: Result, rng: np.random.Generator) -> Derived:
-    structure, rates = model.structure, checked(model, result)
+    structure, rates = model.structure, estimates_or_draws(model, result)
     _check_detection(structure)
-    _question_partial_surveys(structure)
+    _warn_about_partial_surveys(structure)
     axes: Axes = {"time": structure.encounters.times[1:], "state": structure.states.labels}
     overdispersion = float(rates.attrs.get("overdispersion", 1))
 
@@ -49,12 +49,12 @@ def abundance(model: MultistateDefinition, result: Result, rng: np.random.Genera
 
     if isinstance(rates, MaximumLikelihood):
         ones = labelled(np.ones((len(axes["time"]), len(axes["state"]))), axes)
-        return derive(rates, expected, {"chance": Outside(ones, ones)})
+        return derive(rates, expected, {"chance": ExternalEstimate(ones, ones)})
     return derive(rates, drawn if "draw" in rates.dims else expected, mean=expected)
 
 
-def _check_detection(structure: Structure) -> None:
-    only_marked = {"since_release", *structure.worked_out} - {"seen_before"}
+def _check_detection(structure: MultistateStructure) -> None:
+    only_marked = {"since_release", *structure.computed} - {"seen_before"}
     if names := [name for name in structure.variables["detection"] if name in only_marked]:
         raise DataError(
             f"Abundance needs the chance of catching an animal for the first time, which detection by {names[0]} "
@@ -62,7 +62,7 @@ def _check_detection(structure: Structure) -> None:
         )
 
 
-def _question_partial_surveys(structure: Structure) -> None:
+def _warn_about_partial_surveys(structure: MultistateStructure) -> None:
     """Only the animals that were looked for are counted, so a survey of one lake of two reads as a crash."""
     encounters = structure.encounters
     skipped = encounters.count @ (not_sought(encounters) & after_release(encounters))
@@ -76,24 +76,24 @@ def _question_partial_surveys(structure: Structure) -> None:
         )
 
 
-def _estimate(structure: Structure, rates: xr.Dataset) -> _Estimate:
-    tracks, which = structure.tracks.distinct()
+def _estimate(structure: MultistateStructure, rates: xr.Dataset) -> _Estimate:
+    sequences, which = structure.sequences.distinct()
     counts, hidden = np.bincount(which, structure.encounters.count), structure.hidden
-    is_sighting = (tracks.codes >= 0) & (tracks.codes != hidden.found)
+    is_sighting = (sequences.codes >= 0) & (sequences.codes != hidden.found)
     row, step = np.nonzero(is_sighting[:, 1:])
-    regime, size = tracks.regimes[row, step], hidden.n_living
-    certain = 1.0 * (tracks.codes[row, step + 1, None] == np.arange(size))
+    regime, size = sequences.regimes[row, step], hidden.n_living
+    certain = 1.0 * (sequences.codes[row, step + 1, None] == np.arange(size))
     cells = (step[:, None] * size + np.arange(size)).ravel()
-    viable = hmm.viable_states(tracks, structure.interior) if hidden.uncertain else None
+    viable = hmm.viable_states(sequences, structure.interior) if hidden.uncertain else None
 
     def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cells, (counts[row, None] * values).ravel(), tracks.regimes.shape[1] * size).reshape(
+        return np.bincount(cells, (counts[row, None] * values).ravel(), sequences.regimes.shape[1] * size).reshape(
             -1, size
         )
 
     sums = []
     for steps in (steps for batch in batches(structure, rates) for steps in batch.each()):
-        share = certain if viable is None else hmm.smooth(tracks, steps, viable)[step + 1, row, :size]
+        share = certain if viable is None else hmm.backward_smoother(sequences, steps, viable)[step + 1, row, :size]
         detection = np.where(share > 0, steps.detection[regime, :size], 1)
         detection = np.where(detection > 0, detection, np.nan)  # released where nobody could be caught
         missed = share * (1 - detection) / detection

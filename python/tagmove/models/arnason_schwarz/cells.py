@@ -8,9 +8,9 @@ import pandas as pd
 
 from tagmove.data.state_codes import MISSED
 from tagmove.inference.predictive import Cells
-from tagmove.models.arnason_schwarz.hmm import Steps, filtered, viable_states
-from tagmove.models.arnason_schwarz.structure import RELEASE, Structure
-from tagmove.rates.variables import combine
+from tagmove.models.arnason_schwarz.hmm import StepMatrices, forward_filter, viable_states
+from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure
+from tagmove.rates.variables import group_codes
 from tagmove.results.rate_sets import Rates
 
 MOST_LAGS = 8  # later resightings are few, and count as "not yet seen"
@@ -19,7 +19,7 @@ MOST_LAGS = 8  # later resightings are few, and count as "not yet seen"
 class _Releases:
     """Groups of animals that have the same chances of each next encounter."""
 
-    def __init__(self, structure: Structure, lags: int) -> None:
+    def __init__(self, structure: MultistateStructure, lags: int) -> None:
         self._structure, self._lags, gaps = structure, lags, structure.gaps
         # A removal or a recovery ends a history early, but the animal could have been seen until its last occasion.
         followed = np.minimum(structure.encounters.last[gaps["row"]] - gaps["start"], lags)
@@ -29,49 +29,52 @@ class _Releases:
         )
         self._is_uncertain = self.groups["past"].to_numpy() >= 0
         uncertain = self.groups[self._is_uncertain]
-        self._so_far = replace(structure.tracks.take(uncertain["row"].to_numpy()), end=uncertain["start"].to_numpy())
+        self._so_far = replace(structure.sequences.take(uncertain["row"].to_numpy()), end=uncertain["start"].to_numpy())
         self._viable = viable_states(self._so_far, structure.interior)
 
     def _pasts(self) -> np.ndarray:
         """After an uncertain sighting the state depends on the history so far, so each such history gets a number."""
-        gaps, codes = self._structure.gaps, self._structure.tracks.codes
+        gaps, codes = self._structure.gaps, self._structure.sequences.codes
         is_uncertain = gaps["from"].to_numpy() >= self._structure.hidden.size
         row, start = (gaps[name].to_numpy()[is_uncertain] for name in ("row", "start"))
         so_far = np.where(np.arange(codes.shape[1]) <= start[:, None], codes[row], MISSED)
         pasts = np.full(len(gaps), -1)
-        pasts[is_uncertain] = combine(so_far.T, row.shape)[0]
+        pasts[is_uncertain] = group_codes(so_far.T, row.shape)[0]
         return pasts
 
-    def next_encounters(self, steps: Steps) -> np.ndarray:
+    def next_encounters(self, steps: StepMatrices) -> np.ndarray:
         """(group, lag and code): the chance of being next met then, and recorded so."""
         structure, hidden = self._structure, self._structure.hidden
         profile, start, origin, span = (self.groups[name].to_numpy() for name in (*RELEASE, "followed"))
-        belief = 1.0 * (origin[:, None] == np.arange(hidden.size))
+        filtered_state = 1.0 * (origin[:, None] == np.arange(hidden.size))
         if self._is_uncertain.any():
             so_far = self._so_far
-            belief[self._is_uncertain] = filtered(so_far, steps, self._viable)[0][
+            filtered_state[self._is_uncertain] = forward_filter(so_far, steps, self._viable)[0][
                 so_far.end, np.arange(len(so_far.end))
             ]
         codes = hidden.sighting_codes
-        told_as, vague_as = np.arange(hidden.size)[:, None] == codes, hidden.vague_code[:, None] == codes
-        chances = np.zeros((len(belief), self._lags, len(codes)))
+        identified_as, uncertain_as = np.arange(hidden.size)[:, None] == codes, hidden.uncertain_code[:, None] == codes
+        probabilities = np.zeros((len(filtered_state), self._lags, len(codes)))
         for lag in range(self._lags):
             rows = np.flatnonzero(lag < span)
-            regimes = structure.timelines[profile[rows] + structure.after_sighting * (lag == 0), start[rows] + lag]
-            ahead = (belief[rows, None] @ steps.transition[regimes])[:, 0]
+            regimes = structure.regime_at[profile[rows] + structure.after_sighting * (lag == 0), start[rows] + lag]
+            ahead = (filtered_state[rows, None] @ steps.transition[regimes])[:, 0]
             seen = ahead * steps.detection[regimes]
-            told = seen * steps.identification[regimes]
-            chances[rows, lag], belief[rows] = told @ told_as + (seen - told) @ vague_as, ahead - seen
-        return chances.reshape(len(belief), -1)
+            identified = seen * steps.identification[regimes]
+            probabilities[rows, lag], filtered_state[rows] = (
+                identified @ identified_as + (seen - identified) @ uncertain_as,
+                ahead - seen,
+            )
+        return probabilities.reshape(len(filtered_state), -1)
 
 
-def cells(structure: Structure, steps_at: Callable[[Rates], Steps]) -> Cells:
+def cells(structure: MultistateStructure, steps_at: Callable[[Rates], StepMatrices]) -> Cells:
     gaps, encounters, codes = structure.gaps, structure.encounters, pd.Index(structure.hidden.sighting_codes)
-    size, lags = len(codes), min(structure.timelines.shape[1], MOST_LAGS)
+    size, lags = len(codes), min(structure.regime_at.shape[1], MOST_LAGS)
     releases = _Releases(structure, lags)
     groups = releases.groups
 
-    def chances(rates: Rates) -> tuple[np.ndarray, None]:
+    def probabilities(rates: Rates) -> tuple[np.ndarray, None]:
         return releases.next_encounters(steps_at(rates)), None
 
     possible = releases.next_encounters(structure.interior) > 0
@@ -101,4 +104,6 @@ def cells(structure: Structure, steps_at: Callable[[Rates], Steps]) -> Cells:
             "count": np.bincount(np.searchsorted(listed, observed), seen["count"], len(listed)).astype(np.int64),
         }
     )
-    return Cells(table, groups["count"].to_numpy(), np.where(possible, np.searchsorted(listed, numbers), -1), chances)
+    return Cells(
+        table, groups["count"].to_numpy(), np.where(possible, np.searchsorted(listed, numbers), -1), probabilities
+    )

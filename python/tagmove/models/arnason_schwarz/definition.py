@@ -19,15 +19,15 @@ from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.arnason_schwarz import cells, initial, notes, simulator
 from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
-from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, first_impossible
+from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, first_impossible
 from tagmove.models.arnason_schwarz.interpolation import Interpolated, interpolations
 from tagmove.models.arnason_schwarz.nesting import is_nested
-from tagmove.models.arnason_schwarz.options import Options, States
-from tagmove.models.arnason_schwarz.outcomes import Path, history_outcomes, impossible_table, saturated
+from tagmove.models.arnason_schwarz.options import MultistateOptions, States
+from tagmove.models.arnason_schwarz.outcomes import Algorithm, history_outcomes, impossible_table, saturated
 from tagmove.models.arnason_schwarz.plain import plain_form
 from tagmove.models.arnason_schwarz.pooled import Pooled, regime_work
-from tagmove.models.arnason_schwarz.structure import Structure, Values
-from tagmove.models.impossible import settle_impossible
+from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
+from tagmove.models.impossible import refuse_or_drop
 from tagmove.models.rate_blocks import (
     baseline_block,
     default_priors,
@@ -49,39 +49,39 @@ _WHY_IMPOSSIBLE = "the allowed moves, unobservable states or fixed rates rule ou
 _BYTES_PER_CELL = 1100  # measured: what the embedded engine takes to load the exact pass
 
 
-class MultistateDefinition(Specified[Histories, Options]):
+class MultistateDefinition(Specified[Histories, MultistateOptions]):
     program = "arnason_schwarz"
     first_release = False  # whether formulas are read as release 0.1.0 read them
 
-    def __init__(self, data: Histories, options: Options) -> None:
+    def __init__(self, data: Histories, options: MultistateOptions) -> None:
         super().__init__(data, options)
         if not isinstance(data, Histories):
             raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(data).__name__}.")
         given = inside(data)
         states = States.of(given.states, options.states, options.unobservable, options.moves)
-        structure = Structure(given, states, options, first_release=self.first_release)
-        failed = first_impossible(structure.tracks, structure.interior)
+        structure = MultistateStructure(given, states, options, first_release=self.first_release)
+        failed = first_impossible(structure.sequences, structure.interior)
         self.left_out = impossible_table(given, failed)
-        settle_impossible(self.left_out, options.impossible, _WHY_IMPOSSIBLE)
+        refuse_or_drop(self.left_out, options.impossible, _WHY_IMPOSSIBLE)
         if len(self.left_out):
             possible = given.take(np.flatnonzero(failed < 0))
-            structure = Structure(possible, states, options, first_release=self.first_release)
+            structure = MultistateStructure(possible, states, options, first_release=self.first_release)
 
         self.structure, self.designs = structure, structure.designs
         self.simulated, self.tags = given.simulated, len(data)
         self.description = notes.description(structure)
         self._parameters = {name: parameters_of(design) for name, design in self.designs.items()}
         self.has_random_effects = any(parameters.n_deviations for parameters in self._parameters.values())
-        self.path = Pooled(structure) if self.first_release else chosen_path(structure)
-        self._observed = self.path.observed()
+        self.algorithm = Pooled(structure) if self.first_release else choose_algorithm(structure)
+        self._observed = self.algorithm.observed()
         self.outcomes = history_outcomes(structure, self._observed.terms)
-        sentences = notes.uncentred_powers(structure) + notes.easier_at_first(structure, options)
+        sentences = notes.uncentred_powers(structure) + notes.identification_differs_at_release(structure, options)
         for sentence in sentences + notes.filled_gaps(structure, options):
             warn(sentence)
 
     @property
     def source(self) -> str:
-        return read_program(self.path.file)
+        return read_program(self.algorithm.file)
 
     @property
     def blocks(self) -> list[Block]:
@@ -108,10 +108,10 @@ class MultistateDefinition(Specified[Histories, Options]):
         return releases + int(seen_once) if initial.NAME in self.designs else releases
 
     def stan_data(self, *, unobserved: bool = False) -> StanData:
-        return self.path.with_unobserved() if unobserved else self._observed.data
+        return self.algorithm.with_unobserved() if unobserved else self._observed.data
 
     def approximations(self) -> Iterator[Approximation]:
-        return quicker_paths(self.structure)
+        return interpolations_worth_trying(self.structure)
 
     def check_memory(self, copies: int) -> None:
         n_cells = self._observed.data.get("n_cells", 0)
@@ -119,7 +119,7 @@ class MultistateDefinition(Specified[Histories, Options]):
         memory.check(copies * _BYTES_PER_CELL * n_cells, what, "Round the covariates, or use longer occasions.")
 
     def data_for_prior(self) -> StanData:
-        return self.path.for_prior()
+        return self.algorithm.for_prior()
 
     def data_labels(self) -> dict[str, object]:
         labels: dict[str, object] = {"times": self.structure.encounters.times, "states": self.structure.states.labels}
@@ -150,14 +150,14 @@ class MultistateDefinition(Specified[Histories, Options]):
             named |= initial.read_squares(self.designs[initial.NAME], named)
         return {name: RateValues.read(design, named) for name, design in self.designs.items()}
 
-    def steps_at(self, rates: Rates) -> Steps:
+    def steps_at(self, rates: Rates) -> StepMatrices:
         return self.structure.steps(self.read(rates))
 
-    def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
+    def with_evidence(self, every_draw: list[StepMatrices], rates: xr.Dataset) -> tuple[Sequences, list[StepMatrices]]:
         """The histories and some evenly spaced draws of the steps, with any other evidence of where animals were."""
-        return self.structure.tracks, every_draw
+        return self.structure.sequences, every_draw
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         quantities = given_sds(self.designs.values(), rates)
         for values in self.read(rates).values():
             quantities |= values.labelled()
@@ -166,11 +166,11 @@ class MultistateDefinition(Specified[Histories, Options]):
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program with every rate fixed, so that rates on a bound are exact."""
         structure, values = self.structure, self.read(rates)
-        if (first_impossible(structure.tracks, structure.steps(values)) >= 0).any():
+        if (first_impossible(structure.sequences, structure.steps(values)) >= 0).any():
             return -np.inf
         self.check_memory(1)
-        planned = self.path.observed(values)
-        return planned.total(self.log_probability(planned.data, {}, engine), structure.encounters.count)
+        pooled_data = self.algorithm.observed(values)
+        return pooled_data.total(self.log_probability(pooled_data.data, {}, engine), structure.encounters.count)
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
         rates = with_drawn_deviations(self._parameters.values(), rates, rng)
@@ -202,8 +202,8 @@ class MultistateDefinition(Specified[Histories, Options]):
         if release != "0.1.0":
             return self
         has_terms = any(design.terms for design in self.designs.values())
-        is_new = not self.structure.can_pool or self.structure.worked_out or self.structure.encounters.varying
-        if self.first_release or is_new or (isinstance(self.path, Pooled) and not has_terms):
+        is_new = not self.structure.can_pool or self.structure.computed or self.structure.encounters.varying
+        if self.first_release or is_new or (isinstance(self.algorithm, Pooled) and not has_terms):
             return self
         with muted():
             return cast(Self, _FirstRelease(self.data, self.options))
@@ -232,7 +232,7 @@ class _FirstRelease(MultistateDefinition):
 _CHEAP = 100_000
 
 
-def chosen_path(structure: Structure) -> Path:
+def choose_algorithm(structure: MultistateStructure) -> Algorithm:
     if not structure.can_pool:
         return ExactPass(structure)
     pooled_work = _pooled_work(structure)
@@ -241,16 +241,16 @@ def chosen_path(structure: Structure) -> Path:
     return ExactPass(structure)
 
 
-def quicker_paths(structure: Structure) -> Iterator[Interpolated]:
+def interpolations_worth_trying(structure: MultistateStructure) -> Iterator[Interpolated]:
     """Approximations, which inference uses only as far as the exact likelihood bears them out."""
     pooled_work = _pooled_work(structure)
     # An age that advances takes the name of its covariate.
-    hides_covariate = any(name in structure.encounters.covariates for name in structure.worked_out)
+    hides_covariate = any(name in structure.encounters.covariates for name in structure.computed)
     if structure.can_pool and pooled_work > _CHEAP and not hides_covariate:
         yield from interpolations(structure, min(pooled_work, count_cells(structure)))
 
 
-def _pooled_work(structure: Structure) -> float:
-    tracks = structure.tracks
-    n_regimes = np.count_nonzero(np.bincount(tracks.regimes[tracks.followed]))
+def _pooled_work(structure: MultistateStructure) -> float:
+    sequences = structure.sequences
+    n_regimes = np.count_nonzero(np.bincount(sequences.regimes[sequences.followed]))
     return regime_work(structure, int(n_regimes))

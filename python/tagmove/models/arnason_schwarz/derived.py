@@ -10,11 +10,11 @@ from tagmove.arguments import whole
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import hmm, initial
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.models.prediction import predictor
 from tagmove.models.rate_draws import flat_values, labelled_like
 from tagmove.rates.grid import shape_of
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 from tagmove.results.container import group
 from tagmove.results.derive import Derived, derive
 from tagmove.results.flags import data_kind
@@ -33,67 +33,68 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
     axes = {"animal": list(structure.encounters.rows["animal"]), **each_animal}
     if prod(shape_of(axes)) > _MAX_STATE_PROBABILITIES:
         raise DataError(f"That would be over {_MAX_STATE_PROBABILITIES:,} numbers. Pool animals with equal histories.")
-    own = checked(model, result)
+    own = estimates_or_draws(model, result)
     rates = own.estimates if isinstance(own, MaximumLikelihood) else own
     every_draw = [
         steps for batch in batches(structure, rates, whole("draws", draws, 1, 10**7)) for steps in batch.each()
     ]
-    tracks, every_draw = model.with_evidence(every_draw, rates)
-    if (hmm.first_impossible(tracks, every_draw[0]) >= 0).any():
+    sequences, every_draw = model.with_evidence(every_draw, rates)
+    if (hmm.first_impossible(sequences, every_draw[0]) >= 0).any():
         raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
 
-    distinct, same = tracks.distinct()
+    distinct, same = sequences.distinct()
     n_rows, parts = len(distinct.first), []
     for rows in np.array_split(np.arange(n_rows), n_rows * prod(shape_of(each_animal)) // _AT_ONCE + 1):
         some = distinct.take(rows)
         viable = hmm.viable_states(some, every_draw[0])
-        parts.append(sum(hmm.smooth(some, steps, viable) for steps in every_draw) / len(every_draw))
+        parts.append(sum(hmm.backward_smoother(some, steps, viable) for steps in every_draw) / len(every_draw))
     values = structure.hidden.reported(np.concatenate(parts, axis=1)).swapaxes(0, 1)[same]
     values[~values.any(axis=2)] = np.nan
     return labelled(values, axes).rename("state_probability").assign_attrs(data=data_kind(model.simulated))
 
 
 def occupancy(model: MultistateDefinition, result: Result) -> Derived:
-    structure, tracks = model.structure, model.structure.tracks
+    structure, sequences = model.structure, model.structure.sequences
     axes = _time_and_state(structure)
-    which, examples = combine([tracks.profile, tracks.first, tracks.first_codes], tracks.first.shape)
-    released, counts = tracks.take(examples), np.bincount(which, structure.encounters.count)
+    which, examples = group_codes([sequences.profile, sequences.first, sequences.first_codes], sequences.first.shape)
+    released, counts = sequences.take(examples), np.bincount(which, structure.encounters.count)
 
     def project(rates: xr.Dataset) -> xr.Dataset:
         parts = [
-            hmm.occupancy(released, counts, structure.timelines, structure.after_sighting, steps)
+            hmm.occupancy(released, counts, structure.regime_at, structure.after_sighting, steps)
             for steps in batches(structure, rates)
         ]
         return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
 
-    return derive(model.reported(result), project)
+    return derive(model.validate_rates_or_result(result), project)
 
 
 def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
     predicted = predictor(model.designs.values(), covariates)
     return derive(
-        model.reported(result), lambda rates: xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates))))
+        model.validate_rates_or_result(result),
+        lambda rates: xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates)))),
     )
 
 
-def _time_and_state(structure: Structure) -> Axes:
+def _time_and_state(structure: MultistateStructure) -> Axes:
     return {"time": structure.encounters.times, "state": structure.hidden.reported_labels(structure.states.labels)}
 
 
-def checked(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
+def estimates_or_draws(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
     """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
-    own = model.reported(result)
+    own = model.validate_rates_or_result(result)
     return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 
-def batches(structure: Structure, rates: xr.Dataset, most: int | None = None) -> Iterator[hmm.Steps]:
+def batches(structure: MultistateStructure, rates: xr.Dataset, most: int | None = None) -> Iterator[hmm.StepMatrices]:
     """The steps at each set of labelled rates, or at ``most`` of them, a batch at a time."""
     squares = initial.as_squares(rates)
     values = {name: flat_values(design, squares) for name, design in structure.designs.items()}
     size = len(values["survival"].base)
     chosen = np.linspace(0, size - 1, min(most or size, size)).astype(int)
     transition = structure.interior.transition
-    numbers_per_draw = transition.size + len(structure.timelines) * transition[0].size
+    numbers_per_draw = transition.size + len(structure.regime_at) * transition[0].size
     n_batches = min(len(chosen) * numbers_per_draw // _AT_ONCE + 1, len(chosen))
     for batch in np.array_split(chosen, n_batches):
         yield structure.steps({name: each.take(batch) for name, each in values.items()})

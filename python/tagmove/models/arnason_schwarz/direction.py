@@ -28,11 +28,11 @@ from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.definition import Approximation
 from tagmove.models.arnason_schwarz import pooled
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, first_impossible
-from tagmove.models.arnason_schwarz.options import Options
-from tagmove.models.arnason_schwarz.outcomes import Planned, canonical_rows, history_outcomes
-from tagmove.models.arnason_schwarz.structure import Structure, Values
-from tagmove.rates.variables import combine
+from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, first_impossible
+from tagmove.models.arnason_schwarz.options import MultistateOptions
+from tagmove.models.arnason_schwarz.outcomes import ProgramData, canonical_rows, history_outcomes
+from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
+from tagmove.rates.variables import group_codes
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Rates
 from tagmove.tables.grids import labelled, rate_array, sampled
@@ -42,32 +42,34 @@ from tagmove.telemetry.network import SIDES
 
 ERRORS = ("turning_back", "missed_entry")
 _PRIOR = (1, 4)  # Beta shapes of each error, as in the Stan program
-_NO_LINE, _EITHER, _FIRST_ERROR = range(3)  # positions in `_chances`, and in the Stan function line_probabilities
+_NO_LINE, _EITHER, _FIRST_ERROR = range(
+    3
+)  # positions in `_line_probabilities`, and in the Stan function line_probabilities
 
 
 class DirectedDefinition(MultistateDefinition):
-    def __init__(self, data: Histories, options: Options, known: Lines) -> None:
+    def __init__(self, data: Histories, options: MultistateOptions, known: Lines) -> None:
         super().__init__(data, options)
         encounters = self.structure.encounters
         if not self.structure.can_pool:
             others = " or ".join(list(self.designs)[3:]) or "rates that depend on the previous sighting"
             raise DataError(f'directional="likelihood" does not take {others}. Use directional=False.')
-        self._marks = known.marks.loc[encounters.rows["animal"]].to_numpy()
-        if not self._marks.any():
+        self._line_codes = known.marks.loc[encounters.rows["animal"]].to_numpy()
+        if not self._line_codes.any():
             raise DataError(
                 'directional="likelihood" needs visits to a gate with an inner and an outer line, and the study has '
                 "none. Give the stations a line column, or use directional=False."
             )
         self._axes = {"gate": tuple(known.gates), "side": SIDES}
-        self._lined = _Lined.of(self.structure, self._marks, known.gates)
-        self.path, self._observed = self._lined, self._lined.observed()
-        digest = hashlib.sha256(self._marks[canonical_rows(encounters)].tobytes()).hexdigest()
-        self.outcomes = replace(history_outcomes(self._lined.structure, self._observed.terms), design=digest)
+        self._with_lines = _PooledWithLines.of(self.structure, self._line_codes, known.gates)
+        self.algorithm, self._observed = self._with_lines, self._with_lines.observed()
+        digest = hashlib.sha256(self._line_codes[canonical_rows(encounters)].tobytes()).hexdigest()
+        self.outcomes = replace(history_outcomes(self._with_lines.structure, self._observed.terms), design=digest)
         self.description = self.description.removesuffix(")") + ", directional='likelihood')"
 
     @property
     def blocks(self) -> list[Block]:
-        size = self._lined.n_errors
+        size = self._with_lines.n_errors
         prior = priors.beta(np.tile(_PRIOR, (size, 1)))
         return [*super().blocks, Block(name="line_logit", size=size, start=-2, prior=prior, labels=self._label_errors)]
 
@@ -82,16 +84,18 @@ class DirectedDefinition(MultistateDefinition):
         return super().data_labels() | {"line_logit": cells}
 
     def notes(self) -> list[str]:
-        left = np.isin(self._marks, [lines.LEFT_INNER, lines.LEFT_OUTER]).sum()
-        entered = np.count_nonzero(self._marks) - left
+        left = np.isin(self._line_codes, [lines.LEFT_INNER, lines.LEFT_OUTER]).sum()
+        entered = np.count_nonzero(self._line_codes) - left
         return [f"the line is known for {left:,} departures from gates and {entered:,} arrivals", *super().notes()]
 
     def read(self, rates: Rates) -> Values:
         return super().read(_without_errors(rates))
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         given = [name for name in ERRORS if name in _named(rates)]
-        return super().truth(rates).assign({name: labelled(self._error(rates, name), self._axes) for name in given})
+        return (
+            super().label_rates(rates).assign({name: labelled(self._error(rates, name), self._axes) for name in given})
+        )
 
     def _error(self, rates: Rates, name: str) -> np.ndarray:
         if name not in _named(rates):
@@ -105,23 +109,23 @@ class DirectedDefinition(MultistateDefinition):
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         errors = np.ravel([self._error(rates, name) for name in ERRORS])
         values = self.read(rates)
-        steps = self._lined.weighted(self.structure.steps(values), errors)
-        if (first_impossible(self._lined.structure.tracks, steps) >= 0).any():
+        steps = self._with_lines.weighted(self.structure.steps(values), errors)
+        if (first_impossible(self._with_lines.structure.sequences, steps) >= 0).any():
             return -np.inf
-        planned = self._lined.observed(values)
+        pooled_data = self._with_lines.observed(values)
         parts = {"line_logit": np.clip(logit(errors), -700, 700)}
-        return planned.total(self.log_probability(planned.data, parts, engine), self.structure.encounters.count)
+        return pooled_data.total(self.log_probability(pooled_data.data, parts, engine), self.structure.encounters.count)
 
-    def with_evidence(self, every_draw: list[Steps], rates: xr.Dataset) -> tuple[Tracks, list[Steps]]:
+    def with_evidence(self, every_draw: list[StepMatrices], rates: xr.Dataset) -> tuple[Sequences, list[StepMatrices]]:
         if missing := [name for name in ERRORS if name not in rates]:
             raise DataError(f"{missing[0]!r} is missing from the rates.")
         errors = np.hstack([self._flat(rates[name]) for name in ERRORS])
         chosen = errors[np.linspace(0, len(errors) - 1, len(every_draw)).astype(int)]
-        return self._lined.structure.tracks, list(map(self._lined.weighted, every_draw, chosen))
+        return self._with_lines.structure.sequences, list(map(self._with_lines.weighted, every_draw, chosen))
 
     def _flat(self, errors: xr.DataArray) -> np.ndarray:
         in_order = errors.sel({dim: list(labels) for dim, labels in self._axes.items()}).transpose(..., *self._axes)
-        return in_order.values.reshape(-1, self._lined.n_errors // len(ERRORS))
+        return in_order.values.reshape(-1, self._with_lines.n_errors // len(ERRORS))
 
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, DirectedDefinition) and super().is_special_case_of(other)
@@ -149,59 +153,63 @@ _NO_STUDIES = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Lined:
+class _PooledWithLines:
     """The pooled program's data, with a regime for each usual regime and mark."""
 
-    unmarked: Structure
-    structure: Structure  # its first profiles are those of ``unmarked``
+    unmarked: MultistateStructure
+    structure: MultistateStructure  # its first profiles are those of ``unmarked``
     usual: np.ndarray  # the regime of ``unmarked`` behind each of these
-    slots: np.ndarray  # (regime, from, to): a position in `_chances`; the last state is death
+    slots: np.ndarray  # (regime, from, to): a position in `_line_probabilities`; the last state is death
     n_errors: int
     file = pooled.Pooled.file
 
     @classmethod
-    def of(cls, unmarked: Structure, marks: np.ndarray, gates: Mapping[str, tuple[str, ...]]) -> "_Lined":
-        keys = np.vstack([unmarked.timelines * lines.N_MARKS, unmarked.tracks.regimes * lines.N_MARKS + marks])
+    def of(
+        cls, unmarked: MultistateStructure, marks: np.ndarray, gates: Mapping[str, tuple[str, ...]]
+    ) -> "_PooledWithLines":
+        keys = np.vstack([unmarked.regime_at * lines.N_MARKS, unmarked.sequences.regimes * lines.N_MARKS + marks])
         distinct, regimes = np.unique(keys, return_inverse=True)
         usual, mark = np.divmod(distinct, lines.N_MARKS)
-        kind, examples = combine([unmarked.profile, *marks.T], unmarked.profile.shape)
-        n_plain, regimes = len(unmarked.timelines), regimes.reshape(keys.shape)
+        kind, examples = group_codes([unmarked.profile, *marks.T], unmarked.profile.shape)
+        n_plain, regimes = len(unmarked.regime_at), regimes.reshape(keys.shape)
 
         structure = copy(unmarked)
         structure.profile = n_plain + kind
-        structure.timelines = np.vstack([regimes[:n_plain], regimes[n_plain + examples]])
+        structure.regime_at = np.vstack([regimes[:n_plain], regimes[n_plain + examples]])
         structure.contexts = {name: contexts[usual] for name, contexts in unmarked.contexts.items()}
-        structure.tracks = replace(unmarked.tracks, regimes=regimes[n_plain:], profile=structure.profile)
+        structure.sequences = replace(unmarked.sequences, regimes=regimes[n_plain:], profile=structure.profile)
         structure.gaps = unmarked.gaps.assign(profile=structure.profile[unmarked.gaps["row"]])
         structure.interior = _taken(unmarked.interior, usual)
         slots = _slots(list(unmarked.states.labels), gates)[mark]
         return cls(unmarked, structure, usual, slots, len(ERRORS) * len(gates) * len(SIDES))
 
-    def weighted(self, steps: Steps, errors: np.ndarray) -> Steps:
+    def weighted(self, steps: StepMatrices, errors: np.ndarray) -> StepMatrices:
         """The usual steps, as the marked regimes have them."""
         taken = _taken(steps, self.usual)
-        return replace(taken, transition=taken.transition * _chances(errors)[self.slots])
+        return replace(taken, transition=taken.transition * _line_probabilities(errors)[self.slots])
 
-    def observed(self, given: Values | None = None) -> Planned:
-        return Planned.of_gaps(self.structure, *self._planned(self.structure.gaps, given))
+    def observed(self, given: Values | None = None) -> ProgramData:
+        return ProgramData.of_gaps(self.structure, *self._pooled_data(self.structure.gaps, given))
 
     def with_unobserved(self) -> StanData:
         gaps = [self.structure.gaps, pooled.with_unobserved_gaps(self.unmarked)]
-        return self._planned(pd.concat(gaps, ignore_index=True))[0]
+        return self._pooled_data(pd.concat(gaps, ignore_index=True))[0]
 
     def for_prior(self) -> StanData:
-        return self._planned(pooled.one_short_gap(self.unmarked))[0]
+        return self._pooled_data(pooled.one_short_gap(self.unmarked))[0]
 
-    def _planned(self, gaps: pd.DataFrame, given: Values | None = None) -> tuple[StanData, np.ndarray]:
-        data, positions = pooled.planned(self.structure, gaps, given)
-        living = self.slots[pooled.regimes_crossed(self.structure.timelines, gaps), :-1]
+    def _pooled_data(self, gaps: pd.DataFrame, given: Values | None = None) -> tuple[StanData, np.ndarray]:
+        data, positions = pooled.pooled_data(self.structure, gaps, given)
+        living = self.slots[pooled.regimes_crossed(self.structure.regime_at, gaps), :-1]
         by_column = living.reshape(-1, living.shape[-1]).ravel("F")
         own = {"n_line_logits": self.n_errors, "n_line_slots": len(by_column), "line_slots": by_column + 1}
         return {**data, **own}, positions
 
 
-def _taken(steps: Steps, regimes: np.ndarray) -> Steps:
-    return Steps(steps.hidden, steps.transition[regimes], steps.detection[regimes], steps.identification[regimes])
+def _taken(steps: StepMatrices, regimes: np.ndarray) -> StepMatrices:
+    return StepMatrices(
+        steps.hidden, steps.transition[regimes], steps.detection[regimes], steps.identification[regimes]
+    )
 
 
 def _slots(states: list[object], gates: Mapping[str, tuple[str, ...]]) -> np.ndarray:
@@ -220,7 +228,7 @@ def _slots(states: list[object], gates: Mapping[str, tuple[str, ...]]) -> np.nda
     return slots
 
 
-def _chances(errors: np.ndarray) -> np.ndarray:
+def _line_probabilities(errors: np.ndarray) -> np.ndarray:
     return np.concatenate([[1, 0.5], errors.ravel(), 1 - errors.ravel()])
 
 

@@ -8,9 +8,9 @@ from scipy import sparse
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import simulator
-from tagmove.models.arnason_schwarz.hmm import Steps, Tracks, reachable_states, viable_states
-from tagmove.models.arnason_schwarz.outcomes import Planned
-from tagmove.models.arnason_schwarz.structure import Structure, Values
+from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, reachable_states, viable_states
+from tagmove.models.arnason_schwarz.outcomes import ProgramData
+from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
 from tagmove.rates.parameters import parameters_of
 
 MAX_CELLS = 30_000_000  # of history, step and state
@@ -24,39 +24,41 @@ _BY_STEP = [*(f"{name}_at" for name in (*_PROBABILITIES, "movement")), "may_be_a
 
 @dataclass(frozen=True)
 class ExactPass:
-    structure: Structure
+    structure: MultistateStructure
     file = "arnason_schwarz_exact"
 
-    def observed(self, given: Values | None = None) -> Planned:
+    def observed(self, given: Values | None = None) -> ProgramData:
         structure = self.structure
-        distinct, which = structure.tracks.distinct()
+        distinct, which = structure.sequences.distinct()
         counts = np.bincount(which, structure.encounters.count)
         terms = sparse.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
-        return Planned(_stan_data(structure, distinct, counts, given), terms)
+        return ProgramData(_stan_data(structure, distinct, counts, given), terms)
 
     def with_unobserved(self) -> StanData:
         """There are too many possible histories to list, so some are drawn."""
         structure = self.structure
-        made_up = simulator.varied_tracks(structure, _MADE_UP, np.random.default_rng(0))
-        distinct, which = structure.tracks.joined(made_up).distinct()
+        made_up = simulator.varied_sequences(structure, _MADE_UP, np.random.default_rng(0))
+        distinct, which = structure.sequences.joined(made_up).distinct()
         counts = np.append(structure.encounters.count, np.zeros(len(made_up.first)))
         return _stan_data(structure, distinct, np.bincount(which, counts))
 
     def for_prior(self) -> StanData:
-        one = self.structure.tracks.take(slice(1))
+        one = self.structure.sequences.take(slice(1))
         data = _stan_data(self.structure, replace(one, end=one.first), np.ones(1))
         certain = np.full(len(self.structure.states.labels), _ONE)
         return {**data, "start_at": certain, "start_identified_at": certain[: len(data["start_identified_at"])]}
 
 
-def count_cells(structure: Structure) -> int:
-    distinct, _ = structure.tracks.distinct()
+def count_cells(structure: MultistateStructure) -> int:
+    distinct, _ = structure.sequences.distinct()
     return int((distinct.end.max() - distinct.first).sum()) * len(structure.states.labels)
 
 
-def _stan_data(structure: Structure, tracks: Tracks, counts: np.ndarray, given: Values | None = None) -> StanData:
-    size, occasions = len(structure.states.labels), np.arange(tracks.first.min(), tracks.end.max())
-    n_released = np.searchsorted(tracks.first, occasions, side="right")
+def _stan_data(
+    structure: MultistateStructure, sequences: Sequences, counts: np.ndarray, given: Values | None = None
+) -> StanData:
+    size, occasions = len(structure.states.labels), np.arange(sequences.first.min(), sequences.end.max())
+    n_released = np.searchsorted(sequences.first, occasions, side="right")
     n_cells = int(n_released.sum()) * size
     if n_cells > MAX_CELLS:
         raise DataError(
@@ -65,7 +67,7 @@ def _stan_data(structure: Structure, tracks: Tracks, counts: np.ndarray, given: 
         )
     steps = structure.interior if given is None else structure.steps(given)
     rates, rows = _rate_arrays(structure, given)
-    positions = _Positions(structure, tracks, steps, rows)
+    positions = _Positions(structure, sequences, steps, rows)
     each_step = [positions.in_step(step, n) for step, n in zip(occasions, n_released, strict=True)]
     shared = all((each["movement_at"] == each["movement_at"][0]).all() for each in each_step)
     if shared:
@@ -95,23 +97,27 @@ def _end_to_end(tables: list[np.ndarray]) -> np.ndarray:
 class _Positions:
     """Where each history finds its chances in the program's tables: arrays of (history, state)."""
 
-    def __init__(self, structure: Structure, tracks: Tracks, steps: Steps, rows: dict[str, np.ndarray]) -> None:
-        self._structure, self._tracks, self._rows = structure, tracks, rows
+    def __init__(
+        self, structure: MultistateStructure, sequences: Sequences, steps: StepMatrices, rows: dict[str, np.ndarray]
+    ) -> None:
+        self._structure, self._tracks, self._rows = structure, sequences, rows
         self._size = len(structure.states.labels)
         # States off every possible path are held at 0. With rescaling they would otherwise swamp the rest, if they
         # fail only later, or have derivatives that overflow, if they are never reached.
-        self._possible = reachable_states(tracks, steps) & viable_states(tracks, steps)
+        self._possible = reachable_states(sequences, steps) & viable_states(sequences, steps)
         self.keeps_away = structure.hidden.can_leave and structure.hidden.can_be_found
 
     def at_release(self, n_initial_rows: int) -> dict[str, np.ndarray]:
-        tracks, size, contexts = self._tracks, self._size, self._structure.opening_contexts
-        allowed = self._possible[tracks.first, np.arange(len(tracks.first)), :size]
+        sequences, size, contexts = self._tracks, self._size, self._structure.first_sighting_contexts
+        allowed = self._possible[sequences.first, np.arange(len(sequences.first)), :size]
         start, identified = np.full(allowed.shape, _ONE), []
         if "initial_state" in contexts:
-            row = self._rows["initial_state"][contexts["initial_state"][tracks.opening, :1]]
+            row = self._rows["initial_state"][contexts["initial_state"][sequences.first_sighting, :1]]
             start = _FIRST + row + n_initial_rows * np.arange(size)
         if "identification" in contexts:
-            identified = [self._identified(contexts["identification"][tracks.opening], tracks.first_codes[:, None])]
+            identified = [
+                self._identified(contexts["identification"][sequences.first_sighting], sequences.first_codes[:, None])
+            ]
         return {
             "start_at": _end_to_end([np.where(allowed, start, _ZERO)]),
             "start_identified_at": _end_to_end(identified),
@@ -119,9 +125,9 @@ class _Positions:
 
     def in_step(self, step: int, n: int) -> dict[str, np.ndarray]:
         """For the first ``n`` histories, and only for the rates that the model has."""
-        tracks, hidden = self._tracks, self._structure.hidden
-        contexts = {name: each[tracks.regimes[:n, step]] for name, each in self._structure.contexts.items()}
-        code, ended = tracks.codes[:n, step + 1, None], (tracks.end[:n] <= step)[:, None]
+        sequences, hidden = self._tracks, self._structure.hidden
+        contexts = {name: each[sequences.regimes[:n, step]] for name, each in self._structure.contexts.items()}
+        code, ended = sequences.codes[:n, step + 1, None], (sequences.end[:n] <= step)[:, None]
         allowed = self._possible[step + 1, :n]
 
         detection = self._position("detection", contexts["detection"], happened=code >= 0)
@@ -148,11 +154,13 @@ class _Positions:
 
     def _identified(self, contexts: np.ndarray, code: np.ndarray) -> np.ndarray:
         hidden = self._structure.hidden
-        could_be_vague = (code >= 0) & (hidden.vague_code[: self._size] >= 0)
-        return np.where(could_be_vague, self._position("identification", contexts, happened=code < hidden.size), _ONE)
+        could_be_uncertain = (code >= 0) & (hidden.uncertain_code[: self._size] >= 0)
+        return np.where(
+            could_be_uncertain, self._position("identification", contexts, happened=code < hidden.size), _ONE
+        )
 
 
-def _rate_arrays(structure: Structure, given: Values | None) -> tuple[StanData, dict[str, np.ndarray]]:
+def _rate_arrays(structure: MultistateStructure, given: Values | None) -> tuple[StanData, dict[str, np.ndarray]]:
     """The data of every rate, and the program's row for each context of those that the model has."""
     arrays, rows = _no_rates(), {}
     for name, design in structure.designs.items():

@@ -15,7 +15,7 @@ import xarray as xr
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
 from tagmove.rates.design import RateDesign
-from tagmove.rates.links import Shares
+from tagmove.rates.families import Shares
 from tagmove.rates.rate import Rate
 from tagmove.rates.spec import RateSpec
 from tagmove.results.rate_sets import RateValue
@@ -31,7 +31,7 @@ def spec(states: tuple[Label, ...], never_first: np.ndarray) -> RateSpec:
     closed[0] = never_first
     return RateSpec(
         name=NAME,
-        kind=Shares(),
+        family=Shares(),
         place="state",
         places=states,
         default_by=("state",),

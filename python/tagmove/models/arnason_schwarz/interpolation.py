@@ -20,11 +20,11 @@ from scipy import sparse
 
 from tagmove.engines.interface import StanData, read_program
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz.pooled import Pooled, planned, regime_work, with_unobserved_gaps
-from tagmove.models.arnason_schwarz.structure import Structure, Values
+from tagmove.models.arnason_schwarz.pooled import Pooled, pooled_data, regime_work, with_unobserved_gaps
+from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 
 _MOST_OUTLIERS = 12  # on each side; each costs about a third of a node
 _FENCE = 3.0  # interquartile ranges beyond the quartiles
@@ -97,7 +97,7 @@ class Nodes:
         return (counts @ self.polynomials) @ _to_coefficients(self.count)
 
 
-def smooth_measurement(structure: Structure, most_nodes: int) -> Measurement | None:
+def smooth_measurement(structure: MultistateStructure, most_nodes: int) -> Measurement | None:
     """Of the animals' covariates that enter only formulas, the one with the most values, if its terms are smooth."""
     covariates, designs = structure.encounters.covariates, structure.designs
     numbers = [
@@ -109,7 +109,7 @@ def smooth_measurement(structure: Structure, most_nodes: int) -> Measurement | N
     if not numbers:
         return None
     name = max(numbers, key=lambda each: covariates[each].nunique())
-    values = np.zeros(len(structure.timelines))
+    values = np.zeros(len(structure.regime_at))
     values[structure.profile] = covariates[name]
     rates = [rate for rate, design in designs.items() if design.measures(name)]
     if len(np.unique(values)) <= 4 * _MOST_OUTLIERS:
@@ -126,8 +126,8 @@ def smooth_measurement(structure: Structure, most_nodes: int) -> Measurement | N
     except DataError:  # a term has no value between those of the animals
         return None
     cases = [design.cases_but_for(name) for design in designs.values()]
-    step_kinds, _ = combine(cases, structure.timelines.shape)
-    kind, examples = combine(step_kinds.T, values.shape)
+    step_kinds, _ = group_codes(cases, structure.regime_at.shape)
+    kind, examples = group_codes(step_kinds.T, values.shape)
     return Measurement(
         name=name, rates=rates, values=values, in_logs=in_logs, step_kinds=step_kinds, kind=kind, examples=examples
     )
@@ -153,7 +153,7 @@ def _term_error(design: RateDesign, name: str, span: _Range, count: int) -> floa
     assert design.terms is not None
     frame = design.terms.frame
     others = [frame[column].to_numpy() for column in frame.columns.drop(name)]
-    _, circumstances = combine(others, (len(frame),))
+    _, circumstances = group_codes(others, (len(frame),))
     circumstances = circumstances[:: len(circumstances) // 20 + 1]
     probes = np.linspace(span.low, span.high, _PROBES)
     points = np.append(span.nodes(count), probes)
@@ -167,10 +167,10 @@ def _term_error(design: RateDesign, name: str, span: _Range, count: int) -> floa
 
 NODE_COUNTS = (16, 24, 36, 54, 80)
 _PER_GAP = 0.7  # the work of a gradient, in cells of the exact pass
-_COURSE = ["start", "from", "stop", "to"]
+_GAP = ["start", "from", "stop", "to"]
 
 
-def interpolations(structure: Structure, work_otherwise: float) -> Iterator["Interpolated"]:
+def interpolations(structure: MultistateStructure, work_otherwise: float) -> Iterator["Interpolated"]:
     """With ever more nodes, while that saves work. None unless a measurement enters the model smoothly."""
     measurement = smooth_measurement(structure, NODE_COUNTS[-1])
     if measurement is None:
@@ -188,7 +188,7 @@ def interpolations(structure: Structure, work_otherwise: float) -> Iterator["Int
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    structure: Structure
+    structure: MultistateStructure
     measurement: Measurement
     nodes: Nodes
 
@@ -203,15 +203,15 @@ class Interpolated:
     @cached_property
     def data(self) -> StanData:
         at_nodes = self._at(self.nodes.like, self.nodes.values)
-        return planned(at_nodes, self._gaps)[0]
+        return pooled_data(at_nodes, self._gaps)[0]
 
     def work(self) -> float:
         """Within a kind of animal, each node has as many distinct steps as any one animal."""
-        timelines, examples = self.structure.timelines, self.measurement.examples
+        regime_at, examples = self.structure.regime_at, self.measurement.examples
         n_regimes = len(np.unique(self.measurement.step_kinds[examples])) * self.nodes.count
-        n_regimes += len(np.unique(timelines[self.nodes.apart]))
-        courses, _ = self._courses
-        return _PER_GAP * len(courses) * self.nodes.count + regime_work(self.structure, n_regimes)
+        n_regimes += len(np.unique(regime_at[self.nodes.apart]))
+        distinct_gaps, _ = self._distinct_gaps
+        return _PER_GAP * len(distinct_gaps) * self.nodes.count + regime_work(self.structure, n_regimes)
 
     def exact(self, rates: xr.Dataset) -> float:
         values = {name: flat_values(design, rates) for name, design in self.structure.designs.items()}
@@ -222,39 +222,39 @@ class Interpolated:
         structure, measurement = self.structure, self.measurement
         enough = 2 + sum(len(structure.designs[name].term_names) for name in measurement.rates)
         gaps = structure.gaps.assign(kind=measurement.kind[structure.gaps["profile"]])
-        gaps = gaps.assign(end=structure.tracks.end[gaps["row"]], value=measurement.values[gaps["profile"]])
+        gaps = gaps.assign(end=structure.sequences.end[gaps["row"]], value=measurement.values[gaps["profile"]])
         release = ["kind", "start", "from", "end"]
         spread = _spread(gaps, release, enough)
         # Every course that was observed could have been that of the first animal chosen from its release.
-        courses = gaps[[*release, "stop", "to", "count"]].drop_duplicates([*release, "stop", "to"])
-        chosen = pd.concat([spread, courses.merge(spread.drop_duplicates(release)[[*release, "row", "profile"]])])
+        distinct_gaps = gaps[[*release, "stop", "to", "count"]].drop_duplicates([*release, "stop", "to"])
+        chosen = pd.concat([spread, distinct_gaps.merge(spread.drop_duplicates(release)[[*release, "row", "profile"]])])
         profiles, renumbered = np.unique(chosen["profile"], return_inverse=True)
         few = self._at(profiles, measurement.values[profiles])
         few.gaps = chosen[structure.gaps.columns].assign(profile=renumbered)
-        return planned(few, with_unobserved_gaps(few))[0]
+        return pooled_data(few, with_unobserved_gaps(few))[0]
 
     @cached_property
-    def _courses(self) -> tuple[pd.DataFrame, sparse.csr_array]:
+    def _distinct_gaps(self) -> tuple[pd.DataFrame, sparse.csr_array]:
         """The distinct gaps of each kind of interpolated animal, and how often each profile had each."""
         gaps = self.structure.gaps
         gaps = gaps[~self.nodes.apart[gaps["profile"]]]
         gaps = gaps.assign(kind=self.measurement.kind[gaps["profile"]])
-        which, first = combine([gaps[name].to_numpy() for name in ("kind", *_COURSE)], (len(gaps),))
+        which, first = group_codes([gaps[name].to_numpy() for name in ("kind", *_GAP)], (len(gaps),))
         shape = len(first), len(self.measurement.kind)
         return gaps.iloc[first], sparse.csr_array((gaps["count"].to_numpy(float), (which, gaps["profile"])), shape)
 
     @property
     def _gaps(self) -> pd.DataFrame:
         """Each course at each node, and the own gaps of the animals that are kept apart."""
-        nodes, (courses, counts) = self.nodes, self._courses
-        profile = nodes.first_of_kind[courses["kind"].to_numpy(), None] + np.arange(nodes.count)
-        repeated = courses[_COURSE].iloc[np.repeat(np.arange(len(courses)), nodes.count)]
+        nodes, (distinct_gaps, counts) = self.nodes, self._distinct_gaps
+        profile = nodes.first_of_kind[distinct_gaps["kind"].to_numpy(), None] + np.arange(nodes.count)
+        repeated = distinct_gaps[_GAP].iloc[np.repeat(np.arange(len(distinct_gaps)), nodes.count)]
         at_nodes = repeated.assign(profile=profile.ravel(), count=nodes.weights(counts).ravel())
         own = self.structure.gaps[nodes.apart[self.structure.gaps["profile"]]]
         own = own.assign(profile=(np.cumsum(nodes.apart) - 1)[own["profile"]])
         return pd.concat([at_nodes, own[at_nodes.columns]], ignore_index=True)
 
-    def _at(self, like: np.ndarray, values: np.ndarray) -> Structure:
+    def _at(self, like: np.ndarray, values: np.ndarray) -> MultistateStructure:
         """The same rates over new profiles, each like an old one but for its value of the measurement."""
         changed = copy(self.structure)
         for cached in ("interior", "releases"):
@@ -263,7 +263,7 @@ class Interpolated:
             name: design.for_others(like, self.measurement.name, values) for name, design in changed.designs.items()
         }
         cases = [design.case for design in changed.designs.values()]
-        changed.timelines, examples = combine(cases, cases[0].shape)
+        changed.regime_at, examples = group_codes(cases, cases[0].shape)
         changed.contexts = {name: each.context[each.case.ravel()[examples]] for name, each in changed.designs.items()}
         return changed
 
@@ -276,7 +276,7 @@ def _spread(gaps: pd.DataFrame, keys: list[str], most: int) -> pd.DataFrame:
     return distinct.assign(share=share).drop_duplicates([*keys, "share"])
 
 
-def log_likelihood(structure: Structure, values: Values) -> float:
+def log_likelihood(structure: MultistateStructure, values: Values) -> float:
     """``values`` has one set of rates, with or without a leading axis."""
     size, gaps = len(structure.states.labels), structure.gaps
     tables = {name: each.in_contexts().reshape(-1, each.design.spec.width) for name, each in values.items()}
@@ -287,7 +287,7 @@ def log_likelihood(structure: Structure, values: Values) -> float:
 
     alive, dead, total = np.eye(size)[origin], np.zeros(len(order)), 0.0
     for taken, (n, n_later) in enumerate(pairwise(n_open)):
-        regimes = structure.timelines[profile[:n], start[:n] + taken]
+        regimes = structure.regime_at[profile[:n], start[:n] + taken]
         survival, movement, detection = (
             tables[name].take(structure.contexts[name].take(regimes, axis=0), axis=0)
             for name in ("survival", "movement", "detection")

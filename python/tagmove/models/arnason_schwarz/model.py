@@ -10,7 +10,7 @@ from tagmove.data.histories import Histories
 from tagmove.facade import wrapped
 from tagmove.models.arnason_schwarz import abundance, derived, telemetry
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.model import Model
 from tagmove.models.movement import Moves
 from tagmove.rates.rate import Rate
@@ -91,7 +91,7 @@ class ArnasonSchwarz(Model[MultistateDefinition]):
         carry_forward: bool = False,
         impossible: str = "error",
     ) -> None:
-        options = Options(
+        options = MultistateOptions(
             survival=survival,
             detection=detection,
             movement=movement,

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tagmove.models.arnason_schwarz.outcomes import canonical_rows
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.rates.design import spans
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 
 
-def is_nested(reduced: Structure, general: Structure) -> bool:
+def is_nested(reduced: MultistateStructure, general: MultistateStructure) -> bool:
     """Whether every logit that ``reduced`` can give the animals, ``general`` can give them too."""
     ours, theirs = reduced.encounters, general.encounters
     our_rows, their_rows = canonical_rows(ours), canonical_rows(theirs)
@@ -19,7 +19,7 @@ def is_nested(reduced: Structure, general: Structure) -> bool:
     if list(reduced.roles) != list(general.roles):  # a rate that one lacks would lie on its bound in the other
         return False
     our_profiles, their_profiles = _with_twins(reduced, our_rows), _with_twins(general, their_rows)
-    _, examples = combine([our_profiles, their_profiles], our_profiles.shape)
+    _, examples = group_codes([our_profiles, their_profiles], our_profiles.shape)
     for name, narrow in reduced.designs.items():
         wide = general.designs[name]
         narrow_contexts = narrow.context[narrow.case[our_profiles[examples]]]
@@ -29,5 +29,5 @@ def is_nested(reduced: Structure, general: Structure) -> bool:
     return True
 
 
-def _with_twins(structure: Structure, rows: np.ndarray) -> np.ndarray:
+def _with_twins(structure: MultistateStructure, rows: np.ndarray) -> np.ndarray:
     return np.append(structure.profile[rows], structure.profile[rows] + structure.after_sighting)

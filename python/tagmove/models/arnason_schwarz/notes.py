@@ -3,36 +3,40 @@
 import numpy as np
 
 from tagmove.errors import is_many, some
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.arnason_schwarz.profiles import occasion_covariates
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.rates.rate import Rate
 
 
-def description(structure: Structure) -> str:
+def description(structure: MultistateStructure) -> str:
     rates = [f"{name}={design.rate}" for name, design in structure.designs.items() if not design.spec.is_trivial]
     return f"ArnasonSchwarz({', '.join(rates)})"
 
 
-def baselines(structure: Structure) -> list[str]:
+def baselines(structure: MultistateStructure) -> list[str]:
     return [line for design in structure.designs.values() for line in design.baseline_notes()]
 
 
-def uncentred_powers(structure: Structure) -> list[str]:
+def uncentred_powers(structure: MultistateStructure) -> list[str]:
     return [line for design in structure.designs.values() for line in design.power_warnings()]
 
 
-def easier_at_first(structure: Structure, options: Options) -> list[str]:
+def identification_differs_at_release(structure: MultistateStructure, options: MultistateOptions) -> list[str]:
     """By default one identification serves first and later sightings, which fails if new animals are handled."""
-    if options.identification is not None or "identification" not in structure.opening_contexts:
+    if options.identification is not None or "identification" not in structure.first_sighting_contexts:
         return []
-    tracks, hidden, counts = structure.tracks, structure.hidden, structure.encounters.count
-    n_first, vague_first = counts.sum(), counts @ (tracks.first_codes >= hidden.size)
-    n_all = counts @ ((tracks.codes >= 0) & (tracks.codes != hidden.found)).sum(axis=1)
-    vague_all = counts @ (tracks.codes >= hidden.size).sum(axis=1)
+    sequences, hidden, counts = structure.sequences, structure.hidden, structure.encounters.count
+    n_first, uncertain_first = counts.sum(), counts @ (sequences.first_codes >= hidden.size)
+    n_all = counts @ ((sequences.codes >= 0) & (sequences.codes != hidden.found)).sum(axis=1)
+    uncertain_all = counts @ (sequences.codes >= hidden.size).sum(axis=1)
     if n_all == n_first:
         return []
-    first, later, overall = vague_first / n_first, (vague_all - vague_first) / (n_all - n_first), vague_all / n_all
+    first, later, overall = (
+        uncertain_first / n_first,
+        (uncertain_all - uncertain_first) / (n_all - n_first),
+        uncertain_all / n_all,
+    )
     se = np.sqrt(overall * (1 - overall) * (1 / n_first + 1 / (n_all - n_first)))
     if abs(first - later) <= max(4 * se, 0.1):
         return []
@@ -43,7 +47,7 @@ def easier_at_first(structure: Structure, options: Options) -> list[str]:
     ]
 
 
-def filled_gaps(structure: Structure, options: Options) -> list[str]:
+def filled_gaps(structure: MultistateStructure, options: MultistateOptions) -> list[str]:
     """An old value in place of a missing one is a noisy measure of the covariate, which flattens its effect."""
     encounters, lines = structure.encounters, []
     n_values = encounters.count @ (encounters.end - encounters.first)
@@ -61,7 +65,7 @@ def filled_gaps(structure: Structure, options: Options) -> list[str]:
     return lines
 
 
-def assumed(structure: Structure) -> list[str]:
+def assumed(structure: MultistateStructure) -> list[str]:
     roles, lines = structure.roles, []
     if "recovery" in roles and "fidelity" not in roles:
         unless = ", unless it is a transient" if "transience" in roles else ""
@@ -80,13 +84,13 @@ def assumed(structure: Structure) -> list[str]:
     return lines
 
 
-def _movement_ignores_lengths(structure: Structure) -> bool:
+def _movement_ignores_lengths(structure: MultistateStructure) -> bool:
     intervals, grid = structure.encounters.intervals, structure.designs["movement"].grid
-    can_move = grid.free.any() or ((grid.pinned > 0) & (grid.pinned < 1)).any()
+    can_move = grid.free.any() or ((grid.fixed_values > 0) & (grid.fixed_values < 1)).any()
     return bool(can_move and "time" not in grid.by and not np.allclose(intervals, intervals[0]))
 
 
-def unused(structure: Structure, options: Options) -> list[str]:
+def unused(structure: MultistateStructure, options: MultistateOptions) -> list[str]:
     encounters, lines = structure.encounters, []
     if "group" in encounters.covariates and "group" not in structure.used:
         lines.append("groups are pooled: no rate varies by group")
@@ -94,17 +98,17 @@ def unused(structure: Structure, options: Options) -> list[str]:
         "covariates": [*encounters.covariates.columns.drop("group", errors="ignore"), *encounters.varying],
         "occasion covariates": occasion_covariates(encounters),
     }
-    used = structure.used | ({options.age_at_release} if "age" in structure.worked_out else set())
+    used = structure.used | ({options.age_at_release} if "age" in structure.computed else set())
     for kind, names in columns.items():
-        if idle := [name for name in names if name not in used]:
-            lines.append(f"{kind} not used: {some(idle, 12)}")
+        if inactive := [name for name in names if name not in used]:
+            lines.append(f"{kind} not used: {some(inactive, 12)}")
     if options.since_release is not None and "since_release" not in structure.used:
         lines.append("since_release is not used: no rate has it in by or effects")
     if options.carry_forward and not any(
         gaps.total for name, gaps in encounters.missing.items() if name in structure.used
     ):
         lines.append("carry_forward is not used: no covariate of a rate has gaps")
-    if "age" not in structure.worked_out:
+    if "age" not in structure.computed:
         given = _given(age_at_release=options.age_at_release, age=options.age)
         lines += [f"{option} is not used: no rate has age in by or effects" for option in given]
     for name, design in structure.designs.items():

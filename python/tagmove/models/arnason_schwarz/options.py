@@ -16,7 +16,7 @@ RATES = ("survival", "detection", "movement", "recovery", "fidelity", "transienc
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class MultistateOptions:
     survival: Rate | None = None
     detection: Rate | None = None
     movement: Rate | None = None

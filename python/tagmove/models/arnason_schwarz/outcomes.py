@@ -12,19 +12,19 @@ from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.hmm import onward_from
-from tagmove.models.arnason_schwarz.structure import RELEASE, Structure, Values
+from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure, Values
 from tagmove.models.histories import ranks
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 from tagmove.results.outcomes import Outcomes
 
 
 @dataclass(frozen=True)
-class Planned:
+class ProgramData:
     data: StanData
     terms: sparse.csr_array  # (row of the histories, element of ``log_probability``): its weight in the row's sum
 
     @classmethod
-    def of_gaps(cls, structure: Structure, data: StanData, positions: np.ndarray) -> "Planned":
+    def of_gaps(cls, structure: MultistateStructure, data: StanData, positions: np.ndarray) -> "ProgramData":
         """Each history is the sum of its gaps, which have these positions in ``log_probability``."""
         rows, shape = structure.gaps["row"], (len(structure.profile), positions.max() + 1)
         return cls(data, sparse.csr_array((np.ones(len(rows)), (rows, positions)), shape))
@@ -33,12 +33,12 @@ class Planned:
         return float(counts @ (self.terms @ log_probability))
 
 
-class Path(Protocol):
+class Algorithm(Protocol):
     """A Stan program, and its data for one model. All have the same parameters, in the same order."""
 
     file: str  # its name in stan/
 
-    def observed(self, given: Values | None = None) -> Planned:
+    def observed(self, given: Values | None = None) -> ProgramData:
         """With ``given``, every rate is fixed at those values."""
 
     def with_unobserved(self) -> StanData:
@@ -53,7 +53,7 @@ def canonical_rows(encounters: Encounters) -> np.ndarray:
     return np.lexsort(ranks(encounters).T[::-1])
 
 
-def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:
+def history_outcomes(structure: MultistateStructure, terms: sparse.csr_array) -> Outcomes:
     """Named animals stay apart, so that fits with different covariates line up animal by animal.
 
     ``terms`` picks each row's elements of ``log_probability``.
@@ -61,13 +61,13 @@ def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:
     encounters, order = structure.encounters, canonical_rows(structure.encounters)
     frame = encounters.to_frame().assign(last=pd.Index(encounters.times)[encounters.end]).iloc[order]
     ignored = ["count", "lost"] if encounters.named else ["count", "lost", "animal"]
-    outcome, first = combine([frame[name].to_numpy() for name in frame.columns.drop(ignored)], (len(frame),))
+    outcome, first = group_codes([frame[name].to_numpy() for name in frame.columns.drop(ignored)], (len(frame),))
     counts = np.bincount(outcome, frame["count"]).astype(np.int64)
     table = frame.iloc[first][["history", "last"]].assign(count=counts).reset_index(drop=True)
 
     # Outcomes of one kind have the same probability under this model.
     rows = order[first]
-    kind, examples = combine(
+    kind, examples = group_codes(
         [table["history"].to_numpy(), table["last"].to_numpy(), structure.profile[rows]], rows.shape
     )
     # A model of the first state too has more data to explain, and cannot be compared with one that is given it.
@@ -75,7 +75,7 @@ def history_outcomes(structure: Structure, terms: sparse.csr_array) -> Outcomes:
     return Outcomes(table, terms=terms[rows[examples]], kind=kind, design=design)
 
 
-def saturated(structure: Structure) -> tuple[float, int]:
+def saturated(structure: MultistateStructure) -> tuple[float, int]:
     """The fit of a model with a free chance of each fate, at each step after each release."""
     if names := [name for name in ("identification", "initial_state") if name in structure.roles]:
         raise DataError(f"A model with {names[0]} has no saturated model here. Use tm.check, or compare two models.")
@@ -84,7 +84,7 @@ def saturated(structure: Structure) -> tuple[float, int]:
     length, to, count = (gaps["stop"] - gaps["start"]).to_numpy(), gaps["to"].to_numpy(), gaps["count"].to_numpy()
     log_likelihood, parameters = 0.0, 0
     for taken, rows, possible in onward_from(
-        releases, structure.timelines, structure.interior, structure.after_sighting
+        releases, structure.regime_at, structure.interior, structure.after_sighting
     ):
         followed, fate = length >= taken, np.where(length == taken, to, MISSED)
         table = np.zeros((len(releases), possible.shape[1]))

@@ -7,10 +7,10 @@ import pandas as pd
 
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import MISSED, NOT_SOUGHT
-from tagmove.inference.plain import Plain, Variable, refuse, refuse_other_options
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.inference.plain import Plain, PlainVariable, refuse, refuse_other_options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.arnason_schwarz.outcomes import canonical_rows
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.rates.design import RateDesign
 from tagmove.results.outcomes import Outcomes
 from tagmove.tables.grids import labelled, spread
@@ -19,7 +19,7 @@ _EXPRESSED = ("survival", "detection", "movement", "states", "unobservable", "mo
 _ESTIMATED = -1
 
 
-def plain_form(structure: Structure, options: Options, outcomes: Outcomes) -> Plain:
+def plain_form(structure: MultistateStructure, options: MultistateOptions, outcomes: Outcomes) -> Plain:
     refuse_other_options(options, _EXPRESSED)
     _refuse_other_features(structure)
     encounters, states = structure.encounters, structure.states
@@ -48,7 +48,7 @@ def plain_form(structure: Structure, options: Options, outcomes: Outcomes) -> Pl
     )
 
 
-def _refuse_other_features(structure: Structure) -> None:
+def _refuse_other_features(structure: MultistateStructure) -> None:
     """What the data or a rate brings in, with no option of the model."""
     encounters = structure.encounters
     if encounters.dead is not None:
@@ -86,11 +86,11 @@ class _Layout:
         return cls(design, next(iter(seasons), None), next(iter(groups), None))
 
     @property
-    def variable(self) -> Variable:
+    def variable(self) -> PlainVariable:
         spec, own = self.design.spec, self.design.grid.axes
         places = [spec.dim("state"), *(["destination"] if spec.is_row else [])]
         dims = [spec.dim(self.season or "any_season"), self.group or "any_group", *places]
-        return Variable({dim: own.get(dim, ["all"]) for dim in dims}, [dim for dim in dims if dim not in own])
+        return PlainVariable({dim: own.get(dim, ["all"]) for dim in dims}, [dim for dim in dims if dim not in own])
 
     def seasons(self, encounters: Encounters) -> np.ndarray:
         """Of each interval. Detection takes that of the occasion that ends it."""
@@ -105,15 +105,15 @@ class _Layout:
 
     def probability_data(self) -> dict[str, object]:
         name, grid = self.design.spec.name, self.design.grid
-        fixed = self._laid_out(np.where(grid.free, _ESTIMATED, grid.pinned))
+        fixed = self._laid_out(np.where(grid.free, _ESTIMATED, grid.fixed_values))
         shapes = np.stack([self._laid_out(shape) for shape in grid.prior.T], axis=-1)
         return {f"{name}_dim": fixed.shape, f"fixed_{name}": fixed, f"{name}_prior": shapes}
 
     def movement_data(self) -> dict[str, object]:
         grid = self.design.grid
-        if ((grid.pinned > 0) & (grid.pinned < 1)).any():
+        if ((grid.fixed_values > 0) & (grid.fixed_values < 1)).any():
             refuse("movement that is fixed at a value other than 0 or 1")
-        concentration = self._laid_out(np.where(grid.free, grid.prior, grid.pinned))
+        concentration = self._laid_out(np.where(grid.free, grid.prior, grid.fixed_values))
         return {"movement_dim": concentration.shape[:2], "movement_prior": concentration}
 
     def _laid_out(self, cells: np.ndarray) -> np.ndarray:
@@ -121,12 +121,14 @@ class _Layout:
         return spread(labelled(cells.reshape(grid.shape), grid.axes), self.variable.axes)
 
 
-def _histories(structure: Structure) -> np.ndarray:
-    tracks = structure.tracks
-    if not np.isin(tracks.codes, [MISSED, NOT_SOUGHT, *range(len(structure.states.labels))]).all():
+def _histories(structure: MultistateStructure) -> np.ndarray:
+    sequences = structure.sequences
+    if not np.isin(sequences.codes, [MISSED, NOT_SOUGHT, *range(len(structure.states.labels))]).all():
         refuse("records other than a state, not seen and not looked for", "Leave them out")
-    after_end = np.arange(tracks.codes.shape[1]) > tracks.end[:, None]
-    return np.select([after_end | (tracks.codes == NOT_SOUGHT), tracks.codes == MISSED], [-1, 0], tracks.codes + 1)
+    after_end = np.arange(sequences.codes.shape[1]) > sequences.end[:, None]
+    return np.select(
+        [after_end | (sequences.codes == NOT_SOUGHT), sequences.codes == MISSED], [-1, 0], sequences.codes + 1
+    )
 
 
 def _groups(encounters: Encounters, layouts: list[_Layout]) -> np.ndarray:

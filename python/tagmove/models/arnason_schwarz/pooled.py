@@ -9,11 +9,11 @@ import pandas as pd
 from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
-from tagmove.models.arnason_schwarz.hmm import Steps, onward_from
-from tagmove.models.arnason_schwarz.outcomes import Planned
-from tagmove.models.arnason_schwarz.structure import RELEASE, Structure, Values
+from tagmove.models.arnason_schwarz.hmm import StepMatrices, onward_from
+from tagmove.models.arnason_schwarz.outcomes import ProgramData
+from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure, Values
 from tagmove.rates.parameters import Arrays, parameters_of
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 
 _GAP = [*RELEASE, "stop", "to"]
 _PROGRAM_NAMES = {
@@ -26,27 +26,29 @@ _PROGRAM_NAMES = {
 
 @dataclass(frozen=True)
 class Pooled:
-    structure: Structure
+    structure: MultistateStructure
     file = "arnason_schwarz"
 
-    def observed(self, given: Values | None = None) -> Planned:
-        return Planned.of_gaps(self.structure, *planned(self.structure, self.structure.gaps, given))
+    def observed(self, given: Values | None = None) -> ProgramData:
+        return ProgramData.of_gaps(self.structure, *pooled_data(self.structure, self.structure.gaps, given))
 
     def with_unobserved(self) -> StanData:
-        return planned(self.structure, with_unobserved_gaps(self.structure))[0]
+        return pooled_data(self.structure, with_unobserved_gaps(self.structure))[0]
 
     def for_prior(self) -> StanData:
-        return planned(self.structure, one_short_gap(self.structure))[0]
+        return pooled_data(self.structure, one_short_gap(self.structure))[0]
 
 
-def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = None) -> tuple[StanData, np.ndarray]:
+def pooled_data(
+    structure: MultistateStructure, gaps: pd.DataFrame, given: Values | None = None
+) -> tuple[StanData, np.ndarray]:
     """The data, and each gap's position in ``log_probability``. With ``given``, every rate is fixed at those values."""
     steps = structure.interior if given is None else structure.steps(given)
     safe_steps = SAFE_STEPS if given is None else _safe_steps(steps)
-    regimes = regimes_crossed(structure.timelines, gaps)
-    timelines = np.searchsorted(regimes, structure.timelines)
+    regimes = regimes_crossed(structure.regime_at, gaps)
+    regime_at = np.searchsorted(regimes, structure.regime_at)
     distinct, which = _distinct(gaps)
-    positions, plan = plan_gaps(distinct, timelines, steps.missed[regimes] > 0, steps.seen[regimes] > 0, safe_steps)
+    positions, plan = plan_gaps(distinct, regime_at, steps.missed[regimes] > 0, steps.seen[regimes] > 0, safe_steps)
     data = {
         **plan,
         **_rate_arrays(structure, regimes, given),
@@ -59,15 +61,15 @@ def planned(structure: Structure, gaps: pd.DataFrame, given: Values | None = Non
     return data, positions[which]
 
 
-def regime_work(structure: Structure, n_regimes: int) -> float:
+def regime_work(structure: MultistateStructure, n_regimes: int) -> float:
     """That of a gradient over so many distinct steps, in cells of the exact pass: one history in one step and state."""
     return 2.5 * n_regimes * (len(structure.states.labels) + 1) ** 2
 
 
-def with_unobserved_gaps(structure: Structure) -> pd.DataFrame:
+def with_unobserved_gaps(structure: MultistateStructure) -> pd.DataFrame:
     """The gaps, and possible ones that end in a sighting: all in a small study, and the short ones in a large one."""
     found, total = [structure.gaps], 0
-    for taken, rows, fates in onward_from(structure.releases, structure.timelines, structure.interior):
+    for taken, rows, fates in onward_from(structure.releases, structure.regime_at, structure.interior):
         if taken > 3 and total > 5000:
             break
         row, to = np.nonzero(fates[:, :-1])
@@ -77,14 +79,14 @@ def with_unobserved_gaps(structure: Structure) -> pd.DataFrame:
     return pd.concat(found, ignore_index=True)
 
 
-def one_short_gap(structure: Structure) -> pd.DataFrame:
+def one_short_gap(structure: MultistateStructure) -> pd.DataFrame:
     """A gap of one step, which is quick to compute and cannot underflow."""
     release = structure.releases[:1]
-    _, _, (fates,) = next(onward_from(release, structure.timelines, structure.interior))
+    _, _, (fates,) = next(onward_from(release, structure.regime_at, structure.interior))
     return release.assign(stop=release["start"] + 1, to=MISSED if fates[-1] else fates.argmax(), count=1)
 
 
-def _rate_arrays(structure: Structure, regimes: np.ndarray, given: Values | None) -> Arrays:
+def _rate_arrays(structure: MultistateStructure, regimes: np.ndarray, given: Values | None) -> Arrays:
     arrays: Arrays = {}
     for name, design in structure.designs.items():
         parameters = parameters_of(design, None if given is None else given[name].in_contexts())
@@ -96,25 +98,25 @@ def _rate_arrays(structure: Structure, regimes: np.ndarray, given: Values | None
     return arrays
 
 
-def _safe_steps(steps: Steps) -> int:
+def _safe_steps(steps: StepMatrices) -> int:
     """How many of these steps can be multiplied with no risk of underflow."""
-    smallest = min(chances[chances > 0].min(initial=0.5) for chances in (steps.seen, steps.missed))
+    smallest = min(probabilities[probabilities > 0].min(initial=0.5) for probabilities in (steps.seen, steps.missed))
     return min(SAFE_STEPS, int(600 / -np.log(smallest)))
 
 
-def regimes_crossed(timelines: np.ndarray, gaps: pd.DataFrame) -> np.ndarray:
+def regimes_crossed(regime_at: np.ndarray, gaps: pd.DataFrame) -> np.ndarray:
     """Stan gets only the regimes that some gap passes through."""
-    changes = np.zeros((len(timelines), timelines.shape[1] + 1), int)
+    changes = np.zeros((len(regime_at), regime_at.shape[1] + 1), int)
     np.add.at(changes, (gaps["profile"], gaps["start"]), 1)
     np.add.at(changes, (gaps["profile"], gaps["stop"]), -1)
     open_gaps = np.cumsum(changes, axis=1)[:, :-1]
-    return np.unique(timelines[open_gaps > 0])
+    return np.unique(regime_at[open_gaps > 0])
 
 
 def _distinct(gaps: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """The distinct gaps in sorted order, and which of them each gap is."""
     keys = gaps[_GAP].to_numpy()
-    which, first = combine(keys.T, (len(gaps),))
+    which, first = group_codes(keys.T, (len(gaps),))
     order = np.lexsort(keys[first].T[::-1])
     return gaps.iloc[first[order]], np.argsort(order)[which]
 
@@ -139,9 +141,9 @@ class _Numbering(dict[tuple[int, ...], int]):
 class _Stretches:
     """Products of steps. Equal products get one number, and are split so that they share factors."""
 
-    def __init__(self, timelines: np.ndarray, n_regimes: int) -> None:
-        self._timelines, self._first = timelines, 1 + n_regimes
-        changes = np.diff(timelines, axis=1, prepend=timelines[:, :1]) != 0
+    def __init__(self, regime_at: np.ndarray, n_regimes: int) -> None:
+        self._regime_at, self._first = regime_at, 1 + n_regimes
+        changes = np.diff(regime_at, axis=1, prepend=regime_at[:, :1]) != 0
         self._run = np.cumsum(changes, axis=1)
         self.factors = _Numbering()
         self.over, self._power = cache(self._over), cache(self._repeated)
@@ -158,7 +160,7 @@ class _Stretches:
             return _IDENTITY
         middle = self.split(profile, start, stop)
         if middle == stop:
-            return self._power(int(self._timelines[profile, start]), stop - start)
+            return self._power(int(self._regime_at[profile, start]), stop - start)
         return self._first + self.factors[self.over(profile, start, middle), self.over(profile, middle, stop)]
 
     def _repeated(self, regime: int, steps: int) -> int:
@@ -185,7 +187,7 @@ class _Stretches:
 
 
 def plan_gaps(
-    gaps: pd.DataFrame, timelines: np.ndarray, missed: np.ndarray, seen: np.ndarray, safe_steps: int = SAFE_STEPS
+    gaps: pd.DataFrame, regime_at: np.ndarray, missed: np.ndarray, seen: np.ndarray, safe_steps: int = SAFE_STEPS
 ) -> tuple[np.ndarray, Arrays]:
     """Each gap's position in ``log_probability``, and the Stan data that compute it.
 
@@ -194,13 +196,13 @@ def plan_gaps(
     """
     n_regimes, size = len(missed), missed.shape[1] - 1
     hidden = np.flatnonzero(missed.any(axis=(0, 1)))
-    stretches, heads, tails = _Stretches(timelines, n_regimes), _Numbering(), _Numbering()
+    stretches, heads, tails = _Stretches(regime_at, n_regimes), _Numbering(), _Numbering()
     short, ordinary, long = _Numbering(), _Numbering(), _Numbering()
     piece, places = max(safe_steps // 4, 1), []
     for profile, start, origin, stop, to in gaps[["profile", "start", "from", "stop", "to"]].to_numpy().tolist():
         to = size if to == MISSED else to
-        entry = int(timelines[profile, start]) * size + origin
-        way_out = int(timelines[profile, stop - 1]) * (size + 1) + to
+        entry = int(regime_at[profile, start]) * size + origin
+        way_out = int(regime_at[profile, stop - 1]) * (size + 1) + to
         if stop - start == 1:
             places.append((0, short[entry, to]))
         elif stop - start <= max(safe_steps, 2):

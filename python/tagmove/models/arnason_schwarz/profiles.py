@@ -9,12 +9,12 @@ import pandas as pd
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import ages
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.arnason_schwarz.roles import Role, Timing
 from tagmove.models.histories import after_release, not_sought, unsampled_steps
 from tagmove.rates.design import RateDesign
 from tagmove.rates.spec import StatedRate
-from tagmove.rates.variables import MAX_LEVELS, Situations, Variable, combine
+from tagmove.rates.variables import MAX_LEVELS, Situations, Variable, group_codes
 from tagmove.tables.table import plain
 
 MAX_PROFILE_STEPS = 20_000_000
@@ -39,14 +39,14 @@ class Profiles:
         self,
         encounters: Encounters,
         used: Collection[str],
-        options: Options,
+        options: MultistateOptions,
         roles: Mapping[str, Role],
         *,
         first_release: bool,
     ) -> None:
         self._encounters, self._used, self._options, self._first_release = encounters, used, options, first_release
         self._release_classes = ages.release_classes(options.since_release)
-        self._worked_out, self._known = worked_out(encounters, options), known_names(encounters, options)
+        self._computed, self._known = computed(encounters, options), known_names(encounters, options)
         for name in used:
             _check_name(name, self._known, roles)
         source = options.age_at_release
@@ -57,7 +57,7 @@ class Profiles:
         skipped = (not_sought(encounters) & after_release(encounters)) | self._unsampled
         differs = skipped.any(axis=0) & ~skipped.all(axis=0)
         traits = self._traits(by_release="transience" in roles)
-        self.of_row, example = combine([*traits, *skipped[:, differs].T], encounters.first.shape)
+        self.of_row, example = group_codes([*traits, *skipped[:, differs].T], encounters.first.shape)
         self.after_sighting = len(example) if self._uses("seen_before") else 0
         self._example = np.tile(example, 2) if self.after_sighting else example
         self._skipped = skipped[self._example]
@@ -77,14 +77,16 @@ class Profiles:
             if not (stated.formula and self._unsampled.any()):
                 raise
         # The formula may fail only where nobody looked, as log(effort) does at 0.
-        return RateDesign(stated, self._situations(role, stated, skip_idle=True), first_release=self._first_release)
+        return RateDesign(
+            stated, self._situations(role, stated, skip_unsampled=True), first_release=self._first_release
+        )
 
-    def _situations(self, role: Role, stated: StatedRate, *, skip_idle: bool = False) -> Situations:
+    def _situations(self, role: Role, stated: StatedRate, *, skip_unsampled: bool = False) -> Situations:
         """Every profile on each of the occasions that one rate takes."""
         variables = self._classes(stated, role)
         for name in stated.variables:
             if name != "state" and name not in variables:
-                variables[name] = self._variable(name, role, skip_idle=skip_idle)
+                variables[name] = self._variable(name, role, skip_unsampled=skip_unsampled)
         blocked: np.ndarray | bool = False
         if role.needs_search:
             blocked = self._skipped
@@ -99,11 +101,11 @@ class Profiles:
         )
 
     def _uses(self, name: str) -> bool:
-        return name in self._used and name in self._worked_out
+        return name in self._used and name in self._computed
 
     def _traits(self, *, by_release: bool) -> list[np.ndarray]:
         """What sets the rows of the histories apart, for this model."""
-        encounters, own = self._encounters, set(self._used) - self._worked_out
+        encounters, own = self._encounters, set(self._used) - self._computed
         traits = [column.to_numpy() for name, column in encounters.covariates.items() if name in own]
         traits += [column for name, values in encounters.varying.items() if name in own for column in values.T]
         if by_release or "since_release" in own or self._uses("age") or self._uses("cohort"):
@@ -136,7 +138,7 @@ class Profiles:
         since = self._occasions(role) - self._encounters.first[self._example, None]
         return since == 0 if role.at_release else since >= (role.timing is Timing.SIGHTING)
 
-    def _variable(self, name: str, role: Role, *, skip_idle: bool = False) -> Variable:
+    def _variable(self, name: str, role: Role, *, skip_unsampled: bool = False) -> Variable:
         encounters, occasions = self._encounters, self._occasions(role)
         columns = np.arange(occasions.size)[None]
         if name == "time":
@@ -144,7 +146,7 @@ class Profiles:
         if name == "since_release":
             steps = np.maximum(columns - encounters.first[self._example, None], 0)
             return ages.since_release(steps, self._release_classes, first_release=self._first_release)
-        if name in self._worked_out:
+        if name in self._computed:
             return {"age": self._age, "cohort": self._cohort, "seen_before": self._seen_before}[name](role)
         if name in encounters.covariates:
             column = encounters.covariates[name]
@@ -152,20 +154,20 @@ class Profiles:
             return Variable.of(column, self._example[:, None], encounters.count)
         if name in encounters.varying:
             return self._changing(name, role)
-        return Variable.of(self._by_occasion(name, role, skip_idle=skip_idle), columns)
+        return Variable.of(self._by_occasion(name, role, skip_unsampled=skip_unsampled), columns)
 
-    def _by_occasion(self, name: str, role: Role, *, skip_idle: bool) -> pd.Series:
+    def _by_occasion(self, name: str, role: Role, *, skip_unsampled: bool) -> pd.Series:
         encounters = self._encounters
         column = (pd.Series(_elapsed(encounters)) if name == "elapsed" else encounters.occasions[name])[
             role.timing.occasions
         ]
         if role.timing is not Timing.INTERVAL and column.notna().any():  # no value is needed where nobody looked
-            is_idle = np.append(False, self._unsampled)[role.timing.occasions]
+            is_unsampled = np.append(False, self._unsampled)[role.timing.occasions]
             if role.timing is Timing.OCCASION:
-                is_idle &= ~np.isin(column.index, encounters.first)
-            column = column.mask(is_idle) if skip_idle else column
+                is_unsampled &= ~np.isin(column.index, encounters.first)
+            column = column.mask(is_unsampled) if skip_unsampled else column
             filler = column.dropna().iloc[0] if column.dtype == "category" else column.mean()
-            column = column.mask(column.isna() & is_idle, filler) if column.isna().any() else column
+            column = column.mask(column.isna() & is_unsampled, filler) if column.isna().any() else column
         _check_complete(column, name, "occasion", encounters.occasions["time"])
         return column
 
@@ -199,16 +201,16 @@ def occasion_covariates(encounters: Encounters) -> list[str]:
     return list(encounters.occasions.columns.drop(["time", "date"], errors="ignore"))
 
 
-def worked_out(encounters: Encounters, options: Options) -> set[str]:
+def computed(encounters: Encounters, options: MultistateOptions) -> set[str]:
     """The variables that the model works out itself, unless the user has a covariate of that name."""
     names = {"cohort", "seen_before"} - set(_covariates(encounters))
     return names if options.age_at_release is None else names | {"age"}
 
 
-def known_names(encounters: Encounters, options: Options) -> list[str]:
+def known_names(encounters: Encounters, options: MultistateOptions) -> list[str]:
     """With ``age_at_release="age"``, that name stands for the age as it advances."""
     given = [name for name in _covariates(encounters) if not name == options.age_at_release == "age"]
-    return [*_BUILT_IN, *given, *sorted(worked_out(encounters, options))]
+    return [*_BUILT_IN, *given, *sorted(computed(encounters, options))]
 
 
 def _covariates(encounters: Encounters) -> list[str]:

@@ -9,17 +9,17 @@ import pandas as pd
 from tagmove.facade import inside
 from tagmove.inference.blocks import Quantities
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.defaults import Prior
 from tagmove.rates.rate import Rate
 from tagmove.tables.table import Label
 from tagmove.telemetry.cumulative import ATTRIBUTE, Reaches
 from tagmove.telemetry.prepared import classified
-from tagmove.telemetry.rivers import SITE, Descents
+from tagmove.telemetry.rivers import SITE, RiverStudy
 
 
 @dataclass(frozen=True, kw_only=True)
-class _RiverOptions(Options):
+class _RiverOptions(MultistateOptions):
     reaches: Reaches
 
 
@@ -31,7 +31,7 @@ class RiverDefinition(MultistateDefinition):
         return reported | {"survival": reported["survival"].assign_attrs({ATTRIBUTE: reaches.to_text()})}
 
 
-def definition(river: Descents, by: str | None, options: Mapping[str, Any]) -> RiverDefinition:
+def definition(river: RiverStudy, by: str | None, options: Mapping[str, Any]) -> RiverDefinition:
     histories = classified(river.histories, by)
     classes = [] if by is None else [by]
     dims = list(dict.fromkeys([SITE, *classes] if len(river.first) > 1 else classes))

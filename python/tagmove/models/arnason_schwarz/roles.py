@@ -9,8 +9,8 @@ import numpy as np
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import initial
-from tagmove.models.arnason_schwarz.options import Options, States
-from tagmove.rates.links import Probability, Shares
+from tagmove.models.arnason_schwarz.options import MultistateOptions, States
+from tagmove.rates.families import Probability, Shares
 from tagmove.rates.spec import RateSpec
 
 
@@ -36,26 +36,26 @@ class Role:
     at_release: bool = False  # it acts only at the animal's first release
 
 
-def roles(encounters: Encounters, states: States, options: Options, unsampled: np.ndarray) -> dict[str, Role]:
+def roles(encounters: Encounters, states: States, options: MultistateOptions, unsampled: np.ndarray) -> dict[str, Role]:
     """The starts say that animals last for a good part of the study, and mostly stay where they are."""
     _check_data(encounters, options)
     lifetime = np.log(max(encounters.intervals.sum() / 3, 1))
     occasions = np.arange(len(encounters.times))
     has_releases = np.isin(occasions, encounters.first)
 
-    def probability(name: str, idle: np.ndarray | None = None, closed: np.ndarray | None = None) -> RateSpec:
+    def probability(name: str, inactive: np.ndarray | None = None, closed: np.ndarray | None = None) -> RateSpec:
         return RateSpec(
             name=name,
-            kind=Probability(),
+            family=Probability(),
             place="state",
             places=states.labels,
             default_by=("state",),
             closed=closed,
-            idle={} if idle is None else {"time": idle},
+            inactive={} if inactive is None else {"time": inactive},
         )
 
     movement = replace(
-        probability("movement", closed=states.forbidden), kind=Shares(), dims={"state": "origin"}, closed_by="moves"
+        probability("movement", closed=states.forbidden), family=Shares(), dims={"state": "origin"}, closed_by="moves"
     )
     detection = probability("detection", unsampled, states.unobservable)
     found = [
@@ -75,9 +75,9 @@ def roles(encounters: Encounters, states: States, options: Options, unsampled: n
     has_initial = len(states.labels) > 1 and (options.initial_state is not None or starts_unknown)
     if encounters.uncertain:
         timing = Timing.OCCASION if has_initial else Timing.SIGHTING
-        idle = np.append(True, unsampled) & ~has_releases if has_initial else unsampled
-        always_told = ~np.isin(np.arange(len(states.labels)), states.of_histories[_uncertain_states(encounters)])
-        spec = probability("identification", idle, always_told | (states.unobservable & (not has_initial)))
+        inactive = np.append(True, unsampled) & ~has_releases if has_initial else unsampled
+        always_identified = ~np.isin(np.arange(len(states.labels)), states.of_histories[_uncertain_states(encounters)])
+        spec = probability("identification", inactive, always_identified | (states.unobservable & (not has_initial)))
         found.append(Role(spec=spec, start=0.5, timing=timing))
     if has_initial:
         recorded = np.unique(first_codes[first_codes < len(encounters.states)])
@@ -88,19 +88,19 @@ def roles(encounters: Encounters, states: States, options: Options, unsampled: n
     return {role.spec.name: role for role in found}
 
 
-def with_dims(role: Role, worked_out: set[str]) -> Role:
+def with_dims(role: Role, computed: set[str]) -> Role:
     """Rates that act at different moments meet different times and ages, so their results need different dims.
 
-    ``worked_out`` are those of ``age``, ``cohort`` and ``seen_before`` that are not the user's own covariates.
+    ``computed`` are those of ``age``, ``cohort`` and ``seen_before`` that are not the user's own covariates.
     """
     name = role.spec.name
     dims: Mapping[str, str]
     if role.timing is Timing.INTERVAL:
-        dims = {"time": "interval", **({"age": f"{name}_age"} if role.at_release and "age" in worked_out else {})}
+        dims = {"time": "interval", **({"age": f"{name}_age"} if role.at_release and "age" in computed else {})}
     elif role.timing is Timing.SIGHTING:
-        dims = {"age": "age_seen"} if "age" in worked_out else {}
+        dims = {"age": "age_seen"} if "age" in computed else {}
     else:
-        differing = {"since_release", *worked_out} - {"seen_before"}
+        differing = {"since_release", *computed} - {"seen_before"}
         dims = {"time": "occasion", **{variable: f"{name}_{variable}" for variable in sorted(differing)}}
     return replace(role, spec=replace(role.spec, dims={**dims, **role.spec.dims}))
 
@@ -109,7 +109,7 @@ def _uncertain_states(encounters: Encounters) -> list[int]:
     return [state for among in encounters.uncertain.values() for state in among]
 
 
-def _check_data(encounters: Encounters, options: Options) -> None:
+def _check_data(encounters: Encounters, options: MultistateOptions) -> None:
     if options.recovery is not None and encounters.dead is None:
         raise DataError(
             "recovery needs histories with a code for found dead. Read them with dead=..., or with layout='live_dead'."

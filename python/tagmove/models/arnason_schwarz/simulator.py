@@ -6,10 +6,10 @@ import numpy as np
 
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
-from tagmove.models.arnason_schwarz.hmm import Steps, Tracks
-from tagmove.models.arnason_schwarz.structure import Structure
+from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.models.histories import unsampled_steps
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 
 
 @dataclass(frozen=True)
@@ -23,33 +23,35 @@ class _Drawn:
 
 
 # What becomes of an animal at the end of a step. The last two occur only with uncertain states.
-_MISSED, _TOLD, _TOLD_AND_REMOVED, _VAGUE, _VAGUE_AND_REMOVED = range(5)
+_MISSED, _IDENTIFIED, _IDENTIFIED_AND_REMOVED, _UNCERTAIN, _UNCERTAIN_AND_REMOVED = range(5)
 
 
-def simulate(structure: Structure, steps: Steps, rng: np.random.Generator) -> Encounters:
+def simulate(structure: MultistateStructure, steps: StepMatrices, rng: np.random.Generator) -> Encounters:
     real, hidden = structure.encounters, structure.hidden
     never_released = real.lost & (real.end == real.first)
-    tracks = replace(structure.tracks, end=np.where(never_released, real.end, real.last))
-    drawn = _draw(structure, tracks, real.count, steps, _removal_chances(structure), rng)
+    sequences = replace(structure.sequences, end=np.where(never_released, real.end, real.last))
+    drawn = _draw(structure, sequences, real.count, steps, _removal_probabilities(structure), rng)
     drawn = replace(drawn, codes=hidden.to_histories(drawn.codes), lost=drawn.lost | never_released[drawn.source])
     uncertain = dict(zip(real.uncertain, hidden.uncertain, strict=True))
     return replace(_pooled(drawn, real), states=structure.states.labels, uncertain=uncertain, simulated=True)
 
 
-def varied_tracks(structure: Structure, number: int, rng: np.random.Generator) -> Tracks:
+def varied_sequences(structure: MultistateStructure, number: int, rng: np.random.Generator) -> Sequences:
     """About ``number`` histories that the model allows, of animals released as the real ones were."""
     real = structure.encounters
-    tracks = replace(structure.tracks, end=np.where(real.found_dead, real.last, real.end))
-    _, kinds = combine([tracks.profile, tracks.first, tracks.end, tracks.first_codes], tracks.end.shape)
-    released = tracks.take(rng.permutation(kinds)[:number])
+    sequences = replace(structure.sequences, end=np.where(real.found_dead, real.last, real.end))
+    _, kinds = group_codes(
+        [sequences.profile, sequences.first, sequences.end, sequences.first_codes], sequences.end.shape
+    )
+    released = sequences.take(rng.permutation(kinds)[:number])
     counts = np.full(len(released.first), number // len(released.first))
     drawn = _draw(structure, released, counts, structure.long_lived, np.zeros(len(real.times)), rng)
     source, found = released.take(drawn.source), drawn.codes == structure.hidden.found
     end = np.where(found.any(axis=1), found.argmax(axis=1), source.end)
-    return structure.tracks_of(drawn.codes, source.first, end, source.profile)
+    return structure.sequences_of(drawn.codes, source.first, end, source.profile)
 
 
-def _removal_chances(structure: Structure) -> np.ndarray:
+def _removal_probabilities(structure: MultistateStructure) -> np.ndarray:
     """The share of the real recaptures on each occasion that were removed."""
     real, size, gaps = structure.encounters, len(structure.encounters.times), structure.gaps
     recaptures = gaps[(gaps["to"] >= 0) & (gaps["to"] != structure.hidden.found)]
@@ -59,54 +61,56 @@ def _removal_chances(structure: Structure) -> np.ndarray:
 
 
 def _draw(
-    structure: Structure,
-    tracks: Tracks,
+    structure: MultistateStructure,
+    sequences: Sequences,
     counts: np.ndarray,
-    steps: Steps,
+    steps: StepMatrices,
     removal: np.ndarray,
     rng: np.random.Generator,
 ) -> _Drawn:
     """Animals with the same past travel together, so the cost stops growing with their number."""
     hidden, size = structure.hidden, structure.hidden.size
-    source, state, first_code, counts = _released(tracks, counts, steps, rng)
+    source, state, first_code, counts = _released(sequences, counts, steps, rng)
     lost, code, trail = np.zeros(len(counts), bool), first_code, []
-    for step in range(tracks.regimes.shape[1]):
-        was_seen = (tracks.first[source] == step) | (code >= 0)
-        regimes = structure.timelines[tracks.profile[source] + structure.after_sighting * was_seen, step]
-        chances = _fates(steps, regimes, state, removal[step + 1])
-        resting = (step < tracks.first[source]) | (step >= tracks.end[source]) | lost
-        chances[resting] = np.eye(size, chances.shape[1])[state[resting]]
-        split = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
+    for step in range(sequences.regimes.shape[1]):
+        was_seen = (sequences.first[source] == step) | (code >= 0)
+        regimes = structure.regime_at[sequences.profile[source] + structure.after_sighting * was_seen, step]
+        probabilities = _fates(steps, regimes, state, removal[step + 1])
+        resting = (step < sequences.first[source]) | (step >= sequences.end[source]) | lost
+        probabilities[resting] = np.eye(size, probabilities.shape[1])[state[resting]]
+        split = rng.multinomial(counts, probabilities / probabilities.sum(axis=1, keepdims=True))
         parent, cell = np.nonzero(split)
         source, counts, (fate, state) = source[parent], split[parent, cell], np.divmod(cell, size)
-        lost = lost[parent] | np.isin(fate, [_TOLD_AND_REMOVED, _VAGUE_AND_REMOVED])
-        code = np.select([fate == _MISSED, fate >= _VAGUE], [MISSED, hidden.vague_code[state]], state)
+        lost = lost[parent] | np.isin(fate, [_IDENTIFIED_AND_REMOVED, _UNCERTAIN_AND_REMOVED])
+        code = np.select([fate == _MISSED, fate >= _UNCERTAIN], [MISSED, hidden.uncertain_code[state]], state)
         trail.append((parent, code.astype(np.int16)))
 
     # Trace each final set back through its parents.
-    codes, member = np.full((len(source), tracks.codes.shape[1]), MISSED, np.int16), np.arange(len(source))
+    codes, member = np.full((len(source), sequences.codes.shape[1]), MISSED, np.int16), np.arange(len(source))
     for step, (parent, sighting) in reversed(list(enumerate(trail))):
         codes[:, step + 1], member = sighting[member], parent[member]
-    codes[np.arange(len(source)), tracks.first[source]] = first_code[member]
+    codes[np.arange(len(source)), sequences.first[source]] = first_code[member]
     unsampled = np.append(False, unsampled_steps(structure.encounters))
-    not_sought = (tracks.codes == NOT_SOUGHT) | ((tracks.codes == hidden.found) & unsampled)
+    not_sought = (sequences.codes == NOT_SOUGHT) | ((sequences.codes == hidden.found) & unsampled)
     return _Drawn(source, np.where(not_sought[source] & (codes < 0), NOT_SOUGHT, codes), counts, lost)
 
 
-def _released(tracks: Tracks, counts: np.ndarray, steps: Steps, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _released(
+    sequences: Sequences, counts: np.ndarray, steps: StepMatrices, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     """Sets of animals at their first sighting: the row that released each, and its state, code and count."""
     if steps.initial is None or steps.first_identification is None:
-        return np.arange(len(counts)), tracks.first_codes, tracks.first_codes, counts
-    initial = steps.initial[tracks.opening]
-    told = initial * steps.first_identification[tracks.opening]
-    chances = np.hstack([told, initial - told])
-    split = rng.multinomial(counts, chances / chances.sum(axis=1, keepdims=True))
+        return np.arange(len(counts)), sequences.first_codes, sequences.first_codes, counts
+    initial = steps.initial[sequences.first_sighting]
+    identified = initial * steps.first_identification[sequences.first_sighting]
+    probabilities = np.hstack([identified, initial - identified])
+    split = rng.multinomial(counts, probabilities / probabilities.sum(axis=1, keepdims=True))
     source, cell = np.nonzero(split)
-    is_vague, state = np.divmod(cell, steps.hidden.size)
-    return source, state, np.where(is_vague, steps.hidden.vague_code[state], state), split[source, cell]
+    is_uncertain, state = np.divmod(cell, steps.hidden.size)
+    return source, state, np.where(is_uncertain, steps.hidden.uncertain_code[state], state), split[source, cell]
 
 
-def _fates(steps: Steps, regimes: np.ndarray, state: np.ndarray, removal: float) -> np.ndarray:
+def _fates(steps: StepMatrices, regimes: np.ndarray, state: np.ndarray, removal: float) -> np.ndarray:
     """The chance of each fate, and within it of each next state."""
     hidden, onward = steps.hidden, steps.transition[regimes, state]
     detection, identification = steps.detection[regimes], steps.identification[regimes]
@@ -124,7 +128,7 @@ def _pooled(drawn: _Drawn, real: Encounters) -> Encounters:
         columns = [real.last, *(column.to_numpy() for _, column in real.covariates.items())]
         columns += [column for values in real.varying.values() for column in values.T]
         traits = [column[drawn.source] for column in columns]
-    same, first = combine([*traits, drawn.lost, *drawn.codes.T], drawn.source.shape)
+    same, first = group_codes([*traits, drawn.lost, *drawn.codes.T], drawn.source.shape)
     source, codes, lost = drawn.source[first], drawn.codes[first], drawn.lost[first]
     is_encounter = (codes >= 0) | (codes == FOUND_DEAD)
     final = codes.shape[1] - 1 - is_encounter[:, ::-1].argmax(axis=1)

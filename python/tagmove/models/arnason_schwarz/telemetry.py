@@ -13,7 +13,7 @@ from tagmove.facade import inside
 from tagmove.models.arnason_schwarz import river
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.direction import DirectedDefinition
-from tagmove.models.arnason_schwarz.options import Options
+from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.defaults import Default, Prior
 from tagmove.rates.rate import Rate
 from tagmove.telemetry.lines import read_lines
@@ -56,7 +56,7 @@ def definition(
             "directional=True to keep the paper's priors."
         )
     if "survival" not in options:
-        _question_time_at_arrays(study)
+        _warn_about_time_at_arrays(study)
     dims = ["season", *([] if by is None else [by]), "state"]
     certain = pd.DataFrame({"state": study.arrays, "value": 1})
     paper: dict[str, Any] = {
@@ -66,13 +66,13 @@ def definition(
         "moves": study.moves,
     }
     known: dict[str, Any] = known_rates(inside(study), paper["survival"], options)
-    histories, chosen = inside(study).classified(by), Options(**paper | dict(options) | known)
+    histories, chosen = inside(study).classified(by), MultistateOptions(**paper | dict(options) | known)
     if in_likelihood:
         return DirectedDefinition(histories, chosen, read_lines(inside(study)))
     return MultistateDefinition(histories, chosen)
 
 
-def _question_time_at_arrays(study: Study) -> None:
+def _warn_about_time_at_arrays(study: Study) -> None:
     """The paper lets no fish die at an array. That suits gates, where fish spend little time, and not a whole lake."""
     encounters = inside(study.histories)
     occasion = np.arange(len(encounters.times))

@@ -5,5 +5,5 @@ kind      fish of one source that meet the same rates in every step
 gap       from a release or a sighting to the next thing noticed, or to the end
 regime    a distinct step: a context for each hazard and region, a length, and the tags to be kept
 node      a distinct run of steps from the start of a gap
-cell      a way for a gap to end: after some steps, with some sign, in some region
+cell      a way for a gap to end: after some steps, with some observation, in some region
 """

@@ -11,7 +11,7 @@ import pandas as pd
 from tagmove.data.cohorts import Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError, some, warn
-from tagmove.models.instantaneous.options import Options
+from tagmove.models.instantaneous.options import InstantaneousOptions
 from tagmove.tables.table import Label, label_key, plain
 
 STEP_COLUMN = "step"  # in a table of occasions: the time step in which the interval that starts there lies
@@ -38,7 +38,7 @@ class Calendar:
         The units of time in a year, and the time in years at which each step starts; None if unknown.
     """
 
-    def __init__(self, data: Sequence[Cohorts | Encounters], options: Options) -> None:
+    def __init__(self, data: Sequence[Cohorts | Encounters], options: InstantaneousOptions) -> None:
         labels = [_step_labels(each) for each in data]
         self.times = _merged(labels)
         position = {label_key(time): i for i, time in enumerate(self.times)}
@@ -58,7 +58,7 @@ class Calendar:
             self.own.append(OwnSteps(time, each.intervals if isinstance(each, Encounters) else self.lengths[time]))
         self.per_year, self.years = self._years(options.steps_per_year)
         if options.intervals is None and of_returns:
-            self._question_units(of_returns, placed)
+            self._warn_about_units(of_returns, placed)
 
     @property
     def elapsed(self) -> np.ndarray:
@@ -119,7 +119,7 @@ class Calendar:
             return None, None
         return per_year, 1 + self.elapsed / per_year if dated is None else dated
 
-    def _question_units(self, of_returns: Sequence[np.ndarray], placed: Sequence[np.ndarray]) -> None:
+    def _warn_about_units(self, of_returns: Sequence[np.ndarray], placed: Sequence[np.ndarray]) -> None:
         remedy = "Give the length of each step of the tag returns with intervals=, or intervals=1 to confirm it."
         numbers = np.array(self.times, float) if not isinstance(self.times[0], str) else _in_years(self.times)
         for time in of_returns if numbers is not None else ():

@@ -7,33 +7,33 @@ import pandas as pd
 
 from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
 from tagmove.inference.predictive import Cells
-from tagmove.models.instantaneous.likelihood import Terms, cell_chances
-from tagmove.models.instantaneous.sources import Sign
-from tagmove.models.instantaneous.structure import Structure
-from tagmove.models.instantaneous.tracks import checked_steps
+from tagmove.models.instantaneous.likelihood import LikelihoodTerms, cell_probabilities
+from tagmove.models.instantaneous.sources import Observation
+from tagmove.models.instantaneous.structure import InstantaneousStructure
+from tagmove.models.instantaneous.tree import checked_steps
 from tagmove.results.rate_sets import Rates
 
-# By sign. The last is that of `Sign.NOTHING`.
+# By observation. The last is that of `Observation.NOTHING`.
 _FATE_NAMES = np.array(["harvested", "released", "harvested", "released", "found alive", "found dead", "not seen"])
 
 
-def labelled(structure: Structure, ends: pd.DataFrame) -> pd.DataFrame:
-    """Rows of ``kind, start, origin, steps, sign, region`` under the user's labels."""
+def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFrame:
+    """Rows of ``kind, start, origin, steps, observation, region`` under the user's labels."""
     regions, parts = pd.Index(structure.regions), []
     for number, source in enumerate(structure.sources):
         own = ends[structure.kinds.source[ends["kind"]] == number]
-        sign, times = own["sign"].to_numpy(), pd.Index(source.data.times)
+        observation, times = own["observation"].to_numpy(), pd.Index(source.data.times)
         labels = {"release_time": times[own["start"]], "release_region": regions[own["origin"]]}
         if isinstance(source.data, Cohorts):
             traits = source.traits.iloc[own["kind"] - structure.kinds.offsets[number]]
             labels |= {str(name): column.to_numpy() for name, column in traits.items()}
         labels["time"] = times[own["start"] + own["steps"] - (not source.is_telemetry)]
-        is_placed = ((sign != Sign.DEAD) & (sign != Sign.NOTHING)) | (len(regions) == 1)
+        is_placed = ((observation != Observation.DEAD) & (observation != Observation.NOTHING)) | (len(regions) == 1)
         labels["region"] = regions[own["region"]].where(is_placed, "")
         if source.is_telemetry or source.tells_fates:
-            labels["fate"] = _FATE_NAMES[sign]
+            labels["fate"] = _FATE_NAMES[observation]
         if (source.kinds["tags"] == 2).any():
-            labels[TAGS_RETURNED] = sign // 2 + 1
+            labels[TAGS_RETURNED] = observation // 2 + 1
         if len(structure.sources) > 1:
             labels["data_set"] = np.full(len(own), number + 1)
         parts.append(pd.DataFrame({name: np.asarray(values, object) for name, values in labels.items()}, own.index))
@@ -41,48 +41,48 @@ def labelled(structure: Structure, ends: pd.DataFrame) -> pd.DataFrame:
     return table.where(table.notna(), "").infer_objects()
 
 
-def cells(structure: Structure, terms: Terms, table_at: Callable[[Rates], np.ndarray]) -> Cells:
+def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: Callable[[Rates], np.ndarray]) -> Cells:
     """Recoveries by cohort; and for histories the m-array, in which all kinds of fish are added up."""
-    tracks = terms.tracks
-    gaps = structure.gaps.assign(release=tracks.release_of_gap, followed=checked_steps(structure))
+    tree = terms.tree
+    gaps = structure.gaps.assign(release=tree.release_of_gap, followed=checked_steps(structure))
     groups = gaps.groupby(["release", "followed"], as_index=False)["count"].sum()
-    group, cell = tracks.cells_within(groups["release"].to_numpy(), groups["followed"].to_numpy())
+    group, cell = tree.cells_within(groups["release"].to_numpy(), groups["followed"].to_numpy())
     group, cell = group[terms.is_possible[cell]], cell[terms.is_possible[cell]]
     column = np.arange(len(group)) - np.searchsorted(group, group)
 
     listed = np.unique(cell)
-    names = labelled(structure, tracks.cells.iloc[listed].join(tracks.releases.drop(columns="steps"), on="release"))
-    row_of_cell = np.full(len(tracks.cells), -1)
+    names = labelled(structure, tree.cells.iloc[listed].join(tree.releases.drop(columns="steps"), on="release"))
+    row_of_cell = np.full(len(tree.cells), -1)
     row_of_cell[listed] = names.groupby(list(names), sort=False).ngroup()
     table = names.drop_duplicates(ignore_index=True)
-    seen = gaps[(gaps["sign"] != Sign.NOTHING) & (gaps["steps"] <= gaps["followed"])]
-    counts = np.bincount(row_of_cell[tracks.cell_of(seen)], seen["count"], len(table)).astype(np.int64)
+    seen = gaps[(gaps["observation"] != Observation.NOTHING) & (gaps["steps"] <= gaps["followed"])]
+    counts = np.bincount(row_of_cell[tree.cell_of(seen)], seen["count"], len(table)).astype(np.int64)
     index = np.full((len(groups), column.max(initial=0) + 1), -1)
     index[group, column] = row_of_cell[cell]
 
-    def chances(rates: Rates) -> tuple[np.ndarray, None]:
+    def probabilities(rates: Rates) -> tuple[np.ndarray, None]:
         laid_out = np.zeros(index.shape)
-        laid_out[group, column] = cell_chances(structure, tracks, table_at(rates))[cell]
+        laid_out[group, column] = cell_probabilities(structure, tree, table_at(rates))[cell]
         return laid_out, None
 
-    return Cells(table.assign(count=counts), groups["count"].to_numpy(), index, chances)
+    return Cells(table.assign(count=counts), groups["count"].to_numpy(), index, probabilities)
 
 
-def saturated(structure: Structure, terms: Terms) -> tuple[float, int]:
-    """The fit of a model with a free chance of each sign, at each step after each release."""
-    tracks, ends = terms.tracks, terms.table[terms.table["count"] > 0]
-    ending = np.zeros((len(tracks.releases), ends["steps"].max() + 1))
+def saturated(structure: InstantaneousStructure, terms: LikelihoodTerms) -> tuple[float, int]:
+    """The fit of a model with a free chance of each observation, at each step after each release."""
+    tree, ends = terms.tree, terms.table[terms.table["count"] > 0]
+    ending = np.zeros((len(tree.releases), ends["steps"].max() + 1))
     np.add.at(ending, (ends["release"], ends["steps"]), ends["count"])
     followed = ending[:, ::-1].cumsum(axis=1)[:, ::-1]
-    noticed = ends[ends["sign"] != Sign.NOTHING]
+    noticed = ends[ends["observation"] != Observation.NOTHING]
     places = noticed["release"].to_numpy(), noticed["steps"].to_numpy()
     unnoticed = followed.copy()
     np.subtract.at(unnoticed, places, noticed["count"].to_numpy())
     log_likelihood = noticed["count"] @ np.log(noticed["count"] / followed[places])
     log_likelihood += unnoticed[unnoticed > 0] @ np.log(unnoticed[unnoticed > 0] / followed[unnoticed > 0])
 
-    possible = tracks.cells[terms.is_possible]
+    possible = tree.cells[terms.is_possible]
     longest = (followed > 0).sum(axis=1) - 1
-    is_return = structure.kinds.tags[tracks.releases["kind"]] > 0
+    is_return = structure.kinds.tags[tree.releases["kind"]] > 0
     counted = is_return[possible["release"]] | (possible["steps"] <= longest[possible["release"]])
     return float(log_likelihood), int(counted.sum())

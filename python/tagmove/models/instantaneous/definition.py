@@ -20,29 +20,29 @@ from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.instantaneous import cells, notes, simulator, totals
-from tagmove.models.instantaneous.likelihood import Terms
+from tagmove.models.instantaneous.likelihood import LikelihoodTerms
 from tagmove.models.instantaneous.nesting import is_nested
-from tagmove.models.instantaneous.options import Options
-from tagmove.models.instantaneous.parameters import Stacked
+from tagmove.models.instantaneous.options import InstantaneousOptions
+from tagmove.models.instantaneous.parameters import StackedParameters
 from tagmove.models.instantaneous.plain import plain_form
-from tagmove.models.instantaneous.sources import Data, opened
-from tagmove.models.instantaneous.structure import Structure, Values
+from tagmove.models.instantaneous.sources import Data, open_data_sets
+from tagmove.models.instantaneous.structure import InstantaneousStructure, Values
 from tagmove.models.rate_blocks import default_priors, given_sds, with_drawn_deviations, with_realised
 from tagmove.models.specified import EARLIER_RELEASES, Specified
 from tagmove.rates.values import RateValues, needed_names, reported_names
 from tagmove.results.rate_sets import Rates, Result, named_rates, rate_sets
 
 
-class InstantaneousDefinition(Specified[Data, Options]):
+class InstantaneousDefinition(Specified[Data, InstantaneousOptions]):
     program = "instantaneous_rates"
 
-    def __init__(self, data: Data, options: Options) -> None:
-        given = opened(data)
+    def __init__(self, data: Data, options: InstantaneousOptions) -> None:
+        given = open_data_sets(data)
         super().__init__(list(data) if isinstance(data, list | tuple) else data, options)
-        self.structure = structure = Structure(given, options)
-        self._parameters, self._totals = Stacked(structure), totals.Totals(structure)
+        self.structure = structure = InstantaneousStructure(given, options)
+        self._parameters, self._totals = StackedParameters(structure), totals.Totals(structure)
         self._reported = [design for name, design in structure.designs.items() if name not in structure.assumed]
-        self.observed = Terms(structure, unobserved=False)
+        self.observed = LikelihoodTerms(structure, unobserved=False)
         self._refuse_impossible()
         self.outcomes, self.left_out = self.observed.outcomes(), pd.DataFrame({"count": []})
         self.simulated, self.tags = any(each.simulated for each in given), int(structure.kinds.count.sum())
@@ -52,8 +52,8 @@ class InstantaneousDefinition(Specified[Data, Options]):
         notes.warn_of_design(structure)
 
     @cached_property
-    def complete(self) -> Terms:
-        return Terms(self.structure, unobserved=True)
+    def complete(self) -> LikelihoodTerms:
+        return LikelihoodTerms(self.structure, unobserved=True)
 
     @property
     def blocks(self) -> list[Block]:
@@ -84,7 +84,7 @@ class InstantaneousDefinition(Specified[Data, Options]):
 
     def as_released(self, release: str) -> Self:
         earlier = super().as_released(release)
-        sets = opened(self.data)
+        sets = open_data_sets(self.data)
         if release not in EARLIER_RELEASES or not any(isinstance(each, Encounters) and each.doubts for each in sets):
             return earlier
         read: list[TagReturns | Histories] = [
@@ -101,9 +101,9 @@ class InstantaneousDefinition(Specified[Data, Options]):
         omitted = [f"totals are not reported: {self._totals.omitted}"] if self._totals.omitted else []
         return [*notes.assumptions(self.structure), *notes.unused(self.structure), *omitted]
 
-    def review(self, result: Result) -> None:
-        notes.advise(self.structure, result)
-        notes.warn_of_underflow(self.observed.chances(self.table_at(rate_sets(result, 1)[0])))
+    def warn_about_result(self, result: Result) -> None:
+        notes.warn_if_confounded(self.structure, result)
+        notes.warn_of_underflow(self.observed.probabilities(self.table_at(rate_sets(result, 1)[0])))
 
     def read(self, rates: Rates) -> Values:
         named = named_rates(rates, needed_names(self._reported), [*reported_names(self._reported), *totals.NAMES])
@@ -112,7 +112,7 @@ class InstantaneousDefinition(Specified[Data, Options]):
     def table_at(self, rates: Rates) -> np.ndarray:
         return self.structure.table(self.read(rates))
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         quantities = given_sds(self._reported, rates)
         for values in self.read(rates).values():
             quantities |= values.labelled()
@@ -121,9 +121,9 @@ class InstantaneousDefinition(Specified[Data, Options]):
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program with every rate fixed, so that rates on a bound are exact."""
         values = self.read(rates)
-        if (self.observed.chances(self.structure.table(values)) <= 0).any():
+        if (self.observed.probabilities(self.structure.table(values)) <= 0).any():
             return -np.inf
-        data = self.observed.stan_data(Stacked(self.structure, values))
+        data = self.observed.stan_data(StackedParameters(self.structure, values))
         return self.outcomes.total(self.log_probability(data, {}, engine))
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Data:
@@ -134,7 +134,7 @@ class InstantaneousDefinition(Specified[Data, Options]):
             if source.is_telemetry:
                 drawn.append(wrapped(Histories, simulator.simulate_histories(structure, number, table, rng)))
             else:
-                returns = simulator.simulate_returns(structure, number, self.complete.tracks, table, rng)
+                returns = simulator.simulate_returns(structure, number, self.complete.tree, table, rng)
                 drawn.append(wrapped(TagReturns, returns))
         return drawn if isinstance(self.data, list) else drawn[0]
 
@@ -153,14 +153,14 @@ class InstantaneousDefinition(Specified[Data, Options]):
         for design in self._reported:
             spec = design.spec
             unit = "per unit of effort" if spec.name == "catchability" else self.structure.calendar.unit
-            attrs = {"scale": spec.kind.link, **({"units": unit} if spec.kind.link == "log" else {})}
+            attrs = {"scale": spec.family.link, **({"units": unit} if spec.family.link == "log" else {})}
             for name in {spec.name, design.realised_name} & marked.keys():
                 marked[name] = marked[name].assign_attrs(attrs)
         return marked
 
     def _refuse_impossible(self) -> None:
         structure = self.structure
-        failed = structure.gaps[(self.observed.chances(structure.interior) <= 0)[self.observed.of_gap]]
+        failed = structure.gaps[(self.observed.probabilities(structure.interior) <= 0)[self.observed.of_gap]]
         if failed.empty:
             return
         listed = cells.labelled(structure, failed).assign(count=failed["count"])

@@ -15,7 +15,7 @@ from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import STEP_COLUMN, Calendar
-from tagmove.models.instantaneous.options import RATES, Options
+from tagmove.models.instantaneous.options import RATES, InstantaneousOptions
 from tagmove.models.instantaneous.roles import Role
 from tagmove.models.instantaneous.sources import FATES, Source
 from tagmove.rates.spec import StatedRate
@@ -61,7 +61,11 @@ class Kinds:
     """
 
     def __init__(
-        self, sources: Sequence[Source], calendar: Calendar, options: Options, stated: Mapping[str, StatedRate]
+        self,
+        sources: Sequence[Source],
+        calendar: Calendar,
+        options: InstantaneousOptions,
+        stated: Mapping[str, StatedRate],
     ) -> None:
         self._of_detection = stated["detection"].by
         self._of_others = {each for name, rate in stated.items() if name != "detection" for each in rate.by}
@@ -166,11 +170,11 @@ class Kinds:
         return replace(variable, codes=taken(variable.codes), numbers=numbers)
 
     def _detail(self, name: str, role: Role, rows: np.ndarray) -> Variable:
-        sign = np.arange(4)[None, None]
+        observation = np.arange(4)[None, None]
         if name == "fate":
-            return Variable(sign % 2, FATES)
+            return Variable(observation % 2, FATES)
         if name == TAGS_RETURNED:
-            return Variable(np.minimum(sign // 2, self.tags[rows, None, None] - 1), (1, 2))
+            return Variable(np.minimum(observation // 2, self.tags[rows, None, None] - 1), (1, 2))
         labels = ("alive", "dead") if name == "status" else role.spec.places
         return Variable(np.arange(len(labels))[None, None], labels)
 

@@ -11,15 +11,15 @@ from scipy.special import exprel
 
 from tagmove.engines.interface import StanData
 from tagmove.models.instantaneous.options import TIMINGS
-from tagmove.models.instantaneous.parameters import Stacked
-from tagmove.models.instantaneous.sources import Sign
-from tagmove.models.instantaneous.structure import Structure
-from tagmove.models.instantaneous.tracks import CELL, EVENT, Tracks
+from tagmove.models.instantaneous.parameters import StackedParameters
+from tagmove.models.instantaneous.sources import Observation
+from tagmove.models.instantaneous.structure import InstantaneousStructure
+from tagmove.models.instantaneous.tree import CELL, EVENT, StepTree
 from tagmove.results.outcomes import Outcomes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Steps:
+class StepHazards:
     """One step of every regime: hazards by (regime, region), and matrices by (regime, origin, destination)."""
 
     harvest: np.ndarray
@@ -29,7 +29,7 @@ class Steps:
     exposure: np.ndarray  # the share of the step that is spent there
 
     @classmethod
-    def of(cls, structure: Structure, rate: np.ndarray) -> "Steps":
+    def of(cls, structure: InstantaneousStructure, rate: np.ndarray) -> "StepHazards":
         """``rate`` is the table of rates."""
         regimes = structure.regimes
         harvest = regimes.effort * rate[regimes.fishing_at]
@@ -58,8 +58,8 @@ def continuous_step(moves: np.ndarray, loss: np.ndarray) -> tuple[np.ndarray, np
     return whole[..., :size] * is_reached, whole[..., size:] * is_reached
 
 
-def event_chances(structure: Structure, tracks: Tracks, rate: np.ndarray) -> np.ndarray:
-    steps, nodes, size = Steps.of(structure, rate), tracks.nodes, len(structure.regions)
+def event_probabilities(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
+    steps, nodes, size = StepHazards.of(structure, rate), tree.nodes, len(structure.regions)
     fish = np.vstack([np.eye(size), np.zeros(nodes.live_detection_at.shape)])
     carcasses = np.zeros(fish.shape)
     fates = np.zeros((4, len(nodes.node_parent), size))
@@ -73,32 +73,34 @@ def event_chances(structure: Structure, tracks: Tracks, rate: np.ndarray) -> np.
         fates[:, level] = at_risk * steps.harvest[regime], released, alive, dead
         fish[after] = alive * (1 - rate[nodes.live_detection_at[level]])
         carcasses[after] = structure.carcass_stays * dead * (1 - rate[nodes.dead_detection_at[level]])
-    fate, *factors = tracks.events[EVENT].to_numpy().T
+    fate, *factors = tree.events[EVENT].to_numpy().T
     return fates.ravel()[fate] * rate[np.array(factors)].prod(axis=0)
 
 
-def cell_chances(structure: Structure, tracks: Tracks, rate: np.ndarray) -> np.ndarray:
-    return np.maximum(tracks.weights @ event_chances(structure, tracks, rate), 0)
+def cell_probabilities(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
+    return np.maximum(tree.weights @ event_probabilities(structure, tree, rate), 0)
 
 
-class Terms:
+class LikelihoodTerms:
     """With ``unobserved``, every cell that the model allows is a term too, with no fish."""
 
-    def __init__(self, structure: Structure, *, unobserved: bool) -> None:
-        self._structure, self.tracks = structure, Tracks(structure, unobserved=unobserved)
-        ends = structure.gaps.assign(release=self.tracks.release_of_gap)[[*CELL, "count"]]
+    def __init__(self, structure: InstantaneousStructure, *, unobserved: bool) -> None:
+        self._structure, self.tree = structure, StepTree(structure, unobserved=unobserved)
+        ends = structure.gaps.assign(release=self.tree.release_of_gap)[[*CELL, "count"]]
         if unobserved:
-            self.is_possible = cell_chances(structure, self.tracks, structure.interior) > 0
-            ends = pd.concat([ends, self.tracks.cells[self.is_possible].assign(count=0)], ignore_index=True)
-        grouped = ends.assign(unnoticed=ends["sign"] == Sign.NOTHING).groupby(["unnoticed", *CELL], as_index=False)
+            self.is_possible = cell_probabilities(structure, self.tree, structure.interior) > 0
+            ends = pd.concat([ends, self.tree.cells[self.is_possible].assign(count=0)], ignore_index=True)
+        grouped = ends.assign(unnoticed=ends["observation"] == Observation.NOTHING).groupby(
+            ["unnoticed", *CELL], as_index=False
+        )
         self.table = grouped["count"].sum()
         self.of_gap = grouped.ngroup().to_numpy()[: len(structure.gaps)]
-        self._weights = self.tracks.weights_of(self.table)
+        self._weights = self.tree.weights_of(self.table)
         self._is_unnoticed = self.table["unnoticed"].to_numpy(bool)
 
-    def chances(self, rate: np.ndarray) -> np.ndarray:
+    def probabilities(self, rate: np.ndarray) -> np.ndarray:
         """Of each term, at a table of rates."""
-        return self._is_unnoticed + self._weights @ event_chances(self._structure, self.tracks, rate)
+        return self._is_unnoticed + self._weights @ event_probabilities(self._structure, self.tree, rate)
 
     def outcomes(self) -> Outcomes:
         """The outcome of a cohort's fish is one term. A history is the sum of those of its gaps."""
@@ -116,8 +118,8 @@ class Terms:
         links.data = np.round(links.data)
         return replace(whole, terms=links, kind=np.arange(size))
 
-    def stan_data(self, parameters: Stacked) -> StanData:
-        structure, nodes = self._structure, self.tracks.nodes
+    def stan_data(self, parameters: StackedParameters) -> StanData:
+        structure, nodes = self._structure, self.tree.nodes
         needed = np.unique(self._weights.indices)
         weights = self._weights[:, needed]
         regimes = {name: values + name.endswith("_at") for name, values in asdict(structure.regimes).items()}
@@ -134,7 +136,7 @@ class Terms:
             **{name: values.ravel() + (name != "level_end") for name, values in asdict(nodes).items()},
             "has_transmitters": int(structure.has_transmitters),
             "n_events": len(needed),
-            **{str(name): column.to_numpy()[needed] + 1 for name, column in self.tracks.events.items()},
+            **{str(name): column.to_numpy()[needed] + 1 for name, column in self.tree.events.items()},
             **_padded("noticed", weights[~self._is_unnoticed]),
             **_padded("unnoticed", weights[self._is_unnoticed]),
             "n_fish": self.table["count"].to_numpy(float),

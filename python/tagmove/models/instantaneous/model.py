@@ -6,7 +6,7 @@ import xarray as xr
 
 from tagmove.arguments import generator
 from tagmove.models.instantaneous.definition import InstantaneousDefinition
-from tagmove.models.instantaneous.options import Options, Stated
+from tagmove.models.instantaneous.options import InstantaneousOptions, Stated
 from tagmove.models.instantaneous.sources import Data
 from tagmove.models.model import Model
 from tagmove.models.prediction import predictor
@@ -96,7 +96,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         steps_per_year: float | None = None,
         shared_level: bool = True,
     ) -> None:
-        options = Options(
+        options = InstantaneousOptions(
             natural_mortality=natural_mortality,
             fishing_mortality=fishing_mortality,
             release_rate=release_rate,
@@ -138,4 +138,4 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         draws for a fit, a `MaximumLikelihood` for a maximum, a Dataset for rates. It holds no totals.
         """
         predicted = predictor(self._inside.structure.designs.values(), covariates)
-        return derive(self._inside.reported(result), lambda rates: xr.Dataset(predicted(rates)))
+        return derive(self._inside.validate_rates_or_result(result), lambda rates: xr.Dataset(predicted(rates)))

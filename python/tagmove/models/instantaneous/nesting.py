@@ -4,22 +4,22 @@ import numpy as np
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.models.instantaneous.sources import Source
-from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.rates.design import spans
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 
 
-def is_nested(reduced: Structure, general: Structure) -> bool:
+def is_nested(reduced: InstantaneousStructure, general: InstantaneousStructure) -> bool:
     """Whether every rate that ``reduced`` can give the fish, ``general`` can give them too."""
     if not _is_same_process(reduced, general):
         return False
     ours, theirs = _kind_of_row(reduced), _kind_of_row(general)
-    _, rows = combine([ours, theirs], ours.shape)
+    _, rows = group_codes([ours, theirs], ours.shape)
     ours, theirs = ours[rows], theirs[rows]
     first = np.maximum(reduced.kinds.first[ours], general.kinds.first[theirs])
     step = np.maximum(np.arange(reduced.kinds.step.shape[1]), first[:, None])
 
-    def contexts(structure: Structure, name: str, kind: np.ndarray) -> np.ndarray:
+    def contexts(structure: InstantaneousStructure, name: str, kind: np.ndarray) -> np.ndarray:
         design, role = structure.designs[name], structure.roles[name]
         acts = structure.kinds.under(role)
         row = (np.cumsum(acts) - 1)[kind[acts[kind]], None]
@@ -31,7 +31,7 @@ def is_nested(reduced: Structure, general: Structure) -> bool:
     )
 
 
-def _is_same_process(a: Structure, b: Structure) -> bool:
+def _is_same_process(a: InstantaneousStructure, b: InstantaneousStructure) -> bool:
     if (a.regions, a.timing, a.carcass_stays, len(a.sources)) != (b.regions, b.timing, b.carcass_stays, len(b.sources)):
         return False
     same_steps = all(np.array_equal(x.lengths, y.lengths) for x, y in zip(a.calendar.own, b.calendar.own, strict=True))
@@ -46,6 +46,6 @@ def _rows(source: Source) -> np.ndarray:
     return source.data.table.to_numpy() if isinstance(source.data, Cohorts) else source.data.codes
 
 
-def _kind_of_row(structure: Structure) -> np.ndarray:
+def _kind_of_row(structure: InstantaneousStructure) -> np.ndarray:
     offsets = structure.kinds.offsets
     return np.concatenate([each.kind_of_row + offset for each, offset in zip(structure.sources, offsets, strict=True)])

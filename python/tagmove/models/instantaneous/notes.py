@@ -10,7 +10,7 @@ from tagmove.models.instantaneous.calendar import EVEN
 from tagmove.models.instantaneous.kinds import occasion_covariates
 from tagmove.models.instantaneous.options import RATES
 from tagmove.models.instantaneous.sources import Source
-from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.rates.rate import Rate
 from tagmove.results.container import recorded
 from tagmove.results.maximum import MaximumLikelihood
@@ -24,7 +24,7 @@ _TIMING = {
 }
 
 
-def description(structure: Structure) -> str:
+def description(structure: InstantaneousStructure) -> str:
     parts = []
     for name, design in structure.designs.items():
         if name in structure.assumed or design.spec.is_trivial:
@@ -35,7 +35,7 @@ def description(structure: Structure) -> str:
     return f"InstantaneousRates({', '.join(parts)})"
 
 
-def assumptions(structure: Structure) -> list[str]:
+def assumptions(structure: InstantaneousStructure) -> list[str]:
     lines = [f"instantaneous rates are {structure.calendar.unit}"]
     assumed = [name for name in structure.assumed if name != "hooking_mortality" or structure.has_releases]
     if assumed:
@@ -62,14 +62,14 @@ def assumptions(structure: Structure) -> list[str]:
     return lines
 
 
-def unused(structure: Structure) -> list[str]:
+def unused(structure: InstantaneousStructure) -> list[str]:
     options, lines = structure.options, []
     for source in structure.sources:
         lines += [f"pooled over {name}: {some(labels, 6)}" for name, labels in _pooled(structure, source).items()]
         if not isinstance(source.data, Cohorts):
             columns = [*source.data.covariates, *occasion_covariates(source.data), *source.data.varying]
-            if idle := [name for name in columns if name not in structure.used]:
-                lines.append(f"covariates not used: {some(idle, 12)}")
+            if inactive := [name for name in columns if name not in structure.used]:
+                lines.append(f"covariates not used: {some(inactive, 12)}")
     for option, variable in {"periods": "period", "since_release": "since_release", "ages": "age"}.items():
         if getattr(options, option) is not None and variable not in structure.used:
             lines.append(f"{option} is not used: no rate varies by {variable}")
@@ -92,7 +92,7 @@ def unused(structure: Structure) -> list[str]:
     return lines
 
 
-def warn_of_design(structure: Structure) -> None:
+def warn_of_design(structure: InstantaneousStructure) -> None:
     for source in structure.sources:
         for name, labels in _pooled(structure, source).items():
             warn(
@@ -111,7 +111,7 @@ def warn_of_design(structure: Structure) -> None:
             warn(sentence)
 
 
-def advise(structure: Structure, result: Result) -> None:
+def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> None:
     """Say so if the data cannot tell M from F, and say which tags would."""
     is_maximum = isinstance(result, MaximumLikelihood)
     if isinstance(result, MaximumLikelihood):
@@ -127,7 +127,7 @@ def advise(structure: Structure, result: Result) -> None:
         """In some cell. A maximum takes no account of priors."""
         design = structure.designs[name]
         has_prior = design.rate.prior is not None and not is_maximum
-        return has_prior or bool((design.grid.pinned > 0).any())
+        return has_prior or bool((design.grid.fixed_values > 0).any())
 
     transmitters = "transmitters whose carcasses are found (tm.Histories with dead=)"
     if "reporting" not in structure.designs:
@@ -151,15 +151,15 @@ def advise(structure: Structure, result: Result) -> None:
     warn(f"These data cannot separate natural from fishing mortality. {problem}. Add {remedy}.", IdentifiabilityWarning)
 
 
-def warn_of_underflow(chances: np.ndarray) -> None:
-    if chances.min() < 1e-290:
+def warn_of_underflow(probabilities: np.ndarray) -> None:
+    if probabilities.min() < 1e-290:
         warn(
             "At these estimates some fish's record has a chance too small to compute, so they are not to be trusted. "
             "Look for a fish that is found after a very long absence, and censor it or let detection vary."
         )
 
 
-def _pooled(structure: Structure, source: Source) -> Mapping[str, Sequence[Label]]:
+def _pooled(structure: InstantaneousStructure, source: Source) -> Mapping[str, Sequence[Label]]:
     if not isinstance(source.data, Cohorts):
         return {}
     return source.data.pooled({*structure.used, "fate", TAGS_AT_RELEASE, TAGS_RETURNED})

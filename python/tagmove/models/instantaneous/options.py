@@ -31,7 +31,7 @@ RATES = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class InstantaneousOptions:
     natural_mortality: Stated = None
     fishing_mortality: Stated = None
     release_rate: Stated = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tagmove.inference.blocks import Block, Outputs, Quantities
-from tagmove.models.instantaneous.structure import Structure, Values
+from tagmove.models.instantaneous.structure import InstantaneousStructure, Values
 from tagmove.models.rate_blocks import baseline_block, effect_block, random_blocks
 from tagmove.rates.parameters import Arrays, Parameters, parameters_of
 from tagmove.results.flags import cell_names
@@ -14,10 +14,10 @@ from tagmove.results.flags import cell_names
 _FIXED = 1  # the slot of a context that takes no parameter
 
 
-class Stacked:
+class StackedParameters:
     """With ``given``, every rate is fixed at those values."""
 
-    def __init__(self, structure: Structure, given: Values | None = None) -> None:
+    def __init__(self, structure: InstantaneousStructure, given: Values | None = None) -> None:
         self._structure = structure
         self.rates: dict[str, Parameters] = {
             name: parameters_of(design, None if given is None else given[name].in_contexts())
@@ -49,7 +49,7 @@ class Stacked:
         random = [random_blocks(each) for each in self._random]
         return {
             "hazard_log": [hazard(name) for name in structure.hazards],
-            "chance_logit": baselines(structure.chances),
+            "chance_logit": baselines(structure.probabilities),
             "movement_logit": baselines(shares),
             "effect": [effect_block(each) for each in rates.values()],
             "standard": [standard for standard, _ in random],
@@ -94,7 +94,7 @@ class Stacked:
                 np.arange(len(self._random)) + 1, np.array([each.n_deviations for each in self._random], int)
             ),
             **self._single_arrays("hazard", self._structure.hazards),
-            **self._single_arrays("chance", self._structure.chances),
+            **self._single_arrays("chance", self._structure.probabilities),
             **self._share_arrays(),
             **self._shared_levels(),
         }

@@ -7,10 +7,10 @@ import numpy as np
 from tagmove.data.cohorts import TAGS_RETURNED
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD
-from tagmove.inference.plain import Plain, Variable, refuse, refuse_other_options
+from tagmove.inference.plain import Plain, PlainVariable, refuse, refuse_other_options
 from tagmove.models.instantaneous.options import RATES, TIMINGS
-from tagmove.models.instantaneous.sources import Sign
-from tagmove.models.instantaneous.structure import ZERO, Structure
+from tagmove.models.instantaneous.sources import Observation
+from tagmove.models.instantaneous.structure import ZERO, InstantaneousStructure
 from tagmove.rates.design import RateDesign
 from tagmove.tables.grids import Axes
 
@@ -31,7 +31,7 @@ _HAZARDS = ("natural_mortality", "fishing_mortality", "catchability", "release_r
 _ESTIMATED, _NOT_FOLLOWED = -1, -1
 
 
-def plain_form(structure: Structure) -> Plain:
+def plain_form(structure: InstantaneousStructure) -> Plain:
     refuse_other_options(structure.options, _EXPRESSED)
     _refuse_what_it_lacks(structure)
     calendar, n_regions = structure.calendar, len(structure.regions)
@@ -59,7 +59,7 @@ def plain_form(structure: Structure) -> Plain:
     if design := layout.design("movement"):
         *others, origin, destination = design.grid.axes.items()
         matrices = _listed("movement", dict(others))
-        variables["movement"] = Variable({**matrices.axes, **dict([origin, destination])}, matrices.squeeze)
+        variables["movement"] = PlainVariable({**matrices.axes, **dict([origin, destination])}, matrices.squeeze)
 
     is_history = entry == 0
     entry[is_history] = len(returns["recovered"]) + layout.n_cohorts + 1 + np.arange(is_history.sum())
@@ -67,7 +67,7 @@ def plain_form(structure: Structure) -> Plain:
     return Plain(data=data, observations=_OBSERVATIONS, variables=variables, entry=entry, positions=positions)
 
 
-def _refuse_what_it_lacks(structure: Structure) -> None:
+def _refuse_what_it_lacks(structure: InstantaneousStructure) -> None:
     if any(len(np.unique(own.time)) < len(own.time) for own in structure.calendar.own):
         refuse("several searches in one time step", "Give all the data the same steps")
     for name, design in structure.designs.items():
@@ -78,21 +78,21 @@ def _refuse_what_it_lacks(structure: Structure) -> None:
             refuse(f"{name} that is fixed by {only_fixed_by[0]} and does not vary by it", "Add that to by")
         if TAGS_RETURNED in grid.names:
             refuse(f"{name} by {TAGS_RETURNED}")
-        if design.spec.is_row and ((grid.pinned > 0) & (grid.pinned < 1)).any():
+        if design.spec.is_row and ((grid.fixed_values > 0) & (grid.fixed_values < 1)).any():
             refuse("movement that is fixed at a value other than 0 or 1")
 
 
-def _listed(name: str, axes: Axes) -> Variable:
+def _listed(name: str, axes: Axes) -> PlainVariable:
     """A rate as one list of values. Several dims become one, whose labels join theirs."""
     if not axes:
-        return Variable({f"{name}_cell": ["all"]}, [f"{name}_cell"])
+        return PlainVariable({f"{name}_cell": ["all"]}, [f"{name}_cell"])
     if len(axes) == 1:
-        return Variable(axes)
-    return Variable({f"{name}_cell": [", ".join(map(str, labels)) for labels in product(*axes.values())]})
+        return PlainVariable(axes)
+    return PlainVariable({f"{name}_cell": [", ".join(map(str, labels)) for labels in product(*axes.values())]})
 
 
 class _Layout:
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: InstantaneousStructure) -> None:
         self._structure, kinds, own = structure, structure.kinds, structure.calendar.own
         self.kinds = np.argsort(kinds.tags == 0, kind="stable")
         self.n_cohorts, self._position = int((kinds.tags > 0).sum()), np.argsort(self.kinds)
@@ -119,13 +119,13 @@ class _Layout:
         elif details is None:
             cells = cells[:, :, 0]
         design = self.design(name)
-        fixed = np.where(design.grid.free, _ESTIMATED, design.grid.pinned)[:, 0] if design else np.zeros(0)
+        fixed = np.where(design.grid.free, _ESTIMATED, design.grid.fixed_values)[:, 0] if design else np.zeros(0)
         prior = design.grid.prior if design else np.zeros((0, 2))
         return {f"n_{name}": len(fixed), f"fixed_{name}": fixed, f"{name}_prior": prior, f"{name}_cell": cells}
 
     def movement(self) -> dict[str, object]:
         size, design = len(self._structure.regions), self.design("movement")
-        prior = np.where(design.grid.free, design.grid.prior, design.grid.pinned) if design else np.zeros(0)
+        prior = np.where(design.grid.free, design.grid.prior, design.grid.fixed_values) if design else np.zeros(0)
         matrices = prior.reshape(-1, size, size)
         matrix = self._cells("movement", 0)[:, :, -1] // size  # from the cell of its last row
         return {"n_movement": len(matrices), "movement_prior": matrices, "movement_cell": matrix}
@@ -134,7 +134,10 @@ class _Layout:
         """The data, and the position in ``log_lik`` of each of the model's outcomes; 0 for a history."""
         structure, kinds, cohorts = self._structure, self._structure.kinds, self.kinds[: self.n_cohorts]
         gaps = structure.gaps[kinds.tags[structure.gaps["kind"]] > 0]
-        found, never = gaps[gaps["sign"] != Sign.NOTHING], gaps[gaps["sign"] == Sign.NOTHING]
+        found, never = (
+            gaps[gaps["observation"] != Observation.NOTHING],
+            gaps[gaps["observation"] == Observation.NOTHING],
+        )
         tells_fates = np.array([each.tells_fates for each in structure.sources])[kinds.source[found["kind"]]]
         entry = np.zeros(sum(len(each.outcomes.table) for each in structure.sources), int)
         entry[found["outcome"]] = 1 + np.arange(len(found))
@@ -150,8 +153,8 @@ class _Layout:
             "recovery_cohort": self._position[found["kind"]] + 1,
             "recovery_time": self._first_time[found["kind"]] + found["start"] + found["steps"],
             "recovery_region": found["region"] + 1,
-            "recovery_fate": (found["sign"] % 2 + 1) * tells_fates,
-            "tags_returned": found["sign"] // 2 + 1,
+            "recovery_fate": (found["observation"] % 2 + 1) * tells_fates,
+            "tags_returned": found["observation"] // 2 + 1,
             "recovered": found["count"],
         }
         return {name: np.asarray(values) for name, values in data.items()}, entry

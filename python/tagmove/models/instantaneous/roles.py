@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from tagmove.models.instantaneous.calendar import Calendar
-from tagmove.models.instantaneous.options import Options
-from tagmove.rates.links import Hazard, Kind, Probability, Shares
+from tagmove.models.instantaneous.options import InstantaneousOptions
+from tagmove.rates.families import Family, Hazard, Probability, Shares
 from tagmove.rates.rate import Rate, has_default_by
 from tagmove.rates.spec import RateSpec, StatedRate
 from tagmove.tables.covariates import Doubt
@@ -53,16 +53,20 @@ class Role:
 
 
 def roles(
-    options: Options, regions: tuple[Label, ...], calendar: Calendar, effort: np.ndarray | None, evidence: "Evidence"
+    options: InstantaneousOptions,
+    regions: tuple[Label, ...],
+    calendar: Calendar,
+    effort: np.ndarray | None,
+    evidence: "Evidence",
 ) -> dict[str, Role]:
     """By the name of the option. Without a year to go by, the priors take the study to last about three."""
     year = calendar.per_year or max(own.lengths.sum() for own in calendar.own) / 3
     median = _YEARLY_MEDIAN / year
 
-    def spec(name: str, kind: Kind, by: tuple[str, ...] = (), median: float = median, **dims: str) -> RateSpec:
-        prior = (median, LOG_SD) if isinstance(kind, Hazard) else 1.0
+    def spec(name: str, family: Family, by: tuple[str, ...] = (), median: float = median, **dims: str) -> RateSpec:
+        prior = (median, LOG_SD) if isinstance(family, Hazard) else 1.0
         return RateSpec(
-            name=name, kind=kind, place="region", places=regions, default_by=by, default_prior=prior, dims=dims
+            name=name, family=family, place="region", places=regions, default_by=by, default_prior=prior, dims=dims
         )
 
     def chance(name: str, by: tuple[str, ...] = (), **dims: str) -> RateSpec:

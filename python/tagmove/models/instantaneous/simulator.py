@@ -8,28 +8,28 @@ import pandas as pd
 from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
-from tagmove.models.instantaneous.likelihood import Steps, cell_chances
+from tagmove.models.instantaneous.likelihood import StepHazards, cell_probabilities
 from tagmove.models.instantaneous.sources import FATES, last_chance
-from tagmove.models.instantaneous.structure import Structure
-from tagmove.models.instantaneous.tracks import Tracks
+from tagmove.models.instantaneous.structure import InstantaneousStructure
+from tagmove.models.instantaneous.tree import StepTree
 
 
 def simulate_returns(
-    structure: Structure, number: int, tracks: Tracks, rate: np.ndarray, rng: np.random.Generator
+    structure: InstantaneousStructure, number: int, tree: StepTree, rate: np.ndarray, rng: np.random.Generator
 ) -> Cohorts:
-    """Of the data set with this position. ``tracks`` must follow every cohort to the end."""
+    """Of the data set with this position. ``tree`` must follow every cohort to the end."""
     source, kinds = structure.sources[number], structure.kinds
     assert isinstance(source.data, Cohorts)
-    cells = tracks.cells.join(tracks.releases.drop(columns="steps"), on="release")
-    cells = cells.assign(chance=cell_chances(structure, tracks, rate))[kinds.source[cells["kind"]] == number]
+    cells = tree.cells.join(tree.releases.drop(columns="steps"), on="release")
+    cells = cells.assign(chance=cell_probabilities(structure, tree, rate))[kinds.source[cells["kind"]] == number]
     cohort = cells["kind"].to_numpy() - kinds.offsets[number]
     column = np.arange(len(cohort)) - np.searchsorted(cohort, cohort)
-    chances = np.zeros((len(source.data), column.max() + 2))  # the last takes the tags that never come back
-    chances[cohort, column] = cells["chance"]
-    chances /= np.maximum(chances.sum(axis=1, keepdims=True), 1)
-    counts = rng.multinomial(source.data.released, chances)[cohort, column]
+    probabilities = np.zeros((len(source.data), column.max() + 2))  # the last takes the tags that never come back
+    probabilities[cohort, column] = cells["chance"]
+    probabilities /= np.maximum(probabilities.sum(axis=1, keepdims=True), 1)
+    counts = rng.multinomial(source.data.released, probabilities)[cohort, column]
 
-    found, sign = counts > 0, cells["sign"].to_numpy()[counts > 0]
+    found, observation = counts > 0, cells["observation"].to_numpy()[counts > 0]
     positions = {
         "cohort": cohort,
         "time": cells["start"] + cells["steps"] - 1,
@@ -38,13 +38,15 @@ def simulate_returns(
     }
     recoveries = source.data.cell_table(pd.DataFrame(positions)[found])
     if source.tells_fates and (structure.has_releases or source.data.fates):
-        recoveries["fate"] = np.array(FATES)[sign % 2]
+        recoveries["fate"] = np.array(FATES)[observation % 2]
     if (source.kinds["tags"] == 2).any():
-        recoveries[TAGS_RETURNED] = sign // 2 + 1
+        recoveries[TAGS_RETURNED] = observation // 2 + 1
     return replace(source.data.with_tables(source.data.releases, recoveries), simulated=True)
 
 
-def simulate_histories(structure: Structure, number: int, rate: np.ndarray, rng: np.random.Generator) -> Encounters:
+def simulate_histories(
+    structure: InstantaneousStructure, number: int, rate: np.ndarray, rng: np.random.Generator
+) -> Encounters:
     """Fish by fish. One that was censored is followed for as long as it really was."""
     source, size = structure.sources[number], len(structure.regions)
     real = source.data
@@ -57,7 +59,7 @@ def simulate_histories(structure: Structure, number: int, rate: np.ndarray, rng:
     codes = np.where(real.codes[row] == NOT_SOUGHT, NOT_SOUGHT, MISSED).astype(real.codes.dtype)
     codes[fish, first] = real.codes[row, first]
 
-    steps = Steps.of(structure, rate)
+    steps = StepHazards.of(structure, rate)
     died = steps.exposure * (steps.natural + steps.release)[:, None]
     cumulative = np.concatenate([steps.onward, died], axis=2).cumsum(axis=2)
     state, gone = source.regions[codes[fish, first]], 2 * size  # alive in a region, then dead in one, then gone

@@ -17,7 +17,7 @@ from tagmove.errors import DataError, some
 from tagmove.facade import inside
 from tagmove.models import cohorts
 from tagmove.models.histories import followed, not_sought, ranks, unsampled_steps
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 from tagmove.results.outcomes import Outcomes
 from tagmove.tables.table import Label, label_key
 
@@ -30,7 +30,7 @@ _FATE_WORDS = {
 _UNNAMED = (ONE_REGION, "1")  # the one region of data that name none
 
 
-class Sign(IntEnum):
+class Observation(IntEnum):
     """What ends a gap. The first four are a fate, plus 2 if both tags came back."""
 
     NOTHING = -1
@@ -53,7 +53,8 @@ class Source:
     searched: np.ndarray  # (kind, step, alive or dead): whether anybody looked at the end of the step
     regions: np.ndarray  # those that the data set covers
     tells_fates: bool  # whether harvested and released fish are counted apart
-    # ``outcome, kind, start, origin, steps, sign, region, count``, and ``reach``: the steps that it could have lasted
+    # ``outcome, kind, start, origin, steps, observation, region, count``,
+    # and ``reach``: the steps that it could have lasted
     gaps: pd.DataFrame
     outcomes: Outcomes
     example_rows: np.ndarray  # for each outcome, a cohort or history that had it
@@ -63,7 +64,7 @@ class Source:
         return isinstance(self.data, Encounters)
 
 
-def opened(data: Data) -> list[Cohorts | Encounters]:
+def open_data_sets(data: Data) -> list[Cohorts | Encounters]:
     given = list(data) if isinstance(data, list | tuple) and data else [data]
     insides: list[Cohorts | Encounters] = []
     for each in given:
@@ -121,18 +122,27 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
             f"Some fish had two tags. Say how many came back, in a {TAGS_RETURNED!r} column of the recoveries."
         )
 
-    sign = np.zeros(len(found), int)
+    observation = np.zeros(len(found), int)
     if returns.fates:
-        sign += fate_codes(returns)[found["fate"]]
+        observation += fate_codes(returns)[found["fate"]]
     if returns.tags_returned:
-        sign += 2 * (np.array(returns.tags_returned)[found[TAGS_RETURNED]] - 1)
-    found = found.assign(sign=sign).groupby(["cohort", "time", "region", "sign"], as_index=False)["count"].sum()
+        observation += 2 * (np.array(returns.tags_returned)[found[TAGS_RETURNED]] - 1)
+    found = (
+        found.assign(observation=observation)
+        .groupby(["cohort", "time", "region", "observation"], as_index=False)["count"]
+        .sum()
+    )
     unseen = returns.released - cohorts.by_cohort(returns, found)
-    never = {"cohort": np.arange(len(returns)), "time": cohorts.NEVER, "region": cohorts.NEVER, "sign": Sign.NOTHING}
+    never = {
+        "cohort": np.arange(len(returns)),
+        "time": cohorts.NEVER,
+        "region": cohorts.NEVER,
+        "observation": Observation.NOTHING,
+    }
     listed = pd.concat([found, pd.DataFrame({**never, "count": unseen})[unseen > 0]], ignore_index=True)
     listed = cohorts.in_label_order(returns, listed.astype(np.int64))
 
-    cohort, sign = listed["cohort"].to_numpy(), listed["sign"].to_numpy()
+    cohort, observation = listed["cohort"].to_numpy(), listed["observation"].to_numpy()
     start = returns.release_step[cohort]
     reach = len(returns.times) - start
     gaps = {
@@ -140,18 +150,18 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
         "kind": cohort,
         "start": start,
         "origin": returns.release_region[cohort],
-        "steps": np.where(sign == Sign.NOTHING, reach, listed["time"] - start + 1),
-        "sign": sign,
+        "steps": np.where(observation == Observation.NOTHING, reach, listed["time"] - start + 1),
+        "observation": observation,
         "region": np.maximum(listed["region"], 0),
         "count": listed["count"],
         "reach": reach,
     }
-    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="sign"))
+    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="observation"))
     details = {}
     if returns.fates:
-        details["fate"] = np.where(sign < 0, "", np.array(FATES)[sign % 2])
+        details["fate"] = np.where(observation < 0, "", np.array(FATES)[observation % 2])
     if (tags == 2).any():
-        details[TAGS_RETURNED] = np.where(sign < 0, 0, sign // 2 + 1)
+        details[TAGS_RETURNED] = np.where(observation < 0, 0, observation // 2 + 1)
     classes = {
         name: releases[name] if name != "group" and _are_numbers(labels) else pd.Categorical(releases[name], labels)
         for name, labels in returns.classes.items()
@@ -194,7 +204,7 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
     traits = histories.covariates[[name for name in histories.covariates if name in used]]
     alike = [column.to_numpy() for _, column in traits.items()]
     alike += [histories.first] if {"since_release", "age"} & set(used) else []
-    kind, example = combine([*alike, *skipped[:, skipped.any(axis=0)].T], histories.first.shape)
+    kind, example = group_codes([*alike, *skipped[:, skipped.any(axis=0)].T], histories.first.shape)
     searched = np.repeat(~skipped[example, :, None], 2, axis=2)
     # A carcass that was found on an unsampled occasion shows that any carcass could have been.
     searched[:, unsampled & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0), 1] = True
@@ -209,7 +219,9 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
         "start": gaps["start"],
         "origin": region_of[gaps["from"]],
         "steps": gaps["stop"] - gaps["start"],
-        "sign": np.select([to >= 0, to == FOUND_DEAD], [Sign.ALIVE, Sign.DEAD], Sign.NOTHING),
+        "observation": np.select(
+            [to >= 0, to == FOUND_DEAD], [Observation.ALIVE, Observation.DEAD], Observation.NOTHING
+        ),
         "region": np.where(to >= 0, region_of[np.maximum(to, 0)], 0),
         "count": histories.count[row],
         "reach": last_chance(histories)[row] - gaps["start"],

@@ -13,15 +13,15 @@ from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import EVEN, Calendar
 from tagmove.models.instantaneous.kinds import Kinds, known_names, timed_names
-from tagmove.models.instantaneous.options import Options
+from tagmove.models.instantaneous.options import InstantaneousOptions
 from tagmove.models.instantaneous.roles import Evidence, Role, roles
 from tagmove.models.instantaneous.sources import fate_codes, shared_regions, source_of
 from tagmove.models.rate_blocks import MANY_CELLS
 from tagmove.rates.design import RateDesign
+from tagmove.rates.families import Hazard, Probability
 from tagmove.rates.grid import shape_of
-from tagmove.rates.links import Hazard, Probability
 from tagmove.rates.values import RateValues
-from tagmove.rates.variables import combine
+from tagmove.rates.variables import group_codes
 from tagmove.tables.grids import read_grid, spread
 
 Values: TypeAlias = Mapping[str, RateValues]  # of each rate, by the name of its option
@@ -44,7 +44,7 @@ class Regimes:
     tags_kept: np.ndarray
 
 
-class Structure:
+class InstantaneousStructure:
     """The *table of rates* holds 0, 1, and each rate in each context: hazards, probabilities, and then shares.
 
     Attributes
@@ -59,7 +59,7 @@ class Structure:
         Those of every source, with kinds and outcomes numbered through them all.
     """
 
-    def __init__(self, data: Sequence[Cohorts | Encounters], options: Options) -> None:
+    def __init__(self, data: Sequence[Cohorts | Encounters], options: InstantaneousOptions) -> None:
         self.options, self.regions, self.calendar = options, shared_regions(data), Calendar(data, options)
         self.timing = options.movement_timing if len(self.regions) > 1 else "after"
         self._check_timing()
@@ -84,9 +84,11 @@ class Structure:
             each for name, design in self.designs.items() for each in (*self.variables_of(name), *design.grid.names)
         }
 
-        self.hazards = [name for name, design in self.designs.items() if isinstance(design.spec.kind, Hazard)]
-        self.chances = [name for name, design in self.designs.items() if isinstance(design.spec.kind, Probability)]
-        self._in_table = [*self.hazards, *self.chances, *(["movement"] if self.timing != "continuous" else [])]
+        self.hazards = [name for name, design in self.designs.items() if isinstance(design.spec.family, Hazard)]
+        self.probabilities = [
+            name for name, design in self.designs.items() if isinstance(design.spec.family, Probability)
+        ]
+        self._in_table = [*self.hazards, *self.probabilities, *(["movement"] if self.timing != "continuous" else [])]
         sizes = [len(self.designs[name].cell) * self.designs[name].spec.width for name in self._in_table]
         self.offset = dict(zip(self._in_table, 2 + np.cumsum([0, *sizes[:-1]]), strict=True))
         self.regime, self.regimes = self._regimes()
@@ -113,7 +115,7 @@ class Structure:
     @property
     def has_releases(self) -> bool:
         """Whether fish can be caught and let go."""
-        return bool((self.designs["release_rate"].grid.pinned != 0).any())
+        return bool((self.designs["release_rate"].grid.fixed_values != 0).any())
 
     def variables_of(self, name: str) -> list[str]:
         return list(dict.fromkeys([*self.stated[name].variables, *self.designs[name].grid.names]))
@@ -147,7 +149,9 @@ class Structure:
                 small["fishing_mortality"] = 1 / self.effort.sum()
             values[name] = RateValues.interior(design)
             if name in small:
-                values[name] = replace(values[name], base=np.where(design.grid.free, small[name], design.grid.pinned))
+                values[name] = replace(
+                    values[name], base=np.where(design.grid.free, small[name], design.grid.fixed_values)
+                )
         return self.table(values)
 
     @cached_property
@@ -164,13 +168,13 @@ class Structure:
     def _design(self, name: str, role: Role, wanted: set[str]) -> RateDesign:
         design = RateDesign(self.stated[name], self.kinds.situations(role, self.stated[name], wanted))
         grid = design.grid
-        idle = np.zeros(len(grid.pinned), bool)
+        inactive = np.zeros(len(grid.fixed_values), bool)
         if role.spec.name == "movement_rate":  # staying is no move
-            origin, destination = np.unravel_index(np.arange(len(idle)), shape_of(grid.dims))[-2:]
-            idle = origin == destination
+            origin, destination = np.unravel_index(np.arange(len(inactive)), shape_of(grid.dims))[-2:]
+            inactive = origin == destination
         elif role.acts_on != "fish":  # such as the reporting of a group that has transmitters
-            idle = ~np.isin(np.arange(len(idle)), design.cell[self._can_act(name, design)]) & grid.free[:, 0]
-        grid.pinned[idle], grid.idle[idle] = 0, True
+            inactive = ~np.isin(np.arange(len(inactive)), design.cell[self._can_act(name, design)]) & grid.free[:, 0]
+        grid.fixed_values[inactive], grid.inactive[inactive] = 0, True
         return design
 
     def _can_act(self, name: str, design: RateDesign) -> np.ndarray:
@@ -191,7 +195,7 @@ class Structure:
             case = np.full(kinds.step.shape, -1)
             case[kinds.under(self.roles[name])] = self.designs[name].case[:, :, 0]
             keys.append(case[:, :, None])
-        regime, examples = combine(keys, shape)
+        regime, examples = group_codes(keys, shape)
         kind, step, layer = np.unravel_index(examples, shape)
 
         def by_region(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import xarray as xr
 from tagmove.inference.blocks import Quantities
 from tagmove.models.instantaneous.kinds import timed_names
 from tagmove.models.instantaneous.likelihood import continuous_step
-from tagmove.models.instantaneous.structure import Structure
+from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.rate_draws import flat_values
 from tagmove.rates.design import RateDesign
@@ -25,7 +25,7 @@ _MOST_CELLS = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class _Laid:
+class _RateInTotals:
     """One rate in each cell of the totals."""
 
     design: RateDesign
@@ -35,9 +35,9 @@ class _Laid:
     def at(self, rates: xr.Dataset) -> np.ndarray:
         values, grid = flat_values(self.design, rates), self.design.grid
         shift = values.effects @ self.matrix.T
-        return self.design.spec.kind.shifted(values.base[:, self.cell], grid.pinned[self.cell], shift[..., None])[
-            ..., 0
-        ]
+        return self.design.spec.family.shifted(
+            values.base[:, self.cell], grid.fixed_values[self.cell], shift[..., None]
+        )[..., 0]
 
 
 class Totals:
@@ -49,7 +49,7 @@ class Totals:
         Why there are none, if that is so.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: InstantaneousStructure) -> None:
         self._structure, self.omitted = structure, ""
         names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.variables_of(rate)))
         variables = {name: structure.kinds.variable(name) for name in names if name != "region"}
@@ -83,7 +83,7 @@ class Totals:
                 return
             codes[name] = by_time[codes["time"]]
         self._axes, self._codes = axes, codes
-        self._rates = {name: self._laid(structure.designs[name], variables) for name in _DEATHS}
+        self._rates = {name: self._rate_in_totals(structure.designs[name], variables) for name in _DEATHS}
 
     def of(self, quantities: Quantities) -> Quantities:
         totals = self._movement(quantities)
@@ -148,7 +148,7 @@ class Totals:
             return None
         return codes.min().reindex(range(len(self._structure.calendar.times))).bfill().ffill().to_numpy(int)
 
-    def _laid(self, design: RateDesign, variables: dict[str, Variable]) -> _Laid:
+    def _rate_in_totals(self, design: RateDesign, variables: dict[str, Variable]) -> _RateInTotals:
         codes, size = self._codes, len(self._codes["region"])
         matrix = np.zeros((size, 0))
         if terms := design.terms:
@@ -160,4 +160,4 @@ class Totals:
             matrix = terms.effects.columns(pd.DataFrame(columns)).to_numpy(float)
         if deviations := design.deviations:
             matrix = np.hstack([matrix, np.eye(len(deviations.labels))[codes[deviations.variable]]])
-        return _Laid(design, design.grid.cell_at(codes), matrix)
+        return _RateInTotals(design, design.grid.cell_at(codes), matrix)

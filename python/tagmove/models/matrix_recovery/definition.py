@@ -18,7 +18,7 @@ from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
-from tagmove.inference.prior_sensitivity import DefaultPrior, Draws
+from tagmove.inference.prior_sensitivity import DefaultPrior, DrawsByName
 from tagmove.models import cohorts, projection
 from tagmove.models.matrix_recovery.plain import plain_form
 from tagmove.models.matrix_recovery.routes import Routes
@@ -35,7 +35,7 @@ _CONSTANT = {"full": (), "constant_emigration": ("movement",), "constant": ("tra
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class MatrixOptions:
     transition: str = "full"
     recovery: str = "full"
     moves: Moves | None = None
@@ -62,7 +62,7 @@ class Rows:
     site_slots: np.ndarray
 
     @classmethod
-    def of(cls, n_times: int, routes: Routes, options: Options) -> "Rows":
+    def of(cls, n_times: int, routes: Routes, options: MatrixOptions) -> "Rows":
         n_regions = len(routes.regions)
         by_time = np.arange(n_times * n_regions)
         by_interval = by_time[:-n_regions]
@@ -87,13 +87,13 @@ def _count(rows: np.ndarray) -> int:
     return len(np.unique(rows))
 
 
-class MatrixDefinition(Specified[TagReturns, Options]):
+class MatrixDefinition(Specified[TagReturns, MatrixOptions]):
     program = "matrix_recovery"
 
-    def __init__(self, data: TagReturns, options: Options) -> None:
+    def __init__(self, data: TagReturns, options: MatrixOptions) -> None:
         super().__init__(data, options)
         given = cohorts.check_returns(data)
-        self._notes = cohorts.announce(given)
+        self._notes = cohorts.warn_of_pooling(given)
         reason = "with diagonal recovery, no fish is recovered outside its region in the step of its release"
         self.routes = routes = Routes.of(given.regions, options.moves, options.must_leave, options.recovery)
         if routes.is_restricted:
@@ -132,7 +132,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         remedy = "Hold rates constant where you can, with transition=, and report maximize, which has no priors."
 
         def of_logits(name: str, vector: str, slots: np.ndarray | None = None) -> DefaultPrior:
-            def log_density(draws: Draws) -> np.ndarray:
+            def log_density(draws: DrawsByName) -> np.ndarray:
                 logits = draws[vector]
                 if slots is None:
                     return (log_expit(logits) + log_expit(-logits)).sum(axis=1)
@@ -232,7 +232,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         refuse_cell(totals > 1 + 1e-9, "transition and recovery", self._by_time, problem, totals)
         return transition, recovery
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         transition, recovery = self.read(rates)
         matrices = {
             "transition": sampled(transition[None], self._by_interval),
@@ -246,7 +246,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         transition = np.tile(self.routes.transition, (n_times - 1, 1, 1))
         return projection.cell_probabilities(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
 
-    def chances(self, rates: Rates) -> np.ndarray:
+    def probabilities(self, rates: Rates) -> np.ndarray:
         return projection.cell_probabilities(self.returns, *self.read(rates))
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
@@ -255,7 +255,7 @@ class MatrixDefinition(Specified[TagReturns, Options]):
         if self._rules_out_a_fish(transition, recovery):
             return -np.inf
         with muted():  # of the pooling, which this model has announced
-            full = MatrixDefinition(wrapped(TagReturns, self.returns), Options())
+            full = MatrixDefinition(wrapped(TagReturns, self.returns), MatrixOptions())
         size = len(self.returns.regions)
         moved, caught = transition.reshape(-1, size), recovery.reshape(-1, size)
         survival, recovered = moved.sum(axis=1), caught.sum(axis=1)
@@ -281,7 +281,9 @@ class MatrixDefinition(Specified[TagReturns, Options]):
 
     def cells(self) -> Cells:
         listed = self.possible(self.returns)
-        return cohorts.recovery_cells(self.returns, listed, self.returns.released, lambda r: (self.chances(r), None))
+        return cohorts.recovery_cells(
+            self.returns, listed, self.returns.released, lambda r: (self.probabilities(r), None)
+        )
 
     def saturated(self) -> tuple[float, int]:
         return cohorts.saturated(cohorts.fates(self.returns), self.possible(self.returns))

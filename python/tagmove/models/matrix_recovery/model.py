@@ -10,7 +10,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import DataError
 from tagmove.models import cohorts
 from tagmove.models.matrix_recovery import moments, stocks
-from tagmove.models.matrix_recovery.definition import MatrixDefinition, Options
+from tagmove.models.matrix_recovery.definition import MatrixDefinition, MatrixOptions
 from tagmove.models.model import Model
 from tagmove.models.movement import Moves
 from tagmove.results.derive import Derived, derive
@@ -58,7 +58,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
         must_leave: Sequence[Label] = (),
         impossible: str = "error",
     ) -> None:
-        options = Options(
+        options = MatrixOptions(
             transition=transition, recovery=recovery, moves=moves, must_leave=must_leave, impossible=impossible
         )
         self._inside = MatrixDefinition(returns, options)
@@ -81,7 +81,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        expected = cohorts.mean_expected(model.returns, model.chances, model.own(result))
+        expected = cohorts.mean_expected(model.returns, model.probabilities, model.validate_result(result))
         return cohorts.expected_table(model.returns, expected, model.possible(model.returns) | (expected > 0))
 
     def moment_estimates(self) -> xr.Dataset:
@@ -113,7 +113,9 @@ class MatrixRecovery(Model[MatrixDefinition]):
         if len(returns.times) < 2:
             raise DataError("Immigration needs at least two time steps.")
         sizes = stocks.read_stock_size(stock_size, {"time": returns.times[:-1], "region": returns.regions})
-        return derive(self._inside.reported(result), stocks.immigration, {"stock_size": sizes}, generator(seed))
+        return derive(
+            self._inside.validate_rates_or_result(result), stocks.immigration, {"stock_size": sizes}, generator(seed)
+        )
 
     def harvest_derivation(self, result: Result, stock_size: Grid, reporting: Grid, *, seed: int | None = 0) -> Derived:
         """Where each region's harvest came from: ``harvest`` and its shares, ``harvest_derivation``.
@@ -126,8 +128,10 @@ class MatrixRecovery(Model[MatrixDefinition]):
             "stock_size": stocks.read_stock_size(stock_size, {**times, "region": regions}),
             "reporting": stocks.read_reporting(reporting, times, regions),
         }
-        return derive(self._inside.reported(result), stocks.harvest_derivation, outside, generator(seed))
+        return derive(
+            self._inside.validate_rates_or_result(result), stocks.harvest_derivation, outside, generator(seed)
+        )
 
     def derived_rates(self, rates: Rates) -> xr.Dataset:
         """Everything that a fit reports, such as ``movement`` and ``survival``, at the given rates."""
-        return self._inside.truth(rates)
+        return self._inside.label_rates(rates)

@@ -1,7 +1,7 @@
 """Data and labels for ``stan/plain/matrix_recovery.stan``."""
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.inference.plain import Plain, Variable
+from tagmove.inference.plain import Plain, PlainVariable
 from tagmove.models import cohorts
 
 _TRANSITION_MODEL = {"full": 1, "constant_emigration": 2, "constant": 3}
@@ -15,18 +15,18 @@ def plain_form(returns: Cohorts, transition: str, recovery: str) -> Plain:
     without_time = ["interval"] if transition == "constant" else []
     return Plain(
         data={
-            **cohorts.data(returns),
+            **cohorts.plain_data(returns),
             "transition_model": _TRANSITION_MODEL[transition],
             "recovery_model": _RECOVERY_MODEL[recovery],
         },
-        observations=cohorts.OBSERVATIONS,
+        observations=cohorts.PLAIN_OBSERVATIONS,
         variables={
-            "transition": Variable(intervals | matrix, without_time),
-            "recovery": Variable({"time": times, **matrix}),
-            "movement": Variable(intervals | matrix, [] if transition == "full" else ["interval"]),
-            "survival": Variable(intervals | origins, without_time),
-            "loss": Variable(intervals | origins),
-            "late_recovery": Variable({"late_time": times[returns.release_step.max() + 1 :], **matrix}),
+            "transition": PlainVariable(intervals | matrix, without_time),
+            "recovery": PlainVariable({"time": times, **matrix}),
+            "movement": PlainVariable(intervals | matrix, [] if transition == "full" else ["interval"]),
+            "survival": PlainVariable(intervals | origins, without_time),
+            "loss": PlainVariable(intervals | origins),
+            "late_recovery": PlainVariable({"late_time": times[returns.release_step.max() + 1 :], **matrix}),
         },
         entry=cohorts.fate_entries(returns, cohorts.fates(returns)),
         positions=cohorts.labels(returns),

@@ -3,22 +3,22 @@
 import numpy as np
 import xarray as xr
 
-from tagmove.results.derive import Outside
+from tagmove.results.derive import ExternalEstimate
 from tagmove.tables.grids import Axes, Grid, read_grid, refuse_cell
 from tagmove.tables.table import Label
 
 
-def read_stock_size(source: Grid, axes: Axes) -> Outside:
+def read_stock_size(source: Grid, axes: Axes) -> ExternalEstimate:
     synonyms = ("tonnes", "biomass", "abundance", "size", "estimate")
     grid = read_grid(source, "stock_size", axes, synonyms=synonyms, with_se=True)
     _refuse(
         (grid["value"] == 0) & (grid["se"] > 0), "stock_size", "is 0 but has a standard error. Correct one of them."
     )
     grid = grid.rename({"region": "origin"} if "region" in grid.dims else {})
-    return Outside(grid["value"], grid["se"])
+    return ExternalEstimate(grid["value"], grid["se"])
 
 
-def read_reporting(source: Grid, times: Axes, regions: tuple[Label, ...]) -> Outside:
+def read_reporting(source: Grid, times: Axes, regions: tuple[Label, ...]) -> ExternalEstimate:
     """Reporting rates by time, origin, and the region of recovery (``region`` or ``destination``)."""
     if isinstance(source, xr.DataArray) and "destination" in source.dims:
         source = source.rename(destination="region")
@@ -28,7 +28,7 @@ def read_reporting(source: Grid, times: Axes, regions: tuple[Label, ...]) -> Out
     _refuse(rate == 0, "reporting", "is 0, which says nothing of the harvest there. Give a positive rate.")
     _refuse((se > 0) & (se**2 >= rate * (1 - rate)), "reporting", "has too large a standard error for a probability.")
     grid = grid.rename({"region": "destination"} if "region" in grid.dims else {})
-    return Outside(grid["value"], grid["se"], probability=True)
+    return ExternalEstimate(grid["value"], grid["se"], probability=True)
 
 
 def immigration(rates: xr.Dataset, stock_size: xr.DataArray) -> xr.Dataset:

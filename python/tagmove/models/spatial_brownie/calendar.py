@@ -14,13 +14,13 @@ from tagmove.tables.times import as_period
 
 
 @dataclass(frozen=True)
-class Calendar:
+class Seasons:
     steps_per_year: int
     year: np.ndarray
     season: np.ndarray  # from 0
 
     @classmethod
-    def of(cls, times: tuple[Label, ...], steps_per_year: int | None, first_season: int) -> "Calendar":
+    def of(cls, times: tuple[Label, ...], steps_per_year: int | None, first_season: int) -> "Seasons":
         periods, steps = [as_period(time) for time in times], np.arange(len(times))
         if periods[0] is not None:
             each = 12 if periods[0].freqstr == "M" else 4

@@ -22,7 +22,7 @@ from tagmove.models.movement import logit_roots, n_logits, row_logits
 from tagmove.models.spatial_brownie import notes, parameters, structure
 from tagmove.models.spatial_brownie.notes import doubt_about
 from tagmove.models.spatial_brownie.observations import Observations
-from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, Options
+from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, BrownieOptions
 from tagmove.models.spatial_brownie.plain import plain_form
 from tagmove.models.spatial_brownie.rates import (
     TOTALS,
@@ -34,26 +34,26 @@ from tagmove.models.spatial_brownie.rates import (
     read_mixed,
     with_yearly,
 )
-from tagmove.models.spatial_brownie.simulator import Simulator
-from tagmove.models.spatial_brownie.structure import Structure
+from tagmove.models.spatial_brownie.simulator import BrownieSimulator
+from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.models.specified import Specified
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.grids import sampled
 
 
-class BrownieDefinition(Specified[TagReturns, Options]):
+class BrownieDefinition(Specified[TagReturns, BrownieOptions]):
     program = "spatial_brownie"
 
-    def __init__(self, data: TagReturns, options: Options) -> None:
+    def __init__(self, data: TagReturns, options: BrownieOptions) -> None:
         super().__init__(data, options)
         given = cohorts.check_returns(data)
-        self.structure = Structure.of(given, options)
-        self._pooling = cohorts.announce(given)
+        self.structure = BrownieStructure.of(given, options)
+        self._pooling = cohorts.warn_of_pooling(given)
         self.observations = observations = Observations.of(given, self.structure, options.impossible)
         self.returns, self.unmixed = observations.returns, observations.unmixed
         self.outcomes, self.left_out = observations.outcomes(), observations.left_out
-        self.simulator = Simulator(self.structure, self.returns, self.unmixed)
+        self.simulator = BrownieSimulator(self.structure, self.returns, self.unmixed)
         self.simulated, self.tags = given.simulated, int(given.released.sum())
         self.description = notes.description(self.structure, options)
         # Estimated reporting trades off against F along a curve, which a fixed dense metric cannot follow.
@@ -136,7 +136,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
         mixed = read_mixed(self.structure, given)
         return replace(mixed, unmixed=self.unmixed.read(given.get(UNMIXED), mixed.fishing)) if self.unmixed else mixed
 
-    def truth(self, rates: Rates) -> xr.Dataset:
+    def label_rates(self, rates: Rates) -> xr.Dataset:
         per_step = self.read(rates)
         quantities = labelled(self.structure, by_name(self.structure, rates), per_step)
         if self.unmixed:
@@ -159,7 +159,7 @@ class BrownieDefinition(Specified[TagReturns, Options]):
 
     def _rules_out_a_recovery(self, rates: StepRates) -> bool:
         if self.unmixed:
-            possible = self.simulator.chances(rates) > 0
+            possible = self.simulator.probabilities(rates) > 0
         else:
             possible = self.simulator.reachable(rates, self.structure.shedding)
         recovered = self.observations.fitted & (self.returns.recovered > 0)
@@ -170,18 +170,18 @@ class BrownieDefinition(Specified[TagReturns, Options]):
 
     def mean_expected(self, result: Result, draws: int = 200) -> np.ndarray:
         """Expected recoveries by cohort, time and region, averaged over the draws of a fit."""
-        found, drawn = self.returns.recovered, rate_sets(self.own(result), draws)
+        found, drawn = self.returns.recovered, rate_sets(self.validate_result(result), draws)
         return np.mean([self.simulator.expected(self.read(rates), found) for rates in drawn], axis=0)
 
     def cells(self) -> Cells:
         found, at_large = self.returns.recovered, self.observations.at_large
 
-        def chances(rates: Rates) -> tuple[np.ndarray, float | None]:
+        def probabilities(rates: Rates) -> tuple[np.ndarray, float | None]:
             given = self.read(rates)
             shares = self.simulator.expected(given, found) / np.maximum(at_large, 1)[:, None, None]
             return shares, None if self.structure.is_multinomial else given.dispersion
 
-        return cohorts.recovery_cells(self.returns, self.observations.fitted, at_large, chances)
+        return cohorts.recovery_cells(self.returns, self.observations.fitted, at_large, probabilities)
 
     def saturated(self) -> tuple[float, int]:
         rows, k = self.observations.rows(), self.structure.dispersion
@@ -205,14 +205,14 @@ class BrownieDefinition(Specified[TagReturns, Options]):
     def default_priors(self) -> list[DefaultPrior]:
         return parameters.default_priors(self.structure, self.options)
 
-    def review(self, result: Result) -> None:
+    def warn_about_result(self, result: Result) -> None:
         if self.structure.natural.size and not isinstance(result, MaximumLikelihood):
             source = "which are per step and suit the menhaden's months"
-            defaults.review_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
+            defaults.warn_about_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
         if self.structure.family == "negative_binomial" and isinstance(self.options.dispersion, defaults.Default):
-            self._review_dispersion(result)
+            self._warn_about_dispersion(result)
 
-    def _review_dispersion(self, result: Result) -> None:
+    def _warn_about_dispersion(self, result: Result) -> None:
         fitted, dispersion = self.observations.fitted, self.structure.dispersion
         counts, expected = self.returns.recovered[fitted], self.mean_expected(result, 20)[fitted]
         if doubt := doubt_about(counts, expected, dispersion, self.target.problem.size):

@@ -22,12 +22,12 @@ from tagmove.models.spatial_brownie.options import (
     MENHADEN_M,
     UNIFORM,
     BetaShapes,
-    Options,
+    BrownieOptions,
     Schedule,
 )
 from tagmove.models.spatial_brownie.rates import read_movement
 from tagmove.results.derive import Derived, derive
-from tagmove.results.flags import marked
+from tagmove.results.flags import flag_simulated
 from tagmove.results.rate_sets import Rates, RateValue, Result, are_rates, named_rates
 from tagmove.tables.grids import Grid, sampled
 from tagmove.tables.table import Label, label_key
@@ -124,7 +124,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         shared_level: bool = False,
         impossible: str = "error",
     ) -> None:
-        options = Options(
+        options = BrownieOptions(
             effort=effort,
             reporting=reporting,
             reporting_prior=reporting_prior,
@@ -173,8 +173,8 @@ class SpatialBrownie(Model[BrownieDefinition]):
 
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
-        maker = self._inside.maker_of(result)
-        return cohorts.expected_table(maker.returns, maker.mean_expected(result), maker.observations.fitted)
+        fitted = self._inside.model_for_saved_fit(result)
+        return cohorts.expected_table(fitted.returns, fitted.mean_expected(result), fitted.observations.fitted)
 
     def net_movement(self, result: Result, start: Label, steps: int) -> Derived:
         """Where fish would be after ``steps`` steps from the start of time ``start``, if none died.
@@ -192,7 +192,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         last = first + whole("steps", steps, 0, len(times) - first)
         product = partial(_net_movement, periods=movement.period[first:last])
         if not are_rates(result):
-            return derive(self._inside.maker_of(result).own(result), product)
+            return derive(self._inside.model_for_saved_fit(result).validate_result(result), product)
         given = named_rates(result, ["movement"], list(cast(Mapping[str, RateValue], result)))
         matrices = read_movement(movement, given["movement"])
         return product(xr.Dataset({"movement": sampled(matrices[None], movement.axes)[0]}))
@@ -221,7 +221,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         for name, model in models.items():
             fit = wrapped(type(self), model).fit(**settings)
             headlines[name] = sensitivity.Headline.of(fit, model.structure.calendar.steps_per_year)
-        return marked(sensitivity.table(headlines), self._inside.simulated)
+        return flag_simulated(sensitivity.table(headlines), self._inside.simulated)
 
 
 def _net_movement(rates: xr.Dataset, periods: np.ndarray) -> xr.Dataset:

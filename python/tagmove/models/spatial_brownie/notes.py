@@ -4,12 +4,12 @@ import numpy as np
 
 from tagmove.models import defaults, inputs
 from tagmove.models.movement import n_logits
-from tagmove.models.spatial_brownie.options import Options
-from tagmove.models.spatial_brownie.structure import Structure
+from tagmove.models.spatial_brownie.options import BrownieOptions
+from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.tables.times import as_period
 
 
-def description(structure: Structure, options: Options) -> str:
+def description(structure: BrownieStructure, options: BrownieOptions) -> str:
     natural, n_periods = options.natural_mortality, structure.movement.n_periods
     parts = [
         structure.family.replace("_", " "),
@@ -21,7 +21,7 @@ def description(structure: Structure, options: Options) -> str:
     return f"SpatialBrownie({', '.join(parts)})"
 
 
-def assumed(structure: Structure, options: Options) -> list[str]:
+def assumed(structure: BrownieStructure, options: BrownieOptions) -> list[str]:
     window, movement, notes = structure.window, structure.movement, []
     if structure.estimates_dispersion:
         notes.append("dispersion is estimated")
@@ -44,12 +44,12 @@ def assumed(structure: Structure, options: Options) -> list[str]:
     return notes
 
 
-def unused(structure: Structure, options: Options) -> list[str]:
+def unused(structure: BrownieStructure, options: BrownieOptions) -> list[str]:
     grids = [structure.fishing.effort, structure.reporting.fixed, structure.tag_survival, structure.natural.fixed]
     return [*defaults.unused_notes(options, _inapplicable(structure)), *inputs.unused_notes(grids, options.columns)]
 
 
-def _inapplicable(structure: Structure) -> dict[str, str]:
+def _inapplicable(structure: BrownieStructure) -> dict[str, str]:
     """Why each option that can have no effect on this model has none."""
     has_effort, reasons = structure.fishing.has_effort, {}
     if structure.family != "negative_binomial":

@@ -9,15 +9,15 @@ from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError
 from tagmove.models import cohorts, projection
 from tagmove.models.spatial_brownie.rates import interior
-from tagmove.models.spatial_brownie.simulator import Simulator
-from tagmove.models.spatial_brownie.structure import Structure
+from tagmove.models.spatial_brownie.simulator import BrownieSimulator
+from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
 from tagmove.results.outcomes import Outcomes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
-    structure: Structure
+    structure: BrownieStructure
     returns: Cohorts  # without the impossible recoveries
     unmixed: Unmixed | None
     fitted: np.ndarray  # whether each (cohort, time, region) is
@@ -25,7 +25,7 @@ class Observations:
     left_out: pd.DataFrame
 
     @classmethod
-    def of(cls, given: Cohorts, structure: Structure, impossible: str) -> "Observations":
+    def of(cls, given: Cohorts, structure: BrownieStructure, impossible: str) -> "Observations":
         window = structure.window
         returns, dropped = _without_impossible(given, structure, impossible)
         possible = _possible(returns, structure)
@@ -69,13 +69,13 @@ class Observations:
         return Outcomes(table.assign(count=1), unit="cell", design=limits + repr(sorted(self.at_large.tolist())))
 
 
-def _possible(returns: Cohorts, structure: Structure) -> np.ndarray:
+def _possible(returns: Cohorts, structure: BrownieStructure) -> np.ndarray:
     """Which (cohort, time, region) can hold a recovery of a mixed fish."""
-    reached = Simulator(structure, returns).reachable(interior(structure), shedding=0)
+    reached = BrownieSimulator(structure, returns).reachable(interior(structure), shedding=0)
     return reached & (structure.tag_survival.at_release(returns) > 0)[:, None, None]
 
 
-def _without_impossible(given: Cohorts, structure: Structure, choice: str) -> tuple[Cohorts, pd.DataFrame]:
+def _without_impossible(given: Cohorts, structure: BrownieStructure, choice: str) -> tuple[Cohorts, pd.DataFrame]:
     lag, window = given.steps_at_liberty, structure.window
     fitted_as_mixed = window.fits(lag) & (lag >= window.unmixed)
     impossible = fitted_as_mixed & ~_possible(given, structure)
@@ -89,7 +89,7 @@ def _without_impossible(given: Cohorts, structure: Structure, choice: str) -> tu
     )
 
 
-def _advice_on_strays(returns: Cohorts, structure: Structure, impossible: np.ndarray) -> str:
+def _advice_on_strays(returns: Cohorts, structure: BrownieStructure, impossible: np.ndarray) -> str:
     """The remedy for fish that were caught elsewhere before the model first moves any."""
     moves_before = np.concatenate([[0], np.cumsum(structure.movement.period >= 0)[:-1]])
     unmoved = (moves_before == moves_before[returns.release_step][:, None])[:, :, None]
@@ -107,12 +107,12 @@ def _advice_on_strays(returns: Cohorts, structure: Structure, impossible: np.nda
     )
 
 
-def _unmixed_cells(returns: Cohorts, structure: Structure, possible: np.ndarray) -> Unmixed:
+def _unmixed_cells(returns: Cohorts, structure: BrownieStructure, possible: np.ndarray) -> Unmixed:
     """An early cell has its own F if it is fished, or has recoveries, and its tags can be reported."""
     rates = interior(structure)
     reportable = (rates.reporting > 0) & (structure.tag_survival.at_release(returns) > 0)[:, None, None]
     caught = possible | (reportable & (returns.recovered > 0))
-    moves = Simulator(structure, returns).moves(rates) > 0
+    moves = BrownieSimulator(structure, returns).moves(rates) > 0
     anywhere = np.broadcast_to(np.eye(len(returns.regions), dtype=bool), moves.shape)
     reached = projection.cell_probabilities(returns, moves, anywhere)
     return Unmixed.of(returns, structure.window.unmixed, caught, reached)

@@ -24,7 +24,7 @@ MENHADEN_M = defaults.Bounds((np.exp(-5), np.exp(5)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Options:
+class BrownieOptions:
     effort: Grid = None
     reporting: Grid = None
     reporting_prior: BetaShapes | None = None

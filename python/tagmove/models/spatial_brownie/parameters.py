@@ -8,9 +8,9 @@ from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.prior_sensitivity import DefaultPrior
 from tagmove.models.defaults import Default
 from tagmove.models.movement import logit_roots, n_logits
-from tagmove.models.spatial_brownie.options import Options
+from tagmove.models.spatial_brownie.options import BrownieOptions
 from tagmove.models.spatial_brownie.rates import UNMIXED
-from tagmove.models.spatial_brownie.structure import Fishing, Movement, Reporting, Structure
+from tagmove.models.spatial_brownie.structure import BrownieStructure, Fishing, Movement, Reporting
 from tagmove.models.spatial_brownie.unmixed import Unmixed
 from tagmove.rates.parameters import output_vector
 from tagmove.tables.grids import sampled
@@ -18,7 +18,7 @@ from tagmove.tables.grids import sampled
 _TYPICAL_M = 0.4  # per year
 
 
-def blocks(structure: Structure, unmixed: Unmixed | None) -> list[Block]:
+def blocks(structure: BrownieStructure, unmixed: Unmixed | None) -> list[Block]:
     return [
         _natural_mortality(structure),
         _level(structure),
@@ -30,7 +30,7 @@ def blocks(structure: Structure, unmixed: Unmixed | None) -> list[Block]:
     ]
 
 
-def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]:
+def default_priors(structure: BrownieStructure, options: BrownieOptions) -> list[DefaultPrior]:
     fishing = structure.fishing
     found = []
     if isinstance(options.fishing_prior, Default):
@@ -38,7 +38,7 @@ def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]
         remedy = remedy if fishing.shared_level or len(fishing.level_mean) == 1 else "Give shared_level=True."
         name = "catchability" if fishing.has_effort else "fishing_mortality"
 
-        def offsets(draws: prior_sensitivity.Draws) -> np.ndarray:
+        def offsets(draws: prior_sensitivity.DrawsByName) -> np.ndarray:
             return draws["level"] - fishing.level_mean
 
         found.append(prior_sensitivity.normal(name, offsets, fishing.level_sd, remedy, shared=fishing.shared_level))
@@ -54,7 +54,7 @@ def default_priors(structure: Structure, options: Options) -> list[DefaultPrior]
     return found
 
 
-def _natural_mortality(structure: Structure) -> Block:
+def _natural_mortality(structure: BrownieStructure) -> Block:
     natural = structure.natural
 
     def labels(outputs: Outputs) -> Quantities:
@@ -70,7 +70,7 @@ def _natural_mortality(structure: Structure) -> Block:
     return Block(name="mortality_logit", size=natural.size, start=np.log(share / (1 - share)), labels=labels)
 
 
-def _level(structure: Structure) -> Block:
+def _level(structure: BrownieStructure) -> Block:
     fishing = structure.fishing
 
     def labels(outputs: Outputs) -> Quantities:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tagmove.inference.plain import Plain, Variable, refuse_other_options
+from tagmove.inference.plain import Plain, PlainVariable, refuse_other_options
 from tagmove.models import cohorts
 from tagmove.models.spatial_brownie.observations import Observations
-from tagmove.models.spatial_brownie.options import FAMILIES, Options
-from tagmove.models.spatial_brownie.structure import Movement, Structure
+from tagmove.models.spatial_brownie.options import FAMILIES, BrownieOptions
+from tagmove.models.spatial_brownie.structure import BrownieStructure, Movement
 
 _EXPRESSED = (
     *("effort", "reporting", "tag_survival", "max_liberty", "likelihood", "dispersion"),
@@ -17,12 +17,12 @@ _EXPRESSED = (
 )
 
 
-def plain_form(observations: Observations, options: Options) -> Plain:
+def plain_form(observations: Observations, options: BrownieOptions) -> Plain:
     refuse_other_options(options, _EXPRESSED)
     structure, returns = observations.structure, observations.returns
     return Plain(
         data={
-            **cohorts.data(returns),
+            **cohorts.plain_data(returns),
             "recovered": returns.recovered * observations.fitted,  # the rest are listed as left out
             "tag_survival": structure.tag_survival.at_release(returns),
             "max_liberty": structure.window.max_liberty,
@@ -35,14 +35,14 @@ def plain_form(observations: Observations, options: Options) -> Plain:
             "likelihood": FAMILIES.index(structure.family) + 1,
             "fixed_dispersion": structure.dispersion if np.isfinite(structure.dispersion) else 0,
         },
-        observations=(*cohorts.OBSERVATIONS, "max_liberty", "likelihood"),
+        observations=(*cohorts.PLAIN_OBSERVATIONS, "max_liberty", "likelihood"),
         variables=_variables(structure),
         entry=cohorts.fate_entries(returns, observations.rows()),
         positions={**cohorts.labels(returns), "rates": structure.calendar.unit},
     )
 
 
-def _fishing_data(structure: Structure, options: Options) -> dict[str, object]:
+def _fishing_data(structure: BrownieStructure, options: BrownieOptions) -> dict[str, object]:
     fishing, calendar = structure.fishing, structure.calendar
     median = options.fishing_prior[0] / calendar.steps_per_year
     if not fishing.has_effort:
@@ -68,18 +68,18 @@ def _concentrations(movement: Movement) -> np.ndarray:
     return rows.reshape(-1, *movement.allowed.shape)[: movement.period.max() + 1]
 
 
-def _variables(structure: Structure) -> dict[str, Variable]:
+def _variables(structure: BrownieStructure) -> dict[str, PlainVariable]:
     fishing, movement = structure.fishing, structure.movement
     periods = list(movement.axes.get("period", ["all"]))[: movement.period.max() + 1]
     matrix = {dim: movement.axes[dim] for dim in ("origin", "destination")}
     variables = {
-        "natural_mortality": Variable({}),
-        "fishing_mortality": Variable(structure.cells),
-        "movement": Variable({"period": periods, **matrix}, [] if "period" in movement.axes else ["period"]),
+        "natural_mortality": PlainVariable({}),
+        "fishing_mortality": PlainVariable(structure.cells),
+        "movement": PlainVariable({"period": periods, **matrix}, [] if "period" in movement.axes else ["period"]),
     }
     if fishing.has_effort:
         seasons = {"season": range(1, structure.calendar.season.max() + 2), **structure.regions}
-        variables["catchability"] = Variable(seasons, [] if "season" in fishing.axes else ["season"])
+        variables["catchability"] = PlainVariable(seasons, [] if "season" in fishing.axes else ["season"])
     if structure.estimates_dispersion:
-        variables["dispersion"] = Variable.optional_number()
+        variables["dispersion"] = PlainVariable.optional_number()
     return variables

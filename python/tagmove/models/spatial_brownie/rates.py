@@ -9,8 +9,8 @@ import xarray as xr
 from tagmove.errors import DataError
 from tagmove.inference.blocks import Quantities
 from tagmove.models.projection import survival_and_exploitation
-from tagmove.models.spatial_brownie.calendar import Calendar
-from tagmove.models.spatial_brownie.structure import Movement, Structure
+from tagmove.models.spatial_brownie.calendar import Seasons
+from tagmove.models.spatial_brownie.structure import BrownieStructure, Movement
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled, unit_rows
 
@@ -29,7 +29,7 @@ class StepRates:
     unmixed: np.ndarray | None = None  # the F of newly tagged fish, if they have their own
 
 
-def interior(structure: Structure) -> StepRates:
+def interior(structure: BrownieStructure) -> StepRates:
     """Rates at which everything that the model allows can happen."""
     return StepRates(
         natural=np.zeros(structure.shape[1]),
@@ -40,7 +40,7 @@ def interior(structure: Structure) -> StepRates:
     )
 
 
-def by_name(structure: Structure, rates: Rates) -> dict[str, RateValue]:
+def by_name(structure: BrownieStructure, rates: Rates) -> dict[str, RateValue]:
     """A user's rates, which must include all that the model estimates."""
     estimated = {
         "natural_mortality": structure.natural.size > 0,
@@ -56,7 +56,7 @@ def by_name(structure: Structure, rates: Rates) -> dict[str, RateValue]:
     return named_rates(rates, [name for name, free in estimated.items() if free], optional)
 
 
-def read_mixed(structure: Structure, given: Mapping[str, RateValue]) -> StepRates:
+def read_mixed(structure: BrownieStructure, given: Mapping[str, RateValue]) -> StepRates:
     """The rates of mixed fish. Those that the model fixes come from the model."""
     movement, dispersion = structure.movement, structure.dispersion
     if structure.estimates_dispersion:
@@ -70,7 +70,7 @@ def read_mixed(structure: Structure, given: Mapping[str, RateValue]) -> StepRate
     )
 
 
-def _read_natural(structure: Structure, given: Mapping[str, RateValue]) -> np.ndarray:
+def _read_natural(structure: BrownieStructure, given: Mapping[str, RateValue]) -> np.ndarray:
     fixed = structure.natural.fixed.values
     natural = rate_array(given.get("natural_mortality", fixed), "natural_mortality", structure.regions, high=np.inf)
     if not structure.natural.size and not np.allclose(natural, fixed):
@@ -78,7 +78,7 @@ def _read_natural(structure: Structure, given: Mapping[str, RateValue]) -> np.nd
     return natural
 
 
-def _read_fishing(structure: Structure, given: Mapping[str, RateValue]) -> np.ndarray:
+def _read_fishing(structure: BrownieStructure, given: Mapping[str, RateValue]) -> np.ndarray:
     fishing = structure.fishing
     if not fishing.has_effort:
         return rate_array(given["fishing_mortality"], "fishing_mortality", structure.cells, high=np.inf)
@@ -93,7 +93,7 @@ def read_movement(movement: Movement, given: RateValue) -> np.ndarray:
     return unit_rows(values, "movement", movement.axes).reshape(-1, *movement.allowed.shape)
 
 
-def labelled(structure: Structure, given: Mapping[str, RateValue], rates: StepRates) -> Quantities:
+def labelled(structure: BrownieStructure, given: Mapping[str, RateValue], rates: StepRates) -> Quantities:
     """A user's rates of mixed fish, as one sample under the labels of the results."""
     natural_axes = structure.regions if np.ptp(rates.natural) else structure.natural.axes
     quantities = {
@@ -115,7 +115,7 @@ def labelled(structure: Structure, given: Mapping[str, RateValue], rates: StepRa
     return quantities
 
 
-def with_yearly(calendar: Calendar, quantities: Quantities) -> Quantities:
+def with_yearly(calendar: Seasons, quantities: Quantities) -> Quantities:
     """The rates with their units, and their yearly forms. A year's F sums the steps that the study has of it."""
     fishing = quantities["fishing_mortality"]
     years, first_step, n_steps = np.unique(calendar.year, return_index=True, return_counts=True)
@@ -136,7 +136,7 @@ def with_yearly(calendar: Calendar, quantities: Quantities) -> Quantities:
     }
 
 
-def _totals(calendar: Calendar, quantities: Quantities) -> Quantities:
+def _totals(calendar: Seasons, quantities: Quantities) -> Quantities:
     """F + M, and the fate of a fish that stays in its region, in each year that the study has every step of."""
     fishing = quantities["fishing_mortality"]
     total = fishing + quantities["natural_mortality"]

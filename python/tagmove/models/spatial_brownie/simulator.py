@@ -7,15 +7,15 @@ import numpy as np
 from tagmove.data.cohorts import Cohorts
 from tagmove.models import projection
 from tagmove.models.spatial_brownie.rates import StepRates
-from tagmove.models.spatial_brownie.structure import Structure
+from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
 
 
 @dataclass(frozen=True, eq=False)
-class Simulator:
+class BrownieSimulator:
     """Its arrays are by cohort, time and region."""
 
-    structure: Structure
+    structure: BrownieStructure
     returns: Cohorts
     unmixed: Unmixed | None = None
 
@@ -38,7 +38,7 @@ class Simulator:
         transition, recovery = self.matrices(rates, shedding)
         return projection.cell_probabilities(self.returns, transition > 0, recovery > 0)
 
-    def chances(self, rates: StepRates) -> np.ndarray:
+    def probabilities(self, rates: StepRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
         shedding, tagged = self.structure.shedding, self.structure.tag_survival.at_release(self.returns)
         if self.unmixed:
@@ -47,10 +47,13 @@ class Simulator:
 
     def expected(self, rates: StepRates, found: np.ndarray) -> np.ndarray:
         """Expected recoveries, given those ``found`` in any steps whose recoveries are removed."""
-        chances, removed = self.chances(rates), self.returns.steps_at_liberty < self.structure.window.removed
+        probabilities, removed = (
+            self.probabilities(rates),
+            self.returns.steps_at_liberty < self.structure.window.removed,
+        )
         remaining = self.returns.released - (found * removed).sum(axis=(1, 2))
-        chance_of_remaining = 1 - (chances * removed).sum(axis=(1, 2))
-        return chances * (remaining / chance_of_remaining)[:, None, None]
+        chance_of_remaining = 1 - (probabilities * removed).sum(axis=(1, 2))
+        return probabilities * (remaining / chance_of_remaining)[:, None, None]
 
     def recoveries(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
         """Counts drawn with the model's likelihood."""

@@ -14,8 +14,8 @@ from tagmove.data.cohorts import Cohorts
 from tagmove.errors import DataError
 from tagmove.models.inputs import Input, read_input, unused_labels
 from tagmove.models.movement import allowed_moves, row_slots
-from tagmove.models.spatial_brownie.calendar import Calendar
-from tagmove.models.spatial_brownie.options import Options
+from tagmove.models.spatial_brownie.calendar import Seasons
+from tagmove.models.spatial_brownie.options import BrownieOptions
 from tagmove.tables.grids import Axes, rate_array
 
 
@@ -36,7 +36,7 @@ class Fishing:
     log_median: np.ndarray  # (time, region): of the prior on F per step; at the usual effort where there is none
 
     @classmethod
-    def of(cls, options: Options, cells: Axes, calendar: Calendar) -> "Fishing":
+    def of(cls, options: BrownieOptions, cells: Axes, calendar: Seasons) -> "Fishing":
         median, level_sd = arguments.pair("fishing_prior", options.fishing_prior)
         has_effort, n_seasons = options.effort is not None, calendar.steps_per_year
         effort = read_input(options.effort if has_effort else 1, "effort", cells, options.columns)
@@ -80,7 +80,7 @@ class NaturalMortality:
     axes: Axes
 
     @classmethod
-    def of(cls, options: Options, cells: Axes) -> "NaturalMortality":
+    def of(cls, options: BrownieOptions, cells: Axes) -> "NaturalMortality":
         given, regions, size = options.natural_mortality, {"region": cells["region"]}, len(cells["region"])
         bounds = arguments.bounds("natural_mortality_bounds", options.natural_mortality_bounds)
         if isinstance(given, str):
@@ -106,7 +106,7 @@ class Reporting:
     axes: Axes
 
     @classmethod
-    def of(cls, options: Options, cells: Axes) -> "Reporting":
+    def of(cls, options: BrownieOptions, cells: Axes) -> "Reporting":
         prior, size = options.reporting_prior, len(cells["region"])
         if (prior is None) == (options.reporting is None):
             raise DataError("Give either reporting (the share of caught tags that is reported) or reporting_prior.")
@@ -142,7 +142,7 @@ class Movement:
     axes: Axes
 
     @classmethod
-    def of(cls, options: Options, cells: Axes, calendar: Calendar) -> "Movement":
+    def of(cls, options: BrownieOptions, cells: Axes, calendar: Seasons) -> "Movement":
         regions, size = cells["region"], len(cells["region"])
         names, period = calendar.periods(options.schedule)
         if size == 1:
@@ -180,7 +180,7 @@ class Window:
     max_liberty: int
 
     @classmethod
-    def of(cls, options: Options, n_times: int) -> "Window":
+    def of(cls, options: BrownieOptions, n_times: int) -> "Window":
         limit = n_times
         if options.max_liberty is not None:
             limit = min(whole("max_liberty", options.max_liberty, 1, 10**6), n_times)
@@ -195,9 +195,9 @@ class Window:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Structure:
+class BrownieStructure:
     cells: Axes  # time and region
-    calendar: Calendar
+    calendar: Seasons
     window: Window
     tag_survival: Input  # by (time, region) of release: the share that is alive and tagged just after it
     shedding: float
@@ -210,9 +210,9 @@ class Structure:
     movement: Movement
 
     @classmethod
-    def of(cls, returns: Cohorts, options: Options) -> "Structure":
+    def of(cls, returns: Cohorts, options: BrownieOptions) -> "BrownieStructure":
         cells: Axes = {"time": returns.times, "region": returns.regions}
-        calendar = Calendar.of(returns.times, options.steps_per_year, options.first_season)
+        calendar = Seasons.of(returns.times, options.steps_per_year, options.first_season)
         fixes_dispersion = options.likelihood == "negative_binomial" and not options.estimates_dispersion
         return cls(
             cells=cells,
@@ -248,7 +248,7 @@ def _numbered(marked: np.ndarray) -> np.ndarray:
     return np.where(marked, np.cumsum(marked).reshape(marked.shape) - 1, -1)
 
 
-def is_within(ours: Structure, theirs: Structure) -> bool:
+def is_within(ours: BrownieStructure, theirs: BrownieStructure) -> bool:
     """Whether every set of rates that ``ours`` allows, ``theirs`` allows too."""
     same_dispersion = ours.dispersion == theirs.dispersion and not ours.estimates_dispersion
     return (

@@ -120,8 +120,8 @@ class Unmixed:
             new = self.start == time
             alive[new, self.home[new]] = tagged[new]
             lost = np.maximum(1 - survives - recovered.sum(axis=2), 0)
-            chances = np.dstack([recovered, survives, lost])
-            fates = rng.multinomial(alive, chances / chances.sum(axis=2, keepdims=True))
+            probabilities = np.dstack([recovered, survives, lost])
+            fates = rng.multinomial(alive, probabilities / probabilities.sum(axis=2, keepdims=True))
             found.append(fates[..., :-2].sum(axis=1))
             alive = rng.multinomial(fates[..., -2], moves[time]).sum(axis=1)
         return np.stack(found, axis=1)

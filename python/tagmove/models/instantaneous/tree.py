@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import sparse
 
 from tagmove.errors import DataError
-from tagmove.models.instantaneous.sources import Sign
-from tagmove.models.instantaneous.structure import ONE, Structure
-from tagmove.rates.variables import combine
+from tagmove.models.instantaneous.sources import Observation
+from tagmove.models.instantaneous.structure import ONE, InstantaneousStructure
+from tagmove.rates.variables import group_codes
 
 RELEASE = ["kind", "start", "origin"]  # how a gap starts
-CELL = ["release", "steps", "sign", "region"]
+CELL = ["release", "steps", "observation", "region"]
 EVENT = ["event_fate", "noticed_at", "tag_survival_at", "first_tag_at", "second_tag_at"]
 MAX_WORK = 10_000_000  # steps of all the releases, times the square of the regions
 MOST_LAGS = 8  # of a search, in checks: later sightings are few, and count as "not yet seen"
@@ -30,7 +30,7 @@ class Nodes:
     dead_detection_at: np.ndarray
 
 
-class Tracks:
+class StepTree:
     """Each release, as far as one of its gaps went; with ``unobserved``, as far as one could well have gone.
 
     Attributes
@@ -43,7 +43,7 @@ class Tracks:
         Every way in which a gap could end within those steps; the events; and each cell's weights on them.
     """
 
-    def __init__(self, structure: Structure, *, unobserved: bool) -> None:
+    def __init__(self, structure: InstantaneousStructure, *, unobserved: bool) -> None:
         self._structure, gaps = structure, structure.gaps
         steps = gaps["steps"]
         if unobserved:
@@ -68,7 +68,7 @@ class Tracks:
         parts = pd.concat([*self._returns(), *self._sightings()], ignore_index=True)
         by_cell = parts.groupby(CELL)
         self.cells = by_cell.size().index.to_frame(index=False)
-        event, first = combine([parts[name].to_numpy() for name in EVENT], (len(parts),))
+        event, first = group_codes([parts[name].to_numpy() for name in EVENT], (len(parts),))
         self.events = parts[EVENT].iloc[first].reset_index(drop=True)
         places = by_cell.ngroup().to_numpy(), event
         self.weights = sparse.csr_array((parts["weight"].to_numpy(float), places), shape=(len(self.cells), len(first)))
@@ -88,7 +88,7 @@ class Tracks:
 
     def weights_of(self, ends: pd.DataFrame) -> sparse.csr_array:
         """For rows like those of ``cells``: the weights that give their chances, less 1 if nothing was noticed."""
-        unnoticed = np.flatnonzero(ends["sign"] == Sign.NOTHING)
+        unnoticed = np.flatnonzero(ends["observation"] == Observation.NOTHING)
         owner, within = self.cells_within(ends["release"].to_numpy()[unnoticed], ends["steps"].to_numpy()[unnoticed])
         cell = self.cell_of(ends)
         noticed = np.flatnonzero(cell >= 0)
@@ -100,19 +100,19 @@ class Tracks:
         """The node of each visit, with one tag kept and with all."""
         n_regions = len(self._structure.regions)
         regime = self._structure.regime[self._kind, self._step]
-        search, _ = combine(np.hstack(self._detection).T, self._lag.shape)
-        course, examples = combine([regime, search[:, None]], regime.shape)
+        search, _ = group_codes(np.hstack(self._detection).T, self._lag.shape)
+        step_kind, examples = group_codes([regime, search[:, None]], regime.shape)
         node = np.zeros(regime.shape, int)
-        parents, courses, level_end = [], [], [0]
+        parents, step_kinds, level_end = [], [], [0]
         order = np.argsort(self._lag, kind="stable")
         for lag, visits in enumerate(np.split(order, np.cumsum(np.bincount(self._lag))[:-1])):
             parent = n_regions + node[visits - 1] if lag else self._origin[visits, None]
-            distinct, which = np.unique(parent * len(examples) + course[visits], return_inverse=True)
+            distinct, which = np.unique(parent * len(examples) + step_kind[visits], return_inverse=True)
             node[visits] = level_end[-1] + which.reshape(-1, 2)
             parents.append(distinct // len(examples))
-            courses.append(distinct % len(examples))
+            step_kinds.append(distinct % len(examples))
             level_end.append(level_end[-1] + len(distinct))
-        visit, layer = np.divmod(examples[np.concatenate(courses)], 2)
+        visit, layer = np.divmod(examples[np.concatenate(step_kinds)], 2)
         return node, Nodes(
             level_end=np.array(level_end),
             node_parent=np.concatenate(parents),
@@ -133,7 +133,7 @@ class Tracks:
                 kind, step, with_two = self._kind[visits], self._step[visits], 2 * (returned - 1)
                 retention = self._at_release("tag_retention", visits)
                 columns = {
-                    "sign": (fate * tells_fates[visits] + with_two)[:, None],
+                    "observation": (fate * tells_fates[visits] + with_two)[:, None],
                     "noticed_at": structure.at("reporting", kind, step, fate + with_two),
                     "tag_survival_at": self._at_release("tag_survival", visits),
                     "first_tag_at": retention,
@@ -147,8 +147,8 @@ class Tracks:
         """The data do not say where a carcass lay, so that cell adds up the regions."""
         visits = np.flatnonzero(self._structure.kinds.tags[self._kind] == 0)
         certain = {"tag_survival_at": ONE, "first_tag_at": ONE, "second_tag_at": ONE, "weight": 1}
-        alive = {"sign": Sign.ALIVE, "noticed_at": self._detection[0][visits]}
-        dead = {"sign": Sign.DEAD, "noticed_at": self._detection[1][visits], "region": 0}
+        alive = {"observation": Observation.ALIVE, "noticed_at": self._detection[0][visits]}
+        dead = {"observation": Observation.DEAD, "noticed_at": self._detection[1][visits], "region": 0}
         return [self._part(visits, _ALIVE, 0, alive | certain), self._part(visits, _DEAD, 0, dead | certain)]
 
     def _at_release(self, name: str, visits: np.ndarray) -> np.ndarray:
@@ -169,7 +169,7 @@ class Tracks:
         return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in (own | columns).items()})
 
 
-def checked_steps(structure: Structure) -> np.ndarray:
+def checked_steps(structure: InstantaneousStructure) -> np.ndarray:
     """For each gap, the steps over which checks count what became of it."""
     gaps = structure.gaps
     return np.where(structure.kinds.tags[gaps["kind"]] > 0, gaps["reach"], np.minimum(gaps["reach"], MOST_LAGS))
