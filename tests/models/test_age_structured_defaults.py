@@ -94,8 +94,8 @@ def test_the_perchs_bounds_warn_unless_chosen(name, truth):
 )
 @pytest.mark.filterwarnings("ignore:The model is pooled over length")
 def test_an_option_that_does_not_apply_is_named(options):
-    assert f"{next(iter(options))} is unused" in repr(exact(**options))
-    assert "unused" not in repr(exact())
+    assert f"{next(iter(options))} is not used" in repr(exact(**options))
+    assert "not used" not in repr(exact())
 
 
 @pytest.mark.slow

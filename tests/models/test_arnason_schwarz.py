@@ -263,7 +263,7 @@ def test_impossible_histories_are_named_by_animal_and_occasion():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"survival": Rate(by=["sexx"])}, "'sexx', which these histories lack.*sex"),
+        ({"survival": Rate(by=["sexx"])}, "'sexx', which these data lack.*sex"),
         ({"survival": Rate(effects="weight")}, "weight is missing for animal 1"),
         ({"survival": Rate(effects="sex +")}, "not a usable formula"),
         ({"survival": Rate(effects="sex - 1")}, "intercept"),
@@ -282,7 +282,7 @@ def test_impossible_histories_are_named_by_animal_and_occasion():
         ({"moves": {"A": ["X"]}}, "moves has 'X'"),
         ({"states": ["A"]}, "histories has the state 'B'"),
         ({"unobservable": ["dead"]}, "built into the model"),
-        ({"since_release": [1, 2]}, "from 0"),
+        ({"since_release": [1, 2]}, "start at 0"),
     ],
 )
 def test_bad_options_are_refused(options, message):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import tagmove as tm
 from tagmove import engines
 from tagmove.facade import inside
+from tagmove.models import compat
 from tagmove.models.arnason_schwarz import definition
 from tagmove.models.arnason_schwarz.exact import ExactPass
 from tagmove.models.arnason_schwarz.pooled import Pooled
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # how stanli s
 def by_exact_pass(monkeypatch):
     def build(model):
         with monkeypatch.context() as patch:
-            patch.setattr(definition, "choose_algorithm", ExactPass)
+            patch.setattr(definition.MultistateDefinition, "choose_algorithm", lambda model: ExactPass(model.structure))
             return tm.ArnasonSchwarz(inside(model).data, **vars(inside(model).options))
 
     return build
@@ -72,7 +73,7 @@ def test_varied_animals_take_the_exact_pass_but_old_folders_keep_the_pooled_prog
         )
     )
     assert isinstance(model.algorithm, ExactPass)
-    assert "gap_count" in model.as_released("0.1.0").stan_data()
+    assert "gap_count" in compat.as_released(model, "0.1.0").stan_data()
 
 
 def test_paths_agree_on_age_cohort_and_changing_covariates(by_exact_pass):

@@ -1,5 +1,7 @@
 """InstantaneousRates as a user meets it: true rates from exact counts, results, messages and their remedies."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tagmove as tm
-from tagmove.facade import inside
+from tagmove.facade import inside, wrapped
 from tests.designs import mixed_tags, rebuilt, small_models
 from tests.models.test_pooling import RELEASES, exact, with_fates, with_rewards
 
@@ -272,9 +274,12 @@ def test_carcasses_on_an_unsampled_occasion_were_sought_for_every_fish():
     assert set(model.simulate(rates, seed=1).to_frame()["history"]) == set(counts)
 
 
-def test_fates_from_receivers_that_were_out_at_the_end_are_not_recoveries():
+def test_histories_that_end_unsearched_are_in_doubt_unless_they_say_that_their_dead_are_carcasses():
     fates = tm.Histories([["alive", "alive", "."], ["alive", "dead", "."]], states=["alive"], dead="dead")
-    assert "was not harvested" in repr(tm.InstantaneousRates(fates))
+    with pytest.warns(UserWarning, match="end in an occasion with no search"):
+        tm.InstantaneousRates(fates)
+    stated = wrapped(tm.Histories, replace(inside(fates), dead_are="carcasses"))  # as fate_histories writes them
+    assert "was not harvested" in repr(tm.InstantaneousRates(stated))
 
 
 def test_known_fates_are_carcasses():

@@ -22,5 +22,5 @@ def test_the_options_have_the_defaults_of_the_signature(kind, options):
 def test_what_a_table_has_to_spare_is_named(kind, options):
     table = pd.DataFrame({"time": range(2009, 2017), "reporting": 0.5, "scanner": "hand"})
     spare = repr(kind(tm.datasets.erie_perch(), reporting=table, **options))
-    assert "unused in the table of reporting: scanner, time 2016" in spare
-    assert "unused" not in repr(kind(tm.datasets.erie_perch(), reporting=table.iloc[:-1, :2], **options))
+    assert "scanner, time 2016 in the table of reporting is not used" in spare
+    assert "not used" not in repr(kind(tm.datasets.erie_perch(), reporting=table.iloc[:-1, :2], **options))

@@ -48,21 +48,21 @@ def test_the_default_bounds_of_m_warn_where_m_is_small_for_a_step():
 @pytest.mark.parametrize(
     ("options", "note"),
     [
-        ({"likelihood": "poisson", "dispersion": 2.5}, "dispersion is unused"),
-        ({"catchability_sd": 2}, "catchability_sd is unused"),
-        ({"reference_month": None}, "reference_month is unused"),
-        ({"natural_mortality": 0.2, "natural_mortality_bounds": (0.1, 1)}, "natural_mortality_bounds is unused"),
-        ({"schedule": {1: "a"}}, "schedule is unused"),
-        ({"movement_prior": 3}, "movement_prior is unused"),
-        ({"unmixed_fishing": "mixed"}, "unmixed_fishing is unused"),
-        ({"columns": {"time": "year"}}, "columns is unused"),
-        ({"tag_survival": {"W": 1, "X": 0.5}}, "tag_survival for X is unused"),
+        ({"likelihood": "poisson", "dispersion": 2.5}, "dispersion is not used"),
+        ({"catchability_sd": 2}, "catchability_sd is not used"),
+        ({"reference_month": None}, "reference_month is not used"),
+        ({"natural_mortality": 0.2, "natural_mortality_bounds": (0.1, 1)}, "natural_mortality_bounds is not used"),
+        ({"schedule": {1: "a"}}, "schedule is not used"),
+        ({"movement_prior": 3}, "movement_prior is not used"),
+        ({"unmixed_fishing": "mixed"}, "unmixed_fishing is not used"),
+        ({"columns": {"time": "year"}}, "columns is not used"),
+        ({"tag_survival": {"W": 1, "X": 0.5}}, "tag_survival for X is not used"),
     ],
 )
 def test_an_option_that_does_not_apply_is_named(options, note):
     blank = design([[100]] * 2, 3)
     assert note in repr(tm.SpatialBrownie(blank, **YEARLY | options))
-    assert "unused" not in repr(tm.SpatialBrownie(blank, **YEARLY, likelihood="poisson"))
+    assert "not used" not in repr(tm.SpatialBrownie(blank, **YEARLY, likelihood="poisson"))
 
 
 def test_a_floored_movement_prior_is_named():

@@ -6,6 +6,7 @@ import pytest
 
 import tagmove as tm
 from tagmove.facade import inside
+from tagmove.models import compat
 
 TABLE = pd.DataFrame({"ch": ["111", "110", "101", "100"] * 9, "freq": 5})
 YEARS = np.repeat(["2010", "2011", "2012"], 12)
@@ -32,7 +33,7 @@ def test_a_table_that_is_all_text_keeps_its_slope_and_says_so():
 
 def test_an_earlier_release_meant_a_slope():
     model = tm.ArnasonSchwarz(tm.read_histories(TABLE.assign(year=YEARS)), survival=tm.Rate(effects="year"))
-    assert inside(model).as_released("0.2.0").designs["survival"].term_names == ["year"]
+    assert compat.as_released(inside(model), "0.2.0").designs["survival"].term_names == ["year"]
 
 
 @pytest.mark.parametrize("cell", ["#DIV/0!", "about 320"])

@@ -11,7 +11,8 @@ from scipy.special import expit, logit
 import tagmove as tm
 from tagmove import Rate
 from tagmove.facade import inside, wrapped
-from tagmove.results.container import group
+from tagmove.models import compat
+from tagmove.results.container import assemble, group
 from tests.designs import problem_of
 from tests.released import examples
 
@@ -176,7 +177,7 @@ def test_each_way_to_write_a_trend_predicts_it(weighed, formula, name):
         ("I(size.rank())", "depends on the other rows"),
         ("np.cumsum(size)", "depends on the other rows"),
         ("lag(flow)", "depends on the other rows"),
-        ("log(sise)", "'sise', which these histories lack"),
+        ("log(sise)", "'sise', which these data lack"),
     ],
 )
 def test_terms_that_would_mislead_are_refused(formula, message):
@@ -226,8 +227,7 @@ def test_the_printed_model_names_what_it_does_not_use():
     data = tm.Histories(["110", "101"], groups=["a", "b"], covariates={"size": [1, 2]}, occasions=occasions)
     options = {"movement": Rate(by=["time"]), "since_release": [0, 1], "survival": Rate(effect_sd=3)}
     printed = repr(tm.ArnasonSchwarz(data, **options))
-    for text in ("groups are pooled", "covariates not used: size", "occasion covariates not used: flow"):
-        assert text in printed
+    assert "group, size, flow are not used" in printed
     for option in ("movement", "since_release", "effect_sd of survival"):
         assert f"{option} is not used" in printed
     printed = repr(tm.ArnasonSchwarz(data, survival=Rate(by=["group"], effects="flow"), detection=Rate(by=["size"])))
@@ -263,7 +263,11 @@ def test_an_interaction_saved_by_the_first_release_predicts_as_it_did():
 def test_converted_draws_of_the_first_release_give_the_same_likelihood(formula):
     rate = Rate(effects=formula)
     model = tm.ArnasonSchwarz(study(origin=1), survival=rate, movement=rate)
-    earlier = wrapped(tm.ArnasonSchwarz, inside(model).as_released("0.1.0"))
+    earlier = wrapped(tm.ArnasonSchwarz, compat.as_released(inside(model), "0.1.0"))
     draws = earlier.prior(2, seed=1)
-    before, after = (each.isel(chain=0, draw=1, drop=True) for each in (draws, inside(model).upgraded(draws)))
+    saved = assemble({"posterior": draws.assign_attrs(inference_library_version="0.1.0")})
+    before, after = (
+        each.isel(chain=0, draw=1, drop=True)
+        for each in (draws, group(compat.upgraded(inside(model), saved), "posterior"))
+    )
     assert model.log_likelihood(**after) == pytest.approx(earlier.log_likelihood(**before), rel=1e-9)

@@ -85,7 +85,7 @@ def test_simulate_draws_the_deviations_from_an_sd():
     [
         (lambda: model(survival=tm.Rate(by=["time"], random="time")), "already free by time"),
         (lambda: model(movement=tm.Rate(by=[], random="state")), "already free by state"),
-        (lambda: model(survival=tm.Rate(random="year")), "'year', which these histories lack"),
+        (lambda: model(survival=tm.Rate(random="year")), "'year', which these data lack"),
         (lambda: tm.Rate(sd_prior=2), "Name one"),
         (lambda: tm.Rate(random="time", sd_prior=(2, 1)), "lower and then a higher"),
         (lambda: model(**RANDOM).maximize(), "no maximum likelihood"),

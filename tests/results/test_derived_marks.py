@@ -73,8 +73,8 @@ def test_a_fit_marks_what_its_maximum_does(tmp_path):
         survival, detection = rates["survival"].sel(interval=2, drop=True), rates["detection"].sel(time=3, drop=True)
         return xr.Dataset({"product": survival * detection, "ratio": survival / detection})
 
-    assert notes(derive(fit, products)) == {"product": "", "ratio": UNKNOWN}
+    assert notes(derive(fit, products, "log")) == {"product": "", "ratio": UNKNOWN}
     # Bare draws do not say which products are determined, so they err on the side of the mark.
     bare = tm.results.container.group(fit, "posterior")
-    assert notes(derive(bare, products)) == {"product": UNKNOWN, "ratio": UNKNOWN}
+    assert notes(derive(bare, products, "log")) == {"product": UNKNOWN, "ratio": UNKNOWN}
     assert notes(bare) == notes(fit)

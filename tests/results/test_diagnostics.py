@@ -5,11 +5,13 @@ from scipy import stats
 
 import tagmove as tm
 from tagmove.results.container import group
-from tagmove.results.totals import compare_totals
+from tagmove.results.totals import CellAxes, compare_totals
 from tests.designs import RECOVERY_COLUMNS, design, small_models
 
 QUICK = {"seed": 1, "progress": False}
 RATES = {"natural_mortality": 0.3, "catchability": 0.2, "movement": [[0.8, 0.2], [0.3, 0.7]]}
+
+AXES = CellAxes(release=("release_time", "release_region"), encounter=("time", "region"))
 
 
 def brownie(data=None, **options):
@@ -76,7 +78,7 @@ def even_cells(times):
 def test_each_kind_of_total_is_named(spoilt, by, label):
     cells = even_cells(list(range(1, 8)))
     cells.loc[cells.eval(spoilt), "observed"] = 21
-    worst = compare_totals(cells, 0.025).iloc[0]
+    worst = compare_totals(cells, AXES, 0.025).iloc[0]
     assert (worst["by"], worst["label"], worst["misfit"]) == (by, label, True)
 
 
@@ -91,7 +93,7 @@ def test_each_kind_of_total_is_named(spoilt, by, label):
     ],
 )
 def test_time_at_liberty_under_any_labels(times, steps):
-    assert set(compare_totals(even_cells(times), 0.025).query("by == 'time at liberty'")["label"]) == steps
+    assert set(compare_totals(even_cells(times), AXES, 0.025).query("by == 'time at liberty'")["label"]) == steps
 
 
 @pytest.mark.parametrize("law", [stats.binom(40, 0.8), stats.poisson(25), stats.nbinom(2.5, 0.1)])
@@ -99,7 +101,7 @@ def test_time_at_liberty_under_any_labels(times, steps):
 def test_the_p_value_of_one_cell_is_exact(law, observed):
     cell = {"release_time": 1, "time": 2, "observed": observed, "expected": law.mean(), "variance": law.var()}
     exact = min(2 * min(law.cdf(observed), law.sf(observed - 1)), 1)
-    assert compare_totals(pd.DataFrame([cell]), 0.025)["p_value"].item() == pytest.approx(exact, rel=1e-3)
+    assert compare_totals(pd.DataFrame([cell]), AXES, 0.025)["p_value"].item() == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.slow

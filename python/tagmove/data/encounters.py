@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from tagmove.data.varying import Gaps, carried_forward, on_occasions
 from tagmove.errors import DataError, some, warn
 from tagmove.formats.history_strings import Written, dead_code, refuse_history
 from tagmove.formats.occasions import Intervals, Occasions, interval_lengths, read_occasions
-from tagmove.tables.covariates import Doubt, doubts_of, read_covariates, with_doubts
+from tagmove.tables.covariates import Doubt, doubts_of, read_covariates
 from tagmove.tables.table import MAX_COUNT, Label, Table, check_labels, label_key, plain
 from tagmove.tables.threads import in_slices
 
@@ -50,7 +51,8 @@ class Encounters:
     named: bool  # whether the user gave the animals' identifiers
     unused: tuple[str, ...]
     dead: str | None = None  # the code for found dead, if the study looked for dead animals
-    unreported: tuple[int, ...] = ()  # the intervals in which it did not
+    dead_are: Literal["carcasses", "recoveries"] | None = None  # found by searches, or reported by others; if known
+    unreported: tuple[int, ...] = ()  # the intervals in which no dead animal was looked for
     uncertain: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # each such code's possible states
     varying: Mapping[str, np.ndarray] = field(default_factory=dict)  # covariates by (row, occasion), with no gaps
     missing: Mapping[str, Gaps] = field(default_factory=dict)  # what was filled in, for each of them
@@ -97,14 +99,6 @@ class Encounters:
     def doubts(self) -> dict[str, Doubt]:
         """About the types of the covariates of animals and occasions."""
         return doubts_of(self.covariates) | doubts_of(self.occasions)
-
-    def as_first_read(self) -> "Encounters":
-        """As releases up to 0.2.0 read them: text as numbers, and any gap as a sign of measurement at capture."""
-        missing = {name: replace(gaps, follow_capture=gaps.total > 0) for name, gaps in self.missing.items()}
-        if missing == self.missing and not self.doubts:
-            return self
-        covariates = with_doubts(self.covariates, {})
-        return replace(self, covariates=covariates, occasions=with_doubts(self.occasions, {}), missing=missing)
 
     def gaps(self) -> pd.DataFrame:
         """From each sighting to the next, to a recovery (``to`` is FOUND_DEAD), or to the last chance (MISSED)."""
@@ -223,6 +217,7 @@ def check_encounters(
         named="animal" in table,
         unused=tuple(table.unused),
         dead=others.dead,
+        dead_are="recoveries" if written.has_recoveries else None,
         unreported=written.unreported,
         uncertain=coded.uncertain,
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tagmove.engines.interface import read_program, with_optional_data
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Target
 from tagmove.paths import replacing
 from tagmove.results.flags import data_kind
 from tagmove.results.outcomes import storable

@@ -29,6 +29,7 @@ class Written:
     varying: Mapping[str, pd.DataFrame] = field(default_factory=dict)  # covariates, each by (history, time)
     # What LD pairs say without a code from the user:
     dead: str | None = None  # the symbol for found dead
+    has_recoveries: bool = False  # whether the dead were reported wherever they died
     last: np.ndarray | None = None  # the last occasion to which each history was followed
     unreported: tuple[int, ...] = ()  # the intervals in which no dead animal was looked for
 

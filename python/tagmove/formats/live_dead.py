@@ -41,7 +41,7 @@ def from_pairs(written: Written, states: Collection[Label] | None, *, known_fate
     searched = _at_ends(dead != _DOT, False)
     last = _final(searched | _at_starts(live != _DOT, False))
     unreported = _unreported_steps(written, seen, died, searched, last)
-    return replace(_respelled(written, symbols), dead=code, last=last, unreported=unreported)
+    return replace(_respelled(written, symbols), dead=code, has_recoveries=True, last=last, unreported=unreported)
 
 
 def with_closing_occasion(occasions: Occasions | None, intervals: Intervals | None, pairs: int) -> Occasions | None:

@@ -9,7 +9,7 @@ import numpy as np
 from tagmove import engines
 from tagmove.engines.interface import Density
 from tagmove.inference import optimize
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Target
 from tagmove.results import delta_method
 
 TOLERANCE = 1e-3  # in log-likelihood

@@ -1,22 +1,37 @@
 """What a model must supply. Everything else that a model can do follows from this."""
 
+import hashlib
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tagmove.engines.interface import StanData, read_program
+from tagmove import engines
+from tagmove.arguments import check_choice
+from tagmove.engines.interface import Density, Problem, StanData, read_program
 from tagmove.errors import DataError
-from tagmove.inference.blocks import Block, Quantities
+from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.optimize import StartingPoints
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
+from tagmove.results.delta_method import Scale, with_scales
+from tagmove.results.flags import data_kind
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Data = TypeVar("Data")
+Options = TypeVar("Options", bound="DataclassInstance")
+_POINTS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -46,8 +61,12 @@ class Approximation(Protocol):
         """The true log-likelihood, at rates along a ``sample`` of length 1."""
 
 
-class Required(ABC):
-    """The program declares only unconstrained vectors, takes ``use_prior``, and writes ``log_probability``."""
+class Definition(ABC, Generic[Data, Options]):
+    """A model of some data. It keeps them and the user's options, so that it can be built again with others.
+
+    Its program declares only unconstrained vectors, takes ``use_prior``, and writes ``log_probability``.
+    A subclass sets the attributes and writes the abstract methods. The other methods suit most models as they are.
+    """
 
     program: ClassVar[str]  # its name in results and exports
     description: str  # the model and its options, on one line
@@ -55,6 +74,13 @@ class Required(ABC):
     left_out: pd.DataFrame  # observations that the model cannot produce, left out at the user's request
     simulated: bool
     tags: int  # how many animals were given
+    scales: Mapping[str, Scale]  # of each reported quantity: that on which its confidence limits are symmetric
+    tuning = Tuning()
+    has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
+
+    def __init__(self, data: Data, options: Options) -> None:
+        self.data = data
+        self.options = options
 
     @property
     @abstractmethod
@@ -77,7 +103,7 @@ class Required(ABC):
     def log_likelihood(self, rates: Rates, engine: str | None) -> float: ...
 
     @abstractmethod
-    def simulate(self, rates: Rates, rng: np.random.Generator) -> object:
+    def simulate(self, rates: Rates, rng: np.random.Generator) -> Data:
         """New data with the same design."""
 
     @abstractmethod
@@ -85,18 +111,11 @@ class Required(ABC):
         """The counts on which the fit is checked."""
 
     @abstractmethod
-    def saturated(self) -> tuple[float, int]:
-        """The log-likelihood and parameter count when every cell has its own probability."""
-
-    @abstractmethod
     def is_special_case_of(self, other: object) -> bool: ...
 
-
-class Definition(Required):
-    """`Required`, and defaults that suit most models."""
-
-    tuning = Tuning()
-    has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
+    def saturated(self) -> tuple[float, int]:
+        """The log-likelihood and parameter count when every cell has its own probability."""
+        raise DataError(f"{self.description} has no saturated model. Use tm.check to judge its fit.")
 
     @property
     def source(self) -> str:
@@ -149,10 +168,136 @@ class Definition(Required):
         """The same model for the program of the same name in stan/plain."""
         raise DataError(f"{self.description} has no plain program. Export it without plain=True.")
 
-    def earlier_options(self, release: str) -> Mapping[str, object]:
-        """The options that give what a release meant by the same call, where a default has been corrected since."""
-        return {}
+    @cached_property
+    def target(self) -> "Target":
+        return Target(self)
 
-    def upgraded(self, draws: xr.Dataset) -> xr.Dataset:
-        """The posterior of a fit saved by release 0.1.0, with the meaning that its names have today."""
-        return draws
+    @property
+    def option_names(self) -> list[str]:
+        return [field.name for field in fields(self.options)]
+
+    def rebuilt(self, changes: Mapping[str, object], data: Data | None = None) -> Self:
+        for name in changes:
+            check_choice("option", name, self.option_names)
+        return type(self)(self.data if data is None else data, replace(self.options, **changes))
+
+    def replicate(self, rates: Rates, seed: int) -> tuple[Data, Mapping[str, object]]:
+        """Simulated data, and any options that are data too."""
+        data = self.simulate(rates, np.random.default_rng(seed))
+        return data, self.simulated_options(rates, np.random.default_rng([seed, 1]))
+
+    def log_probability(self, data: StanData, parts: Mapping[str, np.ndarray], engine: str | None) -> np.ndarray:
+        """The program's terms for these data, at one point. Parameter vectors that are not in ``parts`` are empty."""
+        problem = Problem(self.source, data, {block.name: len(parts.get(block.name, ())) for block in self.blocks})
+        return engines.start(problem, engine).outputs(problem.join(parts)[None])["log_probability"][0]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A model as the engines see it: a program, its data, and points in its parameter space."""
+
+    definition: Definition
+    overdispersion: float = 1.0  # divides the log-likelihood
+    approximation: Approximation | None = None  # stands in for the likelihood
+    mode: np.ndarray | None = None  # of the posterior, if the approximation's trial has found it
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The posterior."""
+        divided = {} if self.overdispersion == 1 else {"overdispersion": self.overdispersion}
+        if self.approximation:
+            return self._with_source(self.approximation.source, {**self.approximation.data, **divided})
+        return self.with_data({**self.definition.stan_data(), **divided})
+
+    def with_unobserved(self) -> Problem:
+        """With outcomes that no animal had."""
+        if self.approximation:
+            return self._with_source(self.approximation.source, self.approximation.with_unobserved())
+        return self.with_data(self.definition.stan_data(unobserved=True))
+
+    def dispersed(self, overdispersion: float) -> "Target":
+        if overdispersion == self.overdispersion:
+            return self
+        if "overdispersion" not in self.definition.source:  # Stan passes over data that it lacks
+            raise DataError(f"{self.definition.description} does not take overdispersion.")
+        return Target(self.definition, overdispersion)
+
+    def with_data(self, data: StanData) -> Problem:
+        return self._with_source(self.definition.source, data)
+
+    def _with_source(self, source: str, data: StanData) -> Problem:
+        return Problem(source, data, {block.name: block.size for block in self.definition.blocks})
+
+    def check_size(self, limit: int, method: str) -> None:
+        if self.problem.size == 0:
+            raise DataError("Every rate is fixed, so there is nothing to estimate. Use log_likelihood or simulate.")
+        if self.problem.size > limit:
+            raise DataError(
+                f"The model has {self.problem.size:,} parameters, and {method} takes at most {limit:,}. "
+                "Hold some rates constant, or pool regions or time steps."
+            )
+
+    @cached_property
+    def starting_points(self) -> StartingPoints:
+        guess = {block.name: np.broadcast_to(block.start, block.size) for block in self.definition.blocks}
+        return StartingPoints(self.problem.join(guess), self.prior_points)
+
+    def prior_points(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        parts = {
+            block.name: block.prior(rng, (draws, block.size)) if block.size else np.zeros((draws, 0))
+            for block in self.definition.blocks
+        }
+        return self.problem.join(parts)
+
+    def prior(self, draws: int, rng: np.random.Generator, engine: str | None) -> xr.Dataset:
+        """Independent draws, along ``sample``, of everything that a fit reports."""
+        return self.at(self.without_animals(engine), self.prior_points(draws, rng))
+
+    def without_animals(self, engine: str | None) -> Density:
+        """All that `at` needs, in little time and memory."""
+        return engines.start(self.with_data(self.definition.data_for_prior()), engine)
+
+    def label(self, outputs: Outputs) -> xr.Dataset:
+        quantities: Quantities = {}
+        for block in self.definition.blocks:
+            quantities |= block.labels(outputs)
+        return with_scales(xr.Dataset(self.definition.derived(quantities)), self.definition.scales)
+
+    def at(self, density: Density, points: np.ndarray) -> xr.Dataset:
+        """The reported quantities at each point, along ``sample``."""
+        parts = []
+        for first in range(0, len(points), _POINTS_AT_ONCE):
+            parts.append(density.outputs(points[first : first + _POINTS_AT_ONCE]))
+            parts[-1].pop("log_probability", None)  # which can be large
+        return self.label({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+    @cached_property
+    def identity(self) -> str:
+        """All that sets this model's results apart from another's. Study folders keep a hash of it."""
+        return self.with_data(self.definition.stan_data()).data_json() + repr(self.definition.data_labels())
+
+    @cached_property
+    def digest(self) -> str:
+        """Of what `identity` holds, but read as bytes, since a large model's JSON takes seconds to write."""
+        digest = hashlib.sha256(repr(self.definition.data_labels()).encode())
+        for name, value in self.definition.stan_data().items():
+            digest.update(f"{name}{np.shape(value)}".encode())
+            digest.update(np.ascontiguousarray(value, "<f8").tobytes())
+        return digest.hexdigest()
+
+    @property
+    def left_out_records(self) -> list[dict[str, object]]:
+        return json.loads(self.definition.left_out.to_json(orient="records", date_format="iso"))
+
+    def attrs(self, density: Density) -> dict[str, object]:
+        """What every result records of its origin."""
+        return {
+            "model": self.definition.description,
+            "program": self.definition.program,
+            "digest": self.digest,
+            "data": data_kind(self.definition.simulated),
+            "overdispersion": self.overdispersion,
+            "left_out": self.left_out_records,
+            "engine": density.engine,
+            "engine_version": density.version,
+        }

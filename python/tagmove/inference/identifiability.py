@@ -11,7 +11,7 @@ from scipy import sparse
 
 from tagmove import engines
 from tagmove.engines.interface import Density
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Target
 from tagmove.results import delta_method
 
 MAX_PARAMETERS = 3000  # past this, a matrix of derivatives takes too long

@@ -9,8 +9,7 @@ from tagmove import engines
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
 from tagmove.facade import inside
 from tagmove.inference import approximating, identifiability, optimize, profiling
-from tagmove.inference.definition import Definition
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Definition, Target
 from tagmove.results import delta_method, multimodality
 from tagmove.results.maximum import DeltaMethod, FittedModel, MaximumLikelihood
 

@@ -16,7 +16,7 @@ from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.misfit import WELL_FILLED
 from tagmove.results.outcomes import storable
 from tagmove.results.rate_sets import Rates, Result, rate_sets
-from tagmove.results.totals import describe, gross_misfits
+from tagmove.results.totals import CellAxes, describe, gross_misfits
 
 MAX_NUMBERS = 200_000_000
 _CHECK_NUMBERS = 2_500_000
@@ -33,6 +33,7 @@ class Cells:
     size: np.ndarray  # animals in each group
     index: np.ndarray  # (group, fate): its row of ``table``, or -1
     probabilities: Callable[[Rates], CellProbabilities]
+    axes: CellAxes
 
     def draw(self, rate_sets: Sequence[Rates], rng: np.random.Generator) -> np.ndarray:
         """Expected counts, their variances, and new counts: each (draw, cell)."""
@@ -67,7 +68,7 @@ class Cells:
         if self.table.empty:
             return
         counts = self.table.rename(columns={"count": "observed"}).assign(expected=mean, variance=variance)
-        if len(missed := gross_misfits(counts, overdispersion)):
+        if len(missed := gross_misfits(counts, self.axes, overdispersion)):
             warn(
                 f"The model misses some totals by far: {describe(missed)}. The estimates are not to be trusted. "
                 "Where nobody looked, list the occasion in unsampled=, or fix reporting at 0. Otherwise look for "
@@ -86,7 +87,7 @@ class Cells:
         tukey = [((np.sqrt(each) - np.sqrt(mean)) ** 2).sum(axis=1) for each in counts]
         pearson = [((each - mean) ** 2 / np.maximum(variance, 1e-9))[:, filled].sum(axis=1) for each in counts]
         lower, upper = np.quantile(new, [0.025, 0.975], axis=0)
-        return self.labelled(
+        summary = self.labelled(
             expected=("cell", mean.mean(axis=0)),
             variance=("cell", variance.mean(axis=0)),
             uncertainty=("cell", mean.var(axis=0)),
@@ -94,7 +95,8 @@ class Cells:
             upper=("cell", upper),
             freeman_tukey=(("counts", "replicate"), np.array(tukey)),
             pearson=(("counts", "replicate"), np.array(pearson)),
-        ).assign_coords(counts=["observed", "replicated"])
+        )
+        return summary.assign_coords(counts=["observed", "replicated"]).assign_attrs(axes=self.axes.to_text())
 
 
 CELL_COUNT = "cell_count"

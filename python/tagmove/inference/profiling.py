@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 from tagmove.engines.interface import Density
+from tagmove.inference.definition import Target
 from tagmove.inference.optimize import Mode
-from tagmove.inference.target import Target
 from tagmove.results import delta_method
 from tagmove.results.delta_method import ProfilePaths, is_near_bound, is_nearer_upper_bound, scale_of
 from tagmove.results.maximum import DeltaMethod

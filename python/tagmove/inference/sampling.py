@@ -13,8 +13,8 @@ from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
 from tagmove.inference import approximating, identifiability, initialize, memory, prior_sensitivity
+from tagmove.inference.definition import Target
 from tagmove.inference.initialize import Initialization, initialize_chains
-from tagmove.inference.target import Target
 from tagmove.results import delta_method, multimodality, posterior
 from tagmove.results.container import SAMPLE_DIMS, Fit, as_one_chain, assemble, group, groups
 from tagmove.results.flags import flagged_names

@@ -11,10 +11,11 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference.predictive import Cells
-from tagmove.models.impossible import refuse_or_drop
+from tagmove.models.notes import refuse_or_drop
 from tagmove.results.flags import flag_simulated
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result, rate_sets
+from tagmove.results.totals import CellAxes
 from tagmove.tables.table import label_key
 
 NEVER = -1  # the time and region of a tag that did not come back
@@ -146,7 +147,8 @@ def recovery_cells(
         return values.reshape(len(values), -1), dispersion
 
     index = np.where(listed.ravel(), np.cumsum(listed) - 1, -1).reshape(len(listed), -1)
-    return Cells(returns.cell_table(cell_rows(returns.recovered, listed)), np.asarray(size), index, flat)
+    axes = CellAxes(release=("release_time", "release_region", *returns.classes), encounter=("time", "region"))
+    return Cells(returns.cell_table(cell_rows(returns.recovered, listed)), np.asarray(size), index, flat, axes)
 
 
 def saturated(table: pd.DataFrame, possible: np.ndarray) -> tuple[float, int]:

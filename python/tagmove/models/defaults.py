@@ -1,9 +1,5 @@
 """Tell the options that a user chose from those left at their defaults, and say when a default matters."""
 
-from collections.abc import Mapping
-from dataclasses import fields
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
@@ -12,9 +8,6 @@ from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.derive import reported
 from tagmove.results.flags import flagged_names
 from tagmove.results.maximum import MaximumLikelihood
-
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
 
 _NEAR = 2  # standard deviations; a flat posterior has its mean 1.7 from each bound
 _ON_BOUND = 1e-3  # of the distance between the bounds
@@ -33,22 +26,11 @@ class Bounds(Default, tuple[float, float]):
 
 
 class Prior(Default, tuple[float, float]):
-    pass
+    remedy = ""  # what to do if it moves an estimate, unless the usual advice will serve
 
 
 def origin(value: object) -> str:
     return " (the default)" if isinstance(value, Default) else ""
-
-
-def unused_notes(options: "DataclassInstance", reasons: Mapping[str, str]) -> list[str]:
-    """A line for each chosen option that does not apply. ``reasons`` says why, for all that do not."""
-    default = {field.name: field.default for field in fields(options)}
-
-    def is_chosen(name: str) -> bool:
-        value = getattr(options, name)
-        return type(value) is not type(default[name]) or value != default[name]
-
-    return [f"{name} is unused: {reason}" for name, reason in reasons.items() if is_chosen(name)]
 
 
 def warn_about_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object, source: str) -> None:

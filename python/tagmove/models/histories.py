@@ -39,3 +39,8 @@ def ranks(encounters: Encounters) -> np.ndarray:
         keys.append(column.astype(str) if column.dtype == "category" else column)
     keys += [column for _, column in encounters.varying_columns().items()]
     return np.column_stack([pd.factorize(key, sort=True)[0] for key in keys])
+
+
+def canonical_rows(encounters: Encounters) -> np.ndarray:
+    """The rows in an order that depends neither on the model nor on how the user sorted them."""
+    return np.lexsort(ranks(encounters).T[::-1])

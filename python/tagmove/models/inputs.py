@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError
+from tagmove.models.notes import not_used, unused_in_table
 from tagmove.tables.grids import Axes, Grid, is_table, labelled, read_grid, spread
 from tagmove.tables.table import label_key
 
@@ -43,8 +44,7 @@ def read_input(
         source = labelled(series.to_numpy(), {"time": list(series.index)})
     grid = read_grid(source, name, axes, synonyms=synonyms, high=high, columns=columns)
     unused = unused_labels(given, name, axes)
-    if passed_over := grid.attrs.get("unused"):
-        unused += (f"unused in the table of {name}: {some(passed_over)}",)
+    unused += tuple(unused_in_table(grid.attrs.get("unused", []), name))
     return Input(spread(grid["value"], axes), unused, is_table(given))
 
 
@@ -55,14 +55,14 @@ def unused_labels(given: Grid, name: str, axes: Axes) -> tuple[str, ...]:
     dim = "time" if _is_by_time(given, axes) else "region"
     known = {label_key(label) for label in axes[dim]}
     extra = [key for key, _ in given.items() if label_key(key) not in known]
-    return (f"{name} for {some(extra)} is unused: the study has no such {dim}",) if extra else ()
+    return tuple(not_used([f"{name} for {key}" for key in extra], f"the study has no such {dim}"))
 
 
 def unused_notes(inputs: Sequence[Input], columns: Mapping[str, str] | None) -> list[str]:
     """What these inputs passed over, and whether ``columns`` was needless."""
     notes = [note for each in inputs for note in each.unused]
     if columns and not any(each.from_table for each in inputs):
-        notes.append("columns is unused: no input is a table")
+        notes += not_used(["columns"], "no input is a table")
     return notes
 
 

@@ -13,18 +13,19 @@ from tagmove.engines.threads import one_blas_thread
 from tagmove.exports import write
 from tagmove.facade import Facade
 from tagmove.inference import maximizing, predictive, sampling
+from tagmove.inference.definition import Definition
 from tagmove.inference.predictive import MAX_NUMBERS
-from tagmove.models.specified import Specified
+from tagmove.models.matching import model_for_saved_fit, validate_result
 from tagmove.results import overdispersion as factors
 from tagmove.results.container import Fit, as_one_chain
 from tagmove.results.flags import SIMULATED, data_kind
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result, rate_sets
 
-Own = TypeVar("Own", bound=Specified)
+OwnDefinition = TypeVar("OwnDefinition", bound=Definition)
 
 
-class Model(Facade[Own]):
+class Model(Facade[OwnDefinition]):
     """A Stan program, the data it is fitted to, and the labels of its results."""
 
     @property
@@ -143,10 +144,10 @@ class Model(Facade[Own]):
         Dataset
             ``observed(cell)``, and ``expected`` and simulated ``replicated`` counts by ``draw`` and cell.
         """
-        fitted = self._inside.model_for_saved_fit(result)
+        fitted = model_for_saved_fit(self._inside, result)
         cells = fitted.cells()
         draws = whole("draws", draws, 1, MAX_NUMBERS // (3 * max(len(cells.table), 1)))
-        expected, _, new = cells.draw(rate_sets(fitted.validate_result(result), draws), generator(seed))
+        expected, _, new = cells.draw(rate_sets(validate_result(fitted, result), draws), generator(seed))
         dims = ("draw", "cell")
         counts = cells.labelled(expected=(dims, expected), replicated=(dims, new.astype(np.int64)))
         return counts.assign_attrs(data=SIMULATED)
@@ -164,8 +165,8 @@ class Model(Facade[Own]):
         draws
             How many evenly spaced draws to use, at most, over all chains; at least one of each is used.
         """
-        fitted = self._inside.model_for_saved_fit(predictive.require_fit(fit))
-        return predictive.add_replicates(fit, fitted.validate_result(fit), fitted.cells(), draws, generator(seed))
+        fitted = model_for_saved_fit(self._inside, predictive.require_fit(fit))
+        return predictive.add_replicates(fit, validate_result(fitted, fit), fitted.cells(), draws, generator(seed))
 
     def export(self, folder: str | os.PathLike[str], *, plain: bool = False) -> Path:
         """Write one self-contained Stan program, ``data.json`` and ``labels.json``, and return the folder.

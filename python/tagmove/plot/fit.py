@@ -16,7 +16,7 @@ from tagmove.results.derive import reported
 from tagmove.results.diagnostics import P_LIMIT
 from tagmove.results.flags import data_kind
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.misfit import VALUES, Misfit, attrs_of
+from tagmove.results.misfit import Misfit, attrs_of
 from tagmove.results.totals import groupings_of, usual_range
 
 _CRITERIA = {"loo": "LOO ± 1 SE", "waic": "WAIC", "dic": "DIC", "qaicc": "QAICc", "aicc": "AICc", "aic": "AIC"}
@@ -69,7 +69,7 @@ def totals(fit: Fit | MaximumLikelihood, *, by: str | Sequence[str] | None = Non
     """
     misfit = Misfit.of(fit)
     cells = misfit.cells
-    groupings, tested = groupings_of(cells.drop(columns=VALUES)), misfit.totals(P_LIMIT)
+    groupings, tested = groupings_of(cells, misfit.axes), misfit.totals(P_LIMIT)
     names = [name for name in ("time", "time at liberty") if name in groupings] if by is None else np.ravel(by).tolist()
     for name in names or [""]:
         check_choice("by", name, list(groupings))

@@ -14,6 +14,7 @@ from tagmove.plot.intervals import caption, chosen_cells, dims_of, intervals
 from tagmove.plot.places import ORDERED, TIMES, is_ordered
 from tagmove.plot.series import Painter, Series, dodged, split, varying, x_axis
 from tagmove.plot.style import Drawn, Panels
+from tagmove.results.delta_method import Scale
 from tagmove.results.derive import derive, reported
 from tagmove.results.rate_sets import Result
 from tagmove.tables.table import Label
@@ -99,7 +100,8 @@ def mortality(
         kept = {f"mortality_{each}": -rates[f"survival_{each}"] for each in effects}
         return xr.Dataset({"mortality": (1 - rates["survival"]).drop_attrs(), **kept})
 
-    return rate(derive(result, died), "mortality", interval=interval, ax=ax, **where)
+    scales: dict[str, Scale] = {"mortality": "logit", "mortality_effect": "linear", "mortality_deviation": "linear"}
+    return rate(derive(result, died, scales), "mortality", interval=interval, ax=ax, **where)
 
 
 def fishing_and_natural(result: Result, *, interval: float = 0.95, ax: Panels | None = None, **where: Label) -> Drawn:
@@ -153,7 +155,7 @@ def _natural_beside(fishing: xr.Dataset, result: Result, interval: float) -> xr.
         and not ("hooking_mortality" in rates and rates["hooking_mortality"].any())
     )
     if is_the_rest:
-        rest = derive(result, _not_from_fishing)
+        rest = derive(result, _not_from_fishing, "log")
         return intervals(rest, "natural_mortality", interval).assign_attrs(natural.attrs)
     raise DataError(
         f"F is by {', '.join(sorted(steps))} and M by {', '.join(sorted(own_steps))}, and this result does not say "

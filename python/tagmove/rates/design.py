@@ -56,7 +56,7 @@ class _Cases:
 
 
 class RateDesign:
-    """With ``first_release``, formulas are read as release 0.1.0 read them.
+    """A stated rate over some situations.
 
     Attributes
     ----------
@@ -69,8 +69,9 @@ class RateDesign:
         The root mean square of each term, where it is not 0. Stan's effects, and their prior, are per that much.
     """
 
-    def __init__(self, stated: StatedRate, situations: Situations, *, first_release: bool = False) -> None:
+    def __init__(self, stated: StatedRate, situations: Situations) -> None:
         self.spec, self.rate = stated.spec, stated.rate
+        self.stated = stated
         self.grid = RateGrid(stated, situations.variables)
         cases = _Cases(stated, self.grid, situations)
         cell = self.grid.cell_at(cases.codes)
@@ -79,10 +80,10 @@ class RateDesign:
         columns, multiplied = pd.DataFrame(index=range(len(cell))), []
         if formula := stated.formula:
             frame = cases.frame(formula)
-            self.terms = Terms(formula, self.grid, situations, frame, cell, first_release=first_release)
+            self.terms = Terms(formula, self.grid, situations, frame, cell, is_centred=stated.is_centred)
             columns = self.terms.columns
             # Whether two products are equal can turn on rounding, which must not change the contexts and so the scale.
-            multiplied = [] if first_release else [frame[name].to_numpy() for name in formula.multiplied]
+            multiplied = [frame[name].to_numpy() for name in formula.multiplied if stated.is_centred]
         self.term_names: list[str] = list(columns.columns)
 
         self.deviations = deviations = Deviations.of(stated, situations) if self.grid.free.any() else None
@@ -97,6 +98,11 @@ class RateDesign:
         self.blocked, self.duration = cases.blocked[first], cases.duration[first]
         term_scale = np.sqrt((terms**2).sum(axis=0) / (terms != 0).sum(axis=0))
         self.scale = np.append(term_scale, np.ones(indicators.shape[1]))
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of all that it depends on, or is fixed by."""
+        return list(dict.fromkeys([*self.stated.variables, *self.grid.names]))
 
     @property
     def baseline(self) -> dict[str, object]:

@@ -4,7 +4,7 @@ Arrays of rates end in (row, width). The width is 1, except for shares. ``fixed_
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy.special import expit
@@ -14,7 +14,7 @@ _WIDEST_SHIFT = 600  # its exponential is still finite
 
 class Family(ABC):
     prior_columns: ClassVar[tuple[str, ...]]  # the numbers that make up one cell's prior
-    link: ClassVar[str] = "logit"
+    link: ClassVar[Literal["logit", "log"]] = "logit"
     high: ClassVar[float] = 1  # rates lie from 0 to this
     meaning: ClassVar[str] = "a probability from 0 to 1"
 

@@ -67,6 +67,7 @@ class StatedRate:
     rate: Rate
     by: tuple[str, ...]
     formula: Formula | None
+    is_centred: bool = True  # whether products and powers measure each number from its centre, or take it as written
 
     @classmethod
     def of(

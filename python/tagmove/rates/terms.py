@@ -15,7 +15,7 @@ from tagmove.rates.variables import Situations, Variable
 class Terms:
     """``frame`` has every combination of the formula's variables that the fit needs, and ``cell`` the cell of each.
 
-    With ``first_release``, the variables are read as release 0.1.0 did, for the fits and studies that it saved.
+    ``is_centred`` is as in `StatedRate`.
 
     Attributes
     ----------
@@ -33,14 +33,14 @@ class Terms:
         frame: pd.DataFrame,
         cell: np.ndarray,
         *,
-        first_release: bool,
+        is_centred: bool,
     ) -> None:
         self.frame, self.cell, self._grid = frame, cell, grid
         spec = grid.spec
         offered = {**situations.variables, spec.place: Variable(np.arange(len(spec.places)), spec.places)}
         self._variables = {name: offered[name] for name in formula.variables}
         centres = {
-            name: variable.reference if first_release else variable.centre(is_additive=formula.is_additive)
+            name: variable.centre(is_additive=formula.is_additive) if is_centred else variable.reference
             for name, variable in self._variables.items()
             if frame[name].dtype != "category"
         }
@@ -55,7 +55,7 @@ class Terms:
                 raise DataError(f"{spec.place} is not known for every animal, so a whole-column term cannot use it")
             return situations.sample(names).astype({name: frame[name].dtype for name in names})
 
-        self.effects = Effects(formula, frame, self.baseline, {} if first_release else centres, sample)
+        self.effects = Effects(formula, frame, self.baseline, centres if is_centred else {}, sample)
         self.columns = self.effects.columns(frame)
 
     def changes_over_time(self, name: str) -> bool:

@@ -82,7 +82,7 @@ class RateValues:
         settled = met.first().where(met.min() == met.max()).reindex(level * n_cells + cell).fillna(0)
         matrix = np.hstack([settled.to_numpy(float), np.eye(n_levels)[level]])
         array = sampled(self._shifted(cell, matrix), axes)
-        return {design.realised_name: array.assign_attrs(scale=design.spec.family.link)}
+        return {design.realised_name: array}
 
     def in_contexts(self) -> np.ndarray:
         """(..., context, width): the rate in each context, over its duration."""

@@ -13,6 +13,8 @@ from tagmove.tables.table import Label, label_key, plain
 
 MAX_LEVELS = 200
 MAX_SAMPLE = 5_000_000
+_ROUNDING_OF_TIME = 1e-6  # twelve intervals of 1/12 make a birthday
+_ROUNDING_OF_MEAN = 1e-13  # relative
 
 
 @dataclass(frozen=True)
@@ -23,9 +25,10 @@ class Variable:
     labels: tuple[Label, ...]
     numbers: np.ndarray | None = None  # its values in a formula, unless it is a class
     reference: float = 0.0  # the number at which baseline rates apply
-    starts: tuple[int, ...] = ()  # where each class starts, if the classes pool whole numbers
+    starts: tuple[float, ...] = ()  # where each class starts, if the classes are ranges of a number
     counts_steps: bool = False  # then it may have any number of classes, and formulas keep its reference
     wider: tuple[Label, ...] = ()  # every label that a user might take to be one of its own
+    is_discrete: bool = False  # whether ``fixed`` can name its values, though it is a number
 
     @classmethod
     def of(cls, column: pd.Series, rows: np.ndarray, weights: np.ndarray | None = None) -> "Variable":
@@ -38,6 +41,14 @@ class Variable:
         reference = 0.0 if set(levels) <= {0, 1} else float(np.average(values, weights=weights))
         return cls(codes[rows], tuple(map(plain, levels)), values[rows], reference)
 
+    @classmethod
+    def of_steps(cls, values: np.ndarray, classes: "Classes | None") -> "Variable":
+        """A number that advances with time: as it is, or in classes."""
+        if classes is not None:
+            return classes.variable(values)
+        levels, codes = np.unique(values, return_inverse=True)
+        return cls(codes.reshape(values.shape), tuple(map(plain, levels)), values, counts_steps=True)
+
     @property
     def values(self) -> np.ndarray:
         return np.array(self.labels)[self.codes] if self.numbers is None else self.numbers
@@ -47,7 +58,7 @@ class Variable:
         keys = [label_key(label) for label in self.labels]
         if label_key(value) in keys:
             return self.labels[keys.index(label_key(value))]
-        if self.starts and isinstance(number := plain(value), int) and number >= 0:
+        if self.starts and isinstance(number := plain(value), int) and number >= self.starts[0]:
             return self.labels[bisect_right(self.starts, number) - 1]
         raise DataError(f"{name}={value!r} is not one of its classes: {some(self.labels, 12)}.")
 
@@ -56,13 +67,52 @@ class Variable:
         if self.counts_steps:
             return self.reference
         levels = np.array(self.labels, float)
-        # Two values are an indicator, however it is coded. Additive formulas keep the baseline of release 0.1.0.
+        # In a product, two values are an indicator, however it is coded.
         if len(levels) == 2 and not is_additive:
             return float(levels[0])
         # Priors are scaled by the values that differ from the centre, so rounding must not decide which those are.
         nearest = levels[np.abs(levels - self.reference).argmin()]
-        is_level = abs(nearest - self.reference) <= 1e-13 * np.abs(levels).max()
+        is_level = abs(nearest - self.reference) <= _ROUNDING_OF_MEAN * np.abs(levels).max()
         return float(nearest) if is_level else self.reference
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Ranges of a number, such as age or time since release, each given by its start."""
+
+    starts: tuple[float, ...]
+    range_format: str = "{:g} to {:g}"  # of a label, unless all the starts are whole numbers
+    last_format: str = "{}+"
+
+    @classmethod
+    def read(cls, option: str, given: Sequence[float] | None, *, from_zero: bool = False) -> "Classes | None":
+        if given is None:
+            return None
+        starts = list(map(plain, given)) if pd.api.types.is_list_like(given) else []
+        are_numbers = all(isinstance(start, int | float) and 0 <= start < np.inf for start in starts)
+        if not starts or not are_numbers or starts != sorted(set(starts)):
+            raise DataError(f"{option}={given!r} must list where each class starts, in rising order, as in [0, 1, 4].")
+        if from_zero and starts[0] != 0:
+            raise DataError(f"{option}={starts} must start at 0, as in [0, 1, 4].")
+        return cls(tuple(starts))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Such as "0", "1-3" and "4+"; or "0 to 1.5" and "1.5+"."""
+        ranges = list(pairwise(self.starts))
+        if all(isinstance(start, int) for start in self.starts):
+            return (*(f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in ranges), f"{self.starts[-1]}+")
+        return (*(self.range_format.format(a, b) for a, b in ranges), self.last_format.format(self.starts[-1]))
+
+    def check_covers(self, option: str, youngest: float) -> None:
+        if youngest < self.starts[0]:
+            raise DataError(
+                f"{option}={list(self.starts)} has no class for animals aged {youngest:g}. Start the first one there."
+            )
+
+    def variable(self, values: np.ndarray) -> Variable:
+        codes = np.searchsorted(self.starts, values + _ROUNDING_OF_TIME, side="right") - 1
+        return Variable(codes, self.labels, starts=self.starts, counts_steps=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,11 +139,6 @@ class Situations:
         return pd.DataFrame(
             {name: np.broadcast_to(values, shape).ravel().repeat(repeats) for name, values in columns.items()}
         )
-
-
-def whole_number_classes(starts: Sequence[float]) -> tuple[str, ...]:
-    """The labels of the classes that begin at these whole numbers, such as "0", "1-3" and "4+"."""
-    return (*(f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in pairwise(starts)), f"{starts[-1]}+")
 
 
 def group_codes(columns: Iterable[np.ndarray | float], shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

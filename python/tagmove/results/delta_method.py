@@ -4,16 +4,28 @@ A model is evaluated at a few well-chosen points. Any quantity computed from the
 points, along the dim ``sample``, can then be differentiated by central differences.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
 from scipy.special import expit, logit, ndtri
 
+from tagmove.results import unstated
+
+Scale: TypeAlias = Literal["logit", "log", "linear"]  # for a probability, a positive number, and any other
 GROUP = "identifiability"  # of a fit: its quantities at the points of `StructuralTest`
-STEP = 1e-5
-_NEGLIGIBLE = 1e-3  # as a share of a quantity's usual size
+STEP = 1e-5  # of the central differences
+_ROUNDING = 1e-10  # as a share of a quantity's usual size; a smaller change is none
+_NEGLIGIBLE = 1e-3  # likewise: a smaller distance from a bound, or movement along a ridge, does not count
+# Along a ridge an identifiable quantity still moves a little, by the errors of the differences and of the ridge.
+_ERROR_OF_DIFFERENCE = 1e-6  # as a share of its size
+_ERROR_OF_RIDGE = 1e-4  # as a share of its slope in an arbitrary direction
+# Towards a bound, the distance left shrinks e-fold with each unit of a logit or log. So a quantity that is on its way
+# there has a slope along the flat axes of about that distance, and any other has next to none.
+_ON_ITS_WAY = 0.1  # of the distance
+_LEAST_CURVATURE = 1e-4  # less is a standard error of over 100 on the scale of the link
 
 
 def difference_points(centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -40,8 +52,10 @@ class StructuralTest:
     @classmethod
     def of(cls, values: np.ndarray) -> "StructuralTest":
         size, slope = np.abs(values[0]), np.abs(finite_differences(values))
-        fixed = ~(slope[0] > 1e-10 * size)
-        return cls(size, fixed, ~fixed & (slope[1:].max(axis=0) > 1e-6 * size + 1e-4 * slope[0]))
+        fixed = ~(slope[0] > _ROUNDING * size)
+        return cls(
+            size, fixed, ~fixed & (slope[1:].max(axis=0) > _ERROR_OF_DIFFERENCE * size + _ERROR_OF_RIDGE * slope[0])
+        )
 
 
 def unidentifiable(probes: xr.Dataset) -> xr.Dataset:
@@ -61,7 +75,7 @@ class Estimates:
 
 def has_curvature(curvature: np.ndarray) -> np.ndarray:
     """Along which axes the likelihood is not flat."""
-    return curvature > 1e-4 + 1e-10 * curvature.max(initial=0)
+    return curvature > _LEAST_CURVATURE + _ROUNDING * curvature.max(initial=0)
 
 
 def standard_steps(values: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -81,39 +95,38 @@ def estimate_with_errors(values: np.ndarray, curvature: np.ndarray, bounds: Sequ
     structure, local = StructuralTest.of(values[: StructuralTest.N_POINTS]), values[StructuralTest.N_POINTS :]
     estimate, slope = local[0], finite_differences(local)
     se = np.sqrt((standard_steps(values, curvature) ** 2).sum(axis=0))
-    slack = np.sqrt((slope[~has_curvature(curvature)] ** 2).sum(axis=0))
+    flat_slope = np.sqrt((slope[~has_curvature(curvature)] ** 2).sum(axis=0))
     limits = np.array([0, 1, *bounds])
     nearest_bound = limits[np.abs(np.subtract.outer(estimate, limits)).argmin(axis=-1)]
     distance = np.abs(estimate - nearest_bound)
     free = ~structure.fixed & ~structure.unidentifiable
     near = distance < _NEGLIGIBLE * structure.size
-    boundary = free & near & ((slack > 0.1 * distance) | (distance < 1e-10 * structure.size))
-    loose = structure.unidentifiable | (free & (slack > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate))))
-    boundary &= ~loose
-    se = np.where(boundary | loose, np.nan, np.where(structure.fixed, 0 * estimate, se))
+    boundary = free & near & ((flat_slope > _ON_ITS_WAY * distance) | (distance < _ROUNDING * structure.size))
+    is_unidentifiable = structure.unidentifiable | (
+        free & (flat_slope > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate)))
+    )
+    boundary &= ~is_unidentifiable
+    se = np.where(boundary | is_unidentifiable, np.nan, np.where(structure.fixed, 0 * estimate, se))
     return Estimates(
         estimate=estimate,
         se=se,
         fixed=structure.fixed,
         boundary=boundary,
-        unidentifiable=loose,
+        unidentifiable=is_unidentifiable,
         nearest_bound=nearest_bound,
     )
 
 
-_UNBOUNDED = ("_effect", "_deviation")
-_POSITIVE = ("_mortality", "catchability", "dispersion", "inflection", "slope", "_variance", "_sd")
-_AMOUNTS = ("occupancy", "immigrants", "harvest")
+def with_scales(quantities: xr.Dataset, scales: Mapping[str, Scale] | Scale) -> xr.Dataset:
+    """The quantities, each with its scale as an attribute. One scale may stand for all."""
+    by_name = dict.fromkeys(map(str, quantities), scales) if isinstance(scales, str) else scales
+    if missing := [name for name in quantities if name not in by_name]:
+        raise NotImplementedError(f"The model must state the scale of {missing[0]}: logit, log or linear.")
+    return quantities.assign({name: array.assign_attrs(scale=by_name[str(name)]) for name, array in quantities.items()})
 
 
 def scale_of(array: xr.DataArray) -> str:
-    """``"logit"``, ``"log"`` or ``"linear"``: the array's ``scale`` attribute, or else what its name implies."""
-    name = str(array.name)
-    if "scale" in array.attrs:
-        return array.attrs["scale"]
-    if name.endswith(_UNBOUNDED):
-        return "linear"
-    return "log" if name.endswith(_POSITIVE) or name in _AMOUNTS else "logit"
+    return array.attrs.get("scale") or unstated.scale(str(array.name))
 
 
 def wald(estimate: np.ndarray, se: np.ndarray, scale: str, interval: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import xarray as xr
 from tagmove.facade import inside
 from tagmove.results import container, delta_method, flags
 from tagmove.results.container import SAMPLE_DIMS
+from tagmove.results.delta_method import Scale, with_scales
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
 
@@ -45,26 +46,28 @@ class ExternalEstimate:
 def derive(
     result: Result,
     function: Callable[..., xr.Dataset],
-    outside: Mapping[str, ExternalEstimate] | None = None,
+    scales: Mapping[str, Scale] | Scale,
+    external: Mapping[str, ExternalEstimate] | None = None,
     rng: np.random.Generator | None = None,
     *,
     mean: Callable[..., xr.Dataset] | None = None,
 ) -> Derived:
     """Apply ``function(rates, **outside)`` to each draw of a fit, or to a maximum by the delta method.
 
-    What comes out is marked where it is not identifiable. A ``function`` that draws at random needs its ``mean``.
+    What comes out takes the ``scales``, and is marked where it is not identifiable.
+    A ``function`` that draws at random needs its ``mean``.
     """
-    outside = outside or {}
-    means = {name: estimate.mean for name, estimate in outside.items()}
+    external = external or {}
+    means = {name: estimate.mean for name, estimate in external.items()}
     if isinstance(result, xr.Dataset) and "draw" not in result.dims:
-        return function(result, **means)
+        return with_scales(function(result, **means), scales)
     if isinstance(result, MaximumLikelihood):
-        return _by_delta_method(result, function, outside)
+        return _by_delta_method(result, function, scales, external)
 
     posterior = flags.without_unidentifiable(reported(result))
     sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
-    derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in outside.items()})
-    derived = _with_layout(derived, posterior).transpose(*SAMPLE_DIMS, ...)
+    derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in external.items()})
+    derived = with_scales(_with_layout(derived, posterior), scales).transpose(*SAMPLE_DIMS, ...)
     if (perturbed := _perturbed(result)) is not None:
         at_probes = (mean or function)(perturbed, **means).transpose("sample", ...)
         derived = flags.with_unidentifiable(derived, delta_method.unidentifiable(at_probes))
@@ -115,17 +118,20 @@ def _with_layout(derived: xr.Dataset, rates: xr.Dataset) -> xr.Dataset:
 
 
 def _by_delta_method(
-    result: MaximumLikelihood, function: Callable[..., xr.Dataset], outside: Mapping[str, ExternalEstimate]
+    result: MaximumLikelihood,
+    function: Callable[..., xr.Dataset],
+    scales: Mapping[str, Scale] | Scale,
+    external: Mapping[str, ExternalEstimate],
 ) -> MaximumLikelihood:
     """The same maximum, expressed in functions of its rates."""
-    delta, means = inside(result), {name: estimate.mean for name, estimate in outside.items()}
+    delta, means = inside(result), {name: estimate.mean for name, estimate in external.items()}
 
     def applied(rates: xr.Dataset) -> xr.Dataset:
-        return _with_layout(function(rates, **means), rates).transpose("sample", ...)
+        return with_scales(_with_layout(function(rates, **means), rates), scales).transpose("sample", ...)
 
     derived, profiles = applied(delta.perturbed), delta.profiles
     steps = []
-    for name, estimate in outside.items():
+    for name, estimate in external.items():
         errors = np.diag(estimate.se.values.ravel())
         points = delta_method.difference_points(estimate.mean.values.ravel(), errors).reshape(-1, *estimate.mean.shape)
         shifted = estimate.mean.expand_dims(sample=len(points)).copy(data=points)
@@ -140,6 +146,6 @@ def _by_delta_method(
     profiles = profiles and replace(profiles, values=applied(profiles.values))
     return replace(
         result,
-        rivals=tuple(_by_delta_method(rival, function, outside) for rival in result.rivals),
+        rivals=tuple(_by_delta_method(rival, function, scales, external) for rival in result.rivals),
         _inside=replace(delta, perturbed=derived, profiles=profiles, near_profiles=None, external_slopes=slopes),
     )

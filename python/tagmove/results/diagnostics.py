@@ -23,7 +23,6 @@ DISPERSION_LIMIT = 1.2
 OVERLAP_LIMIT = 0.35  # Gimenez, Morgan & Brooks (2009)
 _EDGE, _PRESSING = 0.02, 0.15  # of the prior's mass beside a bound, and of the posterior's there
 _BINS = 20
-_BLIND_SPOT = "These counts cannot show transients or memory; tm.goodness_of_fit tests live recaptures for them."
 
 
 class Section(NamedTuple):
@@ -101,14 +100,14 @@ def check(fit: Fit | MaximumLikelihood) -> Report:
         _title=f"Check of {attrs['model']}, {attrs['data']} data",
         _sections={
             "Convergence": convergence,
-            "Fit": _fit_section(misfit, cells, totals, is_m_array=attrs.get("program") == "arnason_schwarz"),
+            "Fit": _fit_section(misfit, cells, totals),
             "Overdispersion": _dispersion_section(misfit),
             **others,
         },
     )
 
 
-def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame, *, is_m_array: bool) -> Section:
+def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame) -> Section:
     p_value = misfit.p_value("freeman_tukey")
     of_cells = (
         f"{p_value:.0%} of {misfit.replicates} data sets drawn from the fit have a larger Freeman-Tukey discrepancy "
@@ -118,7 +117,7 @@ def _fit_section(misfit: Misfit, cells: pd.DataFrame, totals: pd.DataFrame, *, i
     for by, rows in totals[totals["misfit"]].groupby("by", sort=False):
         problems.append(f"The model misses totals by {by}: {describe(rows)}.")
     of_totals = f"None of {len(totals):,} totals is out of line; the furthest is {describe(totals[:1])}."
-    return Section(problems, " ".join([of_cells, of_totals, *([_BLIND_SPOT] if is_m_array else [])]))
+    return Section(problems, " ".join(filter(None, [of_cells, of_totals, misfit.axes.caveat])))
 
 
 def _dispersion_section(misfit: Misfit) -> Section:

@@ -8,14 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.facade import inside
-from tagmove.results import container, overdispersion
+from tagmove.results import container, overdispersion, unstated
 from tagmove.results.container import Fit
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.totals import compare_totals
+from tagmove.results.totals import CellAxes, compare_totals
 
 WELL_FILLED = 2  # the least expected count at which Pearson's statistic is stable
 VALUES = ["observed", "expected", "lower", "upper", "residual"]
-_LABEL_ORDER = ["release_time", "release_region", "release_state", "time", "region", "state"]
 _FEWEST_DEGREES = 1
 
 
@@ -29,12 +28,18 @@ class Misfit:
 
     predicted: xr.Dataset
     factor: float
+    axes: CellAxes
 
     @classmethod
     def of(cls, result: Fit | MaximumLikelihood) -> "Misfit":
+        attrs = attrs_of(result)
         if isinstance(result, MaximumLikelihood):
-            return cls(inside(result).model.predictive_check(), result.overdispersion)
-        return cls(container.group(result, "predictive_check"), overdispersion.of(attrs_of(result)))
+            predicted, factor = inside(result).model.predictive_check(), result.overdispersion
+        else:
+            predicted, factor = container.group(result, "predictive_check"), overdispersion.of(attrs)
+        if "axes" in predicted.attrs:
+            return cls(predicted, factor, CellAxes.from_text(predicted.attrs["axes"]))
+        return cls(predicted, factor, unstated.cell_axes(map(str, predicted["observed"].coords), attrs))
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -45,12 +50,11 @@ class Misfit:
             table[limit] = np.maximum(expected + np.sqrt(self.factor) * (table[limit] - expected), 0)
         inflation = self.factor * np.maximum(self.predicted["variance"].values / np.maximum(expected, 1e-300), 1)
         table["residual"] = (np.sqrt(observed) + np.sqrt(observed + 1) - np.sqrt(4 * expected + 1)) / np.sqrt(inflation)
-        labels = table.columns.drop(VALUES)
-        return table[[*sorted(labels, key=lambda n: _LABEL_ORDER.index(n) if n in _LABEL_ORDER else 2), *VALUES]]
+        return table[[*self.axes.release, *self.axes.encounter, *VALUES]]
 
     def totals(self, level: float) -> pd.DataFrame:
         counts = self.cells.drop(columns=VALUES[2:])
-        return compare_totals(counts.assign(variance=self.factor * self.predicted["variance"].values), level)
+        return compare_totals(counts.assign(variance=self.factor * self.predicted["variance"].values), self.axes, level)
 
     def p_value(self, discrepancy: str) -> float:
         """The share of replicated data sets that lie further from the expected counts than the data."""
@@ -64,9 +68,8 @@ class Misfit:
     @property
     def c_hat(self) -> float:
         """Pearson's statistic over its degrees of freedom: the cells, less what the parameters take up of them."""
-        if "uncertainty" not in self.predicted:  # saved by release 0.1.0; this ratio lies nearer 1
-            observed, replicated = self.predicted["pearson"].values
-            return float(observed.mean() / replicated.mean()) if replicated.any() else np.nan
+        if "uncertainty" not in self.predicted:
+            return unstated.c_hat(self.predicted)
         filled = self.predicted.isel(cell=(self.predicted["expected"] >= WELL_FILLED).values)
         variance = np.maximum(filled["variance"].values, 1e-9)
         statistic = ((filled["observed"].values - filled["expected"].values) ** 2 / variance).sum()

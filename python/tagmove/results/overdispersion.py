@@ -14,7 +14,7 @@ def validate(value: object) -> float:
 
 
 def of(attrs: Mapping) -> float:
-    """That of a result with these attributes. Fits saved by release 0.1.0 record none."""
+    """That of a result with these attributes. One that records none has none."""
     return float(attrs.get("overdispersion", 1.0))
 
 

@@ -1,6 +1,8 @@
 """Test the totals of observed counts against a model's expectations. Knows nothing of fits."""
 
+import json
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,10 +17,27 @@ _GROSS_RATIO = 10  # effort that a model takes as constant varies fivefold in or
 _GROSS_GRAND_RATIO = 1.5
 _MOST_COHORTS = 0.75
 _FEWEST_EXPECTED = 5
-_WHERE_SEEN = ("time", "region", "state")  # every other label of a cell describes its release
+M_ARRAY_CAVEAT = "These counts cannot show transients or memory; tm.goodness_of_fit tests live recaptures for them."
 
 
-def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
+@dataclass(frozen=True, kw_only=True)
+class CellAxes:
+    """What the labels of a model's cells mean, and so how its counts add up."""
+
+    release: tuple[str, ...]  # those that tell cohorts apart, with the time of release first; none if there is none
+    encounter: tuple[str, ...]  # those that say when and where animals were counted, with the time first
+    caveat: str = ""  # what the counts cannot show
+
+    def to_text(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_text(cls, text: str) -> "CellAxes":
+        given = json.loads(text)
+        return cls(release=tuple(given["release"]), encounter=tuple(given["encounter"]), caveat=given["caveat"])
+
+
+def compare_totals(cells: pd.DataFrame, axes: CellAxes, level: float) -> pd.DataFrame:
     """A row for each total, least likely first.
 
     Parameters
@@ -30,7 +49,7 @@ def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
     """
     parts = [
         cells[_COUNTS].groupby(labels.to_numpy(), sort=False).sum().rename_axis("label").reset_index().assign(by=by)
-        for by, labels in groupings_of(cells.drop(columns=_COUNTS)).items()
+        for by, labels in groupings_of(cells, axes).items()
     ]
     totals = pd.concat(parts, ignore_index=True)
     totals["p_value"] = _two_sided(*totals[_COUNTS].to_numpy(float).T)
@@ -39,13 +58,13 @@ def compare_totals(cells: pd.DataFrame, level: float) -> pd.DataFrame:
     return totals[["by", "label", "observed", "expected", "p_value", "misfit"]]
 
 
-def gross_misfits(cells: pd.DataFrame, overdispersion: float) -> pd.DataFrame:
+def gross_misfits(cells: pd.DataFrame, axes: CellAxes, overdispersion: float) -> pd.DataFrame:
     """The rows of `compare_totals` that no ordinary overdispersion explains; or the grand total, if it is at fault.
 
     Such a total is far off both as a ratio, which keeps large studies quiet, and as a chance, which keeps small ones.
     """
     inflated = cells.assign(variance=_ORDINARY_DISPERSION * overdispersion * cells["variance"])
-    totals = compare_totals(inflated, _GROSS_LEVEL).query("by != 'time at liberty'")
+    totals = compare_totals(inflated, axes, _GROSS_LEVEL).query("by != 'time at liberty'")
     log_ratio = np.log((totals["observed"] + 0.5) / (totals["expected"] + 0.5))
 
     # Nearly every model is free to match the grand total. A few large cohorts can throw it, so most must agree.
@@ -77,18 +96,19 @@ def usual_range(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.array(limits)
 
 
-def groupings_of(labels: pd.DataFrame) -> dict[str, pd.Series]:
+def groupings_of(labels: pd.DataFrame, axes: CellAxes) -> dict[str, pd.Series]:
     """Each way of adding up cells, as every cell's label under it."""
-    varying = [name for name in labels if labels[name].nunique() > 1]
-    groupings = {"time": labels["time"]} | {name.replace("_", " "): labels[name] for name in varying}
-    at_release = [name for name in varying if name not in _WHERE_SEEN]
+    time = labels[axes.encounter[0]]
+    varying = [name for name in (*axes.release, *axes.encounter[1:]) if labels[name].nunique() > 1]
+    groupings = {"time": time} | {name.replace("_", " "): labels[name] for name in varying}
+    at_release = [name for name in varying if name in axes.release]
     if len(at_release) > 1:
         first, *others = (labels[name].astype(str) for name in at_release)
         groupings["cohort"] = first.str.cat(others, sep=", ")
     elif at_release:
         groupings["cohort"] = groupings.pop(at_release[0].replace("_", " "))
-    if labels["release_time"].nunique() > 1:  # with one release, these are the totals by time
-        groupings["time at liberty"] = _time_at_liberty(labels["release_time"], labels["time"])
+    if axes.release and axes.release[0] in varying:  # with one release, these are the totals by time
+        groupings["time at liberty"] = _time_at_liberty(labels[axes.release[0]], time)
     return {by: column.astype(object) for by, column in groupings.items()}
 
 

@@ -12,7 +12,7 @@ from tagmove import engines
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import muted
 from tagmove.inference import optimize, sampling
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Target
 from tagmove.results import delta_method
 from tagmove.results.container import SAMPLE_DIMS, group
 from tagmove.results.delta_method import scale_of, wald

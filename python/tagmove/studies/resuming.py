@@ -11,7 +11,6 @@ that they differ. Three kinds of evidence are tried in turn:
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
@@ -22,8 +21,8 @@ from scipy.special import ndtri
 
 from tagmove._version import __version__
 from tagmove.errors import warn
-from tagmove.inference.blocks import standard_logistic
 from tagmove.inference.sampling import Settings as SamplerSettings
+from tagmove.models import compat
 from tagmove.results.summary import ESS_PER_CHAIN
 from tagmove.studies.replicate import Outcome, Settings, replicate
 from tagmove.studies.scenario import Plan, Record
@@ -115,7 +114,7 @@ def _is_replayed(plan: Plan, record: Record, release: str, finished: Sequence[Ou
     if record["tags"] != plan.model.tags or record["from_prior"] != (plan.rates is None):
         return False
     plans = [plan]
-    if release == "0.1.0" and plan.rates is None:  # a later release may have added replicates
+    if release == compat.FIRST_RELEASE and plan.rates is None:  # a later release may have added replicates
         plans.insert(0, _FirstReleasePlan(plan.model, plan.fitted, None))
     for stored in finished:
         task = stored["scenario"], stored["replicate"]
@@ -152,14 +151,5 @@ def _tolerance(settings: Settings) -> float:
 
 
 class _FirstReleasePlan(Plan):
-    """Release 0.1.0 took its draws from the prior in another order."""
-
     def prior_truth(self, rng: np.random.Generator, engine: str) -> xr.Dataset:
-        target = self.model.target
-        named = {block.name: block for block in self.model.blocks if block.size}
-        blocks = [named[name] for name in target.problem.parameters if name in named]
-        if self.model.program == "age_structured":  # which drew every block as a logit, and then some again
-            as_logits = [replace(block, prior=standard_logistic) for block in blocks]
-            blocks = as_logits + [block for block in blocks if block.prior is not standard_logistic]
-        point = target.problem.join({block.name: block.prior(rng, (1, block.size)) for block in blocks})
-        return target.at(target.without_animals(engine), point).isel(sample=0)
+        return compat.first_release_prior_draw(self.model, rng, engine)

@@ -12,8 +12,9 @@ import xarray as xr
 
 from tagmove.errors import DataError
 from tagmove.facade import Facade, inside
+from tagmove.inference.definition import Definition
+from tagmove.models import compat
 from tagmove.models.model import Model
-from tagmove.models.specified import Specified
 from tagmove.results.rate_sets import Rates
 
 
@@ -29,8 +30,8 @@ class Record(TypedDict):
 
 @dataclass(frozen=True)
 class Plan:
-    model: Specified
-    fitted: Specified
+    model: Definition
+    fitted: Definition
     rates: Rates | None  # None: drawn from the prior for each replicate
 
     @cached_property
@@ -59,12 +60,12 @@ class Plan:
 
     def as_released(self, release: str) -> "Plan":
         """What the same call meant in an earlier release."""
-        model = self.model.as_released(release)
-        fitted = self.fitted.as_released(release)
+        model = compat.as_released(self.model, release)
+        fitted = compat.as_released(self.fitted, release)
         return self if model is self.model and fitted is self.fitted else Plan(model, fitted, self.rates)
 
     def earlier_options(self, release: str) -> Mapping[str, object]:
-        return {**self.model.earlier_options(release), **self.fitted.earlier_options(release)}
+        return {**compat.earlier_options(self.model, release), **compat.earlier_options(self.fitted, release)}
 
 
 class Scenario(Facade[Plan]):

@@ -28,7 +28,7 @@ def mortality(fit: Result) -> Derived:
 
     A Dataset of draws for a fit, a `MaximumLikelihood` for a maximum.
     """
-    return derive(fit, partial(_mortality, states=_mortal_states(fit)))
+    return derive(fit, partial(_mortality, states=_mortal_states(fit)), "logit")
 
 
 def covariate_effects(fit: Fit, by: str, *, interval: float = 0.9) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def covariate_effects(fit: Fit, by: str, *, interval: float = 0.9) -> pd.DataFra
             effects[f"{name}_effect"] = effect.where(both_free, 0)
         return effects
 
-    table = _with_sign(derive(fit, differences), interval)
+    table = _with_sign(derive(fit, differences, "linear"), interval)
     return table[table["note"] != "fixed"]
 
 
@@ -72,7 +72,7 @@ def tagging_effect(fit: Fit, *, interval: float = 0.9) -> pd.DataFrame:
         early, late = (deaths["mortality"].isel(season=half, drop=True) for half in (0, 1))
         return deaths.assign(excess=early - late)
 
-    return _with_sign(derive(fit, with_excess), interval)
+    return _with_sign(derive(fit, with_excess, {"mortality": "logit", "excess": "linear"}), interval)
 
 
 def alternation(fit: Fit, study: Study, *, outward: Sequence[Label] | None = None) -> pd.DataFrame:

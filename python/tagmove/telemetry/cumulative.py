@@ -70,7 +70,7 @@ def cumulative_survival(result: Result) -> Derived:
             found["cumulative_survival_per_km"] = (cumulative ** (1 / travelled)).where(travelled.notnull())
         return found.transpose(..., "array").map(lambda array: array.drop_attrs())
 
-    return derive(result, along_the_river)
+    return derive(result, along_the_river, "logit")
 
 
 def _reaches(rates: xr.Dataset) -> Reaches:

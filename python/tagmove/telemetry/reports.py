@@ -1,11 +1,13 @@
 """The fates of a prepared study's fish as a table and as histories, and what a printed study says of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from tagmove.data.histories import Histories
 from tagmove.errors import DataError, is_many, some, warn
-from tagmove.facade import inside
+from tagmove.facade import inside, wrapped
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.fates import NONE
 from tagmove.telemetry.prepared import Prepared
@@ -63,7 +65,7 @@ def fate_histories(study: Prepared) -> Histories:
             f"{len(rows):,} are known to be, and M comes out as 0. To set the known harvest apart from other deaths, "
             "use tm.ArnasonSchwarz.from_telemetry(study, survival=tm.Rate(by=[]))."
         )
-    return Histories(
+    histories = Histories(
         cells[rows].tolist(),
         animals=encounters.rows["animal"].tolist(),
         covariates=encounters.covariates,
@@ -74,6 +76,7 @@ def fate_histories(study: Prepared) -> Histories:
         occasions=calendar.table(),
         simulated=inside(study.histories).simulated,
     )
+    return wrapped(Histories, replace(inside(histories), dead_are="carcasses"))
 
 
 def notes(study: Prepared) -> list[str]:

@@ -13,7 +13,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
 from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import Block, Quantities
-from tagmove.inference.definition import Tuning
+from tagmove.inference.definition import Definition, Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
@@ -22,17 +22,17 @@ from tagmove.models.age_structured import notes, parameters
 from tagmove.models.age_structured.ages import in_length_classes, read_ageing
 from tagmove.models.age_structured.options import AgeOptions
 from tagmove.models.age_structured.plain import plain_form
-from tagmove.models.age_structured.rates import YearRates, labelled, read_rates
+from tagmove.models.age_structured.rates import SCALES, YearRates, labelled, read_rates
 from tagmove.models.age_structured.simulator import AgeSimulator
 from tagmove.models.age_structured.structure import AgeStructure
 from tagmove.models.movement import log_odds, row_logits
-from tagmove.models.specified import Specified
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
 
 
-class AgeDefinition(Specified[TagReturns, AgeOptions]):
+class AgeDefinition(Definition[TagReturns, AgeOptions]):
     program = "age_structured"
+    scales = SCALES
 
     def __init__(self, data: TagReturns, options: AgeOptions) -> None:
         super().__init__(data, options)
@@ -208,7 +208,3 @@ class AgeDefinition(Specified[TagReturns, AgeOptions]):
         source = "which suit Lake Erie's perch"
         defaults.warn_about_bounds(result, "natural_mortality", self.options.natural_mortality_bounds, source)
         defaults.warn_about_bounds(result, "fishing_mortality", self.options.fishing_mortality_bounds, source)
-
-    def earlier_options(self, release: str) -> Mapping[str, object]:
-        corrected = release == "0.1.0" and self.structure.ageing.estimated and self.options.key_prior is None
-        return {"key_prior": 1} if corrected else {}

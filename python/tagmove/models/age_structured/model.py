@@ -12,6 +12,7 @@ from tagmove.facade import wrapped
 from tagmove.models import cohorts
 from tagmove.models.age_structured.definition import AgeDefinition
 from tagmove.models.age_structured.options import PERCH_F, PERCH_M, VARIANTS, AgeOptions
+from tagmove.models.matching import validate_result
 from tagmove.models.model import Model
 from tagmove.results.container import Fit
 from tagmove.results.criteria import compare
@@ -50,7 +51,7 @@ class AgeStructured(Model[AgeDefinition]):
         With known ages, the oldest age to tell apart; by default the oldest at release.
     key_prior
         The Dirichlet concentration of each age in each length class: fish added to the aged ones.
-        By default 1 / ages, which is one fish a class. Release 0.1.0 had ``key_prior=1``.
+        By default 1 / ages, which is one fish a class.
     fishing_mortality_bounds, natural_mortality_bounds, inflection_bounds, slope_bounds, variance_bounds
         Those of the uniform priors. The inflections' are by default the youngest and oldest ages.
         The defaults for F and M suit perch, and a fit warns if they limit an estimate.
@@ -137,5 +138,5 @@ class AgeStructured(Model[AgeDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        expected = cohorts.mean_expected(model.returns, model.probabilities, model.validate_result(result))
+        expected = cohorts.mean_expected(model.returns, model.probabilities, validate_result(model, result))
         return cohorts.expected_table(model.returns, expected, model.simulator.possible())

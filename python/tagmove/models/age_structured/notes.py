@@ -4,6 +4,7 @@ from tagmove.data.keys import AgeLengthKey
 from tagmove.models import defaults, inputs
 from tagmove.models.age_structured.options import AgeOptions
 from tagmove.models.age_structured.structure import AgeStructure
+from tagmove.models.notes import unused_options
 
 
 def description(structure: AgeStructure, options: AgeOptions) -> str:
@@ -28,7 +29,7 @@ def _held(rate: str, option: str, bounds: tuple[float, float], given: object) ->
 
 def unused(structure: AgeStructure, options: AgeOptions) -> list[str]:
     return [
-        *defaults.unused_notes(options, _inapplicable(structure, options)),
+        *unused_options(options, _inapplicable(structure, options)),
         *inputs.unused_notes([structure.reporting, structure.tag_survival], options.columns),
     ]
 

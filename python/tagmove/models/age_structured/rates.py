@@ -7,6 +7,7 @@ import xarray as xr
 
 from tagmove.errors import DataError
 from tagmove.models.age_structured.structure import AgeStructure
+from tagmove.results.delta_method import Scale
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import Axes, rate_array, sampled, unit_rows
 
@@ -14,6 +15,15 @@ _DERIVED = (
     *("selectivity_inflection", "selectivity_slope", "survival", "exploitation", "total_mortality", "yearly_survival"),
     *("movement_variance", "movement_by_age", "movement_by_time", "mean_movement"),
 )
+_POSITIVE = (
+    *("natural_mortality", "fishing_mortality", "total_mortality"),
+    *("selectivity_inflection", "selectivity_slope", "movement_variance"),
+)
+_PROBABILITIES = (
+    *("selectivity", "age_composition", "first_year_ratio", "survival", "yearly_survival", "exploitation"),
+    *("movement", "movement_by_age", "movement_by_time", "mean_movement"),
+)
+SCALES: dict[str, Scale] = {**dict.fromkeys(_POSITIVE, "log"), **dict.fromkeys(_PROBABILITIES, "logit")}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,11 +7,11 @@ import xarray as xr
 
 from tagmove.errors import DataError, is_many, some, warn
 from tagmove.models.arnason_schwarz import hmm
-from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.derived import batches, estimates_or_draws
+from tagmove.models.arnason_schwarz.direction import Multistate
 from tagmove.models.arnason_schwarz.structure import MultistateStructure
 from tagmove.models.histories import after_release, not_sought
-from tagmove.models.rate_draws import labelled_like
+from tagmove.models.rate_designs import labelled_like
 from tagmove.results.derive import Derived, ExternalEstimate, derive
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
@@ -27,7 +27,7 @@ class _Estimate:
     variance: np.ndarray  # given the rates: which animals were caught, and in which state an uncertain one was
 
 
-def abundance(model: MultistateDefinition, result: Result, rng: np.random.Generator) -> Derived:
+def abundance(model: Multistate, result: Result, rng: np.random.Generator) -> Derived:
     structure, rates = model.structure, estimates_or_draws(model, result)
     _check_detection(structure)
     _warn_about_partial_surveys(structure)
@@ -39,23 +39,21 @@ def abundance(model: MultistateDefinition, result: Result, rng: np.random.Genera
         estimate = _estimate(structure, at)
         mean = labelled_like(at, estimate.seen + estimate.missed, axes)
         sd = labelled_like(at, np.sqrt(overdispersion * estimate.variance), axes)
-        return xr.Dataset({"abundance": (mean + sd * (chance - 1)).assign_attrs(scale="log")})
+        return xr.Dataset({"abundance": (mean + sd * (chance - 1))})
 
     def drawn(at: xr.Dataset) -> xr.Dataset:
         estimate = _estimate(structure, at)
-        return xr.Dataset(
-            {"abundance": labelled_like(at, _draw(estimate, overdispersion, rng), axes).assign_attrs(scale="log")}
-        )
+        return xr.Dataset({"abundance": labelled_like(at, _draw(estimate, overdispersion, rng), axes)})
 
     if isinstance(rates, MaximumLikelihood):
         ones = labelled(np.ones((len(axes["time"]), len(axes["state"]))), axes)
-        return derive(rates, expected, {"chance": ExternalEstimate(ones, ones)})
-    return derive(rates, drawn if "draw" in rates.dims else expected, mean=expected)
+        return derive(rates, expected, "log", {"chance": ExternalEstimate(ones, ones)})
+    return derive(rates, drawn if "draw" in rates.dims else expected, "log", mean=expected)
 
 
 def _check_detection(structure: MultistateStructure) -> None:
     only_marked = {"since_release", *structure.computed} - {"seen_before"}
-    if names := [name for name in structure.variables["detection"] if name in only_marked]:
+    if names := [name for name in structure.designs["detection"].stated.variables if name in only_marked]:
         raise DataError(
             f"Abundance needs the chance of catching an animal for the first time, which detection by {names[0]} "
             f"does not give. Fit detection without {names[0]}."

@@ -12,8 +12,10 @@ from tagmove.models.arnason_schwarz.hmm import StepMatrices, forward_filter, via
 from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure
 from tagmove.rates.variables import group_codes
 from tagmove.results.rate_sets import Rates
+from tagmove.results.totals import M_ARRAY_CAVEAT, CellAxes
 
 MOST_LAGS = 8  # later resightings are few, and count as "not yet seen"
+_AXES = CellAxes(release=("release_time", "release_state"), encounter=("time", "state"), caveat=M_ARRAY_CAVEAT)
 
 
 class _Releases:
@@ -104,6 +106,5 @@ def cells(structure: MultistateStructure, steps_at: Callable[[Rates], StepMatric
             "count": np.bincount(np.searchsorted(listed, observed), seen["count"], len(listed)).astype(np.int64),
         }
     )
-    return Cells(
-        table, groups["count"].to_numpy(), np.where(possible, np.searchsorted(listed, numbers), -1), probabilities
-    )
+    index = np.where(possible, np.searchsorted(listed, numbers), -1)
+    return Cells(table, groups["count"].to_numpy(), index, probabilities, _AXES)

@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
+from tagmove.data.encounters import Encounters
 from tagmove.data.histories import Histories
 from tagmove.engines.interface import StanData, read_program
-from tagmove.errors import DataError, muted, warn
+from tagmove.errors import DataError, warn
 from tagmove.facade import inside, wrapped
 from tagmove.inference import memory
 from tagmove.inference.blocks import Block, Quantities
-from tagmove.inference.definition import Approximation
+from tagmove.inference.definition import Approximation, Definition
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
@@ -21,63 +22,67 @@ from tagmove.models.arnason_schwarz import cells, initial, notes, simulator
 from tagmove.models.arnason_schwarz.exact import ExactPass, count_cells
 from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, first_impossible
 from tagmove.models.arnason_schwarz.interpolation import Interpolated, interpolations
-from tagmove.models.arnason_schwarz.nesting import is_nested
 from tagmove.models.arnason_schwarz.options import MultistateOptions, States
 from tagmove.models.arnason_schwarz.outcomes import Algorithm, history_outcomes, impossible_table, saturated
 from tagmove.models.arnason_schwarz.plain import plain_form
 from tagmove.models.arnason_schwarz.pooled import Pooled, regime_work
-from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
-from tagmove.models.impossible import refuse_or_drop
-from tagmove.models.rate_blocks import (
-    baseline_block,
-    default_priors,
-    effect_block,
-    given_sds,
-    random_blocks,
-    with_drawn_deviations,
-    with_realised,
-)
-from tagmove.models.rate_draws import flat_values, labelled_like
-from tagmove.models.specified import EARLIER_RELEASES, Specified
-from tagmove.rates.parameters import parameters_of
+from tagmove.models.arnason_schwarz.rates import MultistateProfiles
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
+from tagmove.models.notes import refuse_or_drop
+from tagmove.models.rate_designs import Values
 from tagmove.rates.rate import Rate
-from tagmove.rates.values import RateValues, needed_names, reported_names
-from tagmove.results.flags import cell_names
-from tagmove.results.rate_sets import Rates, named_rates
+from tagmove.results.rate_sets import Rates
 
 _WHY_IMPOSSIBLE = "the allowed moves, unobservable states or fixed rates rule out what was recorded at these times"
 _BYTES_PER_CELL = 1100  # measured: what the embedded engine takes to load the exact pass
+_CHEAP = 100_000  # up to this much work, the pooled program loads in about a second
 
 
-class MultistateDefinition(Specified[Histories, MultistateOptions]):
+class MultistateDefinition(Definition[Histories, MultistateOptions]):
     program = "arnason_schwarz"
-    first_release = False  # whether formulas are read as release 0.1.0 read them
+    profiles_class = MultistateProfiles
 
     def __init__(self, data: Histories, options: MultistateOptions) -> None:
         super().__init__(data, options)
         if not isinstance(data, Histories):
             raise DataError(f"The model takes tm.Histories or tm.read_histories(...), not {type(data).__name__}.")
         given = inside(data)
-        states = States.of(given.states, options.states, options.unobservable, options.moves)
-        structure = MultistateStructure(given, states, options, first_release=self.first_release)
+        structure = self._structure_of(given)
         failed = first_impossible(structure.sequences, structure.interior)
         self.left_out = impossible_table(given, failed)
         refuse_or_drop(self.left_out, options.impossible, _WHY_IMPOSSIBLE)
         if len(self.left_out):
-            possible = given.take(np.flatnonzero(failed < 0))
-            structure = MultistateStructure(possible, states, options, first_release=self.first_release)
+            structure = self._structure_of(given.take(np.flatnonzero(failed < 0)))
 
-        self.structure, self.designs = structure, structure.designs
-        self.simulated, self.tags = given.simulated, len(data)
+        self.structure = structure
+        self.designs = structure.designs
+        self.simulated = given.simulated
+        self.tags = len(data)
         self.description = notes.description(structure)
-        self._parameters = {name: parameters_of(design) for name, design in self.designs.items()}
-        self.has_random_effects = any(parameters.n_deviations for parameters in self._parameters.values())
-        self.algorithm = Pooled(structure) if self.first_release else choose_algorithm(structure)
+        self.scales = self.designs.scales
+        self.has_random_effects = self.designs.has_random_effects
+        self.algorithm = self.choose_algorithm()
         self._observed = self.algorithm.observed()
         self.outcomes = history_outcomes(structure, self._observed.terms)
-        sentences = notes.uncentred_powers(structure) + notes.identification_differs_at_release(structure, options)
-        for sentence in sentences + notes.filled_gaps(structure, options):
+        self.designs.warn_of_uncentred_powers()
+        for sentence in notes.identification_differs_at_release(structure, options) + notes.filled_gaps(
+            structure, options
+        ):
             warn(sentence)
+
+    def _structure_of(self, encounters: Encounters) -> MultistateStructure:
+        options = self.options
+        states = States.of(encounters.states, options.states, options.unobservable, options.moves)
+        if (encounters.end == encounters.first).all():
+            raise DataError("No animal is followed beyond its first sighting, so there is nothing to estimate.")
+        return MultistateStructure(encounters, states, self.profiles_class(encounters, states, options))
+
+    def choose_algorithm(self) -> Algorithm:
+        """The choice changes the cost of the likelihood, and never its value."""
+        structure = self.structure
+        if structure.can_pool and _pooled_work(structure) <= max(_CHEAP, count_cells(structure)):
+            return Pooled(structure)
+        return ExactPass(structure)
 
     @property
     def source(self) -> str:
@@ -85,14 +90,10 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
 
     @property
     def blocks(self) -> list[Block]:
-        """The effects come first, so that a seed gives the draws from the prior that it always has."""
-        effects = [effect_block(parameters) for parameters in self._parameters.values()]
-        baselines = [baseline_block(self._parameters[name], role.start) for name, role in self.structure.roles.items()]
-        random = [block for parameters in self._parameters.values() for block in random_blocks(parameters)]
-        return effects + baselines + random
+        return self.designs.blocks()
 
     def derived(self, quantities: Quantities) -> Quantities:
-        reported, intervals = with_realised(self.designs.values(), quantities), self.structure.encounters.intervals
+        reported, intervals = self.designs.in_results(quantities), self.structure.encounters.intervals
         if (intervals != 1).any():  # survival is per unit of time, so a product over intervals needs their lengths
             reported["survival"] = reported["survival"].assign_attrs(intervals=intervals.tolist())
         if len(self.structure.states.labels) == 1:  # the dim of survival names only the start of each interval
@@ -122,20 +123,21 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
         return self.algorithm.for_prior()
 
     def data_labels(self) -> dict[str, object]:
-        labels: dict[str, object] = {"times": self.structure.encounters.times, "states": self.structure.states.labels}
-        for parameters in self._parameters.values():
-            labels |= parameters.positions(cell_names)
-        return labels
+        structure = self.structure
+        return {"times": structure.encounters.times, "states": structure.states.labels, **self.designs.positions()}
+
+    def check_storable(self) -> None:
+        self.designs.check_storable()
 
     def default_priors(self) -> list[DefaultPrior]:
-        return default_priors(each for name, each in self._parameters.items() if name != initial.NAME)
+        return self.designs.default_priors(without=[initial.NAME])
 
     def plain(self) -> Plain:
         return plain_form(self.structure, self.options, self.outcomes)
 
     def notes(self) -> list[str]:
         structure = self.structure
-        return [*notes.baselines(structure), *notes.assumed(structure), *notes.unused(structure, self.options)]
+        return [*self.designs.baseline_notes(), *notes.assumed(structure), *notes.unused(structure, self.options)]
 
     def rebuilt(self, changes: Mapping[str, object], data: Histories | None = None) -> Self:
         """New data keep the model of the first state, even if by chance no first sighting is uncertain."""
@@ -144,11 +146,10 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
         return super().rebuilt(changes, data)
 
     def read(self, rates: Rates) -> Values:
-        designs = list(self.designs.values())
-        named = named_rates(rates, needed_names(designs), reported_names(designs))
+        named = self.designs.by_name(rates)
         if initial.NAME in self.designs:
             named |= initial.read_squares(self.designs[initial.NAME], named)
-        return {name: RateValues.read(design, named) for name, design in self.designs.items()}
+        return self.designs.read(named)
 
     def steps_at(self, rates: Rates) -> StepMatrices:
         return self.structure.steps(self.read(rates))
@@ -158,9 +159,7 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
         return self.structure.sequences, every_draw
 
     def label_rates(self, rates: Rates) -> xr.Dataset:
-        quantities = given_sds(self.designs.values(), rates)
-        for values in self.read(rates).values():
-            quantities |= values.labelled()
+        quantities = self.designs.label(self.read(rates), rates)
         return xr.Dataset(initial.as_rows(quantities)).isel(sample=0)
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
@@ -173,7 +172,7 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
         return pooled_data.total(self.log_probability(pooled_data.data, {}, engine), structure.encounters.count)
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
-        rates = with_drawn_deviations(self._parameters.values(), rates, rng)
+        rates = self.designs.with_drawn_deviations(rates, rng)
         return wrapped(Histories, simulator.simulate(self.structure, self.steps_at(rates), rng))
 
     def cells(self) -> Cells:
@@ -183,62 +182,7 @@ class MultistateDefinition(Specified[Histories, MultistateOptions]):
         return saturated(self.structure)
 
     def is_special_case_of(self, other: object) -> bool:
-        return isinstance(other, MultistateDefinition) and is_nested(self.structure, other.structure)
-
-    def check_storable(self) -> None:
-        for design in self.designs.values():
-            for name in (*design.grid.dims, *design.deviation_axes):
-                if "/" in name or "\0" in name or name in ("", ".", ".."):  # to netCDF and DataTree these are paths
-                    raise DataError(
-                        f"A fit cannot hold a class called {name!r}. Rename it, without a slash and not dots alone."
-                    )
-
-    def as_released(self, release: str) -> Self:
-        if release not in EARLIER_RELEASES:
-            return self
-        if (encounters := inside(self.data).as_first_read()) is not inside(self.data):
-            with muted():
-                return self.rebuilt({}, wrapped(Histories, encounters)).as_released(release)
-        if release != "0.1.0":
-            return self
-        has_terms = any(design.terms for design in self.designs.values())
-        is_new = not self.structure.can_pool or self.structure.computed or self.structure.encounters.varying
-        if self.first_release or is_new or (isinstance(self.algorithm, Pooled) and not has_terms):
-            return self
-        with muted():
-            return cast(Self, _FirstRelease(self.data, self.options))
-
-    def upgraded(self, draws: xr.Dataset) -> xr.Dataset:
-        earlier, restated = self.as_released("0.1.0"), {}
-        if earlier is self:
-            return draws
-        for name, design in self.designs.items():
-            effect_name = design.spec.effect_name
-            if design.term_names and effect_name in draws:
-                values = flat_values(earlier.designs[name], draws).restated(design)
-                restated[name] = labelled_like(draws, values.base, design.grid.axes)
-                restated[effect_name] = labelled_like(draws, values.effects, design.effect_axes)
-        return draws.assign(restated)
-
-
-class _FirstRelease(MultistateDefinition):
-    """The model that the same call gave in release 0.1.0, for the fits and study folders that it saved."""
-
-    first_release = True
-
-
-# Up to this much work the pooled program loads in about a second. It is then kept, since the study folders and
-# exports of release 0.1.0 hold its data.
-_CHEAP = 100_000
-
-
-def choose_algorithm(structure: MultistateStructure) -> Algorithm:
-    if not structure.can_pool:
-        return ExactPass(structure)
-    pooled_work = _pooled_work(structure)
-    if pooled_work <= _CHEAP or pooled_work <= count_cells(structure):
-        return Pooled(structure)
-    return ExactPass(structure)
+        return isinstance(other, MultistateDefinition) and self.structure.is_nested_in(other.structure)
 
 
 def interpolations_worth_trying(structure: MultistateStructure) -> Iterator[Interpolated]:

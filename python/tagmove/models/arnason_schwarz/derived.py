@@ -9,10 +9,10 @@ import xarray as xr
 from tagmove.arguments import whole
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import hmm, initial
-from tagmove.models.arnason_schwarz.definition import MultistateDefinition
+from tagmove.models.arnason_schwarz.direction import Multistate
 from tagmove.models.arnason_schwarz.structure import MultistateStructure
-from tagmove.models.prediction import predictor
-from tagmove.models.rate_draws import flat_values, labelled_like
+from tagmove.models.matching import validate_rates_or_result
+from tagmove.models.rate_designs import labelled_like
 from tagmove.rates.grid import shape_of
 from tagmove.rates.variables import group_codes
 from tagmove.results.container import group
@@ -27,7 +27,7 @@ _AT_ONCE = 5_000_000  # numbers in a working array
 _MAX_STATE_PROBABILITIES = 500_000_000
 
 
-def state_probabilities(model: MultistateDefinition, result: Result, draws: int) -> xr.DataArray:
+def state_probabilities(model: Multistate, result: Result, draws: int) -> xr.DataArray:
     structure = model.structure
     each_animal = _time_and_state(structure)
     axes = {"animal": list(structure.encounters.rows["animal"]), **each_animal}
@@ -53,7 +53,7 @@ def state_probabilities(model: MultistateDefinition, result: Result, draws: int)
     return labelled(values, axes).rename("state_probability").assign_attrs(data=data_kind(model.simulated))
 
 
-def occupancy(model: MultistateDefinition, result: Result) -> Derived:
+def occupancy(model: Multistate, result: Result) -> Derived:
     structure, sequences = model.structure, model.structure.sequences
     axes = _time_and_state(structure)
     which, examples = group_codes([sequences.profile, sequences.first, sequences.first_codes], sequences.first.shape)
@@ -66,31 +66,31 @@ def occupancy(model: MultistateDefinition, result: Result) -> Derived:
         ]
         return xr.Dataset({"occupancy": labelled_like(rates, structure.hidden.reported(np.concatenate(parts)), axes)})
 
-    return derive(model.validate_rates_or_result(result), project)
+    return derive(validate_rates_or_result(model, result), project, "log")
 
 
-def predict(model: MultistateDefinition, result: Result, covariates: Mapping[str, Label]) -> Derived:
-    predicted = predictor(model.designs.values(), covariates)
-    return derive(
-        model.validate_rates_or_result(result),
-        lambda rates: xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates)))),
-    )
+def predict(model: Multistate, result: Result, covariates: Mapping[str, Label]) -> Derived:
+    predicted = model.designs.predictor(covariates)
+
+    def at_covariates(rates: xr.Dataset) -> xr.Dataset:
+        return xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates))))
+
+    return derive(validate_rates_or_result(model, result), at_covariates, model.scales)
 
 
 def _time_and_state(structure: MultistateStructure) -> Axes:
     return {"time": structure.encounters.times, "state": structure.hidden.reported_labels(structure.states.labels)}
 
 
-def estimates_or_draws(model: MultistateDefinition, result: Result) -> xr.Dataset | MaximumLikelihood:
+def estimates_or_draws(model: Multistate, result: Result) -> xr.Dataset | MaximumLikelihood:
     """A maximum that is of this model, or else its posterior draws or the user's rates as a Dataset."""
-    own = model.validate_rates_or_result(result)
+    own = validate_rates_or_result(model, result)
     return own if isinstance(own, MaximumLikelihood | xr.Dataset) else group(own, "posterior")
 
 
 def batches(structure: MultistateStructure, rates: xr.Dataset, most: int | None = None) -> Iterator[hmm.StepMatrices]:
     """The steps at each set of labelled rates, or at ``most`` of them, a batch at a time."""
-    squares = initial.as_squares(rates)
-    values = {name: flat_values(design, squares) for name, design in structure.designs.items()}
+    values = structure.designs.from_result(initial.as_squares(rates))
     size = len(values["survival"].base)
     chosen = np.linspace(0, size - 1, min(most or size, size)).astype(int)
     transition = structure.interior.transition

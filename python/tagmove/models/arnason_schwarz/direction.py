@@ -9,11 +9,11 @@ Such steps are regimes of their own, and the pooled program does the rest.
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NoReturn, Self
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,17 @@ from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
-from tagmove.inference.definition import Approximation
-from tagmove.models.arnason_schwarz import pooled
+from tagmove.inference.definition import Definition
+from tagmove.inference.predictive import Cells
+from tagmove.inference.prior_sensitivity import DefaultPrior
+from tagmove.models.arnason_schwarz import cells, pooled
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, first_impossible
 from tagmove.models.arnason_schwarz.options import MultistateOptions
-from tagmove.models.arnason_schwarz.outcomes import ProgramData, canonical_rows, history_outcomes
-from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
+from tagmove.models.arnason_schwarz.outcomes import ProgramData, history_outcomes
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
+from tagmove.models.histories import canonical_rows
+from tagmove.models.rate_designs import Values
 from tagmove.rates.variables import group_codes
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Rates
@@ -42,15 +46,34 @@ from tagmove.telemetry.network import SIDES
 
 ERRORS = ("turning_back", "missed_entry")
 _PRIOR = (1, 4)  # Beta shapes of each error, as in the Stan program
-_NO_LINE, _EITHER, _FIRST_ERROR = range(
-    3
-)  # positions in `_line_probabilities`, and in the Stan function line_probabilities
+# Positions in `_line_probabilities`, and in the Stan function of that name.
+_NO_LINE, _EITHER, _FIRST_ERROR = range(3)
+_START = -2  # a logit: errors are rare
+_WIDEST_LOGIT = 700  # whose exponential is still finite
 
 
-class DirectedDefinition(MultistateDefinition):
-    def __init__(self, data: Histories, options: MultistateOptions, known: Lines) -> None:
+@dataclass(frozen=True, kw_only=True)
+class DirectedOptions(MultistateOptions):
+    lines: Lines
+    histories: Histories  # those that the lines belong to
+
+
+class DirectedDefinition(Definition[Histories, DirectedOptions]):
+    """The rates are those of an ``undirected`` model of the same histories. The likelihood is its own."""
+
+    program = MultistateDefinition.program
+
+    def __init__(self, data: Histories, options: DirectedOptions) -> None:
         super().__init__(data, options)
-        encounters = self.structure.encounters
+        if data is not options.histories:
+            raise DataError(
+                'tm.studies does not take directional="likelihood", since simulated histories hold no directions. '
+                "Simulate detections with study.simulate, and prepare and fit those."
+            )
+        self.undirected = undirected = MultistateDefinition(data, options)
+        self.structure = undirected.structure
+        self.designs = undirected.designs
+        encounters, known = self.structure.encounters, options.lines
         if not self.structure.can_pool:
             others = " or ".join(list(self.designs)[3:]) or "rates that depend on the previous sighting"
             raise DataError(f'directional="likelihood" does not take {others}. Use directional=False.')
@@ -62,40 +85,61 @@ class DirectedDefinition(MultistateDefinition):
             )
         self._axes = {"gate": tuple(known.gates), "side": SIDES}
         self._with_lines = _PooledWithLines.of(self.structure, self._line_codes, known.gates)
-        self.algorithm, self._observed = self._with_lines, self._with_lines.observed()
+        self._observed = self._with_lines.observed()
         digest = hashlib.sha256(self._line_codes[canonical_rows(encounters)].tobytes()).hexdigest()
         self.outcomes = replace(history_outcomes(self._with_lines.structure, self._observed.terms), design=digest)
-        self.description = self.description.removesuffix(")") + ", directional='likelihood')"
+        self.description = undirected.description.removesuffix(")") + ", directional='likelihood')"
+        self.scales = {**undirected.scales, **dict.fromkeys(ERRORS, "logit")}
+        self.left_out = undirected.left_out
+        self.simulated = undirected.simulated
+        self.tags = undirected.tags
+        self.has_random_effects = undirected.has_random_effects
 
     @property
     def blocks(self) -> list[Block]:
         size = self._with_lines.n_errors
         prior = priors.beta(np.tile(_PRIOR, (size, 1)))
-        return [*super().blocks, Block(name="line_logit", size=size, start=-2, prior=prior, labels=self._label_errors)]
+        errors = Block(name="line_logit", size=size, start=_START, prior=prior, labels=self._label_errors)
+        return [*self.undirected.blocks, errors]
+
+    @property
+    def sample_size(self) -> int:
+        return self.undirected.sample_size
+
+    def stan_data(self, *, unobserved: bool = False) -> StanData:
+        return self._with_lines.with_unobserved() if unobserved else self._observed.data
+
+    def data_for_prior(self) -> StanData:
+        return self._with_lines.for_prior()
 
     def derived(self, quantities: Quantities) -> Quantities:
-        return super().derived(quantities) | {name: quantities[name] for name in ERRORS}
-
-    def approximations(self) -> Iterator[Approximation]:
-        return iter(())
+        return self.undirected.derived(quantities) | {name: quantities[name] for name in ERRORS}
 
     def data_labels(self) -> dict[str, object]:
-        cells = [f"{name}[{gate}, {side}]" for name, gate, side in product(ERRORS, *self._axes.values())]
-        return super().data_labels() | {"line_logit": cells}
+        names = [f"{name}[{gate}, {side}]" for name, gate, side in product(ERRORS, *self._axes.values())]
+        return self.undirected.data_labels() | {"line_logit": names}
+
+    def default_priors(self) -> list[DefaultPrior]:
+        return self.undirected.default_priors()
+
+    def check_storable(self) -> None:
+        self.designs.check_storable()
 
     def notes(self) -> list[str]:
         left = np.isin(self._line_codes, [lines.LEFT_INNER, lines.LEFT_OUTER]).sum()
         entered = np.count_nonzero(self._line_codes) - left
-        return [f"the line is known for {left:,} departures from gates and {entered:,} arrivals", *super().notes()]
-
-    def read(self, rates: Rates) -> Values:
-        return super().read(_without_errors(rates))
+        known = f"the line is known for {left:,} departures from gates and {entered:,} arrivals"
+        return [known, *self.undirected.notes()]
 
     def label_rates(self, rates: Rates) -> xr.Dataset:
-        given = [name for name in ERRORS if name in _named(rates)]
-        return (
-            super().label_rates(rates).assign({name: labelled(self._error(rates, name), self._axes) for name in given})
-        )
+        errors = {name: labelled(self._error(rates, name), self._axes) for name in ERRORS if name in _named(rates)}
+        return self.undirected.label_rates(_without_errors(rates)).assign(errors)
+
+    def simulate(self, rates: Rates, rng: np.random.Generator) -> Histories:
+        return self.undirected.simulate(_without_errors(rates), rng)
+
+    def cells(self) -> Cells:
+        return cells.cells(self.structure, lambda rates: self.undirected.steps_at(_without_errors(rates)))
 
     def _error(self, rates: Rates, name: str) -> np.ndarray:
         if name not in _named(rates):
@@ -108,12 +152,12 @@ class DirectedDefinition(MultistateDefinition):
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         errors = np.ravel([self._error(rates, name) for name in ERRORS])
-        values = self.read(rates)
+        values = self.undirected.read(_without_errors(rates))
         steps = self._with_lines.weighted(self.structure.steps(values), errors)
         if (first_impossible(self._with_lines.structure.sequences, steps) >= 0).any():
             return -np.inf
         pooled_data = self._with_lines.observed(values)
-        parts = {"line_logit": np.clip(logit(errors), -700, 700)}
+        parts = {"line_logit": np.clip(logit(errors), -_WIDEST_LOGIT, _WIDEST_LOGIT)}
         return pooled_data.total(self.log_probability(pooled_data.data, parts, engine), self.structure.encounters.count)
 
     def with_evidence(self, every_draw: list[StepMatrices], rates: xr.Dataset) -> tuple[Sequences, list[StepMatrices]]:
@@ -128,28 +172,10 @@ class DirectedDefinition(MultistateDefinition):
         return in_order.values.reshape(-1, self._with_lines.n_errors // len(ERRORS))
 
     def is_special_case_of(self, other: object) -> bool:
-        return isinstance(other, DirectedDefinition) and super().is_special_case_of(other)
-
-    def as_released(self, release: str) -> Self:
-        return self
-
-    def plain(self) -> NoReturn:
-        raise DataError('directional="likelihood" has no plain program. Export it without plain=True.')
-
-    def saturated(self) -> NoReturn:
-        raise DataError('directional="likelihood" has no saturated model. Use tm.check to judge its fit.')
-
-    def replicate(self, rates: Rates, seed: int) -> NoReturn:
-        raise DataError(_NO_STUDIES)
-
-    def rebuilt(self, changes: Mapping[str, object], data: Histories | None = None) -> NoReturn:
-        raise DataError(_NO_STUDIES)
+        return isinstance(other, DirectedDefinition) and self.structure.is_nested_in(other.structure)
 
 
-_NO_STUDIES = (
-    'tm.studies does not take directional="likelihood", since simulated histories hold no directions. '
-    "Simulate detections with study.simulate, and prepare and fit those."
-)
+Multistate: TypeAlias = MultistateDefinition | DirectedDefinition
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +187,6 @@ class _PooledWithLines:
     usual: np.ndarray  # the regime of ``unmarked`` behind each of these
     slots: np.ndarray  # (regime, from, to): a position in `_line_probabilities`; the last state is death
     n_errors: int
-    file = pooled.Pooled.file
 
     @classmethod
     def of(

@@ -10,8 +10,8 @@ from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import simulator
 from tagmove.models.arnason_schwarz.hmm import Sequences, StepMatrices, reachable_states, viable_states
 from tagmove.models.arnason_schwarz.outcomes import ProgramData
-from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
-from tagmove.rates.parameters import parameters_of
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
+from tagmove.models.rate_designs import Values
 
 MAX_CELLS = 30_000_000  # of history, step and state
 _RESCALE_EVERY = 16  # steps, each of which can then keep as little as 1e-19
@@ -66,7 +66,8 @@ def _stan_data(
             f"cells, above the limit of {MAX_CELLS:,}. Round the covariates, or use longer occasions."
         )
     steps = structure.interior if given is None else structure.steps(given)
-    rates, rows = _rate_arrays(structure, given)
+    rates = {**_no_rates(), **structure.designs.stan_data(given)}
+    rows = {name: parameters.rows for name, parameters in structure.designs.parameters_at(given).items()}
     positions = _Positions(structure, sequences, steps, rows)
     each_step = [positions.in_step(step, n) for step, n in zip(occasions, n_released, strict=True)]
     shared = all((each["movement_at"] == each["movement_at"][0]).all() for each in each_step)
@@ -158,18 +159,6 @@ class _Positions:
         return np.where(
             could_be_uncertain, self._position("identification", contexts, happened=code < hidden.size), _ONE
         )
-
-
-def _rate_arrays(structure: MultistateStructure, given: Values | None) -> tuple[StanData, dict[str, np.ndarray]]:
-    """The data of every rate, and the program's row for each context of those that the model has."""
-    arrays, rows = _no_rates(), {}
-    for name, design in structure.designs.items():
-        parameters = parameters_of(design, None if given is None else given[name].in_contexts())
-        arrays |= {**parameters.arrays, **parameters.random_arrays, f"{name}_effect_sd": float(design.rate.effect_sd)}
-        if structure.roles[name].per_unit_time:  # given values are over their intervals already
-            arrays[f"{name}_length"] = design.duration if given is None else np.ones(len(design.duration))
-        rows[name] = parameters.rows
-    return arrays, rows
 
 
 def _no_rates() -> dict[str, object]:

@@ -21,8 +21,8 @@ from scipy import sparse
 from tagmove.engines.interface import StanData, read_program
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.pooled import Pooled, pooled_data, regime_work, with_unobserved_gaps
-from tagmove.models.arnason_schwarz.structure import MultistateStructure, Values
-from tagmove.models.rate_draws import flat_values
+from tagmove.models.arnason_schwarz.structure import MultistateStructure
+from tagmove.models.rate_designs import RateDesigns, Values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.variables import group_codes
 
@@ -214,8 +214,7 @@ class Interpolated:
         return _PER_GAP * len(distinct_gaps) * self.nodes.count + regime_work(self.structure, n_regimes)
 
     def exact(self, rates: xr.Dataset) -> float:
-        values = {name: flat_values(design, rates) for name, design in self.structure.designs.items()}
-        return log_likelihood(self.structure, values)
+        return log_likelihood(self.structure, self.structure.designs.from_result(rates))
 
     def with_unobserved(self) -> StanData:
         """For a few real animals of each release. Nodes would make up contrasts that the study may lack."""
@@ -259,9 +258,8 @@ class Interpolated:
         changed = copy(self.structure)
         for cached in ("interior", "releases"):
             vars(changed).pop(cached, None)
-        changed.designs = {
-            name: design.for_others(like, self.measurement.name, values) for name, design in changed.designs.items()
-        }
+        others = {name: each.for_others(like, self.measurement.name, values) for name, each in changed.designs.items()}
+        changed.designs = RateDesigns(changed.designs.profiles, others)
         cases = [design.case for design in changed.designs.values()]
         changed.regime_at, examples = group_codes(cases, cases[0].shape)
         changed.contexts = {name: each.context[each.case.ravel()[examples]] for name, each in changed.designs.items()}

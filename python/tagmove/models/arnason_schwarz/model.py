@@ -10,6 +10,7 @@ from tagmove.data.histories import Histories
 from tagmove.facade import wrapped
 from tagmove.models.arnason_schwarz import abundance, derived, telemetry
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
+from tagmove.models.arnason_schwarz.direction import Multistate
 from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.model import Model
 from tagmove.models.movement import Moves
@@ -21,7 +22,7 @@ from tagmove.telemetry.rivers import River
 from tagmove.telemetry.study import Study
 
 
-class ArnasonSchwarz(Model[MultistateDefinition]):
+class ArnasonSchwarz(Model[Multistate]):
     """The multistate capture-recapture model, conditional on release. With one state it is Cormack-Jolly-Seber.
 
     In each interval an animal survives in its state, then moves, and then may be detected. With dead recoveries

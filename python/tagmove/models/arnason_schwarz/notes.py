@@ -2,24 +2,16 @@
 
 import numpy as np
 
-from tagmove.errors import is_many, some
+from tagmove.errors import is_many
 from tagmove.models.arnason_schwarz.options import MultistateOptions
-from tagmove.models.arnason_schwarz.profiles import occasion_covariates
 from tagmove.models.arnason_schwarz.structure import MultistateStructure
-from tagmove.rates.rate import Rate
+from tagmove.models.notes import unused_options
+from tagmove.models.rate_designs import NOT_IN_A_RATE
 
 
 def description(structure: MultistateStructure) -> str:
     rates = [f"{name}={design.rate}" for name, design in structure.designs.items() if not design.spec.is_trivial]
     return f"ArnasonSchwarz({', '.join(rates)})"
-
-
-def baselines(structure: MultistateStructure) -> list[str]:
-    return [line for design in structure.designs.values() for line in design.baseline_notes()]
-
-
-def uncentred_powers(structure: MultistateStructure) -> list[str]:
-    return [line for design in structure.designs.values() for line in design.power_warnings()]
 
 
 def identification_differs_at_release(structure: MultistateStructure, options: MultistateOptions) -> list[str]:
@@ -52,7 +44,8 @@ def filled_gaps(structure: MultistateStructure, options: MultistateOptions) -> l
     encounters, lines = structure.encounters, []
     n_values = encounters.count @ (encounters.end - encounters.first)
     for name, gaps in encounters.missing.items():
-        in_searches = [structure.roles[rate].needs_search for rate, used in structure.variables.items() if name in used]
+        users = [rate for rate, design in structure.designs.items() if name in design.stated.variables]
+        in_searches = [structure.roles[rate].needs_search for rate in users]
         is_lagged = gaps.follow_capture and any(in_searches)
         n_filled = gaps.in_searches if all(in_searches) else gaps.total
         if in_searches and (is_lagged or is_many(n_filled, n_values)) and not options.carry_forward:
@@ -72,7 +65,7 @@ def assumed(structure: MultistateStructure) -> list[str]:
         lines.append(f"fidelity is 1: no animal leaves for good{unless}")
     if "identification" in roles and "initial_state" not in roles:
         lines.append("the state at release is taken as given, since no first sighting is uncertain")
-    for name in structure.variables["detection"]:
+    for name in structure.designs["detection"].stated.variables:
         if name in structure.encounters.missing and structure.encounters.missing[name].follow_capture:
             lines.append(f"{name} has missing values, so detection takes the last one known before each occasion")
     if _movement_ignores_lengths(structure):
@@ -91,38 +84,12 @@ def _movement_ignores_lengths(structure: MultistateStructure) -> bool:
 
 
 def unused(structure: MultistateStructure, options: MultistateOptions) -> list[str]:
-    encounters, lines = structure.encounters, []
-    if "group" in encounters.covariates and "group" not in structure.used:
-        lines.append("groups are pooled: no rate varies by group")
-    columns = {
-        "covariates": [*encounters.covariates.columns.drop("group", errors="ignore"), *encounters.varying],
-        "occasion covariates": occasion_covariates(encounters),
-    }
-    used = structure.used | ({options.age_at_release} if "age" in structure.computed else set())
-    for kind, names in columns.items():
-        if inactive := [name for name in names if name not in used]:
-            lines.append(f"{kind} not used: {some(inactive, 12)}")
-    if options.since_release is not None and "since_release" not in structure.used:
-        lines.append("since_release is not used: no rate has it in by or effects")
-    if options.carry_forward and not any(
-        gaps.total for name, gaps in encounters.missing.items() if name in structure.used
-    ):
-        lines.append("carry_forward is not used: no covariate of a rate has gaps")
+    designs, reasons = structure.designs, {}
+    if not any(gaps.total for name, gaps in structure.encounters.missing.items() if name in designs.used):
+        reasons["carry_forward"] = "no covariate of a rate has gaps"
     if "age" not in structure.computed:
-        given = _given(age_at_release=options.age_at_release, age=options.age)
-        lines += [f"{option} is not used: no rate has age in by or effects" for option in given]
-    for name, design in structure.designs.items():
-        rate = design.rate
-        if design.spec.is_trivial:
-            given = _given(movement=options.movement, moves=options.moves, initial_state=options.initial_state)
-            lines += [f"{option} is not used: there is one state" for option in given]
-        elif not design.grid.free.any():
-            given = _given(effects=rate.effects, random=rate.random, prior=rate.prior)
-            lines += [f"{option} of {name} is not used: every cell is fixed" for option in given]
-        elif not design.term_names and rate.effect_sd != Rate().effect_sd:
-            lines.append(f"effect_sd of {name} is not used: it has no effects")
-    return lines
-
-
-def _given(**options: object) -> list[str]:
-    return [name for name, value in options.items() if value is not None]
+        reasons |= dict.fromkeys(("age_at_release", "age"), f"age is {NOT_IN_A_RATE}")
+    if len(structure.states.labels) == 1:
+        reasons |= dict.fromkeys(("moves", "initial_state"), "there is one state")
+    gives_age = [options.age_at_release] if "age" in structure.computed else []
+    return [*designs.unused_notes(gives_age), *unused_options(options, reasons)]

@@ -10,6 +10,7 @@ from tagmove.data.state_codes import MAX_STATES
 from tagmove.errors import DataError, some
 from tagmove.models.movement import Moves, allowed_moves
 from tagmove.rates.rate import Rate
+from tagmove.rates.variables import Classes
 from tagmove.tables.table import Label, check_labels, label_key
 
 RATES = ("survival", "detection", "movement", "recovery", "fidelity", "transience", "identification", "initial_state")
@@ -41,6 +42,13 @@ class MultistateOptions:
         check_choice("carry_forward", self.carry_forward, (False, True))
         if self.age is not None and self.age_at_release is None:
             raise DataError("age gives the classes of age, which needs age_at_release: a covariate, or one number.")
+
+    @property
+    def release_classes(self) -> Classes | None:
+        classes = Classes.read("since_release", self.since_release, from_zero=True)
+        if classes and not all(isinstance(start, int) for start in classes.starts):
+            raise DataError(f"since_release={self.since_release!r} must list whole numbers of steps, as in [0, 1, 4].")
+        return classes
 
     @property
     def rates(self) -> dict[str, Rate | None]:

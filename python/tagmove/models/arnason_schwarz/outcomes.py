@@ -12,8 +12,9 @@ from tagmove.data.state_codes import MISSED
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.hmm import onward_from
-from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure, Values
-from tagmove.models.histories import ranks
+from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure
+from tagmove.models.histories import canonical_rows
+from tagmove.models.rate_designs import Values
 from tagmove.rates.variables import group_codes
 from tagmove.results.outcomes import Outcomes
 
@@ -46,11 +47,6 @@ class Algorithm(Protocol):
 
     def for_prior(self) -> StanData:
         """With next to no animals, so that any draw from the prior can be evaluated quickly."""
-
-
-def canonical_rows(encounters: Encounters) -> np.ndarray:
-    """The rows in an order that depends neither on the model nor on how the user sorted them."""
-    return np.lexsort(ranks(encounters).T[::-1])
 
 
 def history_outcomes(structure: MultistateStructure, terms: sparse.csr_array) -> Outcomes:

@@ -9,8 +9,8 @@ from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import MISSED, NOT_SOUGHT
 from tagmove.inference.plain import Plain, PlainVariable, refuse, refuse_other_options
 from tagmove.models.arnason_schwarz.options import MultistateOptions
-from tagmove.models.arnason_schwarz.outcomes import canonical_rows
 from tagmove.models.arnason_schwarz.structure import MultistateStructure
+from tagmove.models.histories import canonical_rows
 from tagmove.rates.design import RateDesign
 from tagmove.results.outcomes import Outcomes
 from tagmove.tables.grids import labelled, spread

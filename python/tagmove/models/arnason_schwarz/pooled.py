@@ -11,8 +11,9 @@ from tagmove.engines.interface import StanData
 from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz.hmm import StepMatrices, onward_from
 from tagmove.models.arnason_schwarz.outcomes import ProgramData
-from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure, Values
-from tagmove.rates.parameters import Arrays, parameters_of
+from tagmove.models.arnason_schwarz.structure import RELEASE, MultistateStructure
+from tagmove.models.rate_designs import Values
+from tagmove.rates.parameters import Arrays
 from tagmove.rates.variables import group_codes
 
 _GAP = [*RELEASE, "stop", "to"]
@@ -88,8 +89,8 @@ def one_short_gap(structure: MultistateStructure) -> pd.DataFrame:
 
 def _rate_arrays(structure: MultistateStructure, regimes: np.ndarray, given: Values | None) -> Arrays:
     arrays: Arrays = {}
-    for name, design in structure.designs.items():
-        parameters = parameters_of(design, None if given is None else given[name].in_contexts())
+    for name, parameters in structure.designs.parameters_at(given).items():
+        design = parameters.design
         arrays |= {_PROGRAM_NAMES.get(key, key): value for key, value in parameters.arrays.items()}
         arrays |= parameters.random_arrays if parameters.n_deviations else {}
         if structure.roles[name].per_unit_time:  # given values are over their intervals already

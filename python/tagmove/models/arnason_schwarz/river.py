@@ -17,6 +17,8 @@ from tagmove.telemetry.cumulative import ATTRIBUTE, Reaches
 from tagmove.telemetry.prepared import classified
 from tagmove.telemetry.rivers import SITE, RiverStudy
 
+_JEFFREYS = 0.5  # the Beta shape of his prior
+
 
 @dataclass(frozen=True, kw_only=True)
 class _RiverOptions(MultistateOptions):
@@ -47,7 +49,13 @@ def definition(river: RiverStudy, by: str | None, options: Mapping[str, Any]) ->
     survival = options.get("survival") or Rate(by=[*dims, "time"])
     if isinstance(survival, Rate) and survival.prior is None:
         # A uniform prior would add about one death to every reach, however short.
-        survival = replace(survival, prior=Prior((1, 1 / len(river.arrays))))
+        prior = Prior((1, 1 / len(river.arrays)))
+        if prior[1] < _JEFFREYS:
+            prior.remedy = (
+                "That prior suits survival over the whole river. For single reaches give its tm.Rate "
+                f"prior=(1, {_JEFFREYS}), or confirm the default with prior=(1, {prior[1]:.3g})."
+            )
+        survival = replace(survival, prior=prior)
     detection = options.get("detection") or Rate(by=[*classes, "time"])
     met = pd.DataFrame(cohorts, index=range(len(cohorts))).assign(first=reaches.first)
     starts, ends = histories.times[:-1], histories.times[1:]

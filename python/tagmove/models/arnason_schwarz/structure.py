@@ -3,25 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tagmove.data.encounters import Encounters
-from tagmove.errors import DataError
 from tagmove.models.arnason_schwarz import initial
 from tagmove.models.arnason_schwarz.hmm import HiddenStates, Sequences, StepMatrices
-from tagmove.models.arnason_schwarz.options import MultistateOptions, States
-from tagmove.models.arnason_schwarz.profiles import Profiles, computed, known_names
-from tagmove.models.arnason_schwarz.roles import Timing, roles, with_dims
-from tagmove.models.histories import unsampled_steps
-from tagmove.rates.rate import Rate
-from tagmove.rates.spec import StatedRate
+from tagmove.models.arnason_schwarz.options import States
+from tagmove.models.arnason_schwarz.rates import MultistateProfiles
+from tagmove.models.histories import canonical_rows
+from tagmove.models.profiles import Timing
+from tagmove.models.rate_designs import RateDesigns, Values
 from tagmove.rates.values import RateValues
 from tagmove.rates.variables import group_codes
 
-Values: TypeAlias = Mapping[str, RateValues]  # of each rate
 RELEASE = ["profile", "start", "from"]  # the columns that say how a gap starts
 
 
@@ -30,53 +26,40 @@ class MultistateStructure:
 
     Attributes
     ----------
-    used, worked_out
-        The variables and dims that some rate depends on; and those of them that come from the histories themselves.
+    computed
+        Those of ``age``, ``cohort`` and ``seen_before`` that a rate depends on, and that are no covariates.
     profile
         That of each row of the histories.
-    timelines
+    regime_at
         The regime of each (profile, step). In the step after a sighting, add ``after_sighting`` to the profile.
-    contexts, opening_contexts
+    contexts, first_sighting_contexts
         For each rate that acts there, its context in each (regime, state) or (first sighting, state).
     gaps
         A row for each gap of each history: ``row, profile, start, from, stop, to, count``.
     """
 
-    def __init__(
-        self, encounters: Encounters, states: States, options: MultistateOptions, *, first_release: bool
-    ) -> None:
-        self.encounters, self.states = encounters, states
-        if (encounters.end == encounters.first).all():
-            raise DataError("No animal is followed beyond its first sighting, so there is nothing to estimate.")
-        offered = computed(encounters, options)
-        self.roles = {
-            name: with_dims(role, offered)
-            for name, role in roles(encounters, states, options, unsampled_steps(encounters)).items()
-        }
-        self.hidden = HiddenStates.of(
-            encounters, states, can_leave=bool({"fidelity", "transience"} & self.roles.keys())
-        )
-        stated = {name: self._stated(name, options) for name in self.roles}
-        used = {variable for rate in stated.values() for variable in rate.variables}
-        profiles = Profiles(encounters, used, options, self.roles, first_release=first_release)
-        self.designs = {name: profiles.design(self.roles[name], rate) for name, rate in stated.items()}
+    def __init__(self, encounters: Encounters, states: States, profiles: MultistateProfiles) -> None:
+        self.encounters = encounters
+        self.states = states
+        self.roles = profiles.roles
+        can_leave = bool({"fidelity", "transience"} & self.roles.keys())
+        self.hidden = HiddenStates.of(encounters, states, can_leave=can_leave)
+        self.designs = RateDesigns(profiles)
         self._report_certain_identification()
-        self.used = used | {dim for design in self.designs.values() for dim in design.grid.dims}
-        self.variables = {name: rate.variables for name, rate in stated.items()}
-        self.computed = used & offered
+        self.computed = profiles.used & profiles.computed
+        self.profile = profiles.of_row
+        self.after_sighting = profiles.after_sighting
 
-        self.profile, self.after_sighting = profiles.of_row, profiles.after_sighting
+        n_profiles, n_occasions = len(profiles.example), len(encounters.times)
         at_first_sightings = [name for name, role in self.roles.items() if role.timing is Timing.OCCASION]
         in_steps = {
             name: design.case[:, 1:] if name in at_first_sightings else design.case
             for name, design in self.designs.items()
             if name != initial.NAME
         }
-        self.regime_at, self.contexts = self._distinct(in_steps, profiles.shape)
+        self.regime_at, self.contexts = self._distinct(in_steps, (n_profiles, n_occasions - 1))
         by_occasion = {name: self.designs[name].case for name in at_first_sightings}
-        self._first_sightings, self.first_sighting_contexts = self._distinct(
-            by_occasion, (profiles.shape[0], len(encounters.times))
-        )
+        self._first_sightings, self.first_sighting_contexts = self._distinct(by_occasion, (n_profiles, n_occasions))
 
         codes = self.hidden.from_histories(encounters.codes, states)
         self.sequences = self.sequences_of(codes, encounters.first, encounters.end, self.profile)
@@ -124,11 +107,19 @@ class MultistateStructure:
         gaps = self.gaps.assign(stop=self.sequences.end[self.gaps["row"]])
         return gaps.groupby(RELEASE, as_index=False)["stop"].max()
 
-    def _stated(self, name: str, options: MultistateOptions) -> StatedRate:
-        rate = options.rates[name] or Rate()
-        if name == initial.NAME:
-            rate = initial.with_square_cells(rate, self.states.labels)
-        return StatedRate.of(self.roles[name].spec, rate, known_names(self.encounters, options), self.encounters.doubts)
+    def is_nested_in(self, general: "MultistateStructure") -> bool:
+        ours, theirs = self.encounters, general.encounters
+        our_rows, their_rows = canonical_rows(ours), canonical_rows(theirs)
+        same_animals = np.array_equal(ours.count[our_rows], theirs.count[their_rows])
+        same_steps = np.array_equal(ours.intervals, theirs.intervals)
+        same_rates = list(self.roles) == list(general.roles)  # one that a model lacks lies on its bound in the other
+        if not (self.states.labels == general.states.labels and same_animals and same_steps and same_rates):
+            return False
+        return self.designs.is_nested_in(general.designs, self.profiles_of(our_rows), general.profiles_of(their_rows))
+
+    def profiles_of(self, rows: np.ndarray) -> np.ndarray:
+        """Those of some rows, and then their twins."""
+        return np.append(self.profile[rows], self.profile[rows] + self.after_sighting)
 
     def _report_certain_identification(self) -> None:
         """A state in no uncertain code is closed, so that it has no parameter. A sighting always tells it."""

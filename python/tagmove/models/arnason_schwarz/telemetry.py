@@ -12,7 +12,7 @@ from tagmove.errors import DataError, is_many, warn
 from tagmove.facade import inside
 from tagmove.models.arnason_schwarz import river
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
-from tagmove.models.arnason_schwarz.direction import DirectedDefinition
+from tagmove.models.arnason_schwarz.direction import DirectedDefinition, DirectedOptions, Multistate
 from tagmove.models.arnason_schwarz.options import MultistateOptions
 from tagmove.models.defaults import Default, Prior
 from tagmove.rates.rate import Rate
@@ -36,7 +36,7 @@ AS_IN_THE_PAPER = cast(Directional, _DefaultTrue())
 
 def definition(
     study: Study | River, by: str | None, directional: Directional, options: Mapping[str, Any]
-) -> MultistateDefinition:
+) -> Multistate:
     if isinstance(study, River):
         if directional and not isinstance(directional, Default):
             raise DataError("A river has no gates, so directional does not apply. Leave it out.")
@@ -66,10 +66,11 @@ def definition(
         "moves": study.moves,
     }
     known: dict[str, Any] = known_rates(inside(study), paper["survival"], options)
-    histories, chosen = inside(study).classified(by), MultistateOptions(**paper | dict(options) | known)
+    histories, chosen = inside(study).classified(by), paper | dict(options) | known
     if in_likelihood:
-        return DirectedDefinition(histories, chosen, read_lines(inside(study)))
-    return MultistateDefinition(histories, chosen)
+        directed = DirectedOptions(**chosen, lines=read_lines(inside(study)), histories=histories)
+        return DirectedDefinition(histories, directed)
+    return MultistateDefinition(histories, MultistateOptions(**chosen))
 
 
 def _warn_about_time_at_arrays(study: Study) -> None:

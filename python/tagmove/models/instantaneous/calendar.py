@@ -16,7 +16,9 @@ from tagmove.tables.table import Label, label_key, plain
 
 STEP_COLUMN = "step"  # in a table of occasions: the time step in which the interval that starts there lies
 EVEN = 1.11  # lengths within this ratio count as equal, as months do
-_WHOLE_YEAR = 0.03
+_WHOLE_YEAR = 0.03  # the share of a year by which steps may miss it, as 52 weeks or leap days do
+_YEAR_DIGITS = 6  # times in years that agree so far are equal
+_LOOSELY_EVEN = 1.5  # as EVEN, for searches, which seldom fall on the first day of a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,13 @@ class Calendar:
 
     @property
     def year(self) -> np.ndarray | None:
-        return None if self.years is None else np.floor(self.years + 1e-6).astype(int)
+        return None if self.years is None else np.floor(self.years + 10.0**-_YEAR_DIGITS).astype(int)
+
+    @property
+    def season(self) -> np.ndarray:
+        """Each step's place in its year, from 0. The times must show the years."""
+        within_year = np.asarray(self.years) - np.asarray(self.year)
+        return np.unique(np.round(within_year, _YEAR_DIGITS), return_inverse=True)[1]
 
     @property
     def unit(self) -> str:
@@ -99,7 +107,7 @@ class Calendar:
         may_be_short = np.zeros(len(ratio), bool)
         if STEP_COLUMN in histories.occasions:  # searches may start and stop within a step
             may_be_short[time[[0, -1]]] = True
-        slack = 1.5 if STEP_COLUMN in histories.occasions else EVEN  # and seldom fall on its first day
+        slack = _LOOSELY_EVEN if STEP_COLUMN in histories.occasions else EVEN
         if (wrong := (ratio > slack) | ((ratio < 1 / slack) & ~may_be_short)).any():
             at = wrong.argmax()
             raise DataError(

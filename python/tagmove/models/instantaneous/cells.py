@@ -12,27 +12,28 @@ from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.instantaneous.tree import checked_steps
 from tagmove.results.rate_sets import Rates
+from tagmove.results.totals import CellAxes
 
 # By observation. The last is that of `Observation.NOTHING`.
 _FATE_NAMES = np.array(["harvested", "released", "harvested", "released", "found alive", "found dead", "not seen"])
 
 
 def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFrame:
-    """Rows of ``kind, start, origin, steps, observation, region`` under the user's labels."""
+    """Rows of ``profile, start, origin, steps, observation, region`` under the user's labels."""
     regions, parts = pd.Index(structure.regions), []
     for number, source in enumerate(structure.sources):
-        own = ends[structure.kinds.source[ends["kind"]] == number]
+        own = ends[structure.profiles.data_set[ends["profile"]] == number]
         observation, times = own["observation"].to_numpy(), pd.Index(source.data.times)
         labels = {"release_time": times[own["start"]], "release_region": regions[own["origin"]]}
         if isinstance(source.data, Cohorts):
-            traits = source.traits.iloc[own["kind"] - structure.kinds.offsets[number]]
+            traits = source.rows.covariates.iloc[own["profile"] - structure.profiles.of_rows_in(number)[0]]
             labels |= {str(name): column.to_numpy() for name, column in traits.items()}
         labels["time"] = times[own["start"] + own["steps"] - (not source.is_telemetry)]
         is_placed = ((observation != Observation.DEAD) & (observation != Observation.NOTHING)) | (len(regions) == 1)
         labels["region"] = regions[own["region"]].where(is_placed, "")
         if source.is_telemetry or source.tells_fates:
             labels["fate"] = _FATE_NAMES[observation]
-        if (source.kinds["tags"] == 2).any():
+        if (source.tags == 2).any():
             labels[TAGS_RETURNED] = observation // 2 + 1
         if len(structure.sources) > 1:
             labels["data_set"] = np.full(len(own), number + 1)
@@ -65,7 +66,9 @@ def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: C
         laid_out[group, column] = cell_probabilities(structure, tree, table_at(rates))[cell]
         return laid_out, None
 
-    return Cells(table.assign(count=counts), groups["count"].to_numpy(), index, probabilities)
+    where_seen = ("time", "region")  # each fate of a cohort has a total of its own
+    axes = CellAxes(release=tuple(table.columns.drop(list(where_seen))), encounter=where_seen)
+    return Cells(table.assign(count=counts), groups["count"].to_numpy(), index, probabilities, axes)
 
 
 def saturated(structure: InstantaneousStructure, terms: LikelihoodTerms) -> tuple[float, int]:
@@ -83,6 +86,6 @@ def saturated(structure: InstantaneousStructure, terms: LikelihoodTerms) -> tupl
 
     possible = tree.cells[terms.is_possible]
     longest = (followed > 0).sum(axis=1) - 1
-    is_return = structure.kinds.tags[tree.releases["kind"]] > 0
+    is_return = structure.profiles.tags[tree.releases["profile"]] > 0
     counted = is_return[possible["release"]] | (possible["steps"] <= longest[possible["release"]])
     return float(log_likelihood), int(counted.sum())

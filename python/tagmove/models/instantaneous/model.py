@@ -8,8 +8,8 @@ from tagmove.arguments import generator
 from tagmove.models.instantaneous.definition import InstantaneousDefinition
 from tagmove.models.instantaneous.options import InstantaneousOptions, Stated
 from tagmove.models.instantaneous.sources import Data
+from tagmove.models.matching import validate_rates_or_result
 from tagmove.models.model import Model
-from tagmove.models.prediction import predictor
 from tagmove.results.derive import Derived, derive
 from tagmove.results.rate_sets import Rates, RateValue, Result
 from tagmove.tables.grids import Grid
@@ -137,5 +137,9 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         A covariate given as a list becomes a dim, and one left out stays at its baseline. Returns a Dataset of
         draws for a fit, a `MaximumLikelihood` for a maximum, a Dataset for rates. It holds no totals.
         """
-        predicted = predictor(self._inside.structure.designs.values(), covariates)
-        return derive(self._inside.validate_rates_or_result(result), lambda rates: xr.Dataset(predicted(rates)))
+        predicted = self._inside.designs.predictor(covariates)
+        return derive(
+            validate_rates_or_result(self._inside, result),
+            lambda rates: xr.Dataset(predicted(rates)),
+            self._inside.scales,
+        )

@@ -7,16 +7,18 @@ import numpy as np
 from tagmove.data.cohorts import TAGS_AT_RELEASE, TAGS_RETURNED, Cohorts
 from tagmove.errors import IdentifiabilityWarning, some, warn
 from tagmove.models.instantaneous.calendar import EVEN
-from tagmove.models.instantaneous.kinds import occasion_covariates
 from tagmove.models.instantaneous.options import RATES
 from tagmove.models.instantaneous.sources import Source
 from tagmove.models.instantaneous.structure import InstantaneousStructure
+from tagmove.models.notes import unused_in_table, unused_options
+from tagmove.models.rate_designs import NOT_IN_A_RATE
 from tagmove.rates.rate import Rate
 from tagmove.results.container import recorded
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Result
 from tagmove.tables.table import Label
 
+_NEAR_UNDERFLOW = 1e-290  # the program holds a probability at 1e-300
 _TIMING = {
     "after": "fish move at the end of each step",
     "before": "fish move at the start of each step",
@@ -27,23 +29,23 @@ _TIMING = {
 def description(structure: InstantaneousStructure) -> str:
     parts = []
     for name, design in structure.designs.items():
-        if name in structure.assumed or design.spec.is_trivial:
+        if name in structure.designs.assumed or design.spec.is_trivial:
             continue
         given = structure.options.stated(name)
-        text = repr(design.rate).replace(f"by={list(design.rate.by)}", f"by={list(structure.stated[name].by)}", 1)
+        text = repr(design.rate).replace(f"by={list(design.rate.by)}", f"by={list(design.stated.by)}", 1)
         parts.append(f"{design.spec.name}={text if isinstance(given, Rate | None) else format(given, 'g')}")
     return f"InstantaneousRates({', '.join(parts)})"
 
 
 def assumptions(structure: InstantaneousStructure) -> list[str]:
     lines = [f"instantaneous rates are {structure.calendar.unit}"]
-    assumed = [name for name in structure.assumed if name != "hooking_mortality" or structure.has_releases]
+    assumed = [name for name in structure.designs.assumed if name != "hooking_mortality" or structure.has_releases]
     if assumed:
-        lines.append("assumed: " + ", ".join(f"{name}={structure.roles[name].assumed}" for name in assumed))
-    if shared := [structure.designs[name].spec.name for name in structure.shared_levels]:
+        lines.append("assumed: " + ", ".join(f"{name}={structure.designs.roles[name].assumed}" for name in assumed))
+    if shared := structure.shared_names:
         lines.append(f"in fit, the cells of each of these vary around one level: {some(shared)}")
     if len(structure.regions) > 1:
-        lengths = structure.kinds.length
+        lengths = structure.profiles.length
         is_uneven = structure.timing != "continuous" and lengths.max() > EVEN * lengths.min()
         lines.append(_TIMING[structure.timing] + (", as much in a short one as in a long one" if is_uneven else ""))
     if structure.finds_carcasses:
@@ -57,39 +59,24 @@ def assumptions(structure: InstantaneousStructure) -> list[str]:
             lines.append(f"data set {number} has no searches in {some(unsearched)}")
         if structure.has_releases and not source.is_telemetry and not source.tells_fates:
             lines.append(f"data set {number} has no fates, so each return may be of a harvested or a released fish")
-    for design in structure.designs.values():
-        lines += design.baseline_notes()
-    return lines
+    return lines + structure.designs.baseline_notes()
 
 
 def unused(structure: InstantaneousStructure) -> list[str]:
-    options, lines = structure.options, []
+    designs, lines, reasons = structure.designs, [], {}
     for source in structure.sources:
         lines += [f"pooled over {name}: {some(labels, 6)}" for name, labels in _pooled(structure, source).items()]
-        if not isinstance(source.data, Cohorts):
-            columns = [*source.data.covariates, *occasion_covariates(source.data), *source.data.varying]
-            if inactive := [name for name in columns if name not in structure.used]:
-                lines.append(f"covariates not used: {some(inactive, 12)}")
-    for option, variable in {"periods": "period", "since_release": "since_release", "ages": "age"}.items():
-        if getattr(options, option) is not None and variable not in structure.used:
-            lines.append(f"{option} is not used: no rate varies by {variable}")
-    for name in (each for each in RATES if options.stated(each) is not None):
-        design = structure.designs.get(name)
-        if design is None:
-            lines.append(f"{name} is not used: there are no {structure.roles[name].acts_on} that it acts on")
-        elif design.spec.is_trivial:
-            lines.append(f"{name} is not used: there is one region")
-        elif not design.grid.free.any() and (
-            design.rate.prior is not None or design.rate.effects or design.rate.random
-        ):
-            lines.append(f"the prior and effects of {name} are not used: every cell is fixed")
-    if options.hooking_mortality is not None and not structure.has_releases:
-        lines.append("hooking_mortality is not used: no fish are released")
-    if options.missed_carcass != "stays" and not structure.finds_carcasses:
-        lines.append("missed_carcass is not used: no histories have a code for found dead")
-    if structure.unused_effort:
-        lines.append(f"not used of effort: {some(structure.unused_effort)}")
-    return lines
+    for option, variable in {"periods": "period", "ages": "age"}.items():
+        if variable not in designs.used:
+            reasons[option] = f"{variable} is {NOT_IN_A_RATE}"
+    for name in (name for name in RATES if name not in designs):
+        reasons[name] = f"there are no {'transmitters' if name == 'detection' else 'tags'} that it acts on"
+    if not structure.has_releases:
+        reasons["hooking_mortality"] = "no fish are released"
+    if not structure.finds_carcasses:
+        reasons["missed_carcass"] = "no histories have a code for found dead"
+    lines += [*designs.unused_notes(), *unused_options(structure.options, reasons)]
+    return lines + unused_in_table(structure.unused_effort, "effort")
 
 
 def warn_of_design(structure: InstantaneousStructure) -> None:
@@ -102,13 +89,11 @@ def warn_of_design(structure: InstantaneousStructure) -> None:
             )
     options = structure.options
     for option, variable in {"periods": "period", "since_release": "since_release"}.items():
-        if getattr(options, option) is not None and variable not in structure.used:
+        if getattr(options, option) is not None and variable not in structure.designs.used:
             warn(
                 f"{option} has no effect, since no rate varies by it. Put {variable!r} in a rate's by, or leave it out."
             )
-    for design in structure.designs.values():
-        for sentence in design.power_warnings():
-            warn(sentence)
+    structure.designs.warn_of_uncentred_powers()
 
 
 def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> None:
@@ -142,7 +127,7 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
         remedy = f"{transmitters}, or give {name} a known value, or a prior in fit"
         if name == "reporting":
             remedy = f"reward tags (reporting=tm.Rate(by=['group'], fixed={{'reward': 1}})), or {remedy}"
-    elif (structure.kinds.tags < 2).all() and not all(
+    elif (structure.profiles.tags < 2).all() and not all(
         is_known(name) or not is_free[name] for name in ("shedding", "tag_retention")
     ):
         problem, remedy = "Single tags that are lost look like natural deaths", f"double tags ({TAGS_AT_RELEASE})"
@@ -152,7 +137,7 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
 
 
 def warn_of_underflow(probabilities: np.ndarray) -> None:
-    if probabilities.min() < 1e-290:
+    if probabilities.min() < _NEAR_UNDERFLOW:
         warn(
             "At these estimates some fish's record has a chance too small to compute, so they are not to be trusted. "
             "Look for a fish that is found after a very long absence, and censor it or let detection vary."
@@ -162,4 +147,4 @@ def warn_of_underflow(probabilities: np.ndarray) -> None:
 def _pooled(structure: InstantaneousStructure, source: Source) -> Mapping[str, Sequence[Label]]:
     if not isinstance(source.data, Cohorts):
         return {}
-    return source.data.pooled({*structure.used, "fate", TAGS_AT_RELEASE, TAGS_RETURNED})
+    return source.data.pooled({*structure.designs.used, "fate", TAGS_AT_RELEASE, TAGS_RETURNED})

@@ -1,18 +1,16 @@
 """The user's options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
-
-import pandas as pd
 
 from tagmove.arguments import check_choice, number
 from tagmove.errors import DataError
 from tagmove.rates.rate import Rate
+from tagmove.rates.variables import Classes
 from tagmove.tables.grids import Grid
-from tagmove.tables.table import Label, plain
+from tagmove.tables.table import Label
 
 Stated: TypeAlias = Rate | float | None  # a number is known; None leaves the rate to the model
 TIMINGS = ("after", "before", "continuous")  # in the order of the Stan program's codes
@@ -67,18 +65,19 @@ class InstantaneousOptions:
             number("steps_per_year", self.steps_per_year)
         if self.periods is not None and not (isinstance(self.periods, Mapping) and self.periods):
             raise DataError("periods must give each period's first time, as in {'early': 1991, 'late': 2000}.")
-        for name in ("since_release", "ages"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, _class_starts(name, getattr(self, name)))
-        if self.since_release and self.since_release[0] != 0:
-            raise DataError(f"since_release={list(self.since_release)} must start at 0, as in [0, 1].")
+
+    @property
+    def release_classes(self) -> Classes | None:
+        return _with_hyphens(Classes.read("since_release", self.since_release, from_zero=True))
+
+    @property
+    def age_classes(self) -> Classes | None:
+        return _with_hyphens(Classes.read("ages", self.ages))
 
     def stated(self, name: str) -> Stated:
         return getattr(self, name)
 
 
-def _class_starts(name: str, given: Sequence[float]) -> tuple[float, ...]:
-    starts = [plain(number(name, start, zero=True)) for start in given] if pd.api.types.is_list_like(given) else []
-    if not starts or any(a >= b for a, b in pairwise(starts)):
-        raise DataError(f"{name}={given!r} must list where each class starts, in rising order, as in [0, 1].")
-    return tuple(starts)
+def _with_hyphens(classes: Classes | None) -> Classes | None:
+    """This model's results spell a class "0-1.5", and their labels are promised."""
+    return classes and replace(classes, range_format="{:.3g}-{:.3g}", last_format="{:.3g}+")

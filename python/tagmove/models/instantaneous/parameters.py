@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from tagmove.inference.blocks import Block, Outputs, Quantities
-from tagmove.models.instantaneous.structure import InstantaneousStructure, Values
-from tagmove.models.rate_blocks import baseline_block, effect_block, random_blocks
-from tagmove.rates.parameters import Arrays, Parameters, parameters_of
-from tagmove.results.flags import cell_names
+from tagmove.models.instantaneous.structure import InstantaneousStructure
+from tagmove.models.rate_designs import Values, effect_block, random_blocks
+from tagmove.rates.parameters import Arrays, Parameters
 
 _FIXED = 1  # the slot of a context that takes no parameter
 
@@ -19,10 +18,7 @@ class StackedParameters:
 
     def __init__(self, structure: InstantaneousStructure, given: Values | None = None) -> None:
         self._structure = structure
-        self.rates: dict[str, Parameters] = {
-            name: parameters_of(design, None if given is None else given[name].in_contexts())
-            for name, design in structure.designs.items()
-        }
+        self.rates = structure.designs.parameters_at(given)
         self._random = [each for each in self.rates.values() if each.n_deviations]
         # Each rate's places among the coefficients, which are all the effects and then all the deviations.
         n_effects = [each.n_effects for each in self.rates.values()]
@@ -31,24 +27,17 @@ class StackedParameters:
         self._coefficients = {name: np.append(spans[i], spans[len(n_effects) + i]) for i, name in enumerate(self.rates)}
         self._n_coefficients = sum(sizes)
 
-    @property
-    def has_random_effects(self) -> bool:
-        return bool(self._random)
-
     def parts(self) -> dict[str, list[Block]]:
         """For each of Stan's vectors, the blocks of the rates that it holds."""
         structure, rates = self._structure, self.rates
         shares = [] if structure.timing == "continuous" else ["movement"]
 
         def baselines(names: Sequence[str]) -> list[Block]:
-            return [baseline_block(rates[name], structure.roles[name].start) for name in names]
-
-        def hazard(name: str) -> Block:
-            return baseline_block(rates[name], np.log(rates[name].prior[:, 0]), shared=name in structure.shared_levels)
+            return [structure.designs.baseline_block(name, shared=name in structure.shared_levels) for name in names]
 
         random = [random_blocks(each) for each in self._random]
         return {
-            "hazard_log": [hazard(name) for name in structure.hazards],
+            "hazard_log": baselines(structure.hazards),
             "chance_logit": baselines(structure.probabilities),
             "movement_logit": baselines(shares),
             "effect": [effect_block(each) for each in rates.values()],
@@ -73,12 +62,8 @@ class StackedParameters:
 
     def positions(self) -> dict[str, object]:
         """What the positions in Stan's vectors stand for."""
-        described: dict[str, object] = {
-            "vectors": {vector: {each.name: each.size for each in blocks} for vector, blocks in self.parts().items()}
-        }
-        for parameters in self.rates.values():
-            described |= parameters.positions(cell_names)
-        return described
+        vectors = {vector: {each.name: each.size for each in blocks} for vector, blocks in self.parts().items()}
+        return {"vectors": vectors, **self._structure.designs.positions()}
 
     def arrays(self) -> Arrays:
         rates = list(self.rates.values())

@@ -40,7 +40,7 @@ def plain_form(structure: InstantaneousStructure) -> Plain:
     data = {
         "n_regions": n_regions,
         "n_times": len(calendar.times),
-        "n_kinds": len(layout.kinds),
+        "n_kinds": len(layout.profiles),
         "step_length": calendar.lengths,
         "effort": np.zeros((len(calendar.times), n_regions)) if structure.effort is None else structure.effort,
         "carcass_stays": int(structure.carcass_stays),
@@ -49,7 +49,7 @@ def plain_form(structure: InstantaneousStructure) -> Plain:
         **layout.histories(),
         **layout.movement(),
     }
-    if shared := [structure.designs[name].spec.name for name in structure.shared_levels]:
+    if shared := structure.shared_names:
         data["shared_level"] = [int(name in shared) for name in _HAZARDS]
     variables = {}
     for name in _OPTION_OF:
@@ -93,20 +93,25 @@ def _listed(name: str, axes: Axes) -> PlainVariable:
 
 class _Layout:
     def __init__(self, structure: InstantaneousStructure) -> None:
-        self._structure, kinds, own = structure, structure.kinds, structure.calendar.own
-        self.kinds = np.argsort(kinds.tags == 0, kind="stable")
-        self.n_cohorts, self._position = int((kinds.tags > 0).sum()), np.argsort(self.kinds)
-        self._first_time = np.array([each.time[0] for each in own])[kinds.source]
-        self._last_time = np.array([each.time[-1] for each in own])[kinds.source]
-        steps = np.arange(len(structure.calendar.times)) - self._first_time[self.kinds, None]
-        self._step = np.clip(steps, 0, kinds.step.shape[1] - 1)
-        self._kind = np.broadcast_to(self.kinds[:, None], steps.shape)
+        self._structure, profiles, own = structure, structure.profiles, structure.calendar.own
+        self.profiles = np.argsort(profiles.tags == 0, kind="stable")
+        self.n_cohorts, self._position = int((profiles.tags > 0).sum()), np.argsort(self.profiles)
+        self._first_time = np.array([each.time[0] for each in own])[profiles.data_set]
+        self._last_time = np.array([each.time[-1] for each in own])[profiles.data_set]
+        steps = np.arange(len(structure.calendar.times)) - self._first_time[self.profiles, None]
+        self._step = np.clip(steps, 0, profiles.step.shape[1] - 1)
+        self._profile = np.broadcast_to(self.profiles[:, None], steps.shape)
 
     def design(self, name: str) -> RateDesign | None:
         """That of a rate of the plain program, if the model reports it."""
         option = _OPTION_OF.get(name, name)
         design = self._structure.designs.get(option)
-        if design is None or design.spec.name != name or design.spec.is_trivial or option in self._structure.assumed:
+        if (
+            design is None
+            or design.spec.name != name
+            or design.spec.is_trivial
+            or option in self._structure.designs.assumed
+        ):
             return None
         return design
 
@@ -114,7 +119,7 @@ class _Layout:
         details = {"reporting": 2, "detection": 2, "movement_rate": len(self._structure.regions)}.get(name)
         cells = np.stack([self._cells(name, detail) for detail in range(details or 1)], axis=2)
         if name in ("tag_survival", "tag_retention"):
-            origin = self._structure.gaps.groupby("kind")["origin"].first().reindex(self.kinds, fill_value=0)
+            origin = self._structure.gaps.groupby("profile")["origin"].first().reindex(self.profiles, fill_value=0)
             cells = cells[np.arange(len(cells)), 0, 0, origin]
         elif details is None:
             cells = cells[:, :, 0]
@@ -132,26 +137,26 @@ class _Layout:
 
     def returns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The data, and the position in ``log_lik`` of each of the model's outcomes; 0 for a history."""
-        structure, kinds, cohorts = self._structure, self._structure.kinds, self.kinds[: self.n_cohorts]
-        gaps = structure.gaps[kinds.tags[structure.gaps["kind"]] > 0]
+        structure, profiles, cohorts = self._structure, self._structure.profiles, self.profiles[: self.n_cohorts]
+        gaps = structure.gaps[profiles.tags[structure.gaps["profile"]] > 0]
         found, never = (
             gaps[gaps["observation"] != Observation.NOTHING],
             gaps[gaps["observation"] == Observation.NOTHING],
         )
-        tells_fates = np.array([each.tells_fates for each in structure.sources])[kinds.source[found["kind"]]]
+        tells_fates = np.array([each.tells_fates for each in structure.sources])[profiles.data_set[found["profile"]]]
         entry = np.zeros(sum(len(each.outcomes.table) for each in structure.sources), int)
         entry[found["outcome"]] = 1 + np.arange(len(found))
-        entry[never["outcome"]] = 1 + len(found) + self._position[never["kind"]]
+        entry[never["outcome"]] = 1 + len(found) + self._position[never["profile"]]
         data = {
             "n_cohorts": self.n_cohorts,
-            "release_time": (self._first_time + kinds.first)[cohorts] + 1,
+            "release_time": (self._first_time + profiles.first)[cohorts] + 1,
             "last_time": self._last_time[cohorts] + 1,
-            "release_region": gaps.groupby("kind")["origin"].first() + 1,
-            "tags_at_release": kinds.tags[cohorts],
-            "released": kinds.count[cohorts],
+            "release_region": gaps.groupby("profile")["origin"].first() + 1,
+            "tags_at_release": profiles.tags[cohorts],
+            "released": profiles.count[cohorts],
             "n_recoveries": len(found),
-            "recovery_cohort": self._position[found["kind"]] + 1,
-            "recovery_time": self._first_time[found["kind"]] + found["start"] + found["steps"],
+            "recovery_cohort": self._position[found["profile"]] + 1,
+            "recovery_time": self._first_time[found["profile"]] + found["start"] + found["steps"],
             "recovery_region": found["region"] + 1,
             "recovery_fate": (found["observation"] % 2 + 1) * tells_fates,
             "tags_returned": found["observation"] // 2 + 1,
@@ -162,8 +167,8 @@ class _Layout:
     def histories(self) -> dict[str, object]:
         """One for each of the model's outcomes. A search that was not made has a detection of 0."""
         structure, n_searches = self._structure, len(self._structure.calendar.times) + 1
-        codes, kinds, counts = [], [], []
-        for source, offset, own in zip(structure.sources, structure.kinds.offsets, structure.calendar.own, strict=True):
+        codes, profiles, counts = [], [], []
+        for number, (source, own) in enumerate(zip(structure.sources, structure.calendar.own, strict=True)):
             if not isinstance(real := source.data, Encounters):
                 continue
             rows, occasion = source.example_rows, np.arange(len(real.times))
@@ -173,18 +178,18 @@ class _Layout:
             coded[(occasion < real.first[rows, None]) | (occasion > real.end[rows, None])] = _NOT_FOLLOWED
             padding = (own.time[0], n_searches - own.time[0] - len(occasion))
             codes += np.pad(coded, ((0, 0), padding), constant_values=_NOT_FOLLOWED).tolist()
-            kinds += (self._position[source.kind_of_row[rows] + offset] + 1).tolist()
+            profiles += (self._position[structure.profiles.of_rows_in(number)[rows]] + 1).tolist()
             counts += source.outcomes.table["count"].tolist()
-        return {"n_histories": len(codes), "history": codes, "history_kind": kinds, "history_count": counts}
+        return {"n_histories": len(codes), "history": codes, "history_kind": profiles, "history_count": counts}
 
     def _cells(self, name: str, detail: int) -> np.ndarray:
-        """(kind, time, region): the value that applies, from 1; or 0."""
+        """(profile, time, region): the value that applies, from 1; or 0."""
         structure, design, option = self._structure, self.design(name), _OPTION_OF.get(name, name)
         if design is None:
-            return np.zeros((*self._kind.shape, len(structure.regions)), int)
+            return np.zeros((*self._profile.shape, len(structure.regions)), int)
         if name == "detection":
-            places = structure.detection_at(self._kind, self._step, dead=bool(detail))
+            places = structure.detection_at(self._profile, self._step, dead=bool(detail))
         else:
-            places = structure.at(option, self._kind, self._step, detail)
+            places = structure.at(option, self._profile, self._step, detail)
         context = np.maximum(places - structure.offset[option], 0) // design.spec.width
         return np.where((places == ZERO) | design.blocked[context], 0, design.cell[context] + 1)

@@ -18,11 +18,13 @@ def simulate_returns(
     structure: InstantaneousStructure, number: int, tree: StepTree, rate: np.ndarray, rng: np.random.Generator
 ) -> Cohorts:
     """Of the data set with this position. ``tree`` must follow every cohort to the end."""
-    source, kinds = structure.sources[number], structure.kinds
+    source, profiles = structure.sources[number], structure.profiles
     assert isinstance(source.data, Cohorts)
     cells = tree.cells.join(tree.releases.drop(columns="steps"), on="release")
-    cells = cells.assign(chance=cell_probabilities(structure, tree, rate))[kinds.source[cells["kind"]] == number]
-    cohort = cells["kind"].to_numpy() - kinds.offsets[number]
+    cells = cells.assign(chance=cell_probabilities(structure, tree, rate))[
+        profiles.data_set[cells["profile"]] == number
+    ]
+    cohort = cells["profile"].to_numpy() - profiles.of_rows_in(number)[0]
     column = np.arange(len(cohort)) - np.searchsorted(cohort, cohort)
     probabilities = np.zeros((len(source.data), column.max() + 2))  # the last takes the tags that never come back
     probabilities[cohort, column] = cells["chance"]
@@ -39,7 +41,7 @@ def simulate_returns(
     recoveries = source.data.cell_table(pd.DataFrame(positions)[found])
     if source.tells_fates and (structure.has_releases or source.data.fates):
         recoveries["fate"] = np.array(FATES)[observation % 2]
-    if (source.kinds["tags"] == 2).any():
+    if (source.tags == 2).any():
         recoveries[TAGS_RETURNED] = observation // 2 + 1
     return replace(source.data.with_tables(source.data.releases, recoveries), simulated=True)
 
@@ -52,7 +54,7 @@ def simulate_histories(
     real = source.data
     assert isinstance(real, Encounters)
     row = np.repeat(np.arange(len(real.count)), real.count)
-    kind = source.kind_of_row[row] + structure.kinds.offsets[number]
+    profile = structure.profiles.of_rows_in(number)[row]
     first, last, fish = real.first[row], last_chance(real)[row], np.arange(len(row))
     code_of_region = np.full(size, MISSED)
     code_of_region[source.regions] = np.arange(len(source.regions))
@@ -66,14 +68,14 @@ def simulate_histories(
     for step in range(len(real.intervals)):
         followed = (first <= step) & (step < last)
         alive = np.flatnonzero(followed & (state < size))
-        limits = cumulative[structure.regime[kind[alive], step, 0], state[alive]]
+        limits = cumulative[structure.regime[profile[alive], step, 0], state[alive]]
         state[alive] = (rng.random(len(alive))[:, None] >= limits).sum(axis=1)
 
         is_dead, region, at = state >= size, state % size, np.full(len(row), step)
-        of_live, of_dead = (structure.detection_at(kind, at, dead=dead)[fish, region] for dead in (False, True))
+        of_live, of_dead = (structure.detection_at(profile, at, dead=dead)[fish, region] for dead in (False, True))
         found = followed & (state < gone) & (rng.random(len(row)) < rate[np.where(is_dead, of_dead, of_live)])
         codes[found, step + 1] = np.where(is_dead, FOUND_DEAD, code_of_region[region])[found]
-        codes[followed & ~found & ~structure.kinds.searched[kind, step, 0], step + 1] = NOT_SOUGHT
+        codes[followed & ~found & ~structure.profiles.searched[profile, step, 0], step + 1] = NOT_SOUGHT
         state[is_dead & (found | (not structure.carcass_stays))] = gone
 
     is_dead = codes == FOUND_DEAD

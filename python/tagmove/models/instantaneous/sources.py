@@ -1,6 +1,6 @@
-"""Each data set as kinds of fish and their gaps, so that the rest of the model need not tell them apart."""
+"""Each data set as rows of fish and their gaps, so that the rest of the model need not tell them apart."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import TypeAlias, cast
@@ -13,11 +13,12 @@ from tagmove.data.encounters import Encounters
 from tagmove.data.histories import Histories
 from tagmove.data.returns import TagReturns
 from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
-from tagmove.errors import DataError, some
+from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.models import cohorts
-from tagmove.models.histories import followed, not_sought, ranks, unsampled_steps
-from tagmove.rates.variables import group_codes
+from tagmove.models.histories import followed, not_sought, ranks
+from tagmove.models.instantaneous.calendar import STEP_COLUMN
+from tagmove.models.profiles import DataSet
 from tagmove.results.outcomes import Outcomes
 from tagmove.tables.table import Label, label_key
 
@@ -47,13 +48,12 @@ class Source:
     """Steps are the data set's own. Regions are positions among those of the whole study."""
 
     data: Cohorts | Encounters
-    kinds: pd.DataFrame  # ``first, count, tags``: the first step at large, the fish, and 0 tags for a transmitter
-    traits: pd.DataFrame  # the classes and covariates of each kind
-    kind_of_row: np.ndarray  # for each cohort or history
-    searched: np.ndarray  # (kind, step, alive or dead): whether anybody looked at the end of the step
+    rows: DataSet  # what rates can depend on
+    tags: np.ndarray  # on the fish of each cohort or history; 0 for a transmitter
+    searched: np.ndarray  # (row, step, alive or dead): whether anybody looked at the end of the step
     regions: np.ndarray  # those that the data set covers
     tells_fates: bool  # whether harvested and released fish are counted apart
-    # ``outcome, kind, start, origin, steps, observation, region, count``,
+    # ``outcome, row, start, origin, steps, observation, region, count``,
     # and ``reach``: the steps that it could have lasted
     gaps: pd.DataFrame
     outcomes: Outcomes
@@ -62,6 +62,11 @@ class Source:
     @property
     def is_telemetry(self) -> bool:
         return isinstance(self.data, Encounters)
+
+    @property
+    def has_releases(self) -> bool:
+        """Whether the data have fish that were let go without their tags."""
+        return isinstance(self.data, Cohorts) and bool(fate_codes(self.data).any())
 
 
 def open_data_sets(data: Data) -> list[Cohorts | Encounters]:
@@ -95,9 +100,8 @@ def shared_regions(data: Sequence[Cohorts | Encounters]) -> tuple[Label, ...]:
     return tuple(spelled.values())
 
 
-def source_of(data: Cohorts | Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
-    """``used`` are the variables that some rate depends on."""
-    return _from_returns(data, regions) if isinstance(data, Cohorts) else _from_histories(data, regions, used)
+def source_of(data: Cohorts | Encounters, regions: tuple[Label, ...], lengths: np.ndarray) -> Source:
+    return _from_returns(data, regions, lengths) if isinstance(data, Cohorts) else _from_histories(data, regions)
 
 
 def fate_codes(returns: Cohorts) -> np.ndarray:
@@ -111,7 +115,7 @@ def fate_codes(returns: Cohorts) -> np.ndarray:
     return np.array([_FATE_WORDS[label_key(fate)] for fate in returns.fates], int)
 
 
-def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
+def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarray) -> Source:
     returns = replace(given, regions=regions)
     if len(regions) > 1 and given.regions != regions:
         returns = returns.with_tables(given.releases, given.recoveries)
@@ -147,7 +151,7 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
     reach = len(returns.times) - start
     gaps = {
         "outcome": np.arange(len(listed)),
-        "kind": cohort,
+        "row": cohort,
         "start": start,
         "origin": returns.release_region[cohort],
         "steps": np.where(observation == Observation.NOTHING, reach, listed["time"] - start + 1),
@@ -162,15 +166,10 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
         details["fate"] = np.where(observation < 0, "", np.array(FATES)[observation % 2])
     if (tags == 2).any():
         details[TAGS_RETURNED] = np.where(observation < 0, 0, observation // 2 + 1)
-    classes = {
-        name: releases[name] if name != "group" and _are_numbers(labels) else pd.Categorical(releases[name], labels)
-        for name, labels in returns.classes.items()
-    }
     return Source(
         data=returns,
-        kinds=pd.DataFrame({"first": returns.release_step, "count": returns.released, "tags": tags}),
-        traits=pd.DataFrame(classes, index=releases.index),
-        kind_of_row=np.arange(len(returns)),
+        rows=DataSet.of_returns(returns, lengths),
+        tags=tags,
         searched=np.zeros((len(returns), len(returns.times), 2), bool),
         regions=np.arange(len(regions)),
         tells_fates=bool(returns.fates) or returns.cells.empty,  # a design for simulation has no recoveries yet
@@ -180,16 +179,12 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...]) -> Source:
     )
 
 
-def _are_numbers(labels: Sequence[Label]) -> bool:
-    return not any(isinstance(label, str) for label in labels)
-
-
 def last_chance(histories: Encounters) -> np.ndarray:
     """The last occasion on which each fish could have been found, had it lived."""
     return np.where(histories.lost, histories.end, histories.last)
 
 
-def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Collection[str]) -> Source:
+def _from_histories(histories: Encounters, regions: tuple[Label, ...]) -> Source:
     if histories.uncertain:
         raise DataError("The model does not take histories with uncertain states.")
     _refuse_recoveries(histories)
@@ -199,13 +194,10 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
     keys = [label_key(region) for region in regions]
     region_of = np.array([keys.index(label_key(state)) if len(keys) > 1 else 0 for state in histories.states])
 
-    unsampled = unsampled_steps(histories)
+    rows = DataSet.of_histories(histories)
+    unsampled = rows.unsampled
     skipped = (not_sought(histories) & followed(histories)) | unsampled
-    traits = histories.covariates[[name for name in histories.covariates if name in used]]
-    alike = [column.to_numpy() for _, column in traits.items()]
-    alike += [histories.first] if {"since_release", "age"} & set(used) else []
-    kind, example = group_codes([*alike, *skipped[:, skipped.any(axis=0)].T], histories.first.shape)
-    searched = np.repeat(~skipped[example, :, None], 2, axis=2)
+    searched = np.repeat(~skipped[:, :, None], 2, axis=2)
     # A carcass that was found on an unsampled occasion shows that any carcass could have been.
     searched[:, unsampled & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0), 1] = True
     searched[:, :, 1] &= histories.dead is not None or histories.found_dead.any()
@@ -215,7 +207,7 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
     row, to = gaps["row"].to_numpy(), gaps["to"].to_numpy()
     listed = {
         "outcome": outcome_of_row[row],
-        "kind": kind[row],
+        "row": row,
         "start": gaps["start"],
         "origin": region_of[gaps["from"]],
         "steps": gaps["stop"] - gaps["start"],
@@ -226,12 +218,10 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
         "count": histories.count[row],
         "reach": last_chance(histories)[row] - gaps["start"],
     }
-    first = pd.Series(np.minimum(histories.first, len(histories.intervals) - 1)).groupby(kind).min()
     return Source(
         data=histories,
-        kinds=pd.DataFrame({"first": first, "count": np.bincount(kind, histories.count).astype(np.int64), "tags": 0}),
-        traits=traits.iloc[example].reset_index(drop=True),
-        kind_of_row=kind,
+        rows=replace(rows, skipped=skipped, occasions=rows.occasions.drop(columns=STEP_COLUMN, errors="ignore")),
+        tags=np.zeros(len(histories.first), int),
         searched=searched,
         regions=region_of,
         tells_fates=False,
@@ -242,17 +232,20 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...], used: Col
 
 
 def _refuse_recoveries(histories: Encounters) -> None:
-    """LD pairs end in an occasion on which nobody is looked for alive. So do fates whose receivers were out by then."""
-    are_fates = histories.states == ("alive",) and histories.dead == "dead"  # as `Study.fate_histories` writes them
+    """Where the data do not say what their dead are, an end with no search is the sign of LD pairs."""
     final = histories.codes[:, -1]
     ends_unsearched = (final == NOT_SOUGHT).any() and np.isin(final, [NOT_SOUGHT, FOUND_DEAD]).all()
-    if histories.dead is not None and ends_unsearched and not are_fates:
-        raise DataError(
-            "The histories end in an occasion with no search, as those read with layout='live_dead' do. This model "
-            "takes every fish found dead for a carcass that a search found, so recoveries by fishers would count as "
-            "natural deaths. For those, use tm.ArnasonSchwarz, or give them to this model as tm.TagReturns. If the "
-            "dead are carcasses, write a column for each search and none after the last, and give their code as dead=."
-        )
+    is_in_doubt = histories.dead is not None and histories.dead_are is None and ends_unsearched
+    message = (
+        "The histories end in an occasion with no search, as those read with layout='live_dead' do. This model "
+        "takes every fish found dead for a carcass that a search found, so recoveries by fishers would count as "
+        "natural deaths. For those, use tm.ArnasonSchwarz, or give them to this model as tm.TagReturns. If the "
+        "dead are carcasses, write a column for each search and none after the last, and give their code as dead=."
+    )
+    if histories.dead_are == "recoveries" or (is_in_doubt and (final == FOUND_DEAD).any()):
+        raise DataError(message)
+    if is_in_doubt:
+        warn(message)
 
 
 def _distinct_histories(histories: Encounters) -> tuple[np.ndarray, pd.DataFrame]:

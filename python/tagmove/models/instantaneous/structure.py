@@ -1,30 +1,26 @@
 """The model's rates over the data: their designs, their places in one table, and the regimes that they make."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from tagmove.data.cohorts import TAGS_AT_RELEASE, Cohorts
+from tagmove.data.cohorts import Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import EVEN, Calendar
-from tagmove.models.instantaneous.kinds import Kinds, known_names, timed_names
 from tagmove.models.instantaneous.options import InstantaneousOptions
-from tagmove.models.instantaneous.roles import Evidence, Role, roles
-from tagmove.models.instantaneous.sources import fate_codes, shared_regions, source_of
-from tagmove.models.rate_blocks import MANY_CELLS
+from tagmove.models.instantaneous.rates import InstantaneousProfiles
+from tagmove.models.instantaneous.sources import Source, shared_regions, source_of
+from tagmove.models.rate_designs import MANY_CELLS, RateDesigns, Values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.families import Hazard, Probability
-from tagmove.rates.grid import shape_of
 from tagmove.rates.values import RateValues
 from tagmove.rates.variables import group_codes
 from tagmove.tables.grids import read_grid, spread
 
-Values: TypeAlias = Mapping[str, RateValues]  # of each rate, by the name of its option
 ZERO, ONE = 0, 1  # the first two places in the table of rates
 _IN_REGIME = ("fishing_mortality", "release_rate", "hooking_mortality", "natural_mortality", "shedding", "movement")
 
@@ -49,14 +45,10 @@ class InstantaneousStructure:
 
     Attributes
     ----------
-    designs
-        By the name of its option, each rate that acts on some fish.
-    assumed
-        Those that the user left alone and that the model fixes. Results leave them out.
     regime
-        For each (kind, step): the regime in which one tag is kept, and that in which all are.
+        For each (profile, step): the regime in which one tag is kept, and that in which all are.
     gaps
-        Those of every source, with kinds and outcomes numbered through them all.
+        Those of every source, with profiles and outcomes numbered through them all.
     """
 
     def __init__(self, data: Sequence[Cohorts | Encounters], options: InstantaneousOptions) -> None:
@@ -64,25 +56,11 @@ class InstantaneousStructure:
         self.timing = options.movement_timing if len(self.regions) > 1 else "after"
         self._check_timing()
         self.effort, self.unused_effort = self._read_effort()
-        self.roles = roles(options, self.regions, self.calendar, self.effort, _evidence(data))
-        histories = [each for each in data if isinstance(each, Encounters)]
-        doubts = {name: doubt for each in histories for name, doubt in each.doubts.items()}
-        self.stated = {
-            name: role.stated(options.stated(name), known_names(data, role.spec.name), timed_names(data), doubts)
-            for name, role in self.roles.items()
-        }
-        wanted = {variable for rate in self.stated.values() for variable in rate.variables}
-        self.sources = [source_of(each, self.regions, {*wanted, "group"}) for each in data]
-        self.kinds = Kinds(self.sources, self.calendar, options, self.stated)
-        self.designs = {
-            name: self._design(name, role, wanted) for name, role in self.roles.items() if self.kinds.under(role).any()
-        }
-        self.assumed = [
-            name for name in self.designs if options.stated(name) is None and self.roles[name].assumed is not None
+        self.sources = [
+            source_of(each, self.regions, own.lengths) for each, own in zip(data, self.calendar.own, strict=True)
         ]
-        self.used = {
-            each for name, design in self.designs.items() for each in (*self.variables_of(name), *design.grid.names)
-        }
+        self.profiles = InstantaneousProfiles(self.sources, self.regions, self.calendar, self.effort, options)
+        self.designs = RateDesigns(self.profiles)
 
         self.hazards = [name for name, design in self.designs.items() if isinstance(design.spec.family, Hazard)]
         self.probabilities = [
@@ -93,12 +71,7 @@ class InstantaneousStructure:
         self.offset = dict(zip(self._in_table, 2 + np.cumsum([0, *sizes[:-1]]), strict=True))
         self.regime, self.regimes = self._regimes()
 
-        first_outcomes = np.cumsum([0, *(len(source.outcomes.table) for source in self.sources)])
-        parts = [
-            source.gaps.assign(kind=source.gaps["kind"] + kind, outcome=source.gaps["outcome"] + outcome)
-            for source, kind, outcome in zip(self.sources, self.kinds.offsets, first_outcomes, strict=False)
-        ]
-        self.gaps = pd.concat(parts, ignore_index=True)
+        self.gaps = self._gaps()
 
     @property
     def has_transmitters(self) -> bool:
@@ -106,7 +79,7 @@ class InstantaneousStructure:
 
     @property
     def finds_carcasses(self) -> bool:
-        return bool(self.kinds.searched[:, :, 1].any())
+        return bool(self.profiles.searched[:, :, 1].any())
 
     @property
     def carcass_stays(self) -> bool:
@@ -117,23 +90,20 @@ class InstantaneousStructure:
         """Whether fish can be caught and let go."""
         return bool((self.designs["release_rate"].grid.fixed_values != 0).any())
 
-    def variables_of(self, name: str) -> list[str]:
-        return list(dict.fromkeys([*self.stated[name].variables, *self.designs[name].grid.names]))
-
-    def at(self, name: str, kind: np.ndarray, step: np.ndarray, detail: int = 0, otherwise: int = ZERO) -> np.ndarray:
+    def at(
+        self, name: str, profile: np.ndarray, step: np.ndarray, detail: int = 0, otherwise: int = ZERO
+    ) -> np.ndarray:
         """(..., region): a rate's place in the table, or ``otherwise`` for fish that it does not act on."""
         if name not in self.designs:
-            return np.full((*kind.shape, len(self.regions)), otherwise)
-        design, role = self.designs[name], self.roles[name]
-        acts = self.kinds.under(role)
-        row = np.maximum(np.cumsum(acts) - 1, 0)[kind]
-        context = design.context[design.case[row, 0 if role.at_release else step, detail]]
-        return np.where(acts[kind][..., None], self.offset[name] + context * design.spec.width, otherwise)
+            return np.full((*profile.shape, len(self.regions)), otherwise)
+        acts = self.profiles.acts_on(self.designs.roles[name])[profile]
+        context = self.designs.contexts(name, profile, step, detail)
+        return np.where(acts[..., None], self.offset[name] + context * self.designs[name].spec.width, otherwise)
 
-    def detection_at(self, kind: np.ndarray, step: np.ndarray, *, dead: bool) -> np.ndarray:
+    def detection_at(self, profile: np.ndarray, step: np.ndarray, *, dead: bool) -> np.ndarray:
         """Nobody searches a region that is not among the states of the histories."""
         covered = np.array([np.isin(np.arange(len(self.regions)), source.regions) for source in self.sources])
-        return np.where(covered[self.kinds.source[kind]], self.at("detection", kind, step, int(dead)), ZERO)
+        return np.where(covered[self.profiles.data_set[profile]], self.at("detection", profile, step, int(dead)), ZERO)
 
     def table(self, values: Values) -> np.ndarray:
         return np.concatenate([[0, 1], *(values[name].in_contexts().ravel() for name in self._in_table)])
@@ -141,7 +111,7 @@ class InstantaneousStructure:
     @cached_property
     def interior(self) -> np.ndarray:
         """A table at which everything that the model allows can happen, and nothing underflows."""
-        n_steps, duration = self.kinds.step.shape[1], self.calendar.lengths.sum()
+        n_steps, duration = self.profiles.step.shape[1], self.calendar.lengths.sum()
         values = {}
         for name, design in self.designs.items():
             small = {"detection": 1 / (n_steps + 1)} | dict.fromkeys(self.hazards, 1 / duration)
@@ -165,61 +135,60 @@ class InstantaneousStructure:
 
         return [name for name in self.hazards if self.options.shared_level and is_shared(self.designs[name])]
 
-    def _design(self, name: str, role: Role, wanted: set[str]) -> RateDesign:
-        design = RateDesign(self.stated[name], self.kinds.situations(role, self.stated[name], wanted))
-        grid = design.grid
-        inactive = np.zeros(len(grid.fixed_values), bool)
-        if role.spec.name == "movement_rate":  # staying is no move
-            origin, destination = np.unravel_index(np.arange(len(inactive)), shape_of(grid.dims))[-2:]
-            inactive = origin == destination
-        elif role.acts_on != "fish":  # such as the reporting of a group that has transmitters
-            inactive = ~np.isin(np.arange(len(inactive)), design.cell[self._can_act(name, design)]) & grid.free[:, 0]
-        grid.fixed_values[inactive], grid.inactive[inactive] = 0, True
-        return design
+    @property
+    def shared_names(self) -> list[str]:
+        """Those of `shared_levels` in the results."""
+        return [self.designs[name].spec.name for name in self.shared_levels]
 
-    def _can_act(self, name: str, design: RateDesign) -> np.ndarray:
-        """Whether the rate has a chance to act in each context."""
-        acts = ~design.blocked
-        if name == "detection":
-            searched = np.concatenate([source.regions for source in self.sources if source.is_telemetry])
-            acts &= np.isin(np.arange(len(acts)), design.context[:, searched])
-        return acts
+    def is_nested_in(self, general: "InstantaneousStructure") -> bool:
+        if not _is_same_process(self, general):
+            return False
+        return self.designs.is_nested_in(general.designs, self.profiles.of_row, general.profiles.of_row)
+
+    def _gaps(self) -> pd.DataFrame:
+        parts, n_outcomes = [], 0
+        for number, source in enumerate(self.sources):
+            profile = self.profiles.of_rows_in(number)[source.gaps["row"]]
+            parts.append(source.gaps.assign(profile=profile, outcome=source.gaps["outcome"] + n_outcomes))
+            n_outcomes += len(source.outcomes.table)
+        return pd.concat(parts, ignore_index=True)
 
     def _regimes(self) -> tuple[np.ndarray, Regimes]:
-        kinds, n_regions = self.kinds, len(self.regions)
-        shape = (*kinds.step.shape, 2)
-        tags_kept = np.minimum(kinds.tags[:, None, None], [1, 2])
-        keys: list[np.ndarray] = [tags_kept, kinds.length[:, :, None]]
-        keys += [] if self.effort is None else [kinds.time[:, :, None]]
+        profiles, n_regions = self.profiles, len(self.regions)
+        shape = (*profiles.step.shape, 2)
+        tags_kept = np.minimum(profiles.tags[:, None, None], [1, 2])
+        keys: list[np.ndarray] = [tags_kept, profiles.length[:, :, None]]
+        keys += [] if self.effort is None else [profiles.time[:, :, None]]
         for name in (each for each in _IN_REGIME if each in self.designs):
-            case = np.full(kinds.step.shape, -1)
-            case[kinds.under(self.roles[name])] = self.designs[name].case[:, :, 0]
+            case = np.full(profiles.step.shape, -1)
+            own = self.designs[name].case
+            case[profiles.acts_on(self.designs.roles[name])] = own if own.ndim == 2 else own[:, :, 0]
             keys.append(case[:, :, None])
         regime, examples = group_codes(keys, shape)
-        kind, step, layer = np.unravel_index(examples, shape)
+        profile, step, layer = np.unravel_index(examples, shape)
 
         def by_region(values: np.ndarray) -> np.ndarray:
             return np.repeat(values[:, None], n_regions, axis=1)
 
-        effort = duration = by_region(kinds.length[kind, step])
+        effort = duration = by_region(profiles.length[profile, step])
         if self.effort is not None:
-            effort = duration * (self.effort / self.calendar.lengths[:, None])[kinds.time[kind, step]]
+            effort = duration * (self.effort / self.calendar.lengths[:, None])[profiles.time[profile, step]]
         if self.timing == "continuous":
-            moves = np.stack([self.at("movement", kind, step, to) for to in range(n_regions)], axis=-1)
+            moves = np.stack([self.at("movement", profile, step, to) for to in range(n_regions)], axis=-1)
         else:
-            moves = self.at("movement", kind, step)[:, :, None] + np.arange(n_regions)
+            moves = self.at("movement", profile, step)[:, :, None] + np.arange(n_regions)
         # A release ends a tag, which is cut off. It ends a transmitter only if the fish dies of it.
-        ending = np.where(kinds.tags[kind, None] > 0, ONE, self.at("hooking_mortality", kind, step))
+        ending = np.where(profiles.tags[profile, None] > 0, ONE, self.at("hooking_mortality", profile, step))
         return regime, Regimes(
-            fishing_at=self.at("fishing_mortality", kind, step),
-            release_at=self.at("release_rate", kind, step),
+            fishing_at=self.at("fishing_mortality", profile, step),
+            release_at=self.at("release_rate", profile, step),
             ending_at=ending,
-            natural_at=self.at("natural_mortality", kind, step),
-            shedding_at=self.at("shedding", kind, step),
+            natural_at=self.at("natural_mortality", profile, step),
+            shedding_at=self.at("shedding", profile, step),
             movement_at=moves,
             duration=duration,
             effort=effort,
-            tags_kept=by_region(tags_kept[kind, 0, layer]),
+            tags_kept=by_region(tags_kept[profile, 0, layer]),
         )
 
     def _read_effort(self) -> tuple[np.ndarray | None, list[str]]:
@@ -243,9 +212,17 @@ class InstantaneousStructure:
             )
 
 
-def _evidence(data: Sequence[Cohorts | Encounters]) -> Evidence:
-    returns = [each for each in data if isinstance(each, Cohorts)]
-    return Evidence(
-        releases=any(fate_codes(each).any() for each in returns),
-        double_tags=any(2 in each.classes.get(TAGS_AT_RELEASE, ()) for each in returns),
-    )
+def _is_same_process(a: InstantaneousStructure, b: InstantaneousStructure) -> bool:
+    """Whether two models differ at most in their rates, where any effort is a special case of a free F."""
+    if (a.regions, a.timing, a.carcass_stays, len(a.sources)) != (b.regions, b.timing, b.carcass_stays, len(b.sources)):
+        return False
+    same_steps = all(np.array_equal(x.lengths, y.lengths) for x, y in zip(a.calendar.own, b.calendar.own, strict=True))
+    same_rows = all(np.array_equal(_rows(x), _rows(y)) for x, y in zip(a.sources, b.sources, strict=True))
+    if a.effort is not None and b.effort is None:
+        needed = {"time", *(["region"] if len(b.regions) > 1 else [])}
+        return same_steps and same_rows and needed <= set(b.designs["fishing_mortality"].grid.by)
+    return same_steps and same_rows and np.array_equal(np.asarray(a.effort), np.asarray(b.effort))
+
+
+def _rows(source: Source) -> np.ndarray:
+    return source.data.table.to_numpy() if isinstance(source.data, Cohorts) else source.data.codes

@@ -9,17 +9,24 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.inference.blocks import Quantities
-from tagmove.models.instantaneous.kinds import timed_names
 from tagmove.models.instantaneous.likelihood import continuous_step
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.projection import survival_and_exploitation
-from tagmove.models.rate_draws import flat_values
+from tagmove.models.rate_designs import flat_values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.variables import Variable
+from tagmove.results.delta_method import Scale
 from tagmove.results.flags import AT_BASELINE
 from tagmove.tables.grids import Axes, sampled
 
-NAMES = ("fishing_mortality", "total_mortality", "yearly_survival", "exploitation", "movement")
+SCALES: dict[str, Scale] = {
+    "fishing_mortality": "log",
+    "total_mortality": "log",
+    "yearly_survival": "logit",
+    "exploitation": "logit",
+    "movement": "logit",
+}
+_FASTEST_MOVE = 1e6  # a search can try any rate, and past this the matrix exponential fails
 _DEATHS = ("fishing_mortality", "natural_mortality", "release_rate", "hooking_mortality")
 _MOST_CELLS = 5000
 
@@ -51,10 +58,10 @@ class Totals:
 
     def __init__(self, structure: InstantaneousStructure) -> None:
         self._structure, self.omitted = structure, ""
-        names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.variables_of(rate)))
-        variables = {name: structure.kinds.variable(name) for name in names if name != "region"}
-        of_steps = timed_names([source.data for source in structure.sources])
-        timed = [name for name in variables if name in of_steps]
+        names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.designs[rate].variables))
+        role = structure.designs.roles["natural_mortality"]
+        variables = {name: structure.profiles.variable(name, role) for name in names if name != "region"}
+        timed = [name for name in variables if name in structure.profiles.of_steps]
         has_effort = structure.effort is not None
 
         self._axes: Axes = {}
@@ -130,7 +137,7 @@ class Totals:
         if "movement_rate" not in quantities:
             return {}
         rates = quantities["movement_rate"]
-        moves = np.minimum(rates.values, 1e6)  # a search can probe any rate
+        moves = np.minimum(rates.values, _FASTEST_MOVE)
         movement = rates.copy(data=continuous_step(moves, np.zeros(moves.shape[:-1]))[0]).drop_attrs()
         return {"movement": self._with_baseline(movement, ["movement"])}
 
@@ -142,7 +149,7 @@ class Totals:
 
     def _by_time(self, variable: Variable) -> np.ndarray | None:
         """Its code in each step of the calendar, if that is the same for all fish."""
-        time = self._structure.kinds.time
+        time = self._structure.profiles.time
         codes = pd.Series(np.broadcast_to(variable.codes, time.shape).ravel()).groupby(time.ravel())
         if (codes.min() != codes.max()).any():
             return None

@@ -11,7 +11,7 @@ from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import ONE, InstantaneousStructure
 from tagmove.rates.variables import group_codes
 
-RELEASE = ["kind", "start", "origin"]  # how a gap starts
+RELEASE = ["profile", "start", "origin"]  # how a gap starts
 CELL = ["release", "steps", "observation", "region"]
 EVENT = ["event_fate", "noticed_at", "tag_survival_at", "first_tag_at", "second_tag_at"]
 MAX_WORK = 10_000_000  # steps of all the releases, times the square of the regions
@@ -36,7 +36,7 @@ class StepTree:
     Attributes
     ----------
     releases
-        ``kind, start, origin``, and the ``steps`` for which each is followed.
+        ``profile, start, origin``, and the ``steps`` for which each is followed.
     release_of_gap
         For each of the structure's gaps.
     cells, events, weights
@@ -60,9 +60,9 @@ class StepTree:
         # A *visit* is one step of one release.
         self._release = np.repeat(np.arange(len(lengths)), lengths)
         self._lag = np.arange(len(self._release)) - (np.cumsum(lengths) - lengths)[self._release]
-        self._kind, start, self._origin = (self.releases[name].to_numpy()[self._release] for name in RELEASE)
+        self._profile, start, self._origin = (self.releases[name].to_numpy()[self._release] for name in RELEASE)
         self._step = start + self._lag
-        self._detection = [structure.detection_at(self._kind, self._step, dead=dead) for dead in (False, True)]
+        self._detection = [structure.detection_at(self._profile, self._step, dead=dead) for dead in (False, True)]
         self._node, self.nodes = self._nodes()
 
         parts = pd.concat([*self._returns(), *self._sightings()], ignore_index=True)
@@ -99,7 +99,7 @@ class StepTree:
     def _nodes(self) -> tuple[np.ndarray, Nodes]:
         """The node of each visit, with one tag kept and with all."""
         n_regions = len(self._structure.regions)
-        regime = self._structure.regime[self._kind, self._step]
+        regime = self._structure.regime[self._profile, self._step]
         search, _ = group_codes(np.hstack(self._detection).T, self._lag.shape)
         step_kind, examples = group_codes([regime, search[:, None]], regime.shape)
         node = np.zeros(regime.shape, int)
@@ -124,17 +124,19 @@ class StepTree:
     def _returns(self) -> list[pd.DataFrame]:
         """A fish keeps exactly one tag of two if it keeps either, less twice the chance that it keeps both."""
         structure = self._structure
-        tags = structure.kinds.tags[self._kind]
-        tells_fates = np.array([source.tells_fates for source in structure.sources])[structure.kinds.source[self._kind]]
+        tags = structure.profiles.tags[self._profile]
+        tells_fates = np.array([source.tells_fates for source in structure.sources])[
+            structure.profiles.data_set[self._profile]
+        ]
         parts = []
         for fate in range(2 if structure.has_releases else 1):
             for at_release, returned, kept, weight in ((1, 1, 1, 1), (2, 1, 1, 2), (2, 1, 2, -2), (2, 2, 2, 1)):
                 visits = np.flatnonzero(tags == at_release)
-                kind, step, with_two = self._kind[visits], self._step[visits], 2 * (returned - 1)
+                profile, step, with_two = self._profile[visits], self._step[visits], 2 * (returned - 1)
                 retention = self._at_release("tag_retention", visits)
                 columns = {
                     "observation": (fate * tells_fates[visits] + with_two)[:, None],
-                    "noticed_at": structure.at("reporting", kind, step, fate + with_two),
+                    "noticed_at": structure.at("reporting", profile, step, fate + with_two),
                     "tag_survival_at": self._at_release("tag_survival", visits),
                     "first_tag_at": retention,
                     "second_tag_at": retention if kept == 2 else ONE,
@@ -145,14 +147,14 @@ class StepTree:
 
     def _sightings(self) -> list[pd.DataFrame]:
         """The data do not say where a carcass lay, so that cell adds up the regions."""
-        visits = np.flatnonzero(self._structure.kinds.tags[self._kind] == 0)
+        visits = np.flatnonzero(self._structure.profiles.tags[self._profile] == 0)
         certain = {"tag_survival_at": ONE, "first_tag_at": ONE, "second_tag_at": ONE, "weight": 1}
         alive = {"observation": Observation.ALIVE, "noticed_at": self._detection[0][visits]}
         dead = {"observation": Observation.DEAD, "noticed_at": self._detection[1][visits], "region": 0}
         return [self._part(visits, _ALIVE, 0, alive | certain), self._part(visits, _DEAD, 0, dead | certain)]
 
     def _at_release(self, name: str, visits: np.ndarray) -> np.ndarray:
-        places = self._structure.at(name, self._kind[visits], self._step[visits])
+        places = self._structure.at(name, self._profile[visits], self._step[visits])
         return np.take_along_axis(places, self._origin[visits, None], axis=1)
 
     def _part(self, visits: np.ndarray, fate: int, layer: int, columns: dict) -> pd.DataFrame:
@@ -172,4 +174,4 @@ class StepTree:
 def checked_steps(structure: InstantaneousStructure) -> np.ndarray:
     """For each gap, the steps over which checks count what became of it."""
     gaps = structure.gaps
-    return np.where(structure.kinds.tags[gaps["kind"]] > 0, gaps["reach"], np.minimum(gaps["reach"], MOST_LAGS))
+    return np.where(structure.profiles.tags[gaps["profile"]] > 0, gaps["reach"], np.minimum(gaps["reach"], MOST_LAGS))

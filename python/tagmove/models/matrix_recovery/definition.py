@@ -16,6 +16,7 @@ from tagmove.errors import DataError, muted
 from tagmove.facade import wrapped
 from tagmove.inference import priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.inference.definition import Definition
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior, DrawsByName
@@ -23,7 +24,7 @@ from tagmove.models import cohorts, projection
 from tagmove.models.matrix_recovery.plain import plain_form
 from tagmove.models.matrix_recovery.routes import Routes
 from tagmove.models.movement import Moves, log_odds, n_logits, row_logits, row_slots
-from tagmove.models.specified import Specified
+from tagmove.results.delta_method import Scale
 from tagmove.results.rate_sets import Rates, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled
 from tagmove.tables.table import Label
@@ -31,6 +32,7 @@ from tagmove.tables.table import Label
 _TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
 _RECOVERIES = ("full", "diagonal", "origin_independent")
 _DERIVED = ("movement", "survival", "loss", "late_recovery")
+_SCALES: dict[str, Scale] = dict.fromkeys(("transition", "recovery", *_DERIVED), "logit")
 _CONSTANT = {"full": (), "constant_emigration": ("movement",), "constant": ("transition", "movement", "survival")}
 
 
@@ -87,8 +89,9 @@ def _count(rows: np.ndarray) -> int:
     return len(np.unique(rows))
 
 
-class MatrixDefinition(Specified[TagReturns, MatrixOptions]):
+class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
     program = "matrix_recovery"
+    scales = _SCALES
 
     def __init__(self, data: TagReturns, options: MatrixOptions) -> None:
         super().__init__(data, options)

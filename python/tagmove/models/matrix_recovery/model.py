@@ -9,6 +9,7 @@ from tagmove.arguments import generator
 from tagmove.data.returns import TagReturns
 from tagmove.errors import DataError
 from tagmove.models import cohorts
+from tagmove.models.matching import validate_rates_or_result, validate_result
 from tagmove.models.matrix_recovery import moments, stocks
 from tagmove.models.matrix_recovery.definition import MatrixDefinition, MatrixOptions
 from tagmove.models.model import Model
@@ -81,7 +82,7 @@ class MatrixRecovery(Model[MatrixDefinition]):
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
         model = self._inside
-        expected = cohorts.mean_expected(model.returns, model.probabilities, model.validate_result(result))
+        expected = cohorts.mean_expected(model.returns, model.probabilities, validate_result(model, result))
         return cohorts.expected_table(model.returns, expected, model.possible(model.returns) | (expected > 0))
 
     def moment_estimates(self) -> xr.Dataset:
@@ -114,7 +115,11 @@ class MatrixRecovery(Model[MatrixDefinition]):
             raise DataError("Immigration needs at least two time steps.")
         sizes = stocks.read_stock_size(stock_size, {"time": returns.times[:-1], "region": returns.regions})
         return derive(
-            self._inside.validate_rates_or_result(result), stocks.immigration, {"stock_size": sizes}, generator(seed)
+            validate_rates_or_result(self._inside, result),
+            stocks.immigration,
+            stocks.SCALES,
+            {"stock_size": sizes},
+            generator(seed),
         )
 
     def harvest_derivation(self, result: Result, stock_size: Grid, reporting: Grid, *, seed: int | None = 0) -> Derived:
@@ -124,12 +129,16 @@ class MatrixRecovery(Model[MatrixDefinition]):
         ``reporting`` column, optionally ``se``, and any of ``time, origin, region``.
         """
         times, regions = {"time": self._inside.returns.times}, self._inside.returns.regions
-        outside = {
+        external = {
             "stock_size": stocks.read_stock_size(stock_size, {**times, "region": regions}),
             "reporting": stocks.read_reporting(reporting, times, regions),
         }
         return derive(
-            self._inside.validate_rates_or_result(result), stocks.harvest_derivation, outside, generator(seed)
+            validate_rates_or_result(self._inside, result),
+            stocks.harvest_derivation,
+            stocks.SCALES,
+            external,
+            generator(seed),
         )
 
     def derived_rates(self, rates: Rates) -> xr.Dataset:

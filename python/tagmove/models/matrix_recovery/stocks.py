@@ -3,9 +3,17 @@
 import numpy as np
 import xarray as xr
 
+from tagmove.results.delta_method import Scale
 from tagmove.results.derive import ExternalEstimate
 from tagmove.tables.grids import Axes, Grid, read_grid, refuse_cell
 from tagmove.tables.table import Label
+
+SCALES: dict[str, Scale] = {
+    "immigrants": "log",
+    "immigration": "logit",
+    "harvest": "log",
+    "harvest_derivation": "logit",
+}
 
 
 def read_stock_size(source: Grid, axes: Axes) -> ExternalEstimate:

@@ -13,7 +13,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
 from tagmove.errors import DataError, warn
 from tagmove.inference.blocks import Block, Quantities
-from tagmove.inference.definition import Tuning
+from tagmove.inference.definition import Definition, Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
@@ -25,6 +25,7 @@ from tagmove.models.spatial_brownie.observations import Observations
 from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, BrownieOptions
 from tagmove.models.spatial_brownie.plain import plain_form
 from tagmove.models.spatial_brownie.rates import (
+    SCALES,
     TOTALS,
     UNMIXED,
     YEARLY,
@@ -36,14 +37,14 @@ from tagmove.models.spatial_brownie.rates import (
 )
 from tagmove.models.spatial_brownie.simulator import BrownieSimulator
 from tagmove.models.spatial_brownie.structure import BrownieStructure
-from tagmove.models.specified import Specified
 from tagmove.results.maximum import MaximumLikelihood
 from tagmove.results.rate_sets import Rates, Result, rate_sets
 from tagmove.tables.grids import sampled
 
 
-class BrownieDefinition(Specified[TagReturns, BrownieOptions]):
+class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
     program = "spatial_brownie"
+    scales = SCALES
 
     def __init__(self, data: TagReturns, options: BrownieOptions) -> None:
         super().__init__(data, options)
@@ -170,7 +171,7 @@ class BrownieDefinition(Specified[TagReturns, BrownieOptions]):
 
     def mean_expected(self, result: Result, draws: int = 200) -> np.ndarray:
         """Expected recoveries by cohort, time and region, averaged over the draws of a fit."""
-        found, drawn = self.returns.recovered, rate_sets(self.validate_result(result), draws)
+        found, drawn = self.returns.recovered, rate_sets(result, draws)
         return np.mean([self.simulator.expected(self.read(rates), found) for rates in drawn], axis=0)
 
     def cells(self) -> Cells:
@@ -226,10 +227,6 @@ class BrownieDefinition(Specified[TagReturns, BrownieOptions]):
         if self.structure.estimates_dispersion and changes.get("likelihood") in ("multinomial", "poisson"):
             changes = {"dispersion": MENHADEN_DISPERSION, **changes}
         return super().rebuilt(changes, data)
-
-    def earlier_options(self, release: str) -> Mapping[str, object]:
-        corrected = release == "0.1.0" and self.structure.window.unmixed and self.options.unmixed_fishing is None
-        return {"unmixed_fishing": "mixed"} if corrected else {}
 
 
 def _as_fixed(rates: StepRates) -> StanData:

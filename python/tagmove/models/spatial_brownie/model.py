@@ -13,6 +13,7 @@ from tagmove.data.returns import TagReturns
 from tagmove.errors import DataError, some
 from tagmove.facade import wrapped
 from tagmove.models import cohorts
+from tagmove.models.matching import model_for_saved_fit, validate_result
 from tagmove.models.model import Model
 from tagmove.models.spatial_brownie import sensitivity
 from tagmove.models.spatial_brownie.definition import BrownieDefinition
@@ -71,7 +72,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         For how many steps, counting that of release, tagged fish are not yet mixed with the rest.
     unmixed_fishing
         By default (``"own"``) each release has its own F in those steps, as in Hoenig et al. (1998), which
-        results call ``unmixed_fishing_mortality``. ``"mixed"``, as in release 0.1.0, keeps the F of mixed
+        results call ``unmixed_fishing_mortality``. ``"mixed"`` keeps the F of mixed
         fish and only removes those steps' recoveries, which biases M unless every caught tag is reported.
     max_liberty
         How many steps, counting that of release, each cohort is observed for.
@@ -173,8 +174,10 @@ class SpatialBrownie(Model[BrownieDefinition]):
 
         ``result`` is a dict of rates, a maximum, or a fit, for which this is the posterior mean.
         """
-        fitted = self._inside.model_for_saved_fit(result)
-        return cohorts.expected_table(fitted.returns, fitted.mean_expected(result), fitted.observations.fitted)
+        fitted = model_for_saved_fit(self._inside, result)
+        return cohorts.expected_table(
+            fitted.returns, fitted.mean_expected(validate_result(fitted, result)), fitted.observations.fitted
+        )
 
     def net_movement(self, result: Result, start: Label, steps: int) -> Derived:
         """Where fish would be after ``steps`` steps from the start of time ``start``, if none died.
@@ -192,7 +195,7 @@ class SpatialBrownie(Model[BrownieDefinition]):
         last = first + whole("steps", steps, 0, len(times) - first)
         product = partial(_net_movement, periods=movement.period[first:last])
         if not are_rates(result):
-            return derive(self._inside.model_for_saved_fit(result).validate_result(result), product)
+            return derive(validate_result(model_for_saved_fit(self._inside, result), result), product, "logit")
         given = named_rates(result, ["movement"], list(cast(Mapping[str, RateValue], result)))
         matrices = read_movement(movement, given["movement"])
         return product(xr.Dataset({"movement": sampled(matrices[None], movement.axes)[0]}))

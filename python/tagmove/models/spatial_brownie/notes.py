@@ -4,6 +4,7 @@ import numpy as np
 
 from tagmove.models import defaults, inputs
 from tagmove.models.movement import n_logits
+from tagmove.models.notes import unused_options
 from tagmove.models.spatial_brownie.options import BrownieOptions
 from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.tables.times import as_period
@@ -46,7 +47,7 @@ def assumed(structure: BrownieStructure, options: BrownieOptions) -> list[str]:
 
 def unused(structure: BrownieStructure, options: BrownieOptions) -> list[str]:
     grids = [structure.fishing.effort, structure.reporting.fixed, structure.tag_survival, structure.natural.fixed]
-    return [*defaults.unused_notes(options, _inapplicable(structure)), *inputs.unused_notes(grids, options.columns)]
+    return [*unused_options(options, _inapplicable(structure)), *inputs.unused_notes(grids, options.columns)]
 
 
 def _inapplicable(structure: BrownieStructure) -> dict[str, str]:

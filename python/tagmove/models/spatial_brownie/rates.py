@@ -11,12 +11,19 @@ from tagmove.inference.blocks import Quantities
 from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.spatial_brownie.calendar import Seasons
 from tagmove.models.spatial_brownie.structure import BrownieStructure, Movement
+from tagmove.results.delta_method import Scale
 from tagmove.results.rate_sets import Rates, RateValue, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled, unit_rows
 
 UNMIXED = "unmixed_fishing_mortality"
 YEARLY = ("yearly_natural_mortality", "yearly_fishing_mortality")
 TOTALS = ("total_mortality", "yearly_survival", "exploitation")
+_PER_STEP = ("natural_mortality", "fishing_mortality", UNMIXED)
+_POSITIVE = (*_PER_STEP, *YEARLY, "total_mortality", "catchability", "dispersion")
+SCALES: dict[str, Scale] = {
+    **dict.fromkeys(_POSITIVE, "log"),
+    **dict.fromkeys(("movement", "reporting", "yearly_survival", "exploitation"), "logit"),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +133,7 @@ def with_yearly(calendar: Seasons, quantities: Quantities) -> Quantities:
     )
     yearly_natural = quantities["natural_mortality"].drop_attrs() * calendar.steps_per_year
     per_step = {
-        name: array.assign_attrs(units=calendar.unit) if name.endswith("mortality") else array
+        name: array.assign_attrs(units=calendar.unit) if name in _PER_STEP else array
         for name, array in quantities.items()
     }
     return per_step | {

@@ -5,49 +5,48 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
-from tagmove._version import __version__
 from tagmove.errors import DataError
 from tagmove.facade import inside
-from tagmove.inference.target import Target
+from tagmove.inference.definition import Definition, Target
+from tagmove.models import compat
 from tagmove.results import outcomes
-from tagmove.results.container import SAMPLE_DIMS, Fit, assemble, group, groups
+from tagmove.results.container import SAMPLE_DIMS, Fit, group, groups
 from tagmove.results.maximum import MaximumLikelihood
-from tagmove.results.rate_sets import Result
+from tagmove.results.rate_sets import Result, are_rates
 
 _LEADING = (*SAMPLE_DIMS, "sample")
 
 
-def release_of(result: Result) -> str:
-    """The release that made a fit. Rates and maxima mean the same in every release that has them."""
-    if isinstance(result, dict | xr.Dataset | MaximumLikelihood):
-        return __version__
-    return str(group(result, "posterior").attrs.get("inference_library_version", __version__))
+def model_for_saved_fit(model: compat.AnyDefinition, result: Result) -> compat.AnyDefinition:
+    """The model as the release that made ``result`` had it."""
+    return compat.as_released(model, compat.release_of(result))
 
 
-def validate_result(target: Target, result: Result) -> Result:
-    """``result`` in today's terms, if it is of this model. Rates and derived draws pass unchecked."""
+def validate_rates_or_result(model: Definition, result: Result) -> Result:
+    """As `validate_result`, but a user's rates are checked too, and get the labels of the results."""
+    return model.label_rates(result) if are_rates(result) else validate_result(model, result)
+
+
+def validate_result(definition: Definition, result: Result) -> Result:
+    """Convert a fit saved by an earlier release, and refuse one made by another model.
+
+    Rates and derived draws pass unchecked.
+    """
     if isinstance(result, dict | xr.Dataset):
         return result
     if isinstance(result, MaximumLikelihood):
         attrs, fingerprint = result.attrs, inside(result).fingerprint
     else:
         attrs, fingerprint = group(result, "posterior").attrs, group(result, "observed_data").attrs["fingerprint"]
-    definition = target.definition
+    target = definition.target
     if fingerprint == definition.outcomes.fingerprint and attrs["program"] == definition.program:
         if attrs.get("digest") == target.digest:
             return result
         with suppress(DataError, KeyError):  # the result lacks a rate or a label of this model
-            current = _upgraded(target, result) if release_of(result) == "0.1.0" else result
+            current = compat.upgraded(definition, result)
             if _reproduces(target, current):
                 return current
     raise DataError(f"The result, of {attrs['model']}, is not of this model and data. Call the model that made it.")
-
-
-def _upgraded(target: Target, fit: Fit) -> Fit:
-    before = group(fit, "posterior")
-    return assemble(
-        groups(fit) | {"posterior": target.definition.upgraded(before).assign_attrs(before.attrs)}, fit.attrs
-    )
 
 
 def _reproduces(target: Target, result: Fit | MaximumLikelihood) -> bool:
