@@ -61,6 +61,11 @@ def with_optional_data(source: str, names: Collection[str]) -> str:
     return rest.replace("}\ntransformed data {", "".join(moved) + "}\ntransformed data {", 1)
 
 
+def one_based(positions: ArrayLike) -> np.ndarray:
+    """Positions as Stan takes them: counted from 1, in a flat array."""
+    return np.ravel(positions) + 1
+
+
 def _declared_parameters(source: str) -> list[str]:
     block = re.search(r"(?<!transformed )\bparameters\s*\{(.*?)\}", re.sub(r"//.*", "", source), re.DOTALL)
     return re.findall(r"(\w+)\s*;", block[1]) if block else []

@@ -13,8 +13,8 @@ from tagmove.errors import DataError, EngineError
 from tagmove.exports.folder import Export
 from tagmove.inference import sampling
 from tagmove.inference.definition import Tuning
-from tagmove.inference.initialize import Initialization, initialize_chains, jitter_until_finite
-from tagmove.inference.optimize import StartingPoints
+from tagmove.inference.initialize import Initialization, initialize_chains
+from tagmove.inference.optimize import StartingPoints, back_off_until_finite
 from tagmove.results import multimodality
 from tagmove.results.container import SAMPLE_DIMS, Fit
 
@@ -111,9 +111,7 @@ def _initialize(scout: Density, settings: sampling.Settings) -> Initialization:
     if np.abs(slope * np.sqrt(initial.inverse_metric)).max() < _STEEPEST_MODE:
         return initial
     # A centred random effect has no mode. The climbs run up its funnel, where chains would stick.
-    starts = jitter_until_finite(
-        scout, np.zeros((settings.chains, size)), starting_points.from_prior(settings.chains, rng)
-    )
+    starts = back_off_until_finite(scout, starting_points.from_prior(settings.chains, rng), np.zeros(size))
     return Initialization(starts, np.ones(size), modes=starts[:1], shares=np.ones(1))
 
 

@@ -65,7 +65,8 @@ def initialize_chains(
             modes, shares = _modes(density, starting_points, optima, best)
             of_rivals = np.repeat(np.arange(1, len(modes)), np.maximum(np.round(shares[1:] * chains), 1).astype(int))
             centres = modes[np.concatenate([[0], of_rivals, np.zeros(chains, int)])]
-    starts = jitter_until_finite(density, centres[np.arange(chains) % len(centres)], offsets)
+    centres = centres[np.arange(chains) % len(centres)]
+    starts = optimize.back_off_until_finite(density, centres + offsets, centres)
     return Initialization(starts, inverse_metric, modes, shares)
 
 
@@ -80,17 +81,6 @@ def _modes(
     shares = np.exp(masses - np.logaddexp.reduce(masses))
     kept = np.append(True, shares[1:] > _LEAST_SHARE)
     return np.array([each.point for each in found])[kept], shares[kept]
-
-
-def jitter_until_finite(density: Density, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Each centre plus its offset, shortened until the density is finite there."""
-    for _ in range(10):
-        values, gradients = density.gradient(centres + offsets)
-        failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
-        if not failed.any():
-            break
-        offsets[failed] /= 4
-    return centres + offsets
 
 
 MOST_DRAWS = 150  # of each chain

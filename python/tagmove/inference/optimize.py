@@ -93,6 +93,7 @@ _REACH = 4.0  # how far from the guess a start may lie; much further, and a logi
 _FEW_PARAMETERS = 30  # climbs are then so quick that every round is run
 _MOST_STARTS = 32  # unless more are asked for
 _MOST_RIVALS = 4
+_MOST_HALVINGS = 20
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def multistart(
 ) -> Optima:
     """Climb from ``first`` and other points, ``starts`` in all, and then in further rounds while that is in doubt."""
     most = max(starts, min(4 * starts, _MOST_STARTS))
-    others = _possible(density, starting_points.points(most - 1, rng), first)
+    others = back_off_until_finite(density, starting_points.points(most - 1, rng), first)
     waiting = np.vstack([first, others])
     points, values = climb(density, waiting[:starts])
     while True:
@@ -174,12 +175,14 @@ def _is_among(height: float, heights: list[float]) -> bool:
     return any(abs(height - other) < _SAME_HEIGHT for other in heights)
 
 
-def _possible(density: Density, points: np.ndarray, towards: np.ndarray) -> np.ndarray:
-    """The points, each drawn in until the density and its gradient are finite there."""
-    for _ in range(5 if len(points) else 0):
-        values, gradients = density.gradient(points)
-        failed = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
-        if not failed.any():
+def back_off_until_finite(density: Density, points: np.ndarray, towards: np.ndarray) -> np.ndarray:
+    """The points, each moved half way ``towards`` a safe one until the density and its gradient are finite there."""
+    points, towards = points.copy(), np.broadcast_to(towards, points.shape)
+    pending = np.arange(len(points))
+    for _ in range(_MOST_HALVINGS):
+        if not len(pending):
             break
-        points[failed] = (points[failed] + towards) / 2
+        values, gradients = density.gradient(points[pending])
+        pending = pending[~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))]
+        points[pending] = (points[pending] + towards[pending]) / 2
     return points

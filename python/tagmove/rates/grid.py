@@ -62,7 +62,12 @@ def _table_cells(source: Grid, name: str, columns: Sequence[str], axes: Axes) ->
 
 
 def _key_cells(key: object, name: str, axes: Axes, own: Sequence[str], wider: Axes) -> Selection:
-    """Match a key's labels to axes: in the result's dim order if that fits, or else by where each belongs."""
+    """The cells that a key of ``fixed`` or ``prior`` names. For a rate by time and state:
+
+    ``(2001, "A")`` has a label for each dim, in the result's order, and names one cell.
+    ``"A"`` is a label of the states alone, and names that state at every time.
+    ``1``, if it is both a time and a state, is refused.
+    """
     labels = key if isinstance(key, tuple) else (key,)
     places = {dim: {label_key(label): i for i, label in enumerate(values)} for dim, values in axes.items()}
     keys = [label_key(label) for label in labels]

@@ -26,6 +26,7 @@ from tagmove.models.age_structured.rates import SCALES, YearRates, labelled, rea
 from tagmove.models.age_structured.simulator import AgeSimulator
 from tagmove.models.age_structured.structure import AgeStructure
 from tagmove.models.movement import log_odds, row_logits
+from tagmove.models.projection import baranov_catch
 from tagmove.results.outcomes import Outcomes
 from tagmove.results.rate_sets import Rates, Result
 
@@ -117,7 +118,7 @@ class AgeDefinition(Definition[TagReturns, AgeOptions]):
         survival = total.copy(data=np.exp(-total.values))
         return quantities | {
             "survival": survival,
-            "exploitation": -fishing / total * np.expm1(-total),
+            "exploitation": fishing.copy(data=baranov_catch(fishing.values, total.values)),
             "total_mortality": total.assign_attrs(units="per year"),
             "yearly_survival": survival,
         }

@@ -150,11 +150,19 @@ class _Stretches:
         self.over, self._power = cache(self._over), cache(self._repeated)
 
     def split(self, profile: int, start: int, stop: int) -> int:
-        """Where to cut some steps in two: the roundest-numbered change of regime, or else their end."""
-        if start == stop or (low := int(self._run[profile, start])) == (high := int(self._run[profile, stop - 1])):
+        """Where to cut some steps in two; their end if they are one run of a regime.
+
+        The cut is at a dyadic boundary between runs, as in a disjoint sparse table, so that products share factors.
+        Steps in the runs 3 to 6 are cut where run 4 starts, and so are those in the runs 2 to 5.
+        """
+        if start == stop:
             return stop
-        shift = (low ^ high).bit_length() - 1
-        return int(np.searchsorted(self._run[profile], high >> shift << shift))
+        first_run = int(self._run[profile, start])
+        last_run = int(self._run[profile, stop - 1])
+        if first_run == last_run:
+            return stop
+        block = 2 ** ((first_run ^ last_run).bit_length() - 1)  # the highest bit in which the two differ
+        return int(np.searchsorted(self._run[profile], last_run // block * block))
 
     def _over(self, profile: int, start: int, stop: int) -> int:
         if start == stop:

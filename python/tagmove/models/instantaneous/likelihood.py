@@ -1,20 +1,20 @@
 """The terms of the likelihood, their probabilities in NumPy, and the Stan data that compute them."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.linalg import expm
-from scipy.special import exprel
 
-from tagmove.engines.interface import StanData
+from tagmove.engines.interface import StanData, one_based
 from tagmove.models.instantaneous.options import TIMINGS
 from tagmove.models.instantaneous.parameters import StackedParameters
 from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.instantaneous.tree import CELL, EVENT, StepTree
+from tagmove.models.projection import time_at_risk
 from tagmove.results.outcomes import Outcomes
 
 
@@ -40,9 +40,9 @@ class StepHazards:
         if structure.timing == "continuous":
             onward, exposure = continuous_step(moves * regimes.duration[:, :, None], loss)
         elif structure.timing == "after":
-            onward, exposure = np.exp(-loss)[:, :, None] * moves, exprel(-loss)[:, :, None] * np.eye(loss.shape[1])
+            onward, exposure = np.exp(-loss)[:, :, None] * moves, time_at_risk(loss)[:, :, None] * np.eye(loss.shape[1])
         else:
-            onward, exposure = moves * np.exp(-loss)[:, None], moves * exprel(-loss)[:, None]
+            onward, exposure = moves * np.exp(-loss)[:, None], moves * time_at_risk(loss)[:, None]
         return cls(harvest=harvest, release=release, natural=natural, onward=onward, exposure=exposure)
 
 
@@ -122,21 +122,32 @@ class LikelihoodTerms:
         structure, nodes = self._structure, self.tree.nodes
         needed = np.unique(self._weights.indices)
         weights = self._weights[:, needed]
-        regimes = {name: values + name.endswith("_at") for name, values in asdict(structure.regimes).items()}
-        regimes["movement_at"] = parameters.in_stan_table(structure.regimes.movement_at)
+        regimes = structure.regimes
         return {
             "n_regions": len(structure.regions),
             "movement_timing": TIMINGS.index(structure.timing) + 1,
             "carcass_stays": int(structure.carcass_stays),
             **parameters.arrays(),
-            "n_regimes": len(structure.regimes.duration),
-            **{name: values.ravel() for name, values in regimes.items()},
+            "n_regimes": len(regimes.duration),
+            "fishing_at": one_based(regimes.fishing_at),
+            "release_at": one_based(regimes.release_at),
+            "ending_at": one_based(regimes.ending_at),
+            "natural_at": one_based(regimes.natural_at),
+            "shedding_at": one_based(regimes.shedding_at),
+            "movement_at": parameters.in_stan_table(regimes.movement_at).ravel(),
+            "duration": regimes.duration.ravel(),
+            "effort": regimes.effort.ravel(),
+            "tags_kept": regimes.tags_kept.ravel(),
             "n_nodes": len(nodes.node_parent),
             "n_levels": len(nodes.level_end) - 1,
-            **{name: values.ravel() + (name != "level_end") for name, values in asdict(nodes).items()},
+            "level_end": nodes.level_end,
+            "node_parent": one_based(nodes.node_parent),
+            "node_regime": one_based(nodes.node_regime),
+            "live_detection_at": one_based(nodes.live_detection_at),
+            "dead_detection_at": one_based(nodes.dead_detection_at),
             "has_transmitters": int(structure.has_transmitters),
             "n_events": len(needed),
-            **{str(name): column.to_numpy()[needed] + 1 for name, column in self.tree.events.items()},
+            **{str(name): one_based(column.to_numpy()[needed]) for name, column in self.tree.events.items()},
             **_padded("noticed", weights[~self._is_unnoticed]),
             **_padded("unnoticed", weights[self._is_unnoticed]),
             "n_fish": self.table["count"].to_numpy(float),
@@ -153,6 +164,6 @@ def _padded(name: str, weights: sparse.csr_array) -> dict[str, np.ndarray | int]
     return {
         f"n_{name}": len(lengths),
         f"{name}_width": is_filled.shape[1],
-        f"{name}_event": event.ravel() + 1,
+        f"{name}_event": one_based(event),
         f"{name}_weight": weight.ravel(),
     }

@@ -1,14 +1,11 @@
-"""Options, Stan data and labels for ``stan/matrix_recovery.stan``."""
+"""Stan data, labels and likelihood for ``stan/matrix_recovery.stan``."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
 import xarray as xr
 from scipy.special import log_expit, log_softmax
 
-from tagmove.arguments import check_choice
 from tagmove.data.cohorts import Cohorts
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
@@ -21,72 +18,18 @@ from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior, DrawsByName
 from tagmove.models import cohorts, projection
+from tagmove.models.matrix_recovery.options import TRANSITIONS, MatrixOptions
 from tagmove.models.matrix_recovery.plain import plain_form
-from tagmove.models.matrix_recovery.routes import Routes
-from tagmove.models.movement import Moves, log_odds, n_logits, row_logits, row_slots
+from tagmove.models.matrix_recovery.structure import Routes, Rows, n_distinct
+from tagmove.models.movement import log_odds, n_logits, row_logits
 from tagmove.results.delta_method import Scale
 from tagmove.results.rate_sets import Rates, named_rates
 from tagmove.tables.grids import rate_array, refuse_cell, sampled
-from tagmove.tables.table import Label
 
-_TRANSITIONS = ("full", "constant_emigration", "constant")  # each is a special case of the one before
-_RECOVERIES = ("full", "diagonal", "origin_independent")
+_ROUNDING = 1e-15  # of 1 less a sum of probabilities
 _DERIVED = ("movement", "survival", "loss", "late_recovery")
 _SCALES: dict[str, Scale] = dict.fromkeys(("transition", "recovery", *_DERIVED), "logit")
 _CONSTANT = {"full": (), "constant_emigration": ("movement",), "constant": ("transition", "movement", "survival")}
-
-
-@dataclass(frozen=True, kw_only=True)
-class MatrixOptions:
-    transition: str = "full"
-    recovery: str = "full"
-    moves: Moves | None = None
-    must_leave: Sequence[Label] = ()
-    impossible: str = "error"
-
-    def __post_init__(self) -> None:
-        check_choice("transition", self.transition, _TRANSITIONS)
-        check_choice("recovery", self.recovery, _RECOVERIES)
-
-    @property
-    def is_full(self) -> bool:
-        return self.transition == self.recovery == "full"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rows:
-    """The distinct row of parameters, from 0, that each (time, origin) takes, and the slots of those rows."""
-
-    survival: np.ndarray
-    movement: np.ndarray
-    recovery: np.ndarray
-    movement_slots: np.ndarray
-    site_slots: np.ndarray
-
-    @classmethod
-    def of(cls, n_times: int, routes: Routes, options: MatrixOptions) -> "Rows":
-        n_regions = len(routes.regions)
-        by_time = np.arange(n_times * n_regions)
-        by_interval = by_time[:-n_regions]
-        movement = by_interval if options.transition == "full" else by_interval % n_regions
-        recovery = by_time // n_regions if options.recovery == "origin_independent" else by_time
-
-        def slots(rows: np.ndarray, possible: np.ndarray) -> np.ndarray:
-            origin = np.arange(_count(rows)) % n_regions
-            reference = np.where(possible.diagonal(), np.arange(n_regions), possible.argmax(axis=1))
-            return row_slots(possible[origin], reference[origin])
-
-        return cls(
-            survival=by_interval % n_regions if options.transition == "constant" else by_interval,
-            movement=movement,
-            recovery=recovery,
-            movement_slots=slots(movement, routes.transition),
-            site_slots=slots(recovery, routes.recovery),
-        )
-
-
-def _count(rows: np.ndarray) -> int:
-    return len(np.unique(rows))
 
 
 class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
@@ -117,14 +60,14 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         """The starts say that most fish stay where they are, and that few are recovered."""
         rows = self.rows
         return [
-            Block(name="survival_logit", size=_count(rows.survival), labels=self._label_transition),
+            Block(name="survival_logit", size=n_distinct(rows.survival), labels=self._label_transition),
             Block(
                 name="movement_logit",
                 size=n_logits(rows.movement_slots),
                 start=-1.5,
                 prior=priors.dirichlet(rows.movement_slots, 1),
             ),
-            Block(name="recovery_logit", size=_count(rows.recovery), start=-2.5, labels=self._label_recovery),
+            Block(name="recovery_logit", size=n_distinct(rows.recovery), start=-2.5, labels=self._label_recovery),
             Block(
                 name="site_logit", size=n_logits(rows.site_slots), start=-1, prior=priors.dirichlet(rows.site_slots, 1)
             ),
@@ -159,9 +102,9 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         returns, rows, options = self.returns, self.rows, self.options
         return {
             **cohorts.fate_data(returns, cohorts.fates(returns, self.possible(returns) if unobserved else None)),
-            "n_survival": _count(rows.survival),
-            "n_movement": _count(rows.movement),
-            "n_recovery": _count(rows.recovery),
+            "n_survival": n_distinct(rows.survival),
+            "n_movement": n_distinct(rows.movement),
+            "n_recovery": n_distinct(rows.recovery),
             "survival_index": rows.survival + 1,
             "movement_index": rows.movement + 1,
             "recovery_index": rows.recovery + 1,
@@ -247,10 +190,11 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         """Which (cohort, time, region) can hold a recovery."""
         n_times = len(returns.times)
         transition = np.tile(self.routes.transition, (n_times - 1, 1, 1))
-        return projection.cell_probabilities(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
+        return projection.possible_recoveries(returns, transition, np.tile(self.routes.recovery, (n_times, 1, 1)))
 
     def probabilities(self, rates: Rates) -> np.ndarray:
-        return projection.cell_probabilities(self.returns, *self.read(rates))
+        steps = projection.matrix_steps(*self.read(rates))
+        return projection.expected_recoveries(self.returns, steps, np.ones(len(self.returns)))
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the full model, so the rates need not obey this one's ``transition`` and ``recovery``."""
@@ -273,14 +217,16 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
     def _rules_out_a_fish(self, transition: np.ndarray, recovery: np.ndarray) -> bool:
         fates = cohorts.fates(self.returns)
         never = fates["time"] == cohorts.NEVER
-        reached = projection.cell_probabilities(self.returns, transition > 0, recovery > 0)
-        unseen = 1 - projection.cell_probabilities(self.returns, transition, recovery).sum(axis=(1, 2))
-        return not cohorts.at_cells(fates[~never], reached).all() or bool(
-            (unseen[fates["cohort"][never]] < 1e-15).any()
-        )
+        reached = projection.possible_recoveries(self.returns, transition, recovery)
+        steps = projection.matrix_steps(transition, recovery)
+        unseen = 1 - projection.expected_recoveries(self.returns, steps, np.ones(len(self.returns))).sum(axis=(1, 2))
+        is_unreached = not cohorts.at_cells(fates[~never], reached).all()
+        return is_unreached or bool((unseen[fates["cohort"][never]] < _ROUNDING).any())
 
     def simulate(self, rates: Rates, rng: np.random.Generator) -> TagReturns:
-        return cohorts.simulated_returns(self.returns, projection.simulate(self.returns, *self.read(rates), rng))
+        steps = projection.matrix_steps(*self.read(rates))
+        found = projection.simulate_recoveries(self.returns, steps, self.returns.released, rng)
+        return cohorts.simulated_returns(self.returns, found)
 
     def cells(self) -> Cells:
         listed = self.possible(self.returns)
@@ -295,5 +241,5 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         if not isinstance(other, MatrixDefinition):
             return False
         ours, theirs = self.options, other.options
-        is_simpler = _TRANSITIONS.index(ours.transition) >= _TRANSITIONS.index(theirs.transition)
+        is_simpler = TRANSITIONS.index(ours.transition) >= TRANSITIONS.index(theirs.transition)
         return is_simpler and theirs.recovery in ("full", ours.recovery) and self.routes.is_within(other.routes)

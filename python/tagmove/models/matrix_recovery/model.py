@@ -11,7 +11,8 @@ from tagmove.errors import DataError
 from tagmove.models import cohorts
 from tagmove.models.matching import validate_rates_or_result, validate_result
 from tagmove.models.matrix_recovery import moments, stocks
-from tagmove.models.matrix_recovery.definition import MatrixDefinition, MatrixOptions
+from tagmove.models.matrix_recovery.definition import MatrixDefinition
+from tagmove.models.matrix_recovery.options import MatrixOptions
 from tagmove.models.model import Model
 from tagmove.models.movement import Moves
 from tagmove.results.derive import Derived, derive

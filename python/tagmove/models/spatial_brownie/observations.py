@@ -114,5 +114,5 @@ def _unmixed_cells(returns: Cohorts, structure: BrownieStructure, possible: np.n
     caught = possible | (reportable & (returns.recovered > 0))
     moves = BrownieSimulator(structure, returns).moves(rates) > 0
     anywhere = np.broadcast_to(np.eye(len(returns.regions), dtype=bool), moves.shape)
-    reached = projection.cell_probabilities(returns, moves, anywhere)
+    reached = projection.possible_recoveries(returns, moves[:-1], anywhere)
     return Unmixed.of(returns, structure.window.unmixed, caught, reached)

@@ -27,23 +27,23 @@ class BrownieSimulator:
     def matrices(self, rates: StepRates, shedding: float) -> tuple[np.ndarray, np.ndarray]:
         """The transition and recovery matrices of each step: for mixed fish, this is a matrix recovery model."""
         total = rates.fishing + rates.natural + shedding
-        survives = np.exp(-total)
-        caught = np.divide(rates.fishing, total, out=np.zeros(total.shape), where=total > 0) * (1 - survives)
-        transition = survives[:, :, None] * self.moves(rates)
-        recovery = (caught * rates.reporting)[:, :, None] * np.eye(len(rates.natural))
+        transition = np.exp(-total)[:, :, None] * self.moves(rates)
+        recovery = projection.diagonal(projection.baranov_catch(rates.fishing, total) * rates.reporting)
         return transition[:-1], recovery
 
     def reachable(self, rates: StepRates, shedding: float) -> np.ndarray:
         """Where a mixed fish can be recovered, however small the chance."""
-        transition, recovery = self.matrices(rates, shedding)
-        return projection.cell_probabilities(self.returns, transition > 0, recovery > 0)
+        return projection.possible_recoveries(self.returns, *self.matrices(rates, shedding))
+
+    def steps(self, rates: StepRates) -> projection.Steps:
+        if self.unmixed:
+            return self.unmixed.steps(rates, self.moves(rates), self.structure.shedding)
+        return projection.matrix_steps(*self.matrices(rates, self.structure.shedding))
 
     def probabilities(self, rates: StepRates) -> np.ndarray:
         """The chance that a released fish is recovered."""
-        shedding, tagged = self.structure.shedding, self.structure.tag_survival.at_release(self.returns)
-        if self.unmixed:
-            return self.unmixed.cell_probabilities(rates, self.moves(rates), shedding, tagged)
-        return tagged[:, None, None] * projection.cell_probabilities(self.returns, *self.matrices(rates, shedding))
+        tagged = self.structure.tag_survival.at_release(self.returns)
+        return projection.expected_recoveries(self.returns, self.steps(rates), tagged)
 
     def expected(self, rates: StepRates, found: np.ndarray) -> np.ndarray:
         """Expected recoveries, given those ``found`` in any steps whose recoveries are removed."""
@@ -67,11 +67,8 @@ class BrownieSimulator:
         return found * (lag < window.max_liberty)
 
     def _follow_fish(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
-        shedding = self.structure.shedding
         tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))
-        if self.unmixed:
-            return self.unmixed.simulate(rates, self.moves(rates), shedding, tagged, rng)
-        return projection.simulate(self.returns, *self.matrices(rates, shedding), rng, tagged)
+        return projection.simulate_recoveries(self.returns, self.steps(rates), tagged, rng)
 
 
 def _draw_counts(expected: np.ndarray, dispersion: float, most: np.ndarray, rng: np.random.Generator) -> np.ndarray:

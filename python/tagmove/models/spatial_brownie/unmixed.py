@@ -1,6 +1,5 @@
 """The first steps at liberty, in which tagged fish have an F of their own (Hoenig et al. 1998)."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import xarray as xr
 
 from tagmove.data.cohorts import Cohorts
 from tagmove.engines.interface import StanData
+from tagmove.models.projection import Stage, Steps, baranov_catch, diagonal
 from tagmove.models.spatial_brownie.rates import UNMIXED, StepRates
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import Axes, rate_array, sampled
@@ -99,35 +99,8 @@ class Unmixed:
             "unmixed_mean": self.at_own_cells(log_median),
         }
 
-    def cell_probabilities(
-        self, rates: StepRates, moves: np.ndarray, shedding: float, tagged: np.ndarray
-    ) -> np.ndarray:
-        """The chance of recovery by cohort, time and region. ``tagged`` is each cohort's share that starts out."""
-        alive, found = np.zeros((len(self.start), len(rates.natural))), []
-        for time, (recovered, survives) in enumerate(self._steps(rates, shedding)):
-            new = self.start == time
-            alive[new, self.home[new]] = tagged[new]
-            found.append(np.einsum("cs,csr->cr", alive, recovered))
-            alive = (alive * survives) @ moves[time]
-        return np.stack(found, axis=1)
-
-    def simulate(
-        self, rates: StepRates, moves: np.ndarray, shedding: float, tagged: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Recoveries by cohort, time and region. ``tagged`` is each cohort's number that starts out."""
-        alive, found = np.zeros((len(self.start), len(rates.natural)), int), []
-        for time, (recovered, survives) in enumerate(self._steps(rates, shedding)):
-            new = self.start == time
-            alive[new, self.home[new]] = tagged[new]
-            lost = np.maximum(1 - survives - recovered.sum(axis=2), 0)
-            probabilities = np.dstack([recovered, survives, lost])
-            fates = rng.multinomial(alive, probabilities / probabilities.sum(axis=2, keepdims=True))
-            found.append(fates[..., :-2].sum(axis=1))
-            alive = rng.multinomial(fates[..., -2], moves[time]).sum(axis=1)
-        return np.stack(found, axis=1)
-
-    def _steps(self, rates: StepRates, shedding: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """In each step, by cohort and where a fish is: its chances of recovery by each fishery, and of survival."""
+    def steps(self, rates: StepRates, moves: np.ndarray, shedding: float) -> Steps:
+        """In each, a fish is caught by one of the fisheries or dies, and otherwise it then moves."""
         identity = np.eye(len(rates.natural))
         own, stray, local = (
             self.by_cohort(values) for values in (np.asarray(rates.unmixed), self.stray, self.own & ~self.stray)
@@ -137,5 +110,6 @@ class Unmixed:
             from_home = own[:, time] * stray[:, time]
             fishing = in_place[:, None] * identity + identity[self.home][:, :, None] * from_home[:, None]
             total = fishing.sum(axis=2) + rates.natural + shedding
-            per_unit = np.divide(-np.expm1(-total), total, out=np.ones(total.shape), where=total > 0)
-            yield fishing * per_unit[:, :, None] * rates.reporting[time], np.exp(-total)
+            recovered = baranov_catch(fishing, total[:, :, None]) * rates.reporting[time]
+            at_any_age = np.s_[:, None]
+            yield Stage(diagonal(np.exp(-total))[at_any_age], recovered[at_any_age]), Stage(moves[time])

@@ -1,4 +1,4 @@
-"""Where a fish can be one step later, and where it can be recovered meanwhile."""
+"""Where a fish can be one step later, where it can be recovered meanwhile, and which rows share parameters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tagmove.errors import DataError, some
-from tagmove.models.movement import Moves, allowed_moves
+from tagmove.models.matrix_recovery.options import MatrixOptions
+from tagmove.models.movement import Moves, allowed_moves, row_slots
 from tagmove.tables.table import Label, check_labels, label_key
 
 
@@ -77,3 +78,39 @@ def _lists_staying(moves: Moves | None, region: Label) -> bool:
     listed = moves.items() if isinstance(moves, Mapping) else moves or ()
     pairs = [(origin, end) for origin, ends in listed for end in np.ravel(np.array(ends, object))]
     return any(label_key(origin) == label_key(end) == label_key(region) for origin, end in pairs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """The distinct row of parameters, from 0, that each (time, origin) takes, and the slots of those rows."""
+
+    survival: np.ndarray
+    movement: np.ndarray
+    recovery: np.ndarray
+    movement_slots: np.ndarray
+    site_slots: np.ndarray
+
+    @classmethod
+    def of(cls, n_times: int, routes: Routes, options: MatrixOptions) -> "Rows":
+        n_regions = len(routes.regions)
+        by_time = np.arange(n_times * n_regions)
+        by_interval = by_time[:-n_regions]
+        movement = by_interval if options.transition == "full" else by_interval % n_regions
+        recovery = by_time // n_regions if options.recovery == "origin_independent" else by_time
+
+        def slots(rows: np.ndarray, possible: np.ndarray) -> np.ndarray:
+            origin = np.arange(n_distinct(rows)) % n_regions
+            reference = np.where(possible.diagonal(), np.arange(n_regions), possible.argmax(axis=1))
+            return row_slots(possible[origin], reference[origin])
+
+        return cls(
+            survival=by_interval % n_regions if options.transition == "constant" else by_interval,
+            movement=movement,
+            recovery=recovery,
+            movement_slots=slots(movement, routes.transition),
+            site_slots=slots(recovery, routes.recovery),
+        )
+
+
+def n_distinct(rows: np.ndarray) -> int:
+    return len(np.unique(rows))
