@@ -22,7 +22,8 @@ MAY_IMPORT = {
     "telemetry": {"tables", "formats", "data", "results"},
     "goodness": {"tables", "data", "results"},
     "inference": {"engines", "results"},
-    "models": {"tables", "data", "rates", "engines", "results", "telemetry", "inference"},
+    "exports": {"engines", "results", "inference"},
+    "models": {"tables", "data", "rates", "engines", "results", "telemetry", "inference", "exports"},
     "studies": {"tables", "data", "engines", "results", "inference", "models"},
     "plot": {"tables", "data", "results", "telemetry"},
     "metapopulation": set(),
@@ -63,7 +64,7 @@ def test_there_is_no_circle_of_imports():
 def test_no_model_imports_another():
     models = {f"tagmove.models.{path.parent.name}" for path in PACKAGE.glob("models/*/__init__.py")}
     for module, path in MODULES.items():
-        if module.startswith("tagmove.models."):
+        if module.startswith("tagmove.models.") and module != "tagmove.models.compat":  # which knows them all
             homes = {".".join(name.split(".")[:3]) for name in (module, *imports(path))}
             assert homes & models <= {".".join(module.split(".")[:3])}, module
 

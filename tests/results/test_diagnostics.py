@@ -99,7 +99,8 @@ def test_time_at_liberty_under_any_labels(times, steps):
 @pytest.mark.parametrize("law", [stats.binom(40, 0.8), stats.poisson(25), stats.nbinom(2.5, 0.1)])
 @pytest.mark.parametrize("observed", [0, 20, 40])
 def test_the_p_value_of_one_cell_is_exact(law, observed):
-    cell = {"release_time": 1, "time": 2, "observed": observed, "expected": law.mean(), "variance": law.var()}
+    cell = {"release_time": 1, "release_region": "A", "time": 2, "region": "A"}
+    cell |= {"observed": observed, "expected": law.mean(), "variance": law.var()}
     exact = min(2 * min(law.cdf(observed), law.sf(observed - 1)), 1)
     assert compare_totals(pd.DataFrame([cell]), AXES, 0.025)["p_value"].item() == pytest.approx(exact, rel=1e-3)
 

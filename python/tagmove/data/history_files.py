@@ -62,8 +62,7 @@ def read_histories(
         As in `Histories`.
     """
     others = OtherCodes.of(dead, censored, uncertain)
-    found = history_layouts.read(
-        source,
+    request = history_layouts.Request.of(
         layout=layout,
         groups=groups,
         covariates=covariates,
@@ -73,8 +72,9 @@ def read_histories(
         occasions=occasions,
         intervals=intervals,
         unsampled=unsampled,
-        changing=varying,
+        varying=varying,
     )
+    found = history_layouts.read(source, request)
     encounters = check_encounters(
         found.written,
         states=states,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -12,69 +12,86 @@ import pyarrow.compute as pc
 
 from tagmove.errors import DataError
 from tagmove.formats import mark
-from tagmove.tables import delimited, files, frames, whole_columns
+from tagmove.tables import delimited, whole_columns
 from tagmove.tables.delimited import Rows
-from tagmove.tables.files import File, Row
-from tagmove.tables.reading import Source, as_typed
+from tagmove.tables.files import File, OpenFile, Row
+from tagmove.tables.frames import TypedTable
+from tagmove.tables.reading import Document, as_typed
 from tagmove.tables.table import Table, plain
 
 _CODE = re.compile(r"(?i)[\w.]?|\d\.0|na|true|false")
 _HISTORY = re.compile(r"[0-9A-Z.]{2,}")
+_HEAD_ROWS = 50
+_LONGEST_LINE = 100_000
 _HEADED = re.compile(r"(?i)(H|S|RC|\$?COV):(.*)")
 
 
-def read_bare(source: Source) -> tuple[Table, list[str] | None] | None:
-    """A table with a ``history`` column, and any labels of the occasions; or None if ``source`` is another kind."""
-    if frames.is_typed(source):
-        names = list(frames.without_rows(source).columns)
-        header = [str(name) for name in as_typed(names)]
-        if _is_headed(header):
-            cells = frames.as_frame(source).set_axis(range(len(header)), axis=1).astype(object)
-            return _headed(header, Table("histories", cells, dict(enumerate(header))))
-        if all(isinstance(name, str) for name in names) and _is_row_of_codes(header):
-            raise DataError(
-                f"The headers of histories ({', '.join(header[:8])}) look like an animal's history. If the file has "
-                "no header, give its path, or read it with header=None."
-            )
-        return None
-    file = files.as_file(source, "histories")
-    content = files.read_bytes(file)
-    rest: list[Rows] = []
-    if files.is_workbook(content, file):
-        sheets = list(files.worksheets(content, file).values())
-        head = _without_titles(_filled(sheets[0])) if len(sheets) == 1 else []
+@dataclass(frozen=True, eq=False)
+class Bare:
+    """A source whose first rows have shown it to be of this kind."""
+
+    document: Document
+    head: list[Row]  # the first filled rows, less any titles; for a typed table, its header alone
+    text: str = ""  # of a text file, less any comments
+    delimiter: str = ""
+    head_ends: int = 0  # the last line that ``head`` covers
+
+
+def recognise(document: Document) -> Bare | None:
+    """None if the source has an ordinary header."""
+    if isinstance(document, TypedTable):
+        return _recognise_typed(document)
+    if document.is_workbook:
+        sheets = list(document.sheets.values())
+        bare = Bare(document, _without_titles(_filled(sheets[0])) if len(sheets) == 1 else [])
     else:
-        head, rest = _text_rows(files.decode(content, file, announce=False), file)
-    if not head:
+        bare = _head_of_text(document)
+    if not bare.head:
         return None
-    first = head[0][1]
+    first = bare.head[0][1]
+    is_bare = _is_headed(first) or _is_row_of_codes(first) or _starts_with_history(delimited.grouped(bare.head))
+    return bare if is_bare else None
+
+
+def parse(bare: Bare) -> tuple[Table, list[str] | None]:
+    """A table with a ``history`` column, and any labels of the occasions."""
+    document, first = bare.document, bare.head[0][1]
+    if isinstance(document, TypedTable):
+        cells = document.frame.set_axis(range(len(first)), axis=1).astype(object)
+        return _headed(first, Table("histories", cells, dict(enumerate(first))))
+    file = document.file
+    blocks = delimited.read(delimited.as_stream(bare.text), bare.delimiter, file) if bare.text else ()
+    rest = _filled_groups(rows.where(rows.lines > bare.head_ends) for block in blocks for rows in block)
     if _is_headed(first):
-        return _headed(first, _as_table(file, delimited.grouped(head[1:]) + rest, first))
-    rows = delimited.grouped(head) + rest
-    if _is_row_of_codes(first):
-        return _matrix(_as_table(file, rows, _places(first))), None
-    if _starts_with_history(rows):
-        return _strings(_as_table(file, rows, _places(first))), None
+        return _headed(first, _as_table(file, delimited.grouped(bare.head[1:]) + rest, first))
+    table = _as_table(file, delimited.grouped(bare.head) + rest, _places(first))
+    return _matrix(table) if _is_row_of_codes(first) else _strings(table), None
+
+
+def _recognise_typed(table: TypedTable) -> Bare | None:
+    names = list(table.without_rows.columns)
+    header = [str(name) for name in as_typed(names)]
+    if _is_headed(header):
+        return Bare(table, [(0, header)])
+    if all(isinstance(name, str) for name in names) and _is_row_of_codes(header):
+        raise DataError(
+            f"The headers of histories ({', '.join(header[:8])}) look like an animal's history. If the file has "
+            "no header, give its path, or read it with header=None."
+        )
     return None
 
 
-def _text_rows(text: str, file: File) -> tuple[list[Row], list[Rows]]:
-    """The first rows and the others, or none if the first has an ordinary header."""
+def _head_of_text(opened: OpenFile) -> Bare:
+    text = opened.text()
     if "*" in text and "/*" in text and re.search(r"(?im)(^|\s)H:", text):
-        text = mark.without_comments(text, file)
+        text = mark.without_comments(text, opened.file)
     # The last line shows the delimiter, since the first may be a title.
-    last = re.split(r"[\r\n]", text[-100_000:].rstrip())[-1]
+    last = text[-_LONGEST_LINE:].rstrip().rpartition("\n")[2]
     delimiter = max(delimited.DELIMITERS, key=last.count)
-    spaced = delimiter not in last or (delimiter == "\t" and re.search(r"\S +\S", last))
-    delimiter = delimited.SPACES if spaced else delimiter
-    top = list(islice(delimited.text_rows(text, delimiter, file), 50))
-    head = _without_titles(_filled(top))
-    if not head:
-        return [], []
-    if not (_is_headed(head[0][1]) or _is_row_of_codes(head[0][1]) or _starts_with_history(delimited.grouped(head))):
-        return [], []
-    blocks = delimited.read(delimited.as_stream(text), delimiter, file)
-    return head, _filled_groups(rows.where(rows.lines > top[-1][0]) for block in blocks for rows in block)
+    if delimiter not in last or (delimiter == "\t" and re.search(r"\S +\S", last)):
+        delimiter = delimited.SPACES
+    top = list(islice(delimited.text_rows(text, delimiter, opened.file), _HEAD_ROWS))
+    return Bare(opened, _without_titles(_filled(top)), text, delimiter, top[-1][0] if top else 0)
 
 
 def _filled_groups(groups: Iterable[Rows]) -> list[Rows]:

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tagmove.arguments import check_choice
 from tagmove.errors import DataError, some, warn
-from tagmove.formats import live_dead, mark, mark_kinds, varying
-from tagmove.formats.bare_histories import read_bare
+from tagmove.formats import bare_histories, live_dead, mark, mark_kinds, varying
+from tagmove.formats.bare_histories import Bare
 from tagmove.formats.history_strings import (
     PER_ANIMAL,
     Written,
@@ -21,9 +22,20 @@ from tagmove.formats.history_strings import (
 )
 from tagmove.formats.occasions import Intervals, Occasions, check_occasions, read_occasions
 from tagmove.formats.sightings import LONG, from_sightings, warn_of_empty_occasions
-from tagmove.tables import files, frames, unused, whole_columns
+from tagmove.tables import files, unused, whole_columns
 from tagmove.tables.delimited import DELIMITERS
-from tagmove.tables.reading import Layout, Source, check_columns, header_key, read_headers, read_table
+from tagmove.tables.files import OpenFile
+from tagmove.tables.frames import TypedTable
+from tagmove.tables.reading import (
+    Document,
+    Layout,
+    Source,
+    check_columns,
+    header_key,
+    open_source,
+    read_headers,
+    read_table,
+)
 from tagmove.tables.table import Label, Table, check_labels, plain
 from tagmove.tables.times import MAX_STEPS
 
@@ -42,88 +54,149 @@ class Found:
     row_names: list[str] | None = None  # where the rows' numbers would not tell them apart
 
 
-def read(
-    source: Source,
-    *,
-    layout: str | None,
-    groups: Sequence[Label] | None,
-    covariates: Sequence[str] | None,
-    columns: Mapping[str, str] | None,
-    ignore: Sequence[str],
-    states: Collection[Label] | None,
-    occasions: Occasions | None,
-    intervals: Intervals | None,
-    unsampled: Sequence[Label],
-    changing: Sequence[str],
-) -> Found:
-    """Find the layout and read it. The options are those of `read_histories`, with ``changing`` for ``varying``."""
-    source = frames.in_pandas(source)
-    check_choice("layout", layout, (None, "inp", "strings", "wide", "long", *live_dead.LAYOUTS))
-    changing = [str(name) for name in check_labels(changing, "varying")] if changing is None or len(changing) else []
-    if covariates is not None and changing:
-        covariates = [name for name in covariates if name not in changing]
-    pairs = layout if layout in live_dead.LAYOUTS else None  # LD pairs may come in a file or table of any form
-    layout = None if pairs else layout
-    columns, ignore = check_columns(columns, _STRINGS, LONG), unused.check_ignore(ignore)
-    _check_width(source)
-    bare = None if layout in ("inp", "long") else read_bare(source)
-    is_file = not frames.is_typed(source)
-    guessed = layout is None
-    if layout == "inp" or (guessed and bare is None and is_file and mark.is_inp(files.as_file(source, "histories"))):
-        unused.refuse_options("an .inp file, which has no headers", columns=columns, ignore=ignore)
-        inp = mark.read_inp(files.as_file(source, "An .inp file"))
-        if pairs or (guessed and mark_kinds.states_known_fates(inp)):
-            pairs = mark_kinds.pair_layout(inp, pairs or "known_fate")
-        elif mark.layout(inp.records) is None:
-            mark_kinds.check_live(inp, confirmed=not guessed)
-        found = _from_inp(inp, groups, covariates, occasions, intervals, changing)
-        return _from_pairs(found, pairs, states) if pairs else found
-    if groups is not None:
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options of `read_histories` that bear on the layout, checked."""
+
+    layout: str | None  # None if it is to be found from the content
+    pairs: str | None  # the kind of LD pairs, which may come in a file or table of any layout
+    groups: Sequence[Label] | None
+    covariates: Sequence[str] | None
+    varying: Sequence[str]
+    columns: Mapping[str, str]
+    ignore: Sequence[str]
+    states: Collection[Label] | None
+    occasions: Occasions | None
+    intervals: Intervals | None
+    unsampled: Sequence[Label]
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        layout: str | None,
+        covariates: Sequence[str] | None,
+        varying: Sequence[str],
+        columns: Mapping[str, str] | None,
+        ignore: Sequence[str],
+        **as_given: Any,
+    ) -> "Request":
+        check_choice("layout", layout, (None, "inp", *_LAYOUTS, *live_dead.LAYOUTS))
+        varying = [str(name) for name in check_labels(varying, "varying")] if varying is None or len(varying) else []
+        if covariates is not None and varying:
+            covariates = [name for name in covariates if name not in varying]
+        has_pairs = layout in live_dead.LAYOUTS
+        return cls(
+            layout=None if has_pairs else layout,
+            pairs=layout if has_pairs else None,
+            covariates=covariates,
+            varying=varying,
+            columns=check_columns(columns, _STRINGS, LONG),
+            ignore=unused.check_ignore(ignore),
+            **as_given,
+        )
+
+
+def read(source: Source, request: Request) -> Found:
+    """Open the source once, decide its layout once, and then parse it."""
+    document = open_source(source, "histories")
+    _check_width(document)
+    layout = _identify(document, request)
+    if layout == "inp":
+        return _read_inp(document, request)
+    if request.groups is not None:
         raise DataError("groups names the count columns of an .inp file. In a table, use columns={'group': ...}.")
-    if bare is not None:
-        unused.refuse_options("a file with no header, or with E-SURGE's", columns=columns)
-        table, labels = bare
-        table = table.without([name for name in table.frame if name in ignore and name != "history"])
-        layout, occasions = "strings", _header_labels(labels) if occasions is None and not pairs else occasions
-    else:
-        layout = layout or _find_layout(source, columns, ignore)
-        table = read_table(source, _LAYOUTS[layout].ignoring(ignore).keeping(covariates or ()), columns)
-    unused.check_headers([table], columns, ignore)
-
-    if layout == "long":
-        if pairs:
-            raise DataError(f"{table.name} has a row for each sighting, not LD pairs. Name the dead's state in dead=.")
-        written, times = from_sightings(table, covariates, occasions, states, changing)
-        if occasions is None:
-            warn_of_empty_occasions(table, times, unsampled)
-            occasions = times
-    else:
-        table, values = varying.from_columns(table, changing)
-        if layout == "strings":
-            written = _strings(with_covariates(table, covariates, ["history"]))
-        elif pairs:
-            written = _in_columns(table, _other_columns(table, covariates), covariates)
-        else:
-            written, occasions = _wide(table, covariates, occasions)
-        written = replace(written, varying=values)
-    if guessed and not pairs and layout != "long":
-        mark_kinds.check_pattern(table.name, _distinct_texts(written), layout)
-    if covariates is None and "count" not in written.table:
-        _warn_of_counts(written.table)
-    found = Found(written, occasions, intervals)
-    return _from_pairs(found, pairs, states) if pairs else found
+    found = _read_bare(layout, request) if isinstance(layout, Bare) else _read_table(document, layout, request)
+    table = found.written.table
+    if request.covariates is None and "count" not in table:
+        _warn_of_counts(table)
+    return _from_pairs(found, request.pairs, request.states) if request.pairs else found
 
 
-def _check_width(source: Source) -> None:
+def _check_width(document: Document) -> None:
     """Thousands of columns take seconds to read, so too many occasions are refused from a glance at the first lines."""
-    if frames.is_typed(source):
-        rows = [list(map(str, frames.without_rows(source).columns))]
+    if isinstance(document, TypedTable):
+        rows = [list(map(str, document.without_rows.columns))]
+    elif document.is_workbook:
+        return
     else:
-        lines = files.read_head(files.as_file(source, "histories"))[0].splitlines()[:2]
-        rows = [re.split(f"[{DELIMITERS}]", line) for line in lines]
+        rows = [re.split(f"[{DELIMITERS}]", line) for line in document.text(files.HEAD_BYTES).split("\n", 2)[:2]]
     for cells in rows:
         if len(cells) > MAX_STEPS:
             check_occasions(max(len(_numbered(cells)), sum(len(cell.strip()) == 1 for cell in cells)))
+
+
+def _identify(document: Document, request: Request) -> str | Bare:
+    """``"inp"``, one of the layouts of a table with a header, or a source without one."""
+    if request.layout in ("inp", "long"):
+        return request.layout
+    if bare := bare_histories.recognise(document):
+        return bare
+    if request.layout is not None:
+        return request.layout
+    if isinstance(document, OpenFile) and mark.is_inp(document):
+        return "inp"
+    columns = request.columns
+    strings, long = _STRINGS.ignoring(request.ignore), LONG.ignoring(request.ignore)
+    if strings.score(read_headers(document, strings, columns), columns):
+        return "strings"
+    headers = read_headers(document, long, columns)
+    has_state = "state" in long.candidates(headers, columns)
+    has_animal_and_time = long.score(headers, columns) == len(long.required)
+    has_occasion_columns = len(_numbered(headers)) >= 2
+    return "long" if has_animal_and_time and (has_state or not has_occasion_columns) else "wide"
+
+
+def _read_inp(document: Document, request: Request) -> Found:
+    if not isinstance(document, OpenFile):
+        raise DataError("An .inp file must be given as the path of a text file, and not as a table.")
+    unused.refuse_options("an .inp file, which has no headers", columns=request.columns, ignore=request.ignore)
+    inp, pairs, is_guessed = mark.read_inp(document), request.pairs, request.layout is None
+    if pairs or (is_guessed and mark_kinds.states_known_fates(inp)):
+        pairs = mark_kinds.pair_layout(inp, pairs or "known_fate")
+    elif mark.layout(inp.records) is None:
+        mark_kinds.check_live(inp, confirmed=not is_guessed)
+    found = _from_inp(inp, request)
+    return _from_pairs(found, pairs, request.states) if pairs else found
+
+
+def _read_bare(bare: Bare, request: Request) -> Found:
+    unused.refuse_options("a file with no header, or with E-SURGE's", columns=request.columns)
+    table, labels = bare_histories.parse(bare)
+    table = table.without([name for name in table.frame if name in request.ignore and name != "history"])
+    if request.occasions is None and not request.pairs:
+        request = replace(request, occasions=_header_labels(labels))
+    return _from_rows_of_animals(table, "strings", request)
+
+
+def _read_table(document: Document, layout: str, request: Request) -> Found:
+    wanted = _LAYOUTS[layout].ignoring(request.ignore).keeping(request.covariates or ())
+    table = read_table(document, wanted, request.columns)
+    if layout != "long":
+        return _from_rows_of_animals(table, layout, request)
+    unused.check_headers([table], request.columns, request.ignore)
+    if request.pairs:
+        raise DataError(f"{table.name} has a row for each sighting, not LD pairs. Name the dead's state in dead=.")
+    occasions = request.occasions
+    written, times = from_sightings(table, request.covariates, occasions, request.states, request.varying)
+    if occasions is None:
+        warn_of_empty_occasions(table, times, request.unsampled)
+    return Found(written, times if occasions is None else occasions, request.intervals)
+
+
+def _from_rows_of_animals(table: Table, layout: str, request: Request) -> Found:
+    covariates, occasions = request.covariates, request.occasions
+    unused.check_headers([table], request.columns, request.ignore)
+    table, values = varying.from_columns(table, request.varying)
+    if layout == "strings":
+        written = _strings(with_covariates(table, covariates, ["history"]))
+    elif request.pairs:
+        written = _in_columns(table, _other_columns(table, covariates), covariates)
+    else:
+        written, occasions = _wide(table, covariates, occasions)
+    if request.layout is None and not request.pairs:
+        mark_kinds.check_pattern(table.name, _distinct_texts(written), layout)
+    return Found(replace(written, varying=values), occasions, request.intervals)
 
 
 def _from_pairs(found: Found, layout: str, states: Collection[Label] | None) -> Found:
@@ -141,26 +214,20 @@ def _numbered_rows(written: Written) -> list[str] | None:
     return [f"{line}:{n + 1}" for line, n in lines.groupby(level=0).cumcount().items()]
 
 
-def _from_inp(
-    inp: mark.Inp,
-    groups: Sequence[Label] | None,
-    covariates: Sequence[str] | None,
-    occasions: Occasions | None,
-    intervals: Intervals | None,
-    changing: Sequence[str],
-) -> Found:
+def _from_inp(inp: mark.Inp, request: Request) -> Found:
+    intervals = request.intervals
     if intervals is None:
         intervals = inp.intervals
     elif inp.intervals:
         inp = replace(inp, unused=[*inp.unused, "time interval"])
-    table, values = varying.from_columns(mark.history_table(inp, groups, covariates), changing)
+    table, values = varying.from_columns(mark.history_table(inp, request.groups, request.covariates), request.varying)
     names = None
     if "group" in table:  # a record can hold several rows
         names = [
             f"{line}:{group}"
             for line, group in zip(table.frame.index.tolist(), table.frame["group"].tolist(), strict=True)
         ]
-    return Found(replace(_strings(table), varying=values), occasions, intervals, names)
+    return Found(replace(_strings(table), varying=values), request.occasions, intervals, names)
 
 
 def _strings(table: Table) -> Written:
@@ -194,17 +261,6 @@ def _warn_of_counts(table: Table) -> None:
                 f"{table.name}: {name!r} is kept as a covariate, and each row is one animal. If it counts animals, "
                 f"give columns={{'count': {name!r}}}; if not, list it in covariates=[...]."
             )
-
-
-def _find_layout(source: Source, columns: Mapping[str, str], ignore: Sequence[str]) -> str:
-    strings, long = _STRINGS.ignoring(ignore), LONG.ignoring(ignore)
-    if strings.score(read_headers(source, strings, columns), columns):
-        return "strings"
-    headers = read_headers(source, long, columns)
-    has_state = "state" in long.candidates(headers, columns)
-    has_animal_and_time = long.score(headers, columns) == 2
-    has_occasion_columns = len(_numbered(headers)) >= 2
-    return "long" if has_animal_and_time and (has_state or not has_occasion_columns) else "wide"
 
 
 def _numbered(headers: Sequence[str]) -> dict[str, int]:

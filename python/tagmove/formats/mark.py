@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tagmove.errors import DataError
-from tagmove.tables import files
-from tagmove.tables.files import File
+from tagmove.tables.files import File, OpenFile
 from tagmove.tables.table import Label, Table, check_labels, label_key
 
 _LAYOUTS = {
@@ -19,6 +18,7 @@ _LAYOUTS = {
     "known fate": "is a known-fate summary. Give the animals' LD histories instead, with layout='known_fate'",
     "recovery matrix": "is a recovery matrix, not live encounters. Read it with tm.TagReturns.from_mark",
 }
+_HEAD_CHARACTERS = 100_000
 _STATEMENT = re.compile(r"(?i)proc\s+\w|glabel\s*\(|time\s+intervals?\b|icovariates\b|strata\b")
 _OPENS_LIKE_STATEMENT = "(?i)^(proc|glabel|time|icovariates|strata)"
 
@@ -95,13 +95,11 @@ def without_comments(text: str, file: File) -> str:
     return "".join([*kept, text[position:]])
 
 
-def is_inp(file: File) -> bool:
+def is_inp(opened: OpenFile) -> bool:
     """Whether a file is in MARK's format, whatever its name: some ``.inp`` files are plain tables."""
-    content = files.read_bytes(file)
-    if files.is_workbook(content, file):
+    if opened.is_workbook:
         return False
-    text = files.decode(content, file, announce=False)
-    first = text.lstrip()[:100_000].partition("\n")[0].partition("\r")[0].strip()
+    first = opened.text(_HEAD_CHARACTERS).lstrip()[:_HEAD_CHARACTERS].partition("\n")[0].strip()
     if (
         "/*" in first
         or first.lower().startswith(tuple(_LAYOUTS))
@@ -111,12 +109,12 @@ def is_inp(file: File) -> bool:
     ):
         return True
     is_header = re.search(r"(?i)\b(ch|history|freq|count|animal|id)\b", first)
-    return str(file).lower().removesuffix(".gz").endswith(".inp") and not is_header
+    return str(opened.file).lower().removesuffix(".gz").endswith(".inp") and not is_header
 
 
-def read_inp(file: File) -> Inp:
+def read_inp(opened: OpenFile) -> Inp:
     # Only comments and labels can hold anything but ASCII, so the code page cannot change a number.
-    text = files.decode(files.read_bytes(file), file, announce=False)
+    file, text = opened.file, opened.text()
     records, unused = _records(text, file), []
     settings: dict[str, str] = {}
     labels: dict[int, str] = {}

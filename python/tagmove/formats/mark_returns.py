@@ -12,8 +12,9 @@ from tagmove.errors import DataError, warn
 from tagmove.formats import mark, mark_kinds, stray_columns
 from tagmove.formats.history_strings import split_histories
 from tagmove.formats.return_layouts import CLASSES, ONE_REGION, releases_of
-from tagmove.tables import files, frames, unused
-from tagmove.tables.reading import COUNT, Layout, Source, check_columns, read_table
+from tagmove.tables import unused
+from tagmove.tables.files import OpenFile
+from tagmove.tables.reading import COUNT, Layout, Source, check_columns, open_source, read_table
 from tagmove.tables.table import Label, Table
 
 _HISTORIES = Layout("histories", {"history": ("ch",)}, {"count": COUNT, **CLASSES}, keep_others=True)
@@ -30,12 +31,13 @@ def read(
     """The releases, the recoveries and the time steps."""
     first_time = whole("first_time", first_time, -(10**9), 10**9)
     columns = check_columns(columns, _HISTORIES)
-    if frames.is_typed(source) or not mark.is_inp(file := files.as_file(source, "source")):
+    document = open_source(source, "source")
+    if not (isinstance(document, OpenFile) and mark.is_inp(document)):
         unused.refuse_options("a table, whose columns have headers", groups=groups, covariates=covariates)
-        table = _with_group(read_table(source, _HISTORIES.ignoring(ignore), columns))
+        table = _with_group(read_table(document, _HISTORIES.ignoring(ignore), columns))
     else:
         unused.refuse_options("an .inp file, which has no headers", columns=columns)
-        inp = mark.read_inp(file)
+        inp = mark.read_inp(document)
         mark_kinds.check_recoveries(inp)
         if inp.intervals:
             inp = replace(inp, unused=[*inp.unused, "time interval"])
@@ -43,7 +45,7 @@ def read(
             unused.refuse_options("recovery matrices", covariates=covariates, ignore=ignore)
             return _matrices(inp, groups, first_time)
         if mark.layout(inp.records) is None:  # say what the histories are before asking about their columns
-            lines = Table(str(file), pd.DataFrame(index=inp.records.lines), {})
+            lines = Table(str(document.file), pd.DataFrame(index=inp.records.lines), {})
             _release_and_recovery(lines, inp.records.column(0).to_pylist())
         table = mark.history_table(inp, groups, covariates)
         lost = table.frame.pop("lost").to_numpy()

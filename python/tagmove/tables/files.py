@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +21,7 @@ MAX_SHEET_CELLS = 30_000_000  # filled or formatted; about as many as MAX_BYTES 
 _LAST_EXCEL_ROW = 2**20
 HEAD_BYTES = 4_000_000
 PARQUET_MARK = b"PAR1\x15"  # with the first byte of the metadata that follows, which no text has
+_FALLBACK = "cp1252"  # the encoding of a text that marks none, and is not UTF-8
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -66,6 +68,50 @@ class File:
 
     def __str__(self) -> str:
         return os.fspath(self.path)
+
+
+@dataclass(frozen=True, eq=False)
+class OpenFile:
+    """A text file or workbook that has been read into memory, so that any number of readers can look at it."""
+
+    file: File
+    content: bytes
+    is_whole: bool  # if not, the content is the start of a text that has no size limit, and is read as it is needed
+
+    @classmethod
+    def of(cls, file: File, *, whole: bool = True) -> "OpenFile":
+        if not whole and not is_workbook(start := read_start(file), file):
+            return cls(file, start, is_whole=len(start) < HEAD_BYTES)
+        return cls(file, read_bytes(file), is_whole=True)
+
+    @property
+    def is_workbook(self) -> bool:
+        return is_workbook(self.content, self.file)
+
+    @cached_property
+    def sheets(self) -> dict[str, list[Row]]:
+        return worksheets(self.content, self.file)
+
+    @cached_property
+    def encoding(self) -> str:
+        return find_encoding(self.content, self.file, announce=False)
+
+    def warn_if_encoding_is_guessed(self) -> None:
+        if self.encoding == _FALLBACK:
+            find_encoding(self.content, self.file)
+
+    @contextmanager
+    def stream(self) -> Iterator[IO[str]]:
+        with (
+            io.BytesIO(self.content) if self.is_whole else open_bytes(self.file) as raw,
+            as_text(raw, self.encoding, self.file) as stream,
+        ):
+            yield stream
+
+    def text(self, size: int = -1) -> str:
+        """All of it, or about ``size`` characters in whole lines."""
+        with self.stream() as stream:
+            return read_text(stream, self.file, size)
 
 
 def as_file(source: object, what: str) -> File:
@@ -144,7 +190,7 @@ def find_encoding(content: bytes, file: File, *, announce: bool = True) -> str:
                 f"{file} is not UTF-8, so it is read in the Western European code page: {sample!r}. If that "
                 "looks wrong, name the right one, as in tm.File(path, encoding='cp1250')."
             )
-        return "cp1252"
+        return _FALLBACK
     return "utf-8"
 
 
@@ -168,11 +214,6 @@ def read_text(stream: IO[str], file: File, size: int = -1) -> str:
     if "\0" in text:
         raise DataError(f"{file} is not a text file. Save it as CSV or .xlsx.")
     return text.rstrip("\x1a")  # the end-of-file mark of old DOS programs
-
-
-def decode(content: bytes, file: File, *, announce: bool = True) -> str:
-    with as_text(io.BytesIO(content), find_encoding(content, file, announce=announce), file) as stream:
-        return read_text(stream, file)
 
 
 def worksheets(content: bytes, file: File) -> dict[str, list[Row]]:

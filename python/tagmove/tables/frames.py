@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
@@ -23,6 +25,21 @@ class ArrowTable(Protocol):
     """A table of Arrow, Polars or any library that exports Arrow's stream."""
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TypedTable:
+    """A DataFrame, or a Parquet file whose rows are read once they are needed."""
+
+    source: pd.DataFrame | File
+
+    @cached_property
+    def without_rows(self) -> pd.DataFrame:
+        return without_rows(self.source)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.source)
 
 
 def is_frame(value: object) -> bool:
@@ -51,12 +68,8 @@ def is_parquet(source: object) -> bool:
         return stream.read(5) == files.PARQUET_MARK
 
 
-def is_typed(source: object) -> bool:
-    return is_frame(source) or is_parquet(source)
-
-
 def as_frame(source: object) -> pd.DataFrame:
-    """A source that `is_typed`, whole."""
+    """A table in memory or a Parquet file, whole."""
     if not is_parquet(source):
         return in_pandas(source)
     file = files.as_file(source, "source")
@@ -83,7 +96,7 @@ def _rows_at_once(parquet: "ParquetFile") -> int:
 
 
 def without_rows(source: object) -> pd.DataFrame:
-    """The columns of a source that `is_typed`."""
+    """The columns of a table in memory or of a Parquet file."""
     if is_parquet(source):
         with _opened(files.as_file(source, "source")) as parquet:
             return _converted(parquet.schema_arrow.empty_table())

@@ -11,13 +11,15 @@ import pandas as pd
 
 from tagmove.errors import DataError, warn
 from tagmove.tables import files, frames, split_times
-from tagmove.tables.files import File
+from tagmove.tables.files import File, OpenFile
+from tagmove.tables.frames import TypedTable
 from tagmove.tables.layout import Layout
 from tagmove.tables.layout import header_key as header_key
 from tagmove.tables.sheets import Text, Worksheet, find_sheet, frame_of_rows, is_empty, padded
 from tagmove.tables.table import Table, plain
 
 Source: TypeAlias = pd.DataFrame | frames.ArrowTable | str | os.PathLike[str] | File
+Document: TypeAlias = TypedTable | OpenFile  # a source that has been opened
 
 # Other headers for the three columns that most tables have.
 TIME = ("year", "month", "quarter", "step", "period", "yr")
@@ -40,8 +42,18 @@ def check_columns(columns: Mapping[str, str] | None, *layouts: Layout) -> dict[s
     raise DataError(f"columns has the key {unknown!r}. Map our names ({', '.join(ours)}) to your headers.")
 
 
-def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
-    table = _read(source, layout, columns or {})
+def open_source(source: Source | Document, what: str, *, whole: bool = True) -> Document:
+    """A reader that must look at its source before it parses it opens it once, and passes on the result."""
+    if isinstance(source, TypedTable | OpenFile):
+        return source
+    if frames.is_frame(source):
+        return TypedTable(frames.in_pandas(source))
+    file = files.as_file(source, what)
+    return TypedTable(file) if frames.is_parquet(file) else OpenFile.of(file, whole=whole)
+
+
+def read_table(source: Source | Document, layout: Layout, columns: Mapping[str, str] | None = None) -> Table:
+    table = _read(open_source(source, layout.what), layout, columns or {})
     absent = {name: value for name, value in layout.defaults.items() if name not in table}
     headers = table.headers | {name: name for name in absent}
     return replace(table, frame=table.frame.assign(**absent), headers=headers, assumed=tuple(absent))
@@ -49,14 +61,13 @@ def read_table(source: Source, layout: Layout, columns: Mapping[str, str] | None
 
 def read_blocks(source: Source, layout: Layout, columns: Mapping[str, str]) -> Iterator[Table]:
     """A table of any size, some rows at a time. The layout's defaults are not filled in."""
-    if frames.is_frame(source):
-        yield _read(source, layout, columns)
-        return
-    file = files.as_file(source, layout.what)
-    if frames.is_parquet(file):
+    document = open_source(source, layout.what, whole=False)
+    if isinstance(document, OpenFile):
+        yield from _read_sheet(document, layout, columns, BLOCK_ROWS)
+    elif isinstance(file := document.source, File):
         yield from (_read_typed(file, frame, layout, columns) for frame in frames.parquet_blocks(file, BLOCK_ROWS))
     else:
-        yield from _read_sheet(file, find_sheet(file, layout, columns, whole=False), layout, columns, BLOCK_ROWS)
+        yield _read(document, layout, columns)
 
 
 def frame_headers(frame: pd.DataFrame) -> list[object]:
@@ -70,26 +81,27 @@ def as_typed(headers: Sequence[object]) -> list[object]:
     return [stem if stem in headers[:i] else headers[i] for i, stem in enumerate(stems)]
 
 
-def read_headers(source: Source, layout: Layout, columns: Mapping[str, str]) -> list[str]:
+def read_headers(source: Source | Document, layout: Layout, columns: Mapping[str, str]) -> list[str]:
     """The row that would be taken for the header."""
-    if frames.is_typed(source):
-        frame = frames.without_rows(source)
+    document = open_source(source, layout.what, whole=False)
+    if isinstance(document, TypedTable):
+        frame = document.without_rows
         return [str(name) for name in (*frame.index.names, *frame.columns) if name is not None]
-    header = find_sheet(files.as_file(source, layout.what), layout, columns, whole=False, announce=False).header
+    header = find_sheet(document, layout, columns).header
     return [str(cell) for cell in map(plain, header) if cell is not None]
 
 
 def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str]) -> tuple[list[object], Table]:
     """The header and every cell below it, in numbered columns: for tables whose headers are data."""
-    if frames.is_typed(source):
-        frame = frames.as_frame(source)
+    document = open_source(source, layout.what)
+    if isinstance(document, TypedTable):
+        frame = document.frame
         frame = (frame.reset_index() if any(frame.index.names) else frame).dropna(how="all")
         names = as_typed(frame_headers(frame))
         header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in names]
         table = Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
-        return header, _with_file(table, source)
-    file = files.as_file(source, layout.what)
-    sheet = find_sheet(file, layout, columns)
+        return header, _with_file(table, document.source)
+    file, sheet = document.file, _sheet_to_read(document, layout, columns)
     filled = [(line, cells) for line, cells in sheet.rows() if not is_empty(cells)]
     width = max([len(sheet.header), *(len(cells) for _, cells in filled)])
     frame = frame_of_rows(filled, width)
@@ -97,12 +109,17 @@ def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str
     return list(map(plain, padded(sheet.header, width))), table
 
 
-def _read(source: Source, layout: Layout, columns: Mapping[str, str]) -> Table:
-    if frames.is_typed(source):
-        return _read_typed(source, frames.as_frame(source), layout, columns)
-    file = files.as_file(source, layout.what)
-    (table,) = _read_sheet(file, find_sheet(file, layout, columns), layout, columns, math.inf)
+def _read(document: Document, layout: Layout, columns: Mapping[str, str]) -> Table:
+    if isinstance(document, TypedTable):
+        return _read_typed(document.source, document.frame, layout, columns)
+    (table,) = _read_sheet(document, layout, columns, math.inf)
     return table
+
+
+def _sheet_to_read(opened: OpenFile, layout: Layout, columns: Mapping[str, str]) -> Text | Worksheet:
+    if not opened.is_workbook:
+        opened.warn_if_encoding_is_guessed()
+    return find_sheet(opened, layout, columns)
 
 
 def _with_file(table: Table, source: Source) -> Table:
@@ -135,10 +152,9 @@ def _read_typed(source: Source, frame: pd.DataFrame, layout: Layout, columns: Ma
     return as_table(frame)
 
 
-def _read_sheet(
-    file: File, sheet: Text | Worksheet, layout: Layout, columns: Mapping[str, str], size: float
-) -> Iterator[Table]:
+def _read_sheet(opened: OpenFile, layout: Layout, columns: Mapping[str, str], size: float) -> Iterator[Table]:
     """The rows below the header, about ``size`` at a time, less any rows of units and totals."""
+    file, sheet = opened.file, _sheet_to_read(opened, layout, columns)
     name = f"{layout.what} ({file})"
     positions, parts = _match(layout, sheet.header, columns, name)
     headers = {column: str(plain(sheet.header[i])) for column, i in positions.items()}

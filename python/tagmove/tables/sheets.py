@@ -1,18 +1,16 @@
 """Find the table in a text file or workbook: its delimiter or worksheet, its header, and the rows below."""
 
-import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import IO
 
 import pandas as pd
 
 from tagmove.errors import DataError, some
-from tagmove.tables import delimited, files
+from tagmove.tables import delimited
 from tagmove.tables.delimited import SPACES, Rows
-from tagmove.tables.files import File, Row
+from tagmove.tables.files import File, OpenFile, Row
 from tagmove.tables.layout import Layout, header_key
 from tagmove.tables.table import plain
 
@@ -40,9 +38,7 @@ class Worksheet:
 
 @dataclass(frozen=True)
 class Text:
-    file: File
-    content: bytes | None  # None for a file too large to look through, which is read as it is needed
-    encoding: str
+    opened: OpenFile
     delimiter: str
     header_line: int
     header: list[object]
@@ -68,26 +64,21 @@ class Text:
         yield delimited.as_frame(held, width)
 
     def _blocks(self) -> Iterator[list[Rows]]:
-        with _opened(self.file, self.content, self.encoding) as stream:
-            for block in delimited.read(stream, self.delimiter, self.file, announce=self.content is None):
+        opened = self.opened
+        with opened.stream() as stream:
+            for block in delimited.read(stream, self.delimiter, opened.file, announce=not opened.is_whole):
                 yield [rows.where(rows.lines > self.header_line) for rows in block]
 
 
-def find_sheet(
-    file: File, layout: Layout, columns: Mapping[str, str], *, whole: bool = True, announce: bool = True
-) -> Text | Worksheet:
-    """Unless text is read ``whole``, it has no size limit, and its start alone settles its encoding."""
-    content = files.read_bytes(file) if whole else files.read_start(file)
-    if files.is_workbook(content, file):
-        return _find_worksheet(content if whole else files.read_bytes(file), file, layout, columns)
-    encoding = files.find_encoding(content, file, announce=announce)
-    kept = content if whole or len(content) < files.HEAD_BYTES else None
-    with _opened(file, kept, encoding) as stream:
-        head = files.read_text(stream, file, _HEAD_CHARACTERS)
+def find_sheet(opened: OpenFile, layout: Layout, columns: Mapping[str, str]) -> Text | Worksheet:
+    file = opened.file
+    if opened.is_workbook:
+        return _find_worksheet(opened.sheets, file, layout, columns)
+    head = opened.text(_HEAD_CHARACTERS)
     delimiter, (line, header) = _delimited_header(head, file, layout, columns)
     if len(header) == 1 and (spaced := _spaced_header(head, file, layout, columns)):
         delimiter, (line, header) = SPACES, spaced
-    return Text(file, kept, encoding, delimiter, line, header)
+    return Text(opened, delimiter, line, header)
 
 
 def is_empty(cells: Iterable[object]) -> bool:
@@ -101,15 +92,6 @@ def padded(cells: Sequence[object], width: int) -> list[object]:
 def frame_of_rows(rows: Sequence[Row], width: int) -> pd.DataFrame:
     cells = [padded(cells, width) for _, cells in rows]
     return pd.DataFrame(cells, [line for line, _ in rows], range(width), dtype=object)
-
-
-@contextmanager
-def _opened(file: File, content: bytes | None, encoding: str) -> Iterator[IO[str]]:
-    with (
-        files.open_bytes(file) if content is None else io.BytesIO(content) as raw,
-        files.as_text(raw, encoding, file) as stream,
-    ):
-        yield stream
 
 
 def _width(header: Sequence[object]) -> int:
@@ -178,8 +160,9 @@ def _spaced_header(head: str, file: File, layout: Layout, columns: Mapping[str, 
     return rows[_find_header(fitting, layout, columns)[1]] if usual > 1 else None
 
 
-def _find_worksheet(content: bytes, file: File, layout: Layout, columns: Mapping[str, str]) -> Worksheet:
-    sheets = files.worksheets(content, file)
+def _find_worksheet(
+    sheets: Mapping[str, list[Row]], file: File, layout: Layout, columns: Mapping[str, str]
+) -> Worksheet:
     found = {title: _find_header(rows, layout, columns) for title, rows in sheets.items()}
     top = max(score for (score, _), _ in found.values())
     best = [title for title, ((score, _), _) in found.items() if score == top]
