@@ -94,11 +94,13 @@ def simulated_perch(*, seed: int = 1, aged: int = 100) -> Example:
 
     Use ``tm.AgeStructured(example.data, **example.options)``. Growth, selectivity and F are invented.
     """
-    ages, edges = np.arange(1, 7), np.array([100, 140, 170, 200, 230, 260])
+    ages = np.arange(1, 7)
+    edges = np.array([100, 140, 170, 200, 230, 260])
     mean_length = 290 * (1 - np.exp(-0.45 * ages))
     by_age = np.diff(ndtr((np.append(-np.inf, np.append(edges[1:], np.inf))[:, None] - mean_length) / 22), axis=0)
     joint = by_age * np.array([0.1, 0.3, 0.27, 0.17, 0.09, 0.07]) + 1e-4
-    real, rng = erie_perch(), np.random.default_rng(2009)
+    real = erie_perch()
+    rng = np.random.default_rng(2009)
     releases = real.releases.merge(pd.DataFrame({"length": edges}), how="cross")
     releases["count"] = rng.multinomial(real.releases["count"], joint.sum(axis=1) / joint.sum()).ravel()
     design = TagReturns(releases, real.recoveries[:0].assign(length=0), times=real.times, regions=real.regions)
@@ -170,7 +172,8 @@ def simulated_pws_herring(*, seed: int = 1) -> Example:
     Use ``tm.telemetry.prepare(example.data, **example.options)``. Weight and sex are invented, and
     have no effect on the rates.
     """
-    rng, fish = np.random.default_rng(2017), np.arange(326)
+    rng = np.random.default_rng(2017)
+    fish = np.arange(326)
     tags = pd.DataFrame(
         {
             "animal": [f"sim-{i + 1:03}" for i in fish],
@@ -195,7 +198,8 @@ def simulated_pws_herring(*, seed: int = 1) -> Example:
         },
     }
     design = telemetry.prepare(None, **options)
-    seasons, states = list(options["seasons"]), [*design.arrays, *design.areas]
+    seasons = list(options["seasons"])
+    states = [*design.arrays, *design.areas]
 
     def rates(name: str, **axes: Sequence[Label]) -> xr.DataArray:
         return _table("pws_herring", name).set_index(list(axes))[name].to_xarray().reindex(axes).fillna(0)

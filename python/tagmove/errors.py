@@ -51,9 +51,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called into the package."""
     if _MUTED.get():
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("tagmove", "contextlib"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     with _FILTERS_LOCK:  # or another thread's `quiet` would swallow it
         warnings.warn(message, category, stacklevel=level)
 

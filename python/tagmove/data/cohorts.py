@@ -104,8 +104,10 @@ def count_cohorts(
     out: Table, back: Table, times: Sequence[Label] | None, regions: Sequence[Label] | None, simulated: bool
 ) -> Cohorts:
     """Check the releases (``out``) and recoveries (``back``) against each other, and add up repeated rows."""
-    out, back = _with_numeric_classes(out), _with_numeric_classes(back)
-    released, recovered = out.counts("count"), back.counts("count")
+    out = _with_numeric_classes(out)
+    back = _with_numeric_classes(back)
+    released = out.counts("count")
+    recovered = back.counts("count")
     if not released.any():
         raise DataError(f"{out.name} holds no released fish. Give at least one row with a positive count.")
     time_columns = [(out, "time"), (back, "release_time"), (back, "time")]
@@ -134,11 +136,13 @@ def count_cohorts(
     found = replace(design, cells=cells, cells_by_fate=cells)
     if "fate" in back and recovered.any():
         fate, fates = _fate_labels(back.take(recovered > 0))
-        rows, found = rows.assign(fate=fate), replace(found, fates=fates)
+        rows = rows.assign(fate=fate)
+        found = replace(found, fates=fates)
     if TAGS_RETURNED in back and recovered.any():
         if TAGS_AT_RELEASE in back:
             numbers, position = np.unique(_tags_returned(back.take(recovered > 0)), return_inverse=True)
-            rows, found = rows.assign(tags_returned=position), replace(found, tags_returned=tuple(numbers.tolist()))
+            rows = rows.assign(tags_returned=position)
+            found = replace(found, tags_returned=tuple(numbers.tolist()))
         else:
             found = replace(found, unused=(*found.unused, back.headers[TAGS_RETURNED]))
             if set(map(label_key, back.frame[TAGS_RETURNED].dropna())) == {"1", "2"}:
@@ -233,7 +237,8 @@ def _with_numeric_classes(table: Table) -> Table:
 
 def _tags_returned(recoveries: Table) -> np.ndarray:
     """On each row's fish. It can be left empty for fish that had one."""
-    had, returned = recoveries.numbers(TAGS_AT_RELEASE), recoveries.numbers(TAGS_RETURNED, required=False)
+    had = recoveries.numbers(TAGS_AT_RELEASE)
+    returned = recoveries.numbers(TAGS_RETURNED, required=False)
     returned = np.where(np.isnan(returned) & (had == 1), 1, returned)
     problem = f"must be 1 or 2, and no more than {TAGS_AT_RELEASE}: the tags that were still on each fish. Correct it."
     recoveries.refuse((returned != 1) & (returned != had), TAGS_RETURNED, problem)

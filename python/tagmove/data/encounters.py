@@ -128,7 +128,8 @@ class Encounters:
 
     def live_only(self) -> "Encounters":
         """As if no dead animal had been found."""
-        occasion, dead = np.arange(len(self.times)), self.codes == FOUND_DEAD
+        occasion = np.arange(len(self.times))
+        dead = self.codes == FOUND_DEAD
         at_large = (occasion > self.first[:, None]) & (occasion <= self.end[:, None]) & ~dead
         skipped = self.codes == NOT_SOUGHT
         unsampled = skipped.any(axis=0) & ~(at_large & ~skipped).any(axis=0)
@@ -139,7 +140,8 @@ class Encounters:
 
     def with_varying(self, given: Mapping[str, pd.DataFrame]) -> "Encounters":
         """With more covariates that change over time, each a table by (row, time) that may have gaps."""
-        varying, missing = dict(self.varying), dict(self.missing)
+        varying = dict(self.varying)
+        missing = dict(self.missing)
         for name, table in given.items():
             values = on_occasions(name, table, self.times)
             varying[name] = carried_forward(name, values, self.first, self.rows["animal"])
@@ -177,7 +179,8 @@ def check_encounters(
     simulated: bool,
 ) -> Encounters:
     """Give the symbols their meaning, and check the histories against the occasions."""
-    table, size = written.table, written.cells.shape[1]
+    table = written.table
+    size = written.cells.shape[1]
     if size < 2:
         raise DataError(f"{table.name} has {size} occasion; at least two are needed.")
     calendar = read_occasions(range(1, size + 1) if occasions is None else occasions)
@@ -197,7 +200,8 @@ def check_encounters(
     if not real.any():
         raise DataError(f"{table.name} holds no animals.")
     kept = slice(None) if real.all() else real  # a slice copies nothing
-    table, codes = table.take(real), coded.codes[kept]
+    table = table.take(real)
+    codes = coded.codes[kept]
     rows = _rows(table, codes, counts[kept], times, None if written.last is None else written.last[kept])
     leaves = None if others.censored is None else (codes == CENSORED).argmax(axis=1)  # 0 for the animals that stay
     codes[codes == CENSORED] = MISSED
@@ -241,7 +245,8 @@ def _rows(
     dead, censored = np.zeros((2, len(codes)), bool)
     if (fate := codes <= FOUND_DEAD).any():  # or CENSORED
         first_fate, final_fate = _first_and_final(fate)
-        dead, censored = _at(codes, first_fate) == FOUND_DEAD, _at(codes, first_fate) == CENSORED
+        dead = _at(codes, first_fate) == FOUND_DEAD
+        censored = _at(codes, first_fate) == CENSORED
         problem = "has an encounter after the animal was found dead or censored. Correct one of them."
         refuse_history(table, (dead | censored) & (np.maximum(final, final_fate) > first_fate), problem)
         final = np.where(dead, first_fate, final)
@@ -301,9 +306,11 @@ def _mark_unsampled(
 
 def _warn_about_censoring(table_name: str, codes: np.ndarray, rows: pd.DataFrame, leaves: np.ndarray) -> None:
     """An animal lived through the searches that missed it before it left, and censoring drops just those."""
-    occasion, count = np.arange(codes.shape[1]), rows["count"].to_numpy()
+    occasion = np.arange(codes.shape[1])
+    count = rows["count"].to_numpy()
     is_dropped = (codes == MISSED) & (occasion > rows["end"].to_numpy()[:, None]) & (occasion < leaves[:, None])
-    dropped, resightings = count @ is_dropped.sum(axis=1), count @ ((codes >= 0).sum(axis=1) - 1)
+    dropped = count @ is_dropped.sum(axis=1)
+    resightings = count @ ((codes >= 0).sum(axis=1) - 1)
     if dropped > max(_MOST_DROPPED * resightings, _FEW_DROPPED):
         warn(
             f"{table_name}: censoring drops {dropped:,} searches that missed an animal before it left, beside "
@@ -320,7 +327,8 @@ def _warn_about_blanks(found: Encounters, written: Written) -> None:
     if not is_blank.any():
         return
     is_filled = np.array([plain(symbol) is not None for symbol in written.symbols])
-    blank, spelled = is_blank[cells], (is_blank & is_filled)[cells]
+    blank = is_blank[cells]
+    spelled = (is_blank & is_filled)[cells]
     occasion = np.arange(cells.shape[1])
     at_large = (occasion > found.first[:, None]) & (occasion <= found.end[:, None])
     missed = found.codes == MISSED
@@ -345,7 +353,8 @@ def _warn_about_dead_states(found: Encounters, table_name: str) -> None:
     if released_in.all():
         return
     final = _final((codes >= 0) | (codes == FOUND_DEAD))
-    final_state, could_return = _at(codes, final), final < found.end
+    final_state = _at(codes, final)
+    could_return = final < found.end
     for code, name in enumerate(found.states):
         ends_here = final_state == code
         is_always_final = not released_in[code] and np.count_nonzero(codes == code) == np.count_nonzero(ends_here)

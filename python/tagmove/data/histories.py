@@ -90,7 +90,8 @@ class Histories(Facade[Encounters]):
         unsampled: Sequence[Label] = (),
         simulated: bool = False,
     ) -> None:
-        rows, covariates = _listed(in_pandas(histories)), in_pandas(covariates)
+        rows = _listed(in_pandas(histories))
+        covariates = in_pandas(covariates)
         own = {"count": counts, "group": groups, "last": last, "lost": lost, "animal": animals}
         constant, changing = _by_kind({} if covariates is None else covariates, len(rows))
         table = _table(own, constant, len(rows))
@@ -142,7 +143,8 @@ class Histories(Facade[Encounters]):
             if name in OWN_COLUMNS or not pd.api.types.is_list_like(values) or len(values) != size:
                 raise DataError(f"{name} must be a covariate with one value for each of the {size:,} rows.")
         table = Table("covariates", _frame(columns, size), {name: name for name in columns})
-        before, added = self._inside.covariates, read_covariates(table, columns)
+        before = self._inside.covariates
+        added = read_covariates(table, columns)
         doubts = {name: doubt for name, doubt in doubts_of(before).items() if name not in added} | doubts_of(added)
         covariates = with_doubts(before.assign(**added), doubts)
         return wrapped(type(self), replace(self._inside, covariates=covariates).with_varying(changing))
@@ -166,7 +168,8 @@ class Histories(Facade[Encounters]):
         found = self._inside
         if found.uncertain:
             raise DataError("An m-array needs the state of every sighting, and these histories have uncertain states.")
-        size, steps = len(self.states), len(self.times) - 1
+        size = len(self.states)
+        steps = len(self.times) - 1
         fates = [*self.states, found.dead_label] if found.dead or found.found_dead.any() else self.states
         n_releases = steps * size
         if n_releases**2 > MAX_CELLS:

@@ -105,7 +105,8 @@ class AgeLengthKey(Facade[AgedFish]):
         ignore: Sequence[str] = (),
         simulated: bool = False,
     ) -> None:
-        columns, ignore = check_columns(columns, _KEY), unused.check_ignore(ignore)
+        columns = check_columns(columns, _KEY)
+        ignore = unused.check_ignore(ignore)
         table = read_table(samples, _KEY.ignoring(ignore), columns)
         unused.check_headers([table], columns, ignore)
         self._inside = _count_aged(table, bins, plus_group, bool(simulated))
@@ -125,7 +126,8 @@ class AgeLengthKey(Facade[AgedFish]):
     @property
     def counts(self) -> pd.DataFrame:
         """Aged fish, with a row for each length class and a column for each age."""
-        lengths, ages = pd.Index(self.lengths, name="length"), pd.Index(self.ages, name="age")
+        lengths = pd.Index(self.lengths, name="length")
+        ages = pd.Index(self.ages, name="age")
         return pd.DataFrame(self._inside.counts.copy(), lengths, ages)
 
     def __repr__(self) -> str:
@@ -218,7 +220,8 @@ def _length_classes(table: Table, bins: Sequence[float] | None) -> tuple[tuple[L
     elif table.is_numeric("length"):
         codes, values = table.distinct_numbers("length", low=0)
         values, classes = np.unique(values, return_inverse=True)
-        positions, labels = classes[codes], uniform_labels([plain(value) for value in values])
+        positions = classes[codes]
+        labels = uniform_labels([plain(value) for value in values])
     else:
         positions, labels = table.labels("length")
     if len(labels) > MAX_CLASSES:

@@ -60,7 +60,8 @@ class TagReturns(Facade[Cohorts]):
         regions: Sequence[Label] | None = None,
         simulated: bool = False,
     ) -> None:
-        columns, ignore = check_columns(columns, RELEASES, RECOVERIES), unused.check_ignore(ignore)
+        columns = check_columns(columns, RELEASES, RECOVERIES)
+        ignore = unused.check_ignore(ignore)
         out = read_table(releases, RELEASES.ignoring(ignore), columns)
         back = read_table(recoveries, RECOVERIES.ignoring(ignore), columns)
         unused.check_headers([out, back], columns, ignore)

@@ -19,9 +19,12 @@ def write_histories(histories: Encounters, path: str | os.PathLike[str]) -> Read
     letters = np.array([*states, "0", ".", "0"])[histories.codes]  # the negative codes count from the end
     after_end = np.arange(len(histories.times)) > histories.end[:, None]
     letters[after_end & ~(histories.lost | histories.found_dead)[:, None]] = "."
-    layout, occasions, intervals = "inp", histories.occasions.copy(), histories.intervals.tolist()
+    layout = "inp"
+    occasions = histories.occasions.copy()
+    intervals = histories.intervals.tolist()
     if histories.dead or histories.found_dead.any():
-        layout, letters = "live_dead", _pairs(histories, letters)
+        layout = "live_dead"
+        letters = _pairs(histories, letters)
         if letters.shape[1] == 2 * len(histories.times):  # the last pair opens an interval that nobody watched
             occasions = occasions.drop(columns="date", errors="ignore")
             intervals.append(intervals[-1])

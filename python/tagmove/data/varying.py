@@ -48,7 +48,8 @@ def on_occasions(name: str, given: pd.DataFrame, times: Sequence[Label]) -> np.n
 
     Columns go by the occasions' labels, by their numbers from 1, or (with no headers) by position.
     """
-    headers, size = [label_key(header) for header in given.columns], len(times)
+    headers = [label_key(header) for header in given.columns]
+    size = len(times)
     by_label = {label_key(time): place for place, time in enumerate(times)}
     by_number = {str(place + 1): place for place in range(size)}
     numbers = [header.lstrip("0") for header in headers]

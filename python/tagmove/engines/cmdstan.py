@@ -106,7 +106,8 @@ class CmdStan:
 
     def sample(self, run: Sampling) -> Draws:
         def draw(scratch: Path, data: str) -> Draws:
-            files, chains = self._write_starts(scratch, run.starts), len(run.starts)
+            files = self._write_starts(scratch, run.starts)
+            chains = len(run.starts)
             fit = self._model.sample(
                 data,
                 chains=chains,

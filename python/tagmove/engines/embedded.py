@@ -52,7 +52,8 @@ class Embedded:
         return in_authors_names("; ".join(re.findall(r"\(stanli \w+: (.*?)(?: \| in:|\)[.,;])", note)) or note)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        values = np.full(len(points), -np.inf)
+        gradients = np.full(points.shape, np.nan)
         for i, point in enumerate(points):
             try:
                 values[i], gradients[i] = self._model.log_prob_grad(point)
@@ -179,8 +180,10 @@ class _ProgressReader(io.TextIOBase):
     """Turns stanli's printed progress into a bar, and passes on what other threads print."""
 
     def __init__(self, bar: tqdm) -> None:
-        self._bar, self._done = bar, dict[str, int]()
-        self._stdout, self._thread = sys.stdout, threading.current_thread()
+        self._bar = bar
+        self._done = dict[str, int]()
+        self._stdout = sys.stdout
+        self._thread = threading.current_thread()
 
     def write(self, text: str) -> int:
         if match := re.match(r"Chain \[(\d+)\] Iteration:\s*(\d+)", text):

@@ -152,8 +152,10 @@ class Export:
 
     def _outcomes(self, counts: np.ndarray) -> tuple[Outcomes, np.ndarray]:
         """What was observed, and the position of each outcome in ``log_lik``."""
-        stored, observations = self.labels["outcomes"], self.labels["observations"]
-        table, entries = pd.DataFrame(stored["table"]), np.array(stored["entry"]) - 1
+        stored = self.labels["outcomes"]
+        observations = self.labels["observations"]
+        table = pd.DataFrame(stored["table"])
+        entries = np.array(stored["entry"]) - 1
         is_unedited = observations_hash(self.data, observations["fields"]) == observations["sha256"]
         if is_unedited and np.array_equal(np.bincount(entries, table["count"], len(counts)), counts):
             return _Stored(table, stored["unit"], stored_fingerprint=stored["fingerprint"]), entries

@@ -128,7 +128,8 @@ def _rivals(export: Export, scout: Density, initial: Initialization, drawn: Draw
     modes = export.label(scout.outputs(initial.modes), ("sample",))
     estimates = export.label(drawn.variables, SAMPLE_DIMS)
     names = [name for name in modes if name in estimates]
-    modes, estimates = modes[names], estimates[names]
+    modes = modes[names]
+    estimates = estimates[names]
     at_modes = modes.to_stacked_array("cell", ["sample"]).values
     at_draws = estimates.to_stacked_array("cell", SAMPLE_DIMS).values.reshape(-1, at_modes.shape[1])
     variances = at_draws.var(axis=0)

@@ -33,7 +33,8 @@ def export(target: Target, folder: Path) -> None:
 
 def export_plain(target: Target, folder: Path) -> None:
     definition = target.definition
-    plain, outcomes = definition.plain(), definition.outcomes
+    plain = definition.plain()
+    outcomes = definition.outcomes
     data = {name: np.asarray(value).tolist() for name, value in {**plain.data, "overdispersion": 1}.items()}
     labels = {
         "model": definition.description,

@@ -55,7 +55,8 @@ def recognise(document: Document) -> Bare | None:
 
 def parse(bare: Bare) -> tuple[Table, list[str] | None]:
     """A table with a ``history`` column, and any labels of the occasions."""
-    document, first = bare.document, bare.head[0][1]
+    document = bare.document
+    first = bare.head[0][1]
     if isinstance(document, TypedTable):
         cells = document.frame.set_axis(range(len(first)), axis=1).astype(object)
         return _headed(first, Table("histories", cells, dict(enumerate(first))))
@@ -147,7 +148,8 @@ def _is_row_of_codes(cells: Sequence[str]) -> bool:
 
 def _starts_with_history(rows: list[Rows]) -> bool:
     column = delimited.as_frame(rows, 1)[0]
-    first, others = column.iloc[0], column.iloc[1:]
+    first = column.iloc[0]
+    others = column.iloc[1:]
     if not len(others) or first in ("CH", "ID", "TAG") or not column.str.fullmatch(_HISTORY.pattern).all():
         return False
     recurs = all(symbol.isdecimal() or others.str.contains(symbol, regex=False).any() for symbol in set(first))
@@ -184,7 +186,8 @@ def _matrix(table: Table) -> Table:
     frame = table.frame
     codes = [set(frame[place].unique()) for place in frame]
     for edge in (0, len(codes) - 1):
-        own, others = codes[edge], set().union(*codes[:edge], *codes[edge + 1 :])
+        own = codes[edge]
+        others = set().union(*codes[:edge], *codes[edge + 1 :])
         never_missed = not {cell.lower() for cell in own} & {"0", "0.0", "", ".", "na", "false", "f", "n"}
         all_seen_last = edge > 0 and len(frame) > 4  # a first column with no 0 is one cohort
         foreign = bool(own - others) and (edge > 0 or len(own) > 1)

@@ -39,7 +39,8 @@ def in_order(parts: list[Part]) -> pd.DataFrame:
     whole = {name: np.empty(size, values.dtype) for name, values in grouped[0].items()}
     end = 0
     for batch in in_threads(_sorted_once, _batches(grouped, len(kinds["animal"].categories))):
-        start, end = end, end + len(batch["time"])
+        start = end
+        end = end + len(batch["time"])
         for name, values in batch.items():
             whole[name][start:end] = values
 

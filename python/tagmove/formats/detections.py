@@ -264,7 +264,8 @@ def _text(table: Table, column: str) -> pd.Categorical:
 def _joined(prefix: pd.Categorical, label: pd.Categorical) -> pd.Categorical:
     width = len(label.categories) + 1
     codes, pairs = pd.factorize((prefix.codes.astype(np.int64) + 1) * width + label.codes + 1)
-    starts, ends = ["", *(f"{text}-" for text in prefix.categories)], ["", *label.categories]
+    starts = ["", *(f"{text}-" for text in prefix.categories)]
+    ends = ["", *label.categories]
     # Some exports repeat the prefix in the label.
     joined = [
         starts[a] + ends[b].removeprefix(starts[a]) if b else None

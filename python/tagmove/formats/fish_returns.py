@@ -127,7 +127,8 @@ def _binned(fish: Table, recovered: np.ndarray, step: str, first_month: int) -> 
     stacked = pd.concat([fish.frame["release_time"], fish.frame["time"][recovered]])
     header = f"{fish.headers['release_time']} or {fish.headers['time']}"
     dates = read_dates(replace(fish, frame=stacked.to_frame("date"), headers={"date": header}), "date")
-    out, back = dates[: len(fish)], dates[len(fish) :]
+    out = dates[: len(fish)]
+    back = dates[len(fish) :]
     too_early = back.normalize() < out[recovered].normalize()
     fish.take(recovered).refuse(too_early, "time", "is before the release. Correct it.")
     _warn_about_late_releases(fish.name, out, step, first_month)

@@ -137,7 +137,8 @@ def _identify(document: Document, request: Request) -> str | Bare:
     if isinstance(document, OpenFile) and mark.is_inp(document):
         return "inp"
     columns = request.columns
-    strings, long = _STRINGS.ignoring(request.ignore), LONG.ignoring(request.ignore)
+    strings = _STRINGS.ignoring(request.ignore)
+    long = LONG.ignoring(request.ignore)
     if strings.score(read_headers(document, strings, columns), columns):
         return "strings"
     headers = read_headers(document, long, columns)
@@ -151,7 +152,9 @@ def _read_inp(document: Document, request: Request) -> Found:
     if not isinstance(document, OpenFile):
         raise DataError("An .inp file must be given as the path of a text file, and not as a table.")
     unused.refuse_options("an .inp file, which has no headers", columns=request.columns, ignore=request.ignore)
-    inp, pairs, is_guessed = mark.read_inp(document), request.pairs, request.layout is None
+    inp = mark.read_inp(document)
+    pairs = request.pairs
+    is_guessed = request.layout is None
     if pairs or (is_guessed and mark_kinds.states_known_fates(inp)):
         pairs = mark_kinds.pair_layout(inp, pairs or "known_fate")
     elif mark.layout(inp.records) is None:
@@ -284,7 +287,8 @@ def _wide(
         headers = sorted(numbered, key=numbered.__getitem__)
         occasions = sorted(numbered.values()) if occasions is None else occasions
     elif covariates is not None:
-        headers, occasions = others, others if occasions is None else occasions
+        headers = others
+        occasions = others if occasions is None else occasions
     else:
         raise DataError(
             f"{table.name} has no history column, and no animal and time columns, so it is read as a column for each "

@@ -20,11 +20,13 @@ def from_pairs(written: Written, states: Collection[Label] | None, *, known_fate
 
     A death is written on the occasion that ends its interval.
     """
-    table, width = written.table, written.cells.shape[1]
+    table = written.table
+    width = written.cells.shape[1]
     if width % 2:
         raise DataError(f"{table.name} has {width} columns in each history, but LD pairs need an even number.")
     texts = np.array([_NOTHING if plain(symbol) is None else str(plain(symbol)) for symbol in written.symbols], object)
-    live, dead = texts[written.cells[:, ::2]], texts[written.cells[:, 1::2]]
+    live = texts[written.cells[:, ::2]]
+    dead = texts[written.cells[:, 1::2]]
     problem = "has a code other than 0, 1 or . in a dead column. Barker's resightings are not modelled."
     refuse_history(table, ~np.isin(dead, [_NOTHING, "1", _DOT]).all(axis=1), problem)
     seen = _at_starts((live != _NOTHING) & (live != _DOT), False)
@@ -73,14 +75,16 @@ def _known_fates(written: Written, live: np.ndarray, dead: np.ndarray, code: str
     Each spell of watching becomes a row. To count the time between two as survived would bias survival upwards,
     since an animal that dies then is never heard of.
     """
-    table, watched = written.table, live == "1"
+    table = written.table
+    watched = live == "1"
     joint = "Known fates have only the pairs 10, 11 and 00. For joint live-dead data, give layout='live_dead'."
     refuse_history(table, ~np.isin(live, [_NOTHING, "1", _DOT]).all(axis=1), f"has a state other than 1. {joint}")
     refuse_history(table, (~watched & (dead == "1")).any(axis=1), f"has the pair 01. {joint}")
     refuse_history(table, (watched & (dead == _DOT)).any(axis=1), f"has the pair 1. in it. {joint}")
     refuse_history(table, ~watched.any(axis=1), "was never watched. Remove it.")
     change = np.diff(watched.astype(int), axis=1, prepend=0, append=0)
-    (row, first), (_, last) = np.nonzero(change == 1), np.nonzero(change == -1)
+    (row, first) = np.nonzero(change == 1)
+    (_, last) = np.nonzero(change == -1)
     occasion = np.arange(change.shape[1])
     symbols = np.where((first[:, None] <= occasion) & (occasion <= last[:, None]), "1", _NOTHING).astype(object)
     died = np.flatnonzero(dead[row, last - 1] == "1")

@@ -84,7 +84,9 @@ class Inp:
 
 def without_comments(text: str, file: File) -> str:
     """The text with each comment blanked, and its lines where they were."""
-    text, kept, position = re.sub(r"\r\n?", "\n", text), [], 0
+    text = re.sub(r"\r\n?", "\n", text)
+    kept = []
+    position = 0
     while (start := text.find("/*", position)) >= 0:
         end = text.find("*/", start + 2)
         if end < 0:
@@ -114,8 +116,10 @@ def is_inp(opened: OpenFile) -> bool:
 
 def read_inp(opened: OpenFile) -> Inp:
     # Only comments and labels can hold anything but ASCII, so the code page cannot change a number.
-    file, text = opened.file, opened.text()
-    records, unused = _records(text, file), []
+    file = opened.file
+    text = opened.text()
+    records = _records(text, file)
+    unused = []
     settings: dict[str, str] = {}
     labels: dict[int, str] = {}
     intervals = covariates = None

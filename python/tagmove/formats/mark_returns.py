@@ -90,7 +90,8 @@ def _release_and_recovery(table: Table, histories: Sequence[str]) -> tuple[np.nd
             f"{table.name} does not hold LDLD histories of 0s and 1s. For live encounters, use tm.read_histories."
         )
     marked = (np.array(symbols) == "1")[cells]
-    live, dead = marked[:, ::2], marked[:, 1::2]
+    live = marked[:, ::2]
+    dead = marked[:, 1::2]
     release = live.argmax(axis=1)
     recovery = np.where(dead.any(axis=1), dead.argmax(axis=1), -1)
     too_early = (recovery >= 0) & (recovery < release)
@@ -136,7 +137,8 @@ def _group_names(inp: mark.Inp, numbers: Sequence[int], groups: Sequence[Label] 
 
 def _matrices(inp: mark.Inp, groups: Sequence[Label] | None, first_time: int) -> tuple[Table, Table, range]:
     """Each matrix is a triangle with a row for each release, and then a row of the numbers released."""
-    file, records = inp.file, inp.records.listed()
+    file = inp.file
+    records = inp.records.listed()
     heads = [i for i, record in enumerate(records) if re.match(r"(?i)recovery matrix", " ".join(record.fields))]
     numbers = _group_numbers(inp, [records[head] for head in heads])
     names = _group_names(inp, numbers, groups)
@@ -158,7 +160,8 @@ def _matrices(inp: mark.Inp, groups: Sequence[Label] | None, first_time: int) ->
                 (row.line, name, first_time + i, first_time + j, count) for j, count in enumerate(row.fields, i)
             ]
     grouped = groups is not None or bool(inp.labels) or len(heads) > 1
-    out, back = _matrix_table(inp, released, grouped), _matrix_table(inp, recovered, grouped)
+    out = _matrix_table(inp, released, grouped)
+    back = _matrix_table(inp, recovered, grouped)
     return releases_of(out, out.frame["count"].array), back, range(first_time, first_time + steps)
 
 

@@ -67,7 +67,8 @@ def read_occasions(occasions: Occasions) -> pd.DataFrame:
 def interval_lengths(occasions: pd.DataFrame, intervals: Intervals | None) -> np.ndarray:
     """The time between occasions, in the unit that survival is expressed in."""
     steps = len(occasions) - 1
-    spacing, dates = None, occasions.get("date")
+    spacing = None
+    dates = occasions.get("date")
     if only_labels := dates is None and are_date_labels(occasions["time"]):
         dates = pd.to_datetime(occasions["time"], format="ISO8601")
     if dates is not None and dates.is_monotonic_increasing:

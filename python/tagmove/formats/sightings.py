@@ -24,7 +24,8 @@ LONG = Layout(
     True,
 )
 _OWN = ("animal", "time", "state", "group", "last", "lost")
-_ABSENT, _PRESENT = {"0", "0.0", "false", "no", "n", "f"}, {"1", "1.0", "true", "yes", "y", "t"}
+_ABSENT = {"0", "0.0", "false", "no", "n", "f"}
+_PRESENT = {"1", "1.0", "true", "yes", "y", "t"}
 
 
 def from_sightings(
@@ -39,7 +40,8 @@ def from_sightings(
         raise DataError(f"{table.name} holds no animals.")
     for name in changing:
         check_choice("varying", name, [column for column in table.frame if column not in _OWN])
-    whole, table = table, replace(table, frame=table.frame.drop(columns=list(changing)))
+    whole = table
+    table = replace(table, frame=table.frame.drop(columns=list(changing)))
     _warn_about_sightings(table, covariates)
     table = with_covariates(table, covariates, ["time", "state"])
     try:
@@ -143,7 +145,8 @@ def _warn_about_sightings(table: Table, covariates: Sequence[str] | None) -> Non
     for name in others:
         codes, cells = table.distinct(name, required=False)
         answers = pd.Series(np.array([None if cell in (None, "NA") else label_key(cell) for cell in cells])[codes])
-        values, header = set(answers.dropna()), table.headers[name]
+        values = set(answers.dropna())
+        header = table.headers[name]
         varies = bool((answers.groupby(animal).nunique() > 1).any())
         if stray_columns.names_fate(header) and answers.nunique(dropna=False) > 1:
             doubt = "may tell dead animals from live ones. If so, give the dead the state 'dead', with dead='dead'"

@@ -40,7 +40,8 @@ _BLANKS = (None, "-", "\u2013", "\u2014")
 
 
 def from_wide(source: Source, columns: Mapping[str, str] | None, ignore: Sequence[str]) -> tuple[Table, Table]:
-    columns, layout = check_columns(columns, _WIDE), _WIDE.ignoring(ignore)
+    columns = check_columns(columns, _WIDE)
+    layout = _WIDE.ignoring(ignore)
     header, grid = read_grid_of_cells(source, layout, columns)
     positions = layout.match(header, columns, grid.name)
     if len(grid) and grid.cell(0, positions["released"]) is None:  # a second header row holds the regions
@@ -102,7 +103,8 @@ def _cohort_labels(grid: Table, positions: Mapping[str, int]) -> Table:
 
 def _recoveries(grid: Table, column: int, cohorts: Table) -> pd.DataFrame:
     """One column of counts, as rows of the recoveries table."""
-    header, labels = grid.headers[column], cohorts.frame
+    header = grid.headers[column]
+    labels = cohorts.frame
     time, region = _time_and_region(header, grid.name)
     if region is None and "recovery_region" not in labels and labels["release_region"].nunique() > 1:
         raise DataError(

@@ -65,7 +65,8 @@ def _when_and_where(when: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 def _remaining_tables(released: Releases) -> Iterator[np.ndarray]:
     """What 3G.SR and WBWA leave of the table of past by future."""
-    back, old = released.where(released.is_seen_again), released.where(released.is_old)
+    back = released.where(released.is_seen_again)
+    old = released.where(released.is_old)
     yield cross(back.is_old, _when_and_where(back.next_time, back.next_state), back.count)
     yield cross(old.previous_state, ~old.is_seen_again, old.count)
     for state in np.unique(back.next_state):

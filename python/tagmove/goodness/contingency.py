@@ -92,7 +92,8 @@ def independence(table: np.ndarray, pool: Callable[[np.ndarray], np.ndarray] = p
     if min(table.shape) < 2:
         return ChiSquared()
     table = pool(table)
-    means, df = expected(table), (table.shape[ROWS] - 1) * (table.shape[COLUMNS] - 1)
+    means = expected(table)
+    df = (table.shape[ROWS] - 1) * (table.shape[COLUMNS] - 1)
     statistic = float(chdtri(1, _fisher(table))) if means.min() < LEAST_EXPECTED else pearson(table, means)
     lean = np.sign(table[0, 0] - means[0, 0]) * np.sqrt(statistic) if df == 1 else 0
     return ChiSquared(statistic, df, float(lean))

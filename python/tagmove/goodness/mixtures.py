@@ -35,7 +35,8 @@ def mixture_test(table: np.ndarray, n_bases: int) -> ChiSquared:
 def _pooled(table: np.ndarray, n_bases: int) -> np.ndarray:
     """Merge thin columns and mixtures, but never bases, while a degree of freedom is left."""
     while max(table.shape) > n_bases + 1:
-        n_mixtures, columns_to_spare = len(table) - n_bases, table.shape[COLUMNS] > n_bases + 1
+        n_mixtures = len(table) - n_bases
+        columns_to_spare = table.shape[COLUMNS] > n_bases + 1
         means = expected(table) if columns_to_spare else expected(table)[:n_mixtures]
         if means.min() >= LEAST_EXPECTED:
             break
@@ -60,10 +61,12 @@ def _fitted(table: np.ndarray, n_bases: int) -> tuple[np.ndarray, np.ndarray]:
         log_likelihood = (table * np.log(chances)).sum(axis=(1, 2))
         if (log_likelihood - before).max() < _SETTLED:
             break
-        before, ratio = log_likelihood, table / chances
+        before = log_likelihood
+        ratio = table / chances
         from_each_base = shares * (ratio @ bases.swapaxes(1, 2))
         in_each_column = bases * (shares.swapaxes(1, 2) @ ratio)
-        shares, bases = _unit_rows(from_each_base), _unit_rows(in_each_column)
+        shares = _unit_rows(from_each_base)
+        bases = _unit_rows(in_each_column)
     best = log_likelihood.argmax()
     return chances[best] * table.sum(axis=1, keepdims=True), shares[best, :-n_bases]
 

@@ -29,7 +29,8 @@ def find_rank(target: Target, fitted: Density, near: np.ndarray) -> Rank:
     """Test at a point close to ``near``, on the engine and in the coordinates of ``fitted``."""
     every_outcome = target.with_unobserved()
     density = engines.start(every_outcome.changed(use_prior=fitted.problem.data["use_prior"]), fitted.engine)
-    rng, size = np.random.default_rng(0), len(near)
+    rng = np.random.default_rng(0)
+    size = len(near)
     guess = target.starting_points.guess  # far from it, a rate can be too near its bound to have a derivative
     centre = np.clip(near, guess - _REACH, guess + _REACH) + rng.normal(0, 0.2, size)
     _, singular, axes = np.linalg.svd(_jacobian(density, centre, rng))
@@ -41,7 +42,9 @@ def find_rank(target: Target, fitted: Density, near: np.ndarray) -> Rank:
 
 def _jacobian(density: Density, centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The derivatives of the outcomes. Many outcomes are mixed at random into fewer, which keeps the rank."""
-    parts, mixer, most = [], None, 2 * len(centre) + 50
+    parts = []
+    mixer = None
+    most = 2 * len(centre) + 50
     for directions in np.array_split(np.eye(len(centre)), -(-len(centre) // _BATCH)):
         part = delta_method.finite_differences(
             density.outputs(delta_method.difference_points(centre, directions))["log_probability"]

@@ -49,16 +49,20 @@ def initialize_chains(
     the metric: its whole covariance if ``dense``, unless the Hessian is not positive definite.
     """
     optima = optimize.multistart(density, starting_points, starting_points.guess, max(chains, _STARTS), rng)
-    size, noise = density.problem.size, rng.standard_normal((chains, density.problem.size))
-    offsets, inverse_metric = 0.1 * noise, np.ones(size)
-    modes, shares = optima.points[:1], np.ones(1)
+    size = density.problem.size
+    noise = rng.standard_normal((chains, density.problem.size))
+    offsets = 0.1 * noise
+    inverse_metric = np.ones(size)
+    modes = optima.points[:1]
+    shares = np.ones(1)
     # With no Hessian to tell modes apart, each chain keeps the end of a climb that came close to the best.
     centres = optima.points[optima.values > optima.values[0] - optimize.RIVAL_MARGIN]
     if size <= MOST_FOR_HESSIAN:
         eigenvalues, axes = optimize.curvature(density, optima.points[0])
         if eigenvalues.min() > 1e-6:
             root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
-            offsets, inverse_metric = 2 * noise @ root.T, (root**2).sum(axis=1)
+            offsets = 2 * noise @ root.T
+            inverse_metric = (root**2).sum(axis=1)
             if dense and size >= FEWEST_FOR_DENSE:
                 inverse_metric = root @ root.T
             best = optimize.Mode(optima.points[0], optima.values[0], eigenvalues, axes, converged=True)
@@ -139,8 +143,10 @@ def _inverse_metric(points: np.ndarray, gradients: np.ndarray, first: np.ndarray
     def covariance(values: np.ndarray) -> np.ndarray:
         return (1 - shrinkage) * values.T @ values / n + shrinkage * np.eye(size)
 
-    wide, stiffness = covariance(np.linalg.solve(root, points.T).T), covariance(gradients @ root)
-    half, inverse_half = _power(stiffness, 0.5), _power(stiffness, -0.5)
+    wide = covariance(np.linalg.solve(root, points.T).T)
+    stiffness = covariance(gradients @ root)
+    half = _power(stiffness, 0.5)
+    inverse_half = _power(stiffness, -0.5)
     blended = root @ inverse_half @ _power(half @ wide @ half, _TOWARDS_POINTS) @ inverse_half @ root.T
     return (blended + blended.T) / 2
 

@@ -34,8 +34,10 @@ class LiveModel:
 
     def predictive_check(self) -> xr.Dataset:
         """As for a fit, with the chances of the cells drawn from their normal approximation."""
-        cells, rng = self.definition.cells(), np.random.default_rng(0)
-        first, listed = delta_method.StructuralTest.N_POINTS, cells.index >= 0
+        cells = self.definition.cells()
+        rng = np.random.default_rng(0)
+        first = delta_method.StructuralTest.N_POINTS
+        listed = cells.index >= 0
         centre, dispersion = cells.probabilities(self.perturbed.isel(sample=first))
         scattered = np.repeat(centre[None], cells.replicates, axis=0)
         uncertainty = np.zeros(len(cells.table))

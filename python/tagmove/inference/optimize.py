@@ -82,7 +82,9 @@ def _newton(density: Density, point: np.ndarray) -> Mode:
         if not values[chosen] > value:
             break
         rises.append(values[chosen] - value)
-        point, value, gradient = trials[chosen], values[chosen], gradients[chosen]
+        point = trials[chosen]
+        value = values[chosen]
+        gradient = gradients[chosen]
     downhill = eigenvalues.min(initial=0) > -1e-3 - 1e-8 * eigenvalues.max(initial=0)
     return Mode(point, float(value), eigenvalues, axes, bool(gain < 1e-4 and downhill))
 
@@ -139,7 +141,8 @@ def multistart(
         if is_settled or len(values) == most:
             return ends
         more = density.climb(waiting[len(values) : len(values) + starts])
-        points, values = np.vstack([points, more]), np.append(values, density.gradient(more)[0])
+        points = np.vstack([points, more])
+        values = np.append(values, density.gradient(more)[0])
 
 
 def rivals(

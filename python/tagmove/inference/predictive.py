@@ -83,7 +83,8 @@ class Cells:
     def summary(self, drawn: np.ndarray) -> xr.Dataset:
         """What ``tm.check`` and the figures need. Discrepancies are for the observed and the replicated counts."""
         mean, variance, new = drawn
-        counts, filled = (self.table["count"].to_numpy()[None], new), mean.mean(axis=0) >= WELL_FILLED
+        counts = (self.table["count"].to_numpy()[None], new)
+        filled = mean.mean(axis=0) >= WELL_FILLED
         tukey = [((np.sqrt(each) - np.sqrt(mean)) ** 2).sum(axis=1) for each in counts]
         pearson = [((each - mean) ** 2 / np.maximum(variance, 1e-9))[:, filled].sum(axis=1) for each in counts]
         lower, upper = np.quantile(new, [0.025, 0.975], axis=0)

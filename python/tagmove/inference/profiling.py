@@ -85,7 +85,10 @@ def _walk(
     density: Density, peak: Mode, direction: np.ndarray, adjustable: np.ndarray
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Points along a direction and their deviances, in steps small enough to interpolate between."""
-    distance, adjustment, deviance, step = 0.0, np.zeros(adjustable.shape[1]), 0.0, 2.0
+    distance = 0.0
+    adjustment = np.zeros(adjustable.shape[1])
+    deviance = 0.0
+    step = 2.0
     yield peak.point, deviance
     for _ in range(_MOST_STEPS):
         origin = peak.point + (distance + step) * direction
@@ -95,7 +98,8 @@ def _walk(
         if not reached - deviance < allowed:
             step /= 2
             continue
-        distance, adjustment = distance + step, adjusted
+        distance = distance + step
+        adjustment = adjusted
         if reached - deviance < allowed / 4:
             step *= 1.5
         if reached > deviance:

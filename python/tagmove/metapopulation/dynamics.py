@@ -51,7 +51,8 @@ def years(
     noise: Callable[[], np.ndarray] | None = None,
 ) -> Iterator[tuple[list[np.ndarray], list[np.ndarray]]]:
     """Yield the biomass and catch of each strategy, year by year from the first."""
-    biomass, around = list(initial), sparse.csr_array(block.window.T)
+    biomass = list(initial)
+    around = sparse.csr_array(block.window.T)
     produced: deque[list[np.ndarray]] = deque(maxlen=block.lag)
     year = 0
     while True:
@@ -63,11 +64,14 @@ def years(
             rate *= noise()
         # Before the first year, biomass is taken to have stood at its first value.
         produced.extend([[rate * part for part in biomass]] * (1 if year else block.lag))
-        share, following, catches = exploitation(year), [], []
+        share = exploitation(year)
+        following = []
+        catches = []
         for strategy, part, young in zip(strategies, biomass, produced[0], strict=True):
             recruits = block.recruits @ young if strategy == "diff" else follow_adults(young, total, block, around)
             if block.harvest == "printed":
-                adults, catch = block.move_adults(block.survival * part), share * part
+                adults = block.move_adults(block.survival * part)
+                catch = share * part
                 np.minimum(catch, adults, out=catch)  # nobody can catch more than is there
                 adults -= catch
                 adults += recruits
@@ -82,4 +86,5 @@ def years(
             following.append(adults)
             catches.append(catch)
         yield biomass, catches
-        biomass, year = following, year + 1
+        biomass = following
+        year = year + 1

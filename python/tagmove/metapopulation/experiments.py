@@ -51,7 +51,8 @@ def trajectory(
     noise
         The log-scale standard deviation of production, independent by site and year, with mean 1.
     """
-    years, noise = whole("years", years, 1, _MAX_YEARS), within("noise", noise, 0, 5)
+    years = whole("years", years, 1, _MAX_YEARS)
+    noise = within("noise", noise, 0, 5)
     dims = ("year",) if not isinstance(exploitation, dict) and np.ndim(exploitation) == 1 else ("year", "site")
     rates = as_array("exploitation", exploitation, dims, 0, 1)
     if rates.sizes.get("year", years) not in (years, years + 1):
@@ -62,7 +63,8 @@ def trajectory(
     root = int(rng.integers(2**62))
 
     def work(chosen: np.ndarray) -> None:
-        shares, own = runs.take("exploitation", chosen, ("year", "site")), np.random.default_rng([root, chosen[0]])
+        shares = runs.take("exploitation", chosen, ("year", "site"))
+        own = np.random.default_rng([root, chosen[0]])
 
         def shocks() -> np.ndarray:
             return own.lognormal(-(noise**2) / 2, noise, (len(runs.sites), len(chosen)))
@@ -75,7 +77,8 @@ def trajectory(
             shocks if noise else None,
         )
         for year, (now, caught) in enumerate(islice(steps, years + 1)):
-            biomass[chosen, year], catch[chosen, year, 0] = np.moveaxis(np.array(now), -1, 0), np.sum(caught, axis=0).T
+            biomass[chosen, year] = np.moveaxis(np.array(now), -1, 0)
+            catch[chosen, year, 0] = np.sum(caught, axis=0).T
 
     runs.each_block(work)
     result = _results(runs, strategy, biomass, catch.sum(axis=(-1, -2)), ("year",))
@@ -126,17 +129,16 @@ def equilibrium(
         ``biomass`` by site, ``total_biomass``, ``catch``, ``effective_sites``, ``highest_biomass``,
         ``converged`` and ``quality``; for a mixed population, also ``gwof_biomass`` and ``gwof_share``.
     """
-    years, tolerance = whole("years", years, 1, _MAX_YEARS), within("tolerance", tolerance, 0, 1)
+    years = whole("years", years, 1, _MAX_YEARS)
+    tolerance = within("tolerance", tolerance, 0, 1)
     rates = _constant_rates(exploitation)
     if "year" in rates.dims:
         raise DataError("An equilibrium needs constant exploitation. Use trajectory for one that varies by year.")
     runs, parts, _ = _prepare(strategy, habitat, rates, initial, starts, gwof_share, seed, options)
     runs.check_size(years, len(parts) + 2)
-    biomass, catch, converged = (
-        np.empty((runs.count, len(parts), len(runs.sites))),
-        np.empty(runs.count),
-        np.empty(runs.count, bool),
-    )
+    biomass = np.empty((runs.count, len(parts), len(runs.sites)))
+    catch = np.empty(runs.count)
+    converged = np.empty(runs.count, bool)
 
     def work(chosen: np.ndarray) -> None:
         shares = runs.full("exploitation", chosen)
@@ -145,7 +147,8 @@ def equilibrium(
         # A dying stock has converged once it is negligible beside the biomass at which density matters.
         scale = np.maximum(last[-1].max(axis=(0, 1)), 1e-3 / runs.density_dependence)
         converged[chosen] = np.abs(np.diff(last, axis=0)).max(axis=(0, 1, 2)) <= tolerance * scale
-        biomass[chosen], catch[chosen] = np.moveaxis(last[-1], -1, 0), caught[-1].sum(axis=(0, 1))
+        biomass[chosen] = np.moveaxis(last[-1], -1, 0)
+        catch[chosen] = caught[-1].sum(axis=(0, 1))
 
     runs.each_block(work)
     return _results(runs, strategy, biomass, catch, ()).assign(converged=runs.label(converged, ()))
@@ -157,7 +160,8 @@ def invasion(*, habitat: Values, rare: float = 0.001, years: int = 700, **settin
     The invader starts as the share ``rare`` of the resident's equilibrium. The result is the mixed
     population after ``years``, with the dim ``invader``, and ``invades``: whether its share grew.
     """
-    rare, results = within("rare", rare, 1e-12, 0.5), []
+    rare = within("rare", rare, 1e-12, 0.5)
+    results = []
     carried = {name: value for name, value in settings.items() if name not in ("initial", "starts")}
     for resident, share in (("gwof", 1 - rare), ("diff", rare)):
         established = equilibrium(resident, habitat=habitat, years=years, **settings)["biomass"]
@@ -184,7 +188,8 @@ def recovery(
     The result is a `trajectory` with ``relative_biomass``, and ``recovery_years``: the time from the
     end of fishing until total biomass is back at ``target`` of unfished; NaN if it never is.
     """
-    fishing_years, target = whole("fishing_years", fishing_years, 1, _MAX_YEARS), within("target", target, 0, 1)
+    fishing_years = whole("fishing_years", fishing_years, 1, _MAX_YEARS)
+    target = within("target", target, 0, 1)
     unfished = equilibrium(strategy, habitat=habitat, **settings)
     if not unfished["converged"].all():
         warn("Some unfished stocks were still changing after 700 years, so their baseline is approximate.")

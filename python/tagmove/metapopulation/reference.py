@@ -29,16 +29,19 @@ def reference_points(curve: xr.Dataset, *, depletion: float = 0.5) -> xr.Dataset
         curve[name].transpose(*template.dims, "exploitation").values.reshape(-1, len(rates))
         for name in ("catch", "total_biomass", "converged")
     )
-    runs, best = np.arange(len(catch))[:, None], catch.argmax(axis=1)
+    runs = np.arange(len(catch))[:, None]
+    best = catch.argmax(axis=1)
     near = np.clip(best, 1, len(rates) - 2)[:, None] + [-1, 0, 1]
     with np.errstate(all="ignore"):
         relative = biomass / biomass[:, :1]
         x = rates[near]
-        (slope, bend), peaked = _differences(x, catch[runs, near]), (best > 0) & (best < len(rates) - 1)
+        (slope, bend) = _differences(x, catch[runs, near])
+        peaked = (best > 0) & (best < len(rates) - 1)
         at_msy = np.where(peaked, (x[:, 0] + x[:, 1]) / 2 - slope / (2 * bend), np.nan)
         below = relative <= depletion
         around = np.maximum(below.argmax(axis=1), 1)[:, None] + [-1, 0]
-        (high, low), (first, second) = relative[runs, around].T, rates[around].T
+        (high, low) = relative[runs, around].T
+        (first, second) = rates[around].T
         crossing = np.where(below.any(axis=1), first + (second - first) * (high - depletion) / (high - low), np.nan)
     points = {
         "msy": _parabola(x, catch[runs, near], at_msy),

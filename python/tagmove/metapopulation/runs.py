@@ -115,7 +115,8 @@ class Runs:
         return array
 
     def _kernels(self) -> None:
-        grid, size = self.options["grid"], len(self.sites)
+        grid = self.options["grid"]
+        size = len(self.sites)
         if grid is not None and not (
             np.shape(grid) == (2,) and np.prod([whole("grid", n, 1, size) for n in grid]) == size
         ):

@@ -71,7 +71,8 @@ def fate_rows(returns: Cohorts, counts: np.ndarray, released: np.ndarray, also: 
     unseen = released - counts.sum(axis=(1, 2))
     never = pd.DataFrame({"cohort": np.arange(len(unseen)), "time": NEVER, "region": NEVER, "count": unseen})
     if also is None:
-        recovered, never = cell_rows(counts, counts > 0), never[unseen > 0]
+        recovered = cell_rows(counts, counts > 0)
+        never = never[unseen > 0]
     else:
         recovered = cell_rows(counts, also)
     return in_label_order(returns, pd.concat([recovered, never], ignore_index=True))
@@ -81,7 +82,8 @@ def in_label_order(returns: Cohorts, cells: pd.DataFrame) -> pd.DataFrame:
     def ranks(names: tuple[object, ...]) -> np.ndarray:
         return np.argsort(np.argsort([label_key(label) for label in names]))
 
-    cohorts, regions = returns.table.iloc[cells["cohort"]], ranks(returns.regions)
+    cohorts = returns.table.iloc[cells["cohort"]]
+    regions = ranks(returns.regions)
     keys = [
         cohorts["time"],
         regions[cohorts["region"]],
@@ -94,7 +96,8 @@ def in_label_order(returns: Cohorts, cells: pd.DataFrame) -> pd.DataFrame:
 
 def fate_outcomes(returns: Cohorts, table: pd.DataFrame, window: str = "") -> Outcomes:
     """The fates under the user's labels, with an empty time and region for tags never recovered."""
-    labelled, never = returns.cell_table(table), table["time"] == NEVER
+    labelled = returns.cell_table(table)
+    never = table["time"] == NEVER
     for column in ("time", "region"):
         labelled[column] = labelled[column].astype(str).mask(never, "")
     return Outcomes(labelled, design=design(returns) + window)

@@ -60,7 +60,8 @@ def as_released(model: AnyDefinition, release: str) -> AnyDefinition:
     """The model that the same call gave in a release; ``model`` itself if that is the same."""
     if release not in _UP_TO_SECOND:
         return model
-    changes, data = earlier_options(model, release), None
+    changes = earlier_options(model, release)
+    data = None
     if isinstance(model, MultistateDefinition | InstantaneousDefinition):
         data = _as_first_read(model.data)
     with muted():
@@ -78,7 +79,8 @@ def upgraded(model: Definition, fit: Fit) -> Fit:
     earlier = as_released(model, FIRST_RELEASE)
     if earlier is model:
         return fit
-    draws, restated = group(fit, "posterior"), {}
+    draws = group(fit, "posterior")
+    restated = {}
     for name, design in model.designs.items():
         if design.term_names and design.spec.effect_name in draws:
             values = flat_values(earlier.designs[name], draws).restated(design)
@@ -112,7 +114,8 @@ def _as_first_read(data: object) -> object | None:
     missing = {name: replace(gaps, follow_capture=gaps.total > 0) for name, gaps in today.missing.items()}
     if missing == today.missing and not today.doubts:
         return None
-    covariates, occasions = with_doubts(today.covariates, {}), with_doubts(today.occasions, {})
+    covariates = with_doubts(today.covariates, {})
+    occasions = with_doubts(today.occasions, {})
     return wrapped(Histories, replace(today, covariates=covariates, occasions=occasions, missing=missing))
 
 

@@ -39,11 +39,14 @@ def warn_about_bounds(result: Fit | MaximumLikelihood, name: str, bounds: object
         return
     rate = reported(result)[name]
     scale = np.log if rate.attrs.get("prior_scale") == "log" else np.positive
-    values, (low, high) = rate.copy(data=scale(rate.values)), scale(np.array(bounds))
+    values = rate.copy(data=scale(rate.values))
+    (low, high) = scale(np.array(bounds))
     if isinstance(result, MaximumLikelihood):
-        centre, reach = values, xr.DataArray(_ON_BOUND * (high - low))
+        centre = values
+        reach = xr.DataArray(_ON_BOUND * (high - low))
     else:
-        centre, reach = values.mean(SAMPLE_DIMS), _NEAR * values.std(SAMPLE_DIMS)
+        centre = values.mean(SAMPLE_DIMS)
+        reach = _NEAR * values.std(SAMPLE_DIMS)
     held = high - centre < reach
     if bounds[0] > 0:  # 0 is a limit of nature, not of the prior
         held |= centre - low < reach

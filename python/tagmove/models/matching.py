@@ -35,9 +35,11 @@ def validate_result(definition: Definition, result: Result) -> Result:
     if isinstance(result, dict | xr.Dataset):
         return result
     if isinstance(result, MaximumLikelihood):
-        attrs, fingerprint = result.attrs, inside(result).fingerprint
+        attrs = result.attrs
+        fingerprint = inside(result).fingerprint
     else:
-        attrs, fingerprint = group(result, "posterior").attrs, group(result, "observed_data").attrs["fingerprint"]
+        attrs = group(result, "posterior").attrs
+        fingerprint = group(result, "observed_data").attrs["fingerprint"]
     target = definition.target
     if fingerprint == definition.outcomes.fingerprint and attrs["program"] == definition.program:
         if attrs.get("digest") == target.digest:

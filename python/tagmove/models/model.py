@@ -180,7 +180,8 @@ class Model(Facade[OwnDefinition]):
 
     def __repr__(self) -> str:
         definition = self._inside
-        size, outcomes = sum(block.size for block in definition.blocks), definition.outcomes
+        size = sum(block.size for block in definition.blocks)
+        outcomes = definition.outcomes
         observations = f"{outcomes.table['count'].sum():,} {data_kind(definition.simulated)} {outcomes.unit}s"
         details = [f"{size:,} parameters; {observations}"]
         if len(definition.left_out):

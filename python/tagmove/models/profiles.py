@@ -189,7 +189,8 @@ class Profiles:
         return np.isin(self.data_set, list(data_sets))
 
     def design(self, name: str) -> RateDesign:
-        role, stated = self.roles[name], self.stated[name]
+        role = self.roles[name]
+        stated = self.stated[name]
         try:
             return RateDesign(stated, self._situations(role, stated))
         except DataError:

@@ -70,7 +70,8 @@ class RateDesigns(Mapping[str, RateDesign]):
 
     def contexts(self, name: str, profile: np.ndarray, column: np.ndarray | int, detail: int = 0) -> np.ndarray:
         """(..., place): a rate's context for some profiles and columns. It is arbitrary where the rate does not act."""
-        design, role = self[name], self.roles[name]
+        design = self[name]
+        role = self.roles[name]
         row = np.maximum(np.cumsum(self.profiles.acts_on(role)) - 1, 0)[profile]
         case = design.case[row, 0 if role.timing is Timing.RELEASE else column]
         return design.context[case[..., detail] if role.n_details else case]
@@ -103,7 +104,8 @@ class RateDesigns(Mapping[str, RateDesign]):
         if isinstance(parameters, ShareParameters):
             prior = priors.dirichlet(parameters.slots, parameters.prior)
         elif isinstance(self[name].spec.family, Hazard):
-            start, log_sd = np.log(parameters.prior[:, 0]), parameters.prior[:, 1]
+            start = np.log(parameters.prior[:, 0])
+            log_sd = parameters.prior[:, 1]
             prior = priors.shared_normal(start, log_sd[0]) if shared else priors.normal(start, log_sd)
         else:
             prior = priors.beta(parameters.prior)
@@ -196,7 +198,8 @@ class RateDesigns(Mapping[str, RateDesign]):
     def is_nested_in(self, general: "RateDesigns", ours: np.ndarray, theirs: np.ndarray) -> bool:
         """Whether ``general`` can give every rate that these can. The arrays are the same animals' profiles in each."""
         _, distinct = group_codes([ours, theirs], ours.shape)
-        ours, theirs = ours[distinct], theirs[distinct]
+        ours = ours[distinct]
+        theirs = theirs[distinct]
         first = np.maximum(self.profiles.first[ours], general.profiles.first[theirs])[:, None]
         for name, narrow in self.items():
             role = self.roles[name]
@@ -238,7 +241,8 @@ class RateDesigns(Mapping[str, RateDesign]):
         if profiles.release_classes is not None and "since_release" not in self.used:
             lines += not_used(["since_release"], NOT_IN_A_RATE)
         for name in (name for name in self if profiles.given[name] is not None):
-            design, rate = self[name], self[name].rate
+            design = self[name]
+            rate = self[name].rate
             if design.spec.is_trivial:
                 lines += not_used([name], f"there is one {design.spec.place}")
             elif not design.grid.free.any():

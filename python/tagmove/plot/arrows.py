@@ -70,7 +70,8 @@ def flows(
         arrows = _routed(shares, places, boxes)
 
     drawn = np.vstack([places - _RADIUS, places + _RADIUS, boxes.corners, *(a.path for a in arrows)])
-    low, high = drawn.min(axis=0) - 0.15, drawn.max(axis=0) + 0.15
+    low = drawn.min(axis=0) - 0.15
+    high = drawn.max(axis=0) + 0.15
     axes = style.panels(ax, 1, 1, (high[0] - low[0] - 0.8, high[1] - low[1] + 0.3))
     panel = axes.item()
     for arrow in arrows:
@@ -113,7 +114,8 @@ class _Arrow:
         shaft = self.path[: max(int((from_tip > min(0.1 + self.width, 0.6 * from_tip[0])).sum()), 2)]
         along = np.gradient(shaft, axis=0)
         side = along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True)
-        edge, barb = side * self.width / 2, side[-1] * (self.width / 2 + 0.04)
+        edge = side * self.width / 2
+        barb = side[-1] * (self.width / 2 + 0.04)
         return np.vstack([shaft + edge, shaft[-1] + barb, self.path[-1], shaft[-1] - barb, (shaft - edge)[::-1]])
 
 
@@ -169,12 +171,15 @@ def _on_a_map(regions: np.ndarray, coordinates: Mapping[Label, Sequence[float]])
         raise DataError(form)
     if len(regions) == 1:
         return places
-    nearest, extent, room = pdist(places).min(), np.ptp(places, axis=0).max(), 6 * _RADIUS
+    nearest = pdist(places).min()
+    extent = np.ptp(places, axis=0).max()
+    room = 6 * _RADIUS
     if not nearest:
         raise DataError("Two regions have the same coordinates. Give each a place of its own.")
     places = (places - places.mean(axis=0)) * np.clip(1.2 * room / nearest, 4 / extent, 10 / extent)
     for _ in range(200):
-        apart, distance = places[:, None] - places, cdist(places, places) + np.eye(len(places))
+        apart = places[:, None] - places
+        distance = cdist(places, places) + np.eye(len(places))
         places = places + 0.3 * (apart * (np.maximum(room - distance, 0) / distance)[..., None]).sum(axis=1)
     return places
 
@@ -182,11 +187,13 @@ def _on_a_map(regions: np.ndarray, coordinates: Mapping[Label, Sequence[float]])
 def _routed(shares: np.ndarray, places: np.ndarray, names: _Boxes) -> list[_Arrow]:
     """Widest first, each takes the bend that best keeps clear of regions, names and the arrows before it."""
     moves = sorted(np.argwhere(shares > 0).tolist(), key=lambda move: -shares[*move])
-    arrows, taken = [], np.empty((0, 2))
+    arrows = []
+    taken = np.empty((0, 2))
     for rank, (i, j) in enumerate(moves):
         is_major = rank < max(_FEW_ARROWS, 2 * len(places))
         paths = [_curve(places[i], places[j], bend) for bend in _BENDS]
-        others, costs = np.delete(places, [i, j], axis=0), []
+        others = np.delete(places, [i, j], axis=0)
+        costs = []
         for bend, path in zip(_BENDS, paths, strict=True):
             through_regions = (cdist(path, others) < _RADIUS + 0.1).any(axis=1).mean()
             along_arrows = (cdist(path[::3], taken) < 0.09).any(axis=1).mean()
@@ -203,7 +210,8 @@ def _routed(shares: np.ndarray, places: np.ndarray, names: _Boxes) -> list[_Arro
 
 def _curve(start: np.ndarray, end: np.ndarray, bend: float) -> np.ndarray:
     """A quadratic Bezier curve, without the parts that lie in the regions at its ends."""
-    step, t = end - start, np.linspace(0, 1, 400)[:, None]
+    step = end - start
+    t = np.linspace(0, 1, 400)[:, None]
     bend *= max(1, 1.8 / float(np.linalg.norm(step)))  # a short arrow must turn more to clear its return
     control = start + step / 2 + bend * np.array([step[1], -step[0]])
     points = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
@@ -216,7 +224,8 @@ def _name_boxes(names: Sequence[str], places: np.ndarray, shares: np.ndarray) ->
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     directions = np.column_stack([np.cos(angles), np.sin(angles)])
     lines = [np.linspace(places[i], places[j], 40) for i, j in np.argwhere(shares > 0)]
-    traffic, boxes = np.vstack([places, *lines]), _Boxes(np.empty((0, 2)), np.empty((0, 2)))
+    traffic = np.vstack([places, *lines])
+    boxes = _Boxes(np.empty((0, 2)), np.empty((0, 2)))
     for i, (name, place) in enumerate(zip(names, places, strict=True)):
         rows = name.split("\n")
         half = np.array([_LETTER * max(map(len, rows)), _LINE * len(rows)]) / 2

@@ -16,9 +16,11 @@ def coverage(study: Study, *, ax: Panels | None = None) -> Drawn:
     """Draw each array's receivers on each occasion, as a share of its most, and mark where it was out."""
     if not isinstance(study, Study):
         raise DataError(f"Give the result of tm.telemetry.prepare, not {type(study).__name__}.")
-    effort, receivers = inside(study).effort, study.coverage
+    effort = inside(study).effort
+    receivers = study.coverage
     axes = style.panels(ax, 1, 1, (7, min(0.3 * receivers.shape[1] + 1.5, 9)))
-    panel, out_colour = axes.item(), style.COLOURS[4]
+    panel = axes.item()
+    out_colour = style.COLOURS[4]
     shares = np.ma.masked_where(effort.out, effort.share).T
     colours = colormaps["Blues"].with_extremes(bad=out_colour)
     image = panel.imshow(shares, cmap=colours, vmin=0, vmax=1, aspect="auto", interpolation="nearest")

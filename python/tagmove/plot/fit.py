@@ -24,8 +24,10 @@ _CRITERIA = {"loo": "LOO ± 1 SE", "waic": "WAIC", "dic": "DIC", "qaicc": "QAICc
 
 def recoveries(fit: Fit | MaximumLikelihood, *, ax: Panels | None = None) -> Drawn:
     """Draw each cell's observed count against the expected, with its 95% predictive interval, on square-root axes."""
-    cells, axes = Misfit.of(fit).cells, style.panels(ax, 1, 1, (4.5, 4.2))
-    panel, top = axes.item(), 1.05 * cells[["observed", "expected", "upper"]].to_numpy().max()
+    cells = Misfit.of(fit).cells
+    axes = style.panels(ax, 1, 1, (4.5, 4.2))
+    panel = axes.item()
+    top = 1.05 * cells[["observed", "expected", "upper"]].to_numpy().max()
     spread = panel.vlines(cells["expected"], cells["lower"], cells["upper"], color="0.85")
     panel.legend([spread], ["95% predictive interval"], loc="upper left", frameon=False, fontsize="small")
     panel.plot([0, top], [0, top], color="black", linewidth=0.8)
@@ -40,12 +42,14 @@ def recoveries(fit: Fit | MaximumLikelihood, *, ax: Panels | None = None) -> Dra
 
 def residuals(fit: Fit | MaximumLikelihood, *, by: str = "time", ax: Panels | None = None) -> Drawn:
     """Draw each cell's Freeman-Tukey residual against one of its labels, such as ``"time"`` or ``"region"``."""
-    cells, axes = Misfit.of(fit).cells, style.panels(ax, 1, 1, (6, 3.2))
+    cells = Misfit.of(fit).cells
+    axes = style.panels(ax, 1, 1, (6, 3.2))
     if by not in cells.columns[:-5]:
         raise DataError(f"by={by!r} is not a label of the cells. Choose from {', '.join(cells.columns[:-5])}.")
     labels = _in_order(fit, by, cells[by])
     places = places_of(by, labels)
-    panel, jitter = axes.item(), np.random.default_rng(0).uniform(-0.25, 0.25, len(cells))
+    panel = axes.item()
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(cells))
     usual = panel.axhspan(-2, 2, color="0.92")
     panel.axhline(0, color="black", linewidth=0.8)
     x = places[labels.get_indexer(cells[by])] + jitter
@@ -69,16 +73,20 @@ def totals(fit: Fit | MaximumLikelihood, *, by: str | Sequence[str] | None = Non
     """
     misfit = Misfit.of(fit)
     cells = misfit.cells
-    groupings, tested = groupings_of(cells, misfit.axes), misfit.totals(P_LIMIT)
+    groupings = groupings_of(cells, misfit.axes)
+    tested = misfit.totals(P_LIMIT)
     names = [name for name in ("time", "time at liberty") if name in groupings] if by is None else np.ravel(by).tolist()
     for name in names or [""]:
         check_choice("by", name, list(groupings))
     counts = cells[["observed", "expected"]].assign(variance=misfit.factor * misfit.predicted["variance"].values)
-    axes, key = style.panels(ax, len(names), 1, (6.5, 2.6)), {}
+    axes = style.panels(ax, len(names), 1, (6.5, 2.6))
+    key = {}
     for panel, name in zip(axes.flat, names, strict=True):
         labels = _in_order(fit, name, groupings[name])
-        sums, places = counts.groupby(labels.get_indexer(groupings[name])).sum(), places_of(name, labels)
-        x, seen = places[sums.index], sums["observed"].to_numpy()
+        sums = counts.groupby(labels.get_indexer(groupings[name])).sum()
+        places = places_of(name, labels)
+        x = places[sums.index]
+        seen = sums["observed"].to_numpy()
         is_misfit = labels[sums.index].isin(tested["label"][(tested["by"] == name) & tested["misfit"]])
         lower, upper = usual_range(sums["expected"].to_numpy(), sums["variance"].to_numpy())
         key["observed"] = panel.plot(x[~is_misfit], seen[~is_misfit], "o", color=style.COLOURS[0], ms=4, zorder=3)[0]
@@ -106,8 +114,10 @@ def comparison(table: pd.DataFrame | Mapping[str, Fit], *, ax: Panels | None = N
     criteria = {name: label for name, label in _CRITERIA.items() if f"delta_{name}" in table}
     if not criteria:
         raise DataError("Give the table of tm.compare, or a dict of fits.")
-    axes, rows = style.panels(ax, 1, 1, (6, 0.45 * len(table) + 0.8)), np.arange(len(table))
-    panel, handles = axes.item(), []
+    axes = style.panels(ax, 1, 1, (6, 0.45 * len(table) + 0.8))
+    rows = np.arange(len(table))
+    panel = axes.item()
+    handles = []
     offsets = 0.18 * (np.arange(len(criteria)) - (len(criteria) - 1) / 2)
     panel.axvline(0, color="0.7", linewidth=0.8)
     if "delta_se" in table:

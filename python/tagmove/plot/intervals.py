@@ -59,7 +59,8 @@ def caption(subject: str, limits: xr.Dataset, where: Mapping[str, Label], interv
 
 
 def _of_maximum(result: MaximumLikelihood, name: str, interval: float) -> xr.Dataset:
-    table, template = inside(result).table([name], interval), result.estimates[name]
+    table = inside(result).table([name], interval)
+    template = result.estimates[name]
     parts = {"centre": "estimate", "lower": "lower", "upper": "upper", "note": "note"}
     return xr.Dataset(
         {part: template.copy(data=table[column].to_numpy().reshape(template.shape)) for part, column in parts.items()}

@@ -23,7 +23,9 @@ from tagmove.tables.table import Label
 
 _MOST_PANELS = 4  # regions; more get a heat map
 _MOST_INTERVALS, _MOST_NUMBERS = 14, 30  # regions whose cells have room for them
-_CELL_WITH_NUMBER, _CELL_WITH_INTERVAL = np.array([0.35, 0.15]), np.array([0.54, 0.3])  # inches
+# Inches.
+_CELL_WITH_NUMBER = np.array([0.35, 0.15])
+_CELL_WITH_INTERVAL = np.array([0.54, 0.3])
 _SMALLEST_TEXT = 0.7  # as a share of its usual size
 _SIGNS = {FIXED: ("†", "fixed"), BOUNDARY: ("*", "on or near a bound"), NOT_IDENTIFIABLE: ("?", "not identifiable")}
 
@@ -146,7 +148,9 @@ def _are_shares(limits: xr.Dataset) -> bool:
 
 
 def _panels(limits: xr.Dataset, behind: xr.Dataset | None, ax: Panels | None) -> np.ndarray:
-    origins, destinations, others = limits["origin"].values, limits["destination"].values, dims_of(limits)[2:]
+    origins = limits["origin"].values
+    destinations = limits["destination"].values
+    others = dims_of(limits)[2:]
     is_long = limits["centre"][0, 0].size > 15
     width, height = (2.6, 1.95) if len(origins) <= 3 else (1.7, 1.3)
     width *= 1.4 if is_long else 1
@@ -179,7 +183,8 @@ def _heat_map(matrix: Matrix, ax: Panels | None) -> tuple[np.ndarray, bool]:
     size = len(matrix.origins)
     side = min(size * (0.62 if size <= _MOST_INTERVALS else 0.36), 14)
     margin = 0.07 * min(max(len(str(label)) for label in matrix.origins), 24)
-    width, height = side + margin + 0.9, 0.72 * side + margin + 0.6
+    width = side + margin + 0.9
+    height = 0.72 * side + margin + 0.6
     axes = style.panels(ax, 1, 1, (width, height))
     panel = axes.item()
     is_small = ax is not None and bool((_inches(panel) < [width, height]).any())
@@ -191,7 +196,9 @@ def _heat_map(matrix: Matrix, ax: Panels | None) -> tuple[np.ndarray, bool]:
     key = key_to("".join(matrix.written(i, j, ".2f") for i, j in np.ndindex(matrix.centre.shape)))
     panel.set(xlabel=f"To\n{key}".strip(), ylabel="From")
 
-    has_intervals, has_numbers, scale = matrix.has_intervals, size <= _MOST_NUMBERS, 1.0
+    has_intervals = matrix.has_intervals
+    has_numbers = size <= _MOST_NUMBERS
+    scale = 1.0
     if is_small:
         panel.set_title("\n")  # the layout must leave room for one
         panel.figure.canvas.figure.draw_without_rendering()
@@ -214,7 +221,8 @@ def _inches(panel: Axes) -> np.ndarray:
 
 def _shade(panel: Axes, matrix: Matrix, is_small: bool) -> AxesImage:
     known = np.ma.masked_invalid(np.where(matrix.note == NOT_IDENTIFIABLE, np.nan, matrix.centre))
-    largest, is_signed = 1 if matrix.is_share else np.abs(known.filled(0)).max() or 1, (known.filled(0) < -1e-9).any()
+    largest = 1 if matrix.is_share else np.abs(known.filled(0)).max() or 1
+    is_signed = (known.filled(0) < -1e-9).any()
     # Most moves are rare, and a square-root scale tells them apart.
     shade = Normalize(-largest, largest) if is_signed else PowerNorm(0.5, 0, largest)
     colours = colormaps["RdBu" if is_signed else "Blues"].with_extremes(bad="0.85")
@@ -238,9 +246,11 @@ def _name_in_full(panel: Axes, matrix: Matrix) -> None:
 
 def _name_briefly(panel: Axes, matrix: Matrix) -> None:
     """In small type, and with the columns named by their rows' numbers if names would take the cells' room."""
-    rows, columns = [str(label) for label in matrix.origins], [str(label) for label in matrix.destinations]
+    rows = [str(label) for label in matrix.origins]
+    columns = [str(label) for label in matrix.destinations]
     if rows == columns and max(map(len, columns)) > 8:
-        rows, columns = numbered(matrix.origins), [str(i + 1) for i in range(len(columns))]
+        rows = numbered(matrix.origins)
+        columns = [str(i + 1) for i in range(len(columns))]
     points = 0.8 * 72 * _inches(panel)[1] / len(rows)  # of each row, once the labels have taken their share
     panel.set_yticks(range(len(rows)), [style.text(row, 20 if points > 20 else None) for row in rows])
     panel.set_xticks(range(len(columns)), map(style.text, columns), rotation=90 if max(map(len, columns)) > 2 else 0)

@@ -23,8 +23,10 @@ def age_length_key(key: AgeLengthKey, *, ax: Panels | None = None) -> Drawn:
     """Draw the share of each age in each length class, with the numbers of aged fish."""
     if not isinstance(key, AgeLengthKey):
         raise DataError(f"Give a tm.AgeLengthKey, not {type(key).__name__}.")
-    counts, axes = key.counts, style.panels(ax, 1, 1, (5, 3.8))
-    shares, panel = counts.div(counts.sum(axis=1), axis=0).to_numpy(), axes.item()
+    counts = key.counts
+    axes = style.panels(ax, 1, 1, (5, 3.8))
+    shares = counts.div(counts.sum(axis=1), axis=0).to_numpy()
+    panel = axes.item()
     image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     panel.figure.colorbar(image, ax=panel, label="Share of the length class")
     for i, j in np.argwhere(counts.to_numpy()) if len(counts) <= 20 else ():
@@ -43,9 +45,11 @@ def detections(study: Study, *, animals: Iterable[Label] | None = None, ax: Pane
     if not (rows >= 0).any():
         raise DataError("None of these animals was heard.")
     axes = style.panels(ax, 1, 1, (8, min(0.22 * max(len(names), len(study.arrays) / 2) + 1, 6)))
-    panel, handles = axes.item(), []
+    panel = axes.item()
+    handles = []
     for i, array in enumerate(study.arrays):
-        chosen, look = (rows >= 0) & (visits["array"] == array).to_numpy(), style.series_style(i)
+        chosen = (rows >= 0) & (visits["array"] == array).to_numpy()
+        look = style.series_style(i)
         start, end = (dates.date2num(visits[part][chosen].dt.tz_convert(None)) for part in ("start", "end"))
         panel.hlines(rows[chosen], start, end, color=look["color"])
         handles += panel.plot(start, rows[chosen], linestyle="", markersize=4 if len(names) < 60 else 2, **look)
@@ -95,7 +99,8 @@ def state_probabilities(probabilities: xr.DataArray, *, animal: Label | None = N
     places = places_of("time", values["time"].values)
     # A blank column stands between each two occasions, and is as wide as the gap between them.
     spaced = np.insert(values.values, range(1, len(places)), np.nan, axis=1)
-    edges, rows = np.add.outer(places, [-0.5, 0.5]).ravel(), np.arange(len(values) + 1) - 0.5
+    edges = np.add.outer(places, [-0.5, 0.5]).ravel()
+    rows = np.arange(len(values) + 1) - 0.5
     mesh = axes.item().pcolormesh(edges, rows, spaced, cmap="Blues", vmin=0, vmax=1)
     axes.item().figure.colorbar(mesh, ax=axes.item(), label="Probability")
     style.label_ticks(axes.item(), values["time"].values, places=places)

@@ -46,7 +46,8 @@ def habitat_biomass(results: Populations, *, ax: Panels | None = None) -> Drawn:
     named = _named(results, "site")
     axes = style.panels(ax, 1, len(named), (3.4, 3), sharey=True)
     for panel, (name, result) in zip(axes.flat, named.items(), strict=True):
-        rates, handles = np.atleast_1d(result.get("exploitation", np.nan)), []
+        rates = np.atleast_1d(result.get("exploitation", np.nan))
+        handles = []
         for i in range(len(rates)):
             one = result.isel(exploitation=i, missing_dims="ignore")
             quality, biomass = (each.values.ravel() for each in xr.broadcast(one["quality"], one["biomass"]))
@@ -63,7 +64,8 @@ def exploitation(results: Populations, *, ax: Panels | None = None) -> Drawn:
 
     Lines are medians over habitats, starts or draws, and bands hold the middle 90%.
     """
-    named, axes = _named(results, "exploitation"), style.panels(ax, 2, 2, (3.6, 2.6), sharex=True)
+    named = _named(results, "exploitation")
+    axes = style.panels(ax, 2, 2, (3.6, 2.6), sharex=True)
     for panel, name in zip(axes.flat, ("total_biomass", "catch", "effective_sites", "highest_biomass"), strict=True):
         handles = _bands(panel, named, name, "exploitation")
     style.legend(axes[0, 1], handles, list(named))
@@ -72,7 +74,8 @@ def exploitation(results: Populations, *, ax: Panels | None = None) -> Drawn:
 
 def trajectory(results: Populations, *, name: str = "total_biomass", ax: Panels | None = None) -> Drawn:
     """Draw a quantity by year, from a trajectory or recovery, or a dict of them; with bands as in `exploitation`."""
-    named, axes = _named(results, "year"), style.panels(ax, 1, 1, (6, 3))
+    named = _named(results, "year")
+    axes = style.panels(ax, 1, 1, (6, 3))
     style.legend(axes.item(), _bands(axes.item(), named, name, "year"), list(named))
     return style.finish(axes, "Trajectory", _SIMULATED)
 

@@ -30,7 +30,8 @@ def prior_posterior(fit: Fit, name: str, *, ax: Panels | None = None, **where: L
     if isinstance(fit, MaximumLikelihood):
         raise DataError("A maximum has no prior or posterior. Give the result of model.fit().")
     limits = intervals(fit, name, 0.95, **where)
-    dims, size = dims_of(limits), limits["centre"].size
+    dims = dims_of(limits)
+    size = limits["centre"].size
     if size > _MOST_PANELS:
         example = f"{dims[0]}={limits.get_index(dims[0]).tolist()[0]!r}"
         raise DataError(
@@ -38,7 +39,8 @@ def prior_posterior(fit: Fit, name: str, *, ax: Panels | None = None, **where: L
         )
     before, after = (chosen_cells(group(fit, part)[[name]], where) for part in ("prior", "posterior"))
     columns = min(size, _COLUMNS)
-    axes, key = style.panels(ax, -(-size // columns), columns, (2.3, 1.8) if size > 1 else (4.5, 2.6)), {}
+    axes = style.panels(ax, -(-size // columns), columns, (2.3, 1.8) if size > 1 else (4.5, 2.6))
+    key = {}
     cells = zip(*(split(each, dims) for each in (limits, before, after)), strict=True)
     for panel, ((label, cell), (_, prior), (_, posterior)) in zip(axes.flat, cells, strict=False):
         note = cell["note"].item()

@@ -37,7 +37,8 @@ def rate(result: Result, name: str, *, interval: float = 0.95, ax: Panels | None
     apart = by if by and limits.sizes[by[0]] > _MOST_TOGETHER else []
     along = _along(limits, [dim for dim in dims if dim not in by], 1 if apart else prod(limits.sizes[d] for d in by))
     within = [dim for dim in dims if dim not in (*apart, *along)]
-    axes, painter = _grid(ax, limits, apart), Painter()
+    axes = _grid(ax, limits, apart)
+    painter = Painter()
     for panel, (title, part) in zip(axes.flat, split(limits, apart), strict=False):
         places, joined = x_axis(panel, part, along, 5 if apart else 12)
         every = list(split(part, within))
@@ -72,9 +73,11 @@ def rate_against(
             f"{name} is not given at several numbers for {covariate!r}. Pass what "
             f"model.predict(result, {covariate}=[...]) returns; or for classes, use tm.plot.rate."
         )
-    limits, others = limits.sortby(covariate), [dim for dim in dims if dim != covariate]
+    limits = limits.sortby(covariate)
+    others = [dim for dim in dims if dim != covariate]
     apart = others if prod(limits.sizes[dim] for dim in others) > _MOST_TOGETHER else []
-    axes, painter = _grid(ax, limits, apart, _MOST_PANELS), Painter()
+    axes = _grid(ax, limits, apart, _MOST_PANELS)
+    painter = Painter()
     for i, (label, one) in enumerate(split(limits, others)):
         panel, look = (axes.flat[i], style.series_style(0)) if apart else (axes.item(), style.series_style(i))
         painter.band(panel, limits[covariate].values, Series.of(one), look, "" if apart else label)
@@ -124,7 +127,8 @@ def fishing_and_natural(result: Result, *, interval: float = 0.95, ax: Panels | 
     dims = dims_of(fishing)
     along = [dim for dim in ORDERED if dim in dims][:1] or dims[:1]
     apart = varying(fishing, [dim for dim in dims if dim not in along])
-    axes, painter = _grid(ax, fishing, apart, _MOST_PANELS), Painter()
+    axes = _grid(ax, fishing, apart, _MOST_PANELS)
+    painter = Painter()
     for panel, (title, f), (_, m) in zip(axes.flat, split(fishing, apart), split(natural, apart), strict=False):
         places, joined = x_axis(panel, f, along, 5 if apart else 12)
         painter.points(panel, places, Series.of(f), style.series_style(0), labels["F"], joined)
@@ -143,7 +147,8 @@ def selectivity(result: Result, *, interval: float = 0.95, ax: Panels | None = N
 
 def _natural_beside(fishing: xr.Dataset, result: Result, interval: float) -> xr.Dataset:
     """M, on the same steps of time as F."""
-    natural, rates = intervals(result, "natural_mortality", interval), reported(result)
+    natural = intervals(result, "natural_mortality", interval)
+    rates = reported(result)
     own_steps, steps = ({dim for dim in (*TIMES, "season") if dim in each.dims} for each in (natural, fishing))
     if own_steps <= steps or steps <= own_steps:
         return natural

@@ -24,7 +24,8 @@ def cumulative_survival(result: Result, *, interval: float = 0.95, ax: Panels | 
     cohorts = [dim for dim in dims_of(limits) if dim != "array"]
     released = [(name, series) for name, part in split(limits, cohorts) if not (series := Series.of(part)).is_empty]
 
-    axes, painter = style.panels(ax, 1, 1, (6, 3.2)), Painter()
+    axes = style.panels(ax, 1, 1, (6, 3.2))
+    painter = Painter()
     panel = axes.item()
     places, _ = x_axis(panel, limits, [dim for dim in dims_of(limits) if dim == "array"], 15)
     for i, (name, series) in enumerate(released):

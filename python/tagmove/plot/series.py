@@ -81,7 +81,8 @@ class Painter:
     def points(
         self, panel: Axes, x: np.ndarray, series: Series, look: Mapping[str, Any], name: str = "", joined: bool = False
     ) -> None:
-        is_plain, is_known = series.note == "", series.note != NOT_IDENTIFIABLE
+        is_plain = series.note == ""
+        is_known = series.note != NOT_IDENTIFIABLE
         size = 4.5 if len(x) <= 15 else 3.2
         panel.plot(x, series.centre, **look, markersize=size, linestyle="", markevery=list(is_plain), zorder=3)
         panel.vlines(
@@ -135,7 +136,8 @@ class Painter:
                 }
                 panel.plot(x[chosen], series.centre[chosen], color=colour, clip_on=False, zorder=4, **hollow)
         # A posterior that rests on its prior keeps its interval. A maximum has none, so its line spans the panel.
-        unknown, has_value = series.note == NOT_IDENTIFIABLE, ~np.isnan(series.centre)
+        unknown = series.note == NOT_IDENTIFIABLE
+        has_value = ~np.isnan(series.centre)
         if (chosen := unknown & has_value).any():
             panel.vlines(x[chosen], series.lower[chosen], series.upper[chosen], color=colour, linestyle=":")
             panel.plot(x[chosen], series.centre[chosen], "_", color=colour, markersize=size + 1)

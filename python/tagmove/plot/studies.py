@@ -26,10 +26,12 @@ class Scored(Protocol):
 
 def study_errors(results: Scored, name: str, *, relative: bool = False, ax: Panels | None = None) -> Drawn:
     """Draw the errors of a variable, or of one parameter, by scenario: median, middle half and middle 90%."""
-    rows, scenarios = _chosen(results.estimates.dropna(subset="truth"), name), results.scenarios
+    rows = _chosen(results.estimates.dropna(subset="truth"), name)
+    scenarios = results.scenarios
     errors = (rows["estimate"] - rows["truth"]) / (rows["truth"].abs().where(rows["truth"] != 0) if relative else 1)
     limits = errors.groupby(rows["scenario"], observed=False).quantile([0.05, 0.25, 0.5, 0.75, 0.95]).unstack()
-    axes, places = style.panels(ax, 1, 1, (6, 0.3 * len(scenarios) + 0.8)), np.arange(len(scenarios))
+    axes = style.panels(ax, 1, 1, (6, 0.3 * len(scenarios) + 0.8))
+    places = np.arange(len(scenarios))
     panel = axes.item()
     panel.axvline(0, color="0.7", linewidth=0.8)
     panel.hlines(places, limits[0.05], limits[0.95], color=style.COLOURS[0], linewidth=1)
@@ -50,7 +52,8 @@ def study_precision(results: Scored, name: str, *, measure: str = "rmse", ax: Pa
         raise DataError(f"measure={measure!r} is not known. Choose from 'rmse', 'width'.")
     rows = _chosen(results.summary().reset_index(), name)
     means = rows.groupby("scenario", observed=True)[[measure, f"{measure}_se"]].mean().join(results.scenarios["tags"])
-    axes, handles = style.panels(ax, 1, 1, (6, 3.6)), []
+    axes = style.panels(ax, 1, 1, (6, 3.6))
+    handles = []
     panel = axes.item()
     for i, (value, error, tags) in enumerate(means.to_numpy()):
         handles.append(panel.errorbar(tags, value, error, linestyle="", **style.series_style(i))[0])

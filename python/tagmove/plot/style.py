@@ -48,7 +48,8 @@ def legend(ax: Axes | np.ndarray, handles: Sequence[Artist], labels: Iterable[ob
     """Beside a panel, or an array of them, in as many columns as its height needs. Our own figures widen to fit."""
     if not handles:
         return
-    axes, names = np.array(ax, object, ndmin=2), [text(label, 30) for label in labels]
+    axes = np.array(ax, object, ndmin=2)
+    names = [text(label, 30) for label in labels]
     panel = axes[0, -1]
     figure = panel.figure
     is_ours = isinstance(figure, Figure) and figure.get_gid() == _OURS

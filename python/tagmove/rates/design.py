@@ -77,7 +77,8 @@ class RateDesign:
         cell = self.grid.cell_at(cases.codes)
 
         self.terms: Terms | None = None
-        columns, multiplied = pd.DataFrame(index=range(len(cell))), []
+        columns = pd.DataFrame(index=range(len(cell)))
+        multiplied = []
         if formula := stated.formula:
             frame = cases.frame(formula)
             self.terms = Terms(formula, self.grid, situations, frame, cell, is_centred=stated.is_centred)
@@ -91,11 +92,15 @@ class RateDesign:
 
         matrix = columns.to_numpy(float)
         context, first = group_codes([cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level], cell.shape)
-        self.case, self.context = cases.of_situation, context.reshape(-1, len(self.spec.places))
-        self.cell, self.level, terms = cell[first], level[first], matrix[first]
+        self.case = cases.of_situation
+        self.context = context.reshape(-1, len(self.spec.places))
+        self.cell = cell[first]
+        self.level = level[first]
+        terms = matrix[first]
         indicators = np.eye(len(deviations.labels))[self.level] if deviations else terms[:, :0]
         self.matrix = np.hstack([terms, indicators])
-        self.blocked, self.duration = cases.blocked[first], cases.duration[first]
+        self.blocked = cases.blocked[first]
+        self.duration = cases.duration[first]
         term_scale = np.sqrt((terms**2).sum(axis=0) / (terms != 0).sum(axis=0))
         self.scale = np.append(term_scale, np.ones(indicators.shape[1]))
 
@@ -167,11 +172,13 @@ class RateDesign:
 
     def for_others(self, like: np.ndarray, name: str, values: np.ndarray) -> "RateDesign":
         """The same parameters in other situations: the rows ``like`` of these, with other values of one number."""
-        other, cases = copy(self), self.case[like]
+        other = copy(self)
+        cases = self.case[like]
         measured = self.measures(name)
         keys = [self.cases_but_for(name)[like], values[:, None]] if measured else [cases]
         other.case, examples = group_codes(keys, cases.shape)
-        old_cases, n_places = cases.ravel()[examples], len(self.spec.places)
+        old_cases = cases.ravel()[examples]
+        n_places = len(self.spec.places)
         old = self.context[old_cases].ravel()
         matrix = self.matrix[old]
         if self.terms is not None and measured:
@@ -179,9 +186,13 @@ class RateDesign:
             rows = rows.reset_index(drop=True).assign(**{name: values[examples // cases.shape[1]].repeat(n_places)})
             matrix[:, : len(self.term_names)] = self.terms.effects.columns(rows).to_numpy()
         context, first = group_codes([self.cell[old], self.blocked[old], self.duration[old], *matrix.T], old.shape)
-        other.context, other.matrix, kept = context.reshape(-1, n_places), matrix[first], old[first]
-        other.cell, other.level = self.cell[kept], self.level[kept]
-        other.blocked, other.duration = self.blocked[kept], self.duration[kept]
+        other.context = context.reshape(-1, n_places)
+        other.matrix = matrix[first]
+        kept = old[first]
+        other.cell = self.cell[kept]
+        other.level = self.level[kept]
+        other.blocked = self.blocked[kept]
+        other.duration = self.duration[kept]
         return other
 
     def scaled_matrix(self) -> np.ndarray:
@@ -194,15 +205,18 @@ class RateDesign:
 def spans(wide: RateDesign, wide_contexts: np.ndarray, narrow: RateDesign, narrow_contexts: np.ndarray) -> bool:
     """The two arrays hold each design's context in the same situations and places."""
     _, distinct = group_codes([wide_contexts, narrow_contexts], wide_contexts.shape)
-    outer, inner = wide_contexts.ravel()[distinct], narrow_contexts.ravel()[distinct]
-    held, also_held = _fixed_values(wide, outer), _fixed_values(narrow, inner)
+    outer = wide_contexts.ravel()[distinct]
+    inner = narrow_contexts.ravel()[distinct]
+    held = _fixed_values(wide, outer)
+    also_held = _fixed_values(narrow, inner)
     fixed = ~np.isnan(held)
     if not np.allclose(held[fixed], also_held[fixed]):
         return False
     free = ~fixed.all(axis=1)
     if not free.any():
         return True
-    basis, wanted = _columns(wide, outer[free]), _columns(narrow, inner[free])
+    basis = _columns(wide, outer[free])
+    wanted = _columns(narrow, inner[free])
     return np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, atol=1e-6)
 
 
@@ -212,7 +226,8 @@ def _fixed_values(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
 
 def _columns(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
     """An indicator for each baseline or fixed value, and then the terms."""
-    cell, pins = design.cell[contexts], _fixed_values(design, contexts)
+    cell = design.cell[contexts]
+    pins = _fixed_values(design, contexts)
     free = np.isnan(pins).any(axis=1)
     level, first = group_codes([np.where(free, design.grid.shared[cell], -1), *pins.T], cell.shape)
     return np.hstack([np.eye(len(first))[level], design.scaled_matrix()[contexts] * free[:, None]])

@@ -109,7 +109,8 @@ class Factor:
             ):
                 return self._powers(inner)
             case ast.BinOp(left, ast.Mult(), right):
-                first, second = self._powers(left), self._powers(right)
+                first = self._powers(left)
+                second = self._powers(right)
                 return None if first is None or second is None else first + second
             case ast.Call(ast.Attribute(ast.Name("np"), "square"), [inner]):
                 return self._powers(ast.BinOp(inner, ast.Mult(), inner))

@@ -53,7 +53,8 @@ class Formula:
     def settle(self, doubts: Mapping[str, Doubt]) -> None:
         """Act on what the data leave in doubt about the types of the variables."""
         for name in sorted((doubts.keys() & set(self.variables)) - self.classes):
-            doubt, is_bare = doubts[name], name in self.bare_variables
+            doubt = doubts[name]
+            is_bare = name in self.bare_variables
             if doubt["action"] == "refuse":
                 raise DataError(doubt["message"])
             if is_bare and doubt["action"] == "warn":

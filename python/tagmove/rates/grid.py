@@ -182,7 +182,8 @@ class RateGrid:
         return marked
 
     def _fixed_values(self, fixed: list[tuple[Selection, np.ndarray]], inactive: np.ndarray) -> np.ndarray:
-        spec, fixed_values = self.spec, np.full(self.shape, np.nan)
+        spec = self.spec
+        fixed_values = np.full(self.shape, np.nan)
         for cells, (value,) in fixed:
             if not (0 <= value <= spec.family.high and np.isfinite(value)):
                 raise DataError(f"fixed {spec.name} has the value {value:g}. Give {spec.family.meaning}.")
@@ -196,7 +197,8 @@ class RateGrid:
 
     def _completed_rows(self, fixed_values: np.ndarray) -> np.ndarray:
         """Shares with the closed ones at 0, and with those fixed too that the rest of their row settles."""
-        spec, name = self.spec, f"fixed {self.spec.name}"
+        spec = self.spec
+        name = f"fixed {self.spec.name}"
         if spec.closed is not None:
             problem = f"is {{:g}}, but {spec.closed_by} forbids it."
             refuse_cell(spec.closed & (fixed_values > 0), name, self.axes, problem, fixed_values)

@@ -110,18 +110,20 @@ class SingleParameters(Parameters):
         self.design, self._family = design, family
         grid, name = design.grid, design.spec.name
         if given is None:
-            free, fixed, matrix = (
-                grid.free[:, 0],
-                np.nan_to_num(grid.fixed_values[design.cell, 0]),
-                design.scaled_matrix(),
-            )
+            free = grid.free[:, 0]
+            fixed = np.nan_to_num(grid.fixed_values[design.cell, 0])
+            matrix = design.scaled_matrix()
         else:
-            free, fixed, matrix = np.zeros(len(grid.fixed_values), bool), given[:, 0], design.matrix[:, :0]
+            free = np.zeros(len(grid.fixed_values), bool)
+            fixed = given[:, 0]
+            matrix = design.matrix[:, :0]
         estimated = np.bincount(grid.shared, free, grid.n_shared) > 0
         self._slots = np.where(free, _FIXED + np.cumsum(estimated)[grid.shared], _FIXED)
-        self.n_baselines, self.n_effects = int(estimated.sum()), min(len(design.term_names), matrix.shape[1])
+        self.n_baselines = int(estimated.sum())
+        self.n_effects = min(len(design.term_names), matrix.shape[1])
         self.n_deviations = matrix.shape[1] - self.n_effects
-        self.prior, self.rows = grid.prior[estimated], np.arange(len(design.cell))
+        self.prior = grid.prior[estimated]
+        self.rows = np.arange(len(design.cell))
         self.arrays = {
             f"n_{name}": self.n_baselines,
             f"{name}_prior": self.prior,
@@ -160,12 +162,17 @@ class ShareParameters(Parameters):
         grid, name, width = design.grid, design.spec.name, design.spec.width
         fixed = np.nan_to_num(grid.fixed_values)
         if given is None:
-            free, in_contexts, matrix = grid.free, fixed[design.cell], design.scaled_matrix()
+            free = grid.free
+            in_contexts = fixed[design.cell]
+            matrix = design.scaled_matrix()
         else:
-            free, in_contexts, matrix = np.zeros(fixed.shape, bool), given, design.matrix[:, :0]
+            free = np.zeros(fixed.shape, bool)
+            in_contexts = given
+            matrix = design.matrix[:, :0]
         estimated = np.logical_or.reduce(free.reshape(-1, grid.n_shared, width))
         self.slots = _row_slots(estimated)  # for each combination of ``by``
-        self.n_baselines, self.prior = int((self.slots > _REFERENCE).sum()), grid.prior[estimated]
+        self.n_baselines = int((self.slots > _REFERENCE).sum())
+        self.prior = grid.prior[estimated]
 
         # A term has a coefficient for each share of each origin, bar the reference.
         ever_free = estimated.reshape(-1, width, width).any(axis=0)

@@ -31,7 +31,8 @@ class RateValues:
     @classmethod
     def read(cls, design: RateDesign, rates: Mapping[str, Grid]) -> "RateValues":
         """From a user's rates by name, which must hold any effects. A rate that is left out has its fixed values."""
-        spec, effects = design.spec, np.zeros(design.coefficient_shape)
+        spec = design.spec
+        effects = np.zeros(design.coefficient_shape)
         for name, axes, rows in _coefficients(design):
             effects[rows] = rate_array(rates[name], name, axes, low=-np.inf, high=np.inf)
         base = _read_base(design.grid, rates[spec.name]) if spec.name in rates else design.grid.fixed_values
@@ -46,7 +47,9 @@ class RateValues:
                 rates[name].sel({dim: list(labels) for dim, labels in axes.items()}).transpose(*leading, *axes).values
             )
 
-        spec, grid, size = design.spec, design.grid, prod(rates.sizes[dim] for dim in leading)
+        spec = design.spec
+        grid = design.grid
+        size = prod(rates.sizes[dim] for dim in leading)
         base = np.broadcast_to(grid.fixed_values, (size, *grid.fixed_values.shape))
         effects = np.zeros((size, *design.coefficient_shape))
         if spec.name in rates:
@@ -71,9 +74,12 @@ class RateValues:
         design, grid, deviations = self.design, self.design.grid, self.design.deviations
         if deviations is None:
             return {}
-        n_cells, n_levels, n_terms = len(grid.fixed_values), len(deviations.labels), len(design.term_names)
+        n_cells = len(grid.fixed_values)
+        n_levels = len(deviations.labels)
+        n_terms = len(design.term_names)
         if deviations.variable in grid.names:  # some of its labels are fixed
-            cell, axes = np.arange(n_cells), grid.axes
+            cell = np.arange(n_cells)
+            axes = grid.axes
             level = np.unravel_index(cell, shape_of(grid.dims))[grid.names.index(deviations.variable)]
         else:
             level, cell = np.divmod(np.arange(n_levels * n_cells), n_cells)
@@ -110,7 +116,8 @@ class RateValues:
 
     def _shifted(self, cells: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The rate in some cells, each with the effects of its row of ``matrix``."""
-        spec, base = self.design.spec, self.base[..., cells, :]
+        spec = self.design.spec
+        base = self.base[..., cells, :]
         if spec.is_row:
             shift = np.einsum("ck,...kcd->...cd", matrix, self.effects[..., cells % spec.width, :])
         elif matrix.shape[1]:

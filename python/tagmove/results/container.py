@@ -69,12 +69,14 @@ def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.
             return arviz().psislw(-log_likelihood, efficiency)
         from arviz_stats.base import array_stats
 
-        weights, shapes = np.empty_like(log_likelihood), np.empty(len(log_likelihood))
+        weights = np.empty_like(log_likelihood)
+        shapes = np.empty(len(log_likelihood))
         for i, row in enumerate(log_likelihood):
             try:
                 weights[i], shapes[i] = array_stats.psislw(row, r_eff=efficiency)  # negates the row itself
             except ValueError:  # a tail too short or flat to fit: raw weights, flagged as 0.23 flags them
-                weights[i], shapes[i] = -row - np.logaddexp.reduce(-row), np.inf
+                weights[i] = -row - np.logaddexp.reduce(-row)
+                shapes[i] = np.inf
         return weights, shapes
 
 

@@ -118,7 +118,8 @@ def _autocorrelation_time(correlations: np.ndarray) -> np.ndarray:
     pairs = evens + correlations[:, 1 : 2 * n_pairs : 2]
     is_last = pairs <= 0
     is_last[:, -1] = True
-    quantity, cut = np.arange(len(pairs)), is_last.argmax(axis=1)
+    quantity = np.arange(len(pairs))
+    cut = is_last.argmax(axis=1)
 
     falling = np.minimum.accumulate(pairs, axis=1)
     total = (falling * (np.arange(n_pairs) < cut[:, None])).sum(axis=1)

@@ -72,7 +72,8 @@ class Scores:
         return float(np.sqrt(self.weight * self.counts @ (values - np.average(values, weights=self.counts)) ** 2))
 
     def criterion(self, name: str) -> Criterion:
-        elpd, penalty = self.elpd[name], self.density - self.elpd[name]
+        elpd = self.elpd[name]
+        penalty = self.density - self.elpd[name]
         warning = ""
         if name == "waic" and (n := self.counts[penalty > _WAIC_VARIANCE_LIMIT].sum()):
             warning = f"WAIC is unreliable: the log-likelihood's variance is above 0.4 for {n:,} observations."
@@ -98,7 +99,8 @@ def score(fit: Fit, *, smooth: bool) -> Scores:
         block = undivided / factor if by_cell else undivided
         samples = block.shape[1]
         density = _log_sum_exp(block) - np.log(samples)
-        left_out, pareto_k = density.copy(), np.zeros(len(block))
+        left_out = density.copy()
+        pareto_k = np.zeros(len(block))
         varies = np.ptp(block, axis=1) > 1e-12  # a certain outcome has no tail to smooth
         if smooth and varies.any():
             weights, pareto_k[varies] = container.smoothed_weights(block[varies], efficiency)

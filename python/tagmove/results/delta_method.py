@@ -51,7 +51,8 @@ class StructuralTest:
 
     @classmethod
     def of(cls, values: np.ndarray) -> "StructuralTest":
-        size, slope = np.abs(values[0]), np.abs(finite_differences(values))
+        size = np.abs(values[0])
+        slope = np.abs(finite_differences(values))
         fixed = ~(slope[0] > _ROUNDING * size)
         return cls(
             size, fixed, ~fixed & (slope[1:].max(axis=0) > _ERROR_OF_DIFFERENCE * size + _ERROR_OF_RIDGE * slope[0])
@@ -92,8 +93,10 @@ def estimate_with_errors(values: np.ndarray, curvature: np.ndarray, bounds: Sequ
     axes, for two reasons: on a ridge the estimates move freely, and towards a boundary they move
     only in proportion to their tiny distance from it.
     """
-    structure, local = StructuralTest.of(values[: StructuralTest.N_POINTS]), values[StructuralTest.N_POINTS :]
-    estimate, slope = local[0], finite_differences(local)
+    structure = StructuralTest.of(values[: StructuralTest.N_POINTS])
+    local = values[StructuralTest.N_POINTS :]
+    estimate = local[0]
+    slope = finite_differences(local)
     se = np.sqrt((standard_steps(values, curvature) ** 2).sum(axis=0))
     flat_slope = np.sqrt((slope[~has_curvature(curvature)] ** 2).sum(axis=0))
     limits = np.array([0, 1, *bounds])
@@ -163,10 +166,12 @@ class ProfilePaths:
 
     def limits(self, name: str, estimate: np.ndarray, interval: float) -> np.ndarray:
         """The least and greatest values that the paths reach within the likelihood-ratio limit."""
-        limit, values = ndtri((1 + interval) / 2) ** 2, self.values[name].values
+        limit = ndtri((1 + interval) / 2) ** 2
+        values = self.values[name].values
         reached = [estimate]
         for path in np.unique(self.path):
-            along, deviance = values[self.path == path], self.deviance[self.path == path]
+            along = values[self.path == path]
+            deviance = self.deviance[self.path == path]
             past = int(np.searchsorted(deviance, limit))
             if past == len(deviance):
                 reached.append(along[-1])

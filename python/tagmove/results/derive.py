@@ -33,7 +33,8 @@ class ExternalEstimate:
         template = self.mean.expand_dims(dict(sizes))
         mean, se = self.mean.values, self.se.values
         known = se == 0
-        centre, spread = np.where(known, 0.5, mean), np.where(known, 0.1, se)
+        centre = np.where(known, 0.5, mean)
+        spread = np.where(known, 0.1, se)
         if self.probability:
             weight = centre * (1 - centre) / spread**2 - 1
             values = rng.beta(centre * weight, (1 - centre) * weight, template.shape)
@@ -65,7 +66,8 @@ def derive(
         return _by_delta_method(result, function, scales, external)
 
     posterior = flags.without_unidentifiable(reported(result))
-    sizes, rng = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}, rng or np.random.default_rng()
+    sizes = {dim: posterior.sizes[dim] for dim in SAMPLE_DIMS}
+    rng = rng or np.random.default_rng()
     derived = function(posterior, **{name: estimate.draw(sizes, rng) for name, estimate in external.items()})
     derived = with_scales(_with_layout(derived, posterior), scales).transpose(*SAMPLE_DIMS, ...)
     if (perturbed := _perturbed(result)) is not None:
@@ -101,7 +103,9 @@ def _perturbed(result: Result) -> xr.Dataset | None:
     masks = {str(name): flags.unidentifiable_cells(draws, str(name)).values for name in draws}
     if not any(mask.any() for mask in masks.values()):
         return None
-    rng, plain, perturbed = np.random.default_rng(0), flags.without_unidentifiable(draws), {}
+    rng = np.random.default_rng(0)
+    plain = flags.without_unidentifiable(draws)
+    perturbed = {}
     for name, mask in masks.items():
         centre = plain[name].mean(SAMPLE_DIMS, keep_attrs=True)
         moved = np.stack([plain[name].std(SAMPLE_DIMS).values > 0, mask, mask])
@@ -124,12 +128,14 @@ def _by_delta_method(
     external: Mapping[str, ExternalEstimate],
 ) -> MaximumLikelihood:
     """The same maximum, expressed in functions of its rates."""
-    delta, means = inside(result), {name: estimate.mean for name, estimate in external.items()}
+    delta = inside(result)
+    means = {name: estimate.mean for name, estimate in external.items()}
 
     def applied(rates: xr.Dataset) -> xr.Dataset:
         return with_scales(_with_layout(function(rates, **means), rates), scales).transpose("sample", ...)
 
-    derived, profiles = applied(delta.perturbed), delta.profiles
+    derived = applied(delta.perturbed)
+    profiles = delta.profiles
     steps = []
     for name, estimate in external.items():
         errors = np.diag(estimate.se.values.ravel())

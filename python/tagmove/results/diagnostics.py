@@ -74,12 +74,15 @@ class Report:
 
 def check(fit: Fit | MaximumLikelihood) -> Report:
     """Check convergence, fit, overdispersion, and what the data leave open, for a fit or a maximum."""
-    misfit, attrs = Misfit.of(fit), attrs_of(fit)
-    cells, totals = misfit.cells, misfit.totals(P_LIMIT)
+    misfit = Misfit.of(fit)
+    attrs = attrs_of(fit)
+    cells = misfit.cells
+    totals = misfit.totals(P_LIMIT)
     cells = cells.iloc[np.argsort(-cells["residual"].abs().to_numpy(), kind="stable")].reset_index(drop=True)
     if isinstance(fit, MaximumLikelihood):
         parameters = _bounded_estimates(fit)
-        convergence, others = _search_section(fit), {"Information": _estimability_section(fit)}
+        convergence = _search_section(fit)
+        others = {"Information": _estimability_section(fit)}
     else:
         parameters = _parameters(container.group(fit, "posterior"), container.group(fit, "prior"))
         convergence = Section(
@@ -210,7 +213,8 @@ def pressed_bound(draws: np.ndarray, array: xr.DataArray) -> str:
     """The bound of its prior that one cell's draws press on: ``"lower"``, ``"upper"``, or empty."""
     if "prior_bounds" not in array.attrs:
         return ""
-    (low, high), shares = array.attrs["prior_bounds"], _shares(draws, array)
+    (low, high) = array.attrs["prior_bounds"]
+    shares = _shares(draws, array)
     if low > 0 and (shares < _EDGE).mean() > _PRESSING:  # 0 is a limit of nature, not of the prior
         return "lower"
     return "upper" if high < np.inf and (shares > 1 - _EDGE).mean() > _PRESSING else ""

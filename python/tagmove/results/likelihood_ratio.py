@@ -44,7 +44,8 @@ def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | No
             f"{reduced.attrs['model']} is not a special case of {general.attrs['model']}. "
             + ("Give the reduced model first." if swapped else "Compare them by AIC or with tm.compare.")
         )
-    statistic, df = 2 * (log_likelihood - reduced.log_likelihood) / factor, n_parameters - reduced.n_parameters
+    statistic = 2 * (log_likelihood - reduced.log_likelihood) / factor
+    df = n_parameters - reduced.n_parameters
     if df < 1:
         raise DataError("The general model can estimate no more than the reduced one, so there is nothing to test.")
     if statistic < -1e-3:

@@ -56,7 +56,8 @@ class DeltaMethod:
 
     def limits(self, name: str, interval: float) -> np.ndarray:
         """Lower and upper limits, along the first axis: Wald's, or from the profile on or near a bound."""
-        each, scale = self.by_name[name], scale_of(self.perturbed[name])
+        each = self.by_name[name]
+        scale = scale_of(self.perturbed[name])
         limits = wald(each.estimate, each.se, scale, interval)
         if self.near_profiles is not None:
             is_high = is_nearer_upper_bound(each.estimate, scale)
@@ -92,7 +93,8 @@ class DeltaMethod:
             own = delta_method.standard_steps(self.perturbed[name].values, self.curvature).reshape(-1, len(se))
             outside = self.external_slopes.get(name, np.zeros(n_outside * len(se))).reshape(n_outside, len(se))
             roots.append(np.where(np.isnan(se), np.nan, np.where(se == 0, 0, np.vstack([own, outside]))))
-        root, cells = np.hstack(roots), [cell for name in names for cell in self._cells(name)]
+        root = np.hstack(roots)
+        cells = [cell for name in names for cell in self._cells(name)]
         return pd.DataFrame(root.T @ root, cells, cells)
 
     def _cells(self, name: str) -> list[str]:

@@ -34,9 +34,11 @@ class Misfit:
     def of(cls, result: Fit | MaximumLikelihood) -> "Misfit":
         attrs = attrs_of(result)
         if isinstance(result, MaximumLikelihood):
-            predicted, factor = inside(result).model.predictive_check(), result.overdispersion
+            predicted = inside(result).model.predictive_check()
+            factor = result.overdispersion
         else:
-            predicted, factor = container.group(result, "predictive_check"), overdispersion.of(attrs)
+            predicted = container.group(result, "predictive_check")
+            factor = overdispersion.of(attrs)
         if "axes" in predicted.attrs:
             return cls(predicted, factor, CellAxes.from_text(predicted.attrs["axes"]))
         return cls(predicted, factor, unstated.cell_axes(map(str, predicted["observed"].coords), attrs))
@@ -45,7 +47,8 @@ class Misfit:
     def cells(self) -> pd.DataFrame:
         """Each cell's labels, counts, and Freeman-Tukey residual, scaled to the variance that is allowed."""
         table = self.predicted[VALUES[:-1]].to_dataframe().reset_index(drop=True)
-        observed, expected = table["observed"], table["expected"]
+        observed = table["observed"]
+        expected = table["expected"]
         for limit in ("lower", "upper"):
             table[limit] = np.maximum(expected + np.sqrt(self.factor) * (table[limit] - expected), 0)
         inflation = self.factor * np.maximum(self.predicted["variance"].values / np.maximum(expected, 1e-300), 1)

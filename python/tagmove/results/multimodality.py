@@ -41,7 +41,8 @@ def of_maxima(best: MaximumLikelihood) -> str:
 
 def of_modes(modes: xr.Dataset, share: float, posterior: xr.Dataset) -> str:
     """``modes`` holds the best mode and then its rival, along ``sample``."""
-    best, rival = modes.isel(sample=0), modes.isel(sample=1)
+    best = modes.isel(sample=0)
+    rival = modes.isel(sample=1)
     spread = _flat(posterior.std(SAMPLE_DIMS))
     (distance,) = np.abs(_flat(rival) - _flat(best)) / np.where(spread > 1e-12, spread, np.inf)
     return (
@@ -53,7 +54,8 @@ def of_modes(modes: xr.Dataset, share: float, posterior: xr.Dataset) -> str:
 
 def _differences(best: xr.Dataset, rival: xr.Dataset, distance: np.ndarray) -> str:
     names = [cell for name, array in best.items() for cell in cell_names(name, array)]
-    (ours,), (theirs,) = _flat(best), _flat(rival)
+    (ours,) = _flat(best)
+    (theirs,) = _flat(rival)
     furthest = np.argsort(-distance, kind="stable")[:3]
     return some([f"{names[i]} {theirs[i]:.3g} for {ours[i]:.3g}" for i in furthest if distance[i] > 0])
 

@@ -82,7 +82,8 @@ def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
     pooled = group(fit, "pooled")
     terms = pooled["log_probability"].transpose("term", *SAMPLE_DIMS).values
     samples = terms[0].size
-    size, step = kinds(fit).max() + 1, max(_BLOCK // samples, 1)
+    size = kinds(fit).max() + 1
+    step = max(_BLOCK // samples, 1)
     links = sparse.eye_array(size, format="csr")
     if "link_term" in pooled:
         places = pooled["link_kind"].values, pooled["link_term"].values
@@ -95,7 +96,8 @@ def log_likelihood_blocks(fit: Fit) -> Iterator[np.ndarray]:
 
 def per_observation(fit: Fit) -> xr.Dataset:
     """ArviZ's ``log_likelihood`` group, with one column for each animal (or cell)."""
-    observed, posterior = group(fit, "observed_data"), group(fit, "posterior")
+    observed = group(fit, "observed_data")
+    posterior = group(fit, "posterior")
     values = np.concatenate(list(log_likelihood_blocks(fit))).T[:, np.repeat(kinds(fit), counts(fit))]
     shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
     return xr.Dataset(

@@ -29,7 +29,8 @@ def rank(maxima: Maxima, overdispersion: float | None) -> pd.DataFrame:
         pd.Index(list(maxima), name="model"),
         ["n_parameters", "sample_size", "deviance"],
     )
-    size, count = table["sample_size"], table["n_parameters"]
+    size = table["sample_size"]
+    count = table["n_parameters"]
     small_sample = (2 * count * (count + 1) / (size - count - 1)).where(size > count + 1, np.inf)
     if np.isinf(small_sample).all():
         raise DataError("Every model has as many parameters as there are observations, so AICc is undefined.")
@@ -74,7 +75,8 @@ def average(
     """
     if not isinstance(maxima, Mapping) or not maxima:
         raise DataError("average takes a dict of named results of maximize, such as {'full': a, 'constant': b}.")
-    interval, ranking = check_interval(interval), rank(maxima, overdispersion)
+    interval = check_interval(interval)
+    ranking = rank(maxima, overdispersion)
     for model, text in ranking["warnings"][ranking["weight"] > _NO_WEIGHT].items():
         if text:
             warn(f"The average rests on {model!r}. {text}")
@@ -124,7 +126,8 @@ def _lined_up(name: str, maxima: Maxima) -> xr.Dataset:
     each_model = []
     for maximum in maxima.values():
         delta = inside(maximum)
-        found, template = delta.by_name[name], delta.perturbed[name].isel(sample=0).reset_coords(drop=True)
+        found = delta.by_name[name]
+        template = delta.perturbed[name].isel(sample=0).reset_coords(drop=True)
         # On a bound, the width of the profile's interval stands in for a standard error.
         from_profile = np.ptp(delta.limits(name, 0.95), axis=0) / ndtri(0.975)
         parts = {

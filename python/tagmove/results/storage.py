@@ -24,7 +24,8 @@ _FORMAT = "tagmove_format"
 def save(fit: Fit | MaximumLikelihood, path: str | os.PathLike[str]) -> None:
     """Write a fit or a maximum to a netCDF file. An existing file is replaced only once the new one is whole."""
     if isinstance(fit, MaximumLikelihood):
-        attrs, groups = {_FORMAT: 2}, as_groups(fit)
+        attrs = {_FORMAT: 2}
+        groups = as_groups(fit)
     else:
         groups = container.groups(fit)
         attrs = {**fit.attrs, _FORMAT: 1 if overdispersion.of(fit.attrs) == 1 else 2}
@@ -75,7 +76,8 @@ class SavedModel:
 def as_groups(best: MaximumLikelihood) -> dict[str, xr.Dataset]:
     groups = {}
     for number, maximum in enumerate((best, *best.rivals)):
-        delta, name = inside(maximum), f"maximum_{number}"
+        delta = inside(maximum)
+        name = f"maximum_{number}"
         facts = {fact: getattr(maximum, fact) for fact in _FACTS}
         attrs = {"facts": json.dumps(facts), "saturated": _saturated(delta.model), "fingerprint": delta.fingerprint}
         groups[name] = xr.Dataset({"curvature": ("axis", delta.curvature)}, attrs=attrs)

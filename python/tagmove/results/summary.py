@@ -50,7 +50,8 @@ def summary(
     check_interval(interval)
     check_choice("tidy", tidy, (False, True))
     if isinstance(result, MaximumLikelihood):
-        values, variables = result.estimates, chosen_names(result.estimates, names)
+        values = result.estimates
+        variables = chosen_names(result.estimates, names)
         table = inside(result).table(variables, interval)
     else:
         values = result if isinstance(result, xr.Dataset) else container.group(result, "posterior")
@@ -63,8 +64,10 @@ def summary(
 
 def convergence_problems(fit: Fit) -> list[str]:
     """A sentence for each sign that the draws do not represent the posterior."""
-    table, statistics = summary(fit), container.group(fit, "sample_stats")
-    chains, problems = statistics.sizes["chain"], []
+    table = summary(fit)
+    statistics = container.group(fit, "sample_stats")
+    chains = statistics.sizes["chain"]
+    problems = []
     if divergent := int(statistics["diverging"].sum()):
         problems.append(
             f"{divergent:,} of {statistics['diverging'].size:,} draws diverged, so the estimates may be biased. "
@@ -104,7 +107,8 @@ def _of_draws(draws: xr.Dataset, names: Sequence[str], interval: float) -> pd.Da
 
 def _with_dim_columns(table: pd.DataFrame, arrays: Sequence[xr.DataArray]) -> pd.DataFrame:
     """``table`` has a row for each cell of each array, in C order."""
-    taken, parts = {"variable", *table.columns}, []
+    taken = {"variable", *table.columns}
+    parts = []
     for array in arrays:
         dims = [str(dim) for dim in array.dims if dim not in SAMPLE_DIMS]
         cells = list(product(*(array.get_index(dim) for dim in dims)))

@@ -87,11 +87,13 @@ def usual_range(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The least and greatest counts that are not in a 2.5% tail of the distribution that `compare_totals` uses."""
     limits = []
     for side in (-1, 1):
-        usual, unusual = np.round(mean), np.maximum(np.round(mean + side * (10 * np.sqrt(variance) + 2)), -1)
+        usual = np.round(mean)
+        unusual = np.maximum(np.round(mean + side * (10 * np.sqrt(variance) + 2)), -1)
         while (np.abs(unusual - usual) > 1).any():  # bisection
             middle = np.where(np.abs(unusual - usual) > 1, (usual + unusual) // 2, usual)
             is_usual = _two_sided(middle, mean, variance) >= 0.05
-            usual, unusual = np.where(is_usual, middle, usual), np.where(is_usual, unusual, middle)
+            usual = np.where(is_usual, middle, usual)
+            unusual = np.where(is_usual, unusual, middle)
         limits.append(usual)
     return np.array(limits)
 

@@ -21,11 +21,13 @@ def locally(
     """Each worker has a pool to itself, so that its death costs only the replicate it was running."""
     waiting = deque((task, 1) for task in tasks)
     pools = [_pool() for _ in range(min(workers, len(tasks)))]
-    idle, running = list(range(len(pools))), dict[Future, tuple[int, Task, int]]()
+    idle = list(range(len(pools)))
+    running = dict[Future, tuple[int, Task, int]]()
     try:
         while waiting or running:
             while waiting and idle:
-                (task, attempt), slot = waiting.popleft(), idle.pop()
+                (task, attempt) = waiting.popleft()
+                slot = idle.pop()
                 try:
                     future = pools[slot].submit(replicate, plans[task[0]], *task, settings)
                 except loky.BrokenProcessPool as error:
@@ -54,7 +56,9 @@ def on_cluster(
     """Dask retries the work of a dead worker itself. Only a few tasks a thread are queued, to keep memory flat."""
     from distributed import KilledWorker, as_completed
 
-    waiting, running, finished = deque(tasks), dict[Any, Task](), as_completed(loop=client.loop)
+    waiting = deque(tasks)
+    running = dict[Any, Task]()
+    finished = as_completed(loop=client.loop)
     try:
         while waiting or running:
             while waiting and len(running) < 2 * max(sum(client.nthreads().values()), 4):

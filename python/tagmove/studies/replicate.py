@@ -85,17 +85,16 @@ def replicate(plan: Plan, name: str, number: int, settings: Settings) -> Outcome
 
 def _by_mode(target: Target, settings: Settings, rng: np.random.Generator) -> tuple[xr.Dataset, list[str]]:
     """The estimate and its limits along ``sample``, from the normal approximation at the posterior mode."""
-    density, starting_points = engines.start(target.problem, settings.engine), target.starting_points
+    density = engines.start(target.problem, settings.engine)
+    starting_points = target.starting_points
     top = optimize.find_mode(density, np.vstack([starting_points.guess, starting_points.points(_STARTS - 1, rng)]))
     if not top.converged:
         top = optimize.refine(density, optimize.multistart(density, starting_points, top.point, 8, rng).points[0])
     variances = 1 / np.maximum(top.curvature, 1e-9)
 
     def limits(array: xr.DataArray) -> xr.DataArray:
-        centre, se = (
-            array.values[0],
-            np.sqrt(np.tensordot(variances, delta_method.finite_differences(array.values) ** 2, axes=1)),
-        )
+        centre = array.values[0]
+        se = np.sqrt(np.tensordot(variances, delta_method.finite_differences(array.values) ** 2, axes=1))
         ends = wald(centre, np.where(se > 1e-9 * np.abs(centre), se, 0), scale_of(array), settings.interval)
         return array[:3].copy(data=np.array([centre, *ends]))
 
@@ -123,7 +122,8 @@ def _scored(draws: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
     tables = []
     for name, array in draws.items():
         array, true = _lined_up(array, truth.get(name))
-        values, known = array.values.reshape(len(array), -1), true.values.ravel()
+        values = array.values.reshape(len(array), -1)
+        known = true.values.ravel()
         ranks = np.where(np.isnan(known) | (len(values) == 3), np.nan, (values[3:] < known).sum(axis=0))
         fixed = ~(values[2] - values[1] > 1e-12 * np.abs(values[0]))
         kept = ~fixed | (np.abs(values[0] - known) > 1e-9)

@@ -54,7 +54,8 @@ class Results:
         ).groupby(_KEYS, observed=True)
         table = groups.agg(variable=("variable", "first"), truth=("truth", "mean"), n=("truth", "size"))
         for name in ("bias", "relative_error", "rmse", "width", "coverage"):
-            table[name], table[f"{name}_se"] = groups[name].mean(), groups[name].sem()
+            table[name] = groups[name].mean()
+            table[f"{name}_se"] = groups[name].sem()
         relative = groups["relative_error"]
         table["relative_error"] = relative.median()
         table["relative_error_se"] = 0.929 * (relative.quantile(0.75) - relative.quantile(0.25)) / np.sqrt(table["n"])
@@ -93,7 +94,8 @@ class Collector:
     """Keeps finished replicates compactly, and puts them in an order that no executor affects."""
 
     def __init__(self, study: dict[str, Any]) -> None:
-        self._study, self._names = study, list(study["scenarios"])
+        self._study = study
+        self._names = list(study["scenarios"])
         self._done: dict[tuple[int, int], tuple[str, str, tuple[str, ...], np.ndarray]] = {}
         self._parameters: dict[tuple[str, ...], tuple[str, ...]] = {}
 

@@ -79,7 +79,8 @@ def _doubt(table: Table, name: str, read: pd.Series) -> Doubt | None:
 
 def _words_among_numbers(table: Table, name: str, classes: pd.Series) -> Doubt | None:
     """A cell such as #DIV/0! or "about 320" has made classes of a column of numbers."""
-    labels, codes = classes.cat.categories, classes.cat.codes.to_numpy()
+    labels = classes.cat.categories
+    codes = classes.cat.codes.to_numpy()
     is_word = np.array([not looks_numeric(label) for label in labels], bool)
     n_numbers = np.count_nonzero(~is_word)
     if n_numbers < 3 or not is_word.any() or _is_class(name, labels):

@@ -125,7 +125,8 @@ def as_frame(groups: list[Rows], width: int) -> pd.DataFrame:
     if not groups or not width:
         return pd.DataFrame(columns=range(width), dtype=object)
     cells = pa.concat_tables([rows.fitted(width) for rows in groups])
-    first, last = groups[0].lines[0], groups[-1].lines[-1]
+    first = groups[0].lines[0]
+    last = groups[-1].lines[-1]
     is_in_order = all(above.lines[-1] < below.lines[0] for above, below in pairwise(groups))
     if is_in_order and last - first + 1 == len(cells):
         index = pd.RangeIndex(first, last + 1)
@@ -133,7 +134,8 @@ def as_frame(groups: list[Rows], width: int) -> pd.DataFrame:
         lines = np.concatenate([rows.lines for rows in groups])
         if not is_in_order:
             order = np.argsort(lines, kind="stable")
-            lines, cells = lines[order], cells.take(order)
+            lines = lines[order]
+            cells = cells.take(order)
         index = pd.Index(lines)
     columns = {i: pd.arrays.ArrowExtensionArray(column) for i, column in enumerate(cells.columns)}
     return pd.DataFrame(columns, index, copy=False)
@@ -215,7 +217,8 @@ def _split(text: str, delimiter: str) -> list[Rows]:
 def _likely_width(text: str, delimiter: str) -> int:
     """The commonest number of cells in the first rows. A wrong guess costs only time."""
     if delimiter == SPACES:
-        sample, delimiter = text[:5000], _SEPARATOR
+        sample = text[:5000]
+        delimiter = _SEPARATOR
     else:
         sample = re.sub(r'"[^"]*"', "", text[:5000])
     widths = Counter(line.count(delimiter) + 1 for line in sample.removesuffix("\n").split("\n"))
@@ -232,7 +235,8 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pa.Table, list[csv.In
 
     # Arrow drops one byte-order mark. A second keeps it from taking a row's own.
     content = ("\ufeff" + text if text.startswith("\ufeff") else text).encode()
-    names, spaced = _names(width), delimiter == SPACES
+    names = _names(width)
+    spaced = delimiter == SPACES
     cells = csv.read_csv(
         pa.BufferReader(content),
         # Only on one thread does Arrow number the ragged rows.
@@ -287,7 +291,8 @@ def _unclosed_rows(text: str, heights: np.ndarray, delimiter: str) -> Iterator[i
     tall = np.flatnonzero(heights > 1)
     if not len(tall):
         return
-    lines, starts = text.split("\n"), np.cumsum(heights) - heights
+    lines = text.split("\n")
+    starts = np.cumsum(heights) - heights
     for row in tall.tolist():
         first, *below = lines[starts[row] : starts[row] + heights[row]]
         if any(below) and _has_swallowed_rows(first, below, delimiter):

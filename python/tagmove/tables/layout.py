@@ -52,7 +52,8 @@ class Layout:
         """For each of our columns, the headers that could be it: the user's choice, ours, or a synonym."""
         keys = ["" if self.ignores(header) else header_key(header) for header in headers]
         chosen = {header_key(theirs): ours for ours, theirs in columns.items() if ours in self.names}
-        found, words = {}, [header_key(theirs) for theirs in columns.values()]
+        found = {}
+        words = [header_key(theirs) for theirs in columns.values()]
         for name, synonyms in self.names.items():
             tiers = [[columns[name]] if name in columns else [], [name], synonyms]
             for tier in tiers:

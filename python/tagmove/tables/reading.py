@@ -101,7 +101,8 @@ def read_grid_of_cells(source: Source, layout: Layout, columns: Mapping[str, str
         header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in names]
         table = Table(layout.what, frame.set_axis(range(len(header)), axis=1).astype(object), {})
         return header, _with_file(table, document.source)
-    file, sheet = document.file, _sheet_to_read(document, layout, columns)
+    file = document.file
+    sheet = _sheet_to_read(document, layout, columns)
     filled = [(line, cells) for line, cells in sheet.rows() if not is_empty(cells)]
     width = max([len(sheet.header), *(len(cells) for _, cells in filled)])
     frame = frame_of_rows(filled, width)
@@ -154,7 +155,8 @@ def _read_typed(source: Source, frame: pd.DataFrame, layout: Layout, columns: Ma
 
 def _read_sheet(opened: OpenFile, layout: Layout, columns: Mapping[str, str], size: float) -> Iterator[Table]:
     """The rows below the header, about ``size`` at a time, less any rows of units and totals."""
-    file, sheet = opened.file, _sheet_to_read(opened, layout, columns)
+    file = opened.file
+    sheet = _sheet_to_read(opened, layout, columns)
     name = f"{layout.what} ({file})"
     positions, parts = _match(layout, sheet.header, columns, name)
     headers = {column: str(plain(sheet.header[i])) for column, i in positions.items()}

@@ -22,7 +22,8 @@ ColumnName: TypeAlias = str | int  # ours, or a position where the headers are t
 
 MAX_COUNT = 10**9
 _NEEDS_VALUE = "needs a value. Fill it in, or remove the row."
-_YES, _NO = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f")
+_YES = ("1", "true", "yes", "y", "t")
+_NO = ("0", "false", "no", "n", "f")
 
 
 def plain(value: object) -> Label:

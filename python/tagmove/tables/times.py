@@ -68,7 +68,8 @@ def warn_of_empty_steps(columns: Sequence[tuple[Table, str]], times: Sequence[La
         for first, last in zip(used[:-1][suspect] + 1, used[1:][suspect] - 1, strict=True)
     ]
     longest = int(np.argmax(runs * suspect))
-    before, after = used[longest], used[longest + 1]
+    before = used[longest]
+    after = used[longest + 1]
     stray = after if rows[after:].sum() <= rows[:after].sum() else before
     table, at = next((table, at) for (table, _), at in zip(columns, positions, strict=True) if stray in at)
     warn(
@@ -84,7 +85,8 @@ def falls_within(label: Label, times: Sequence[Label]) -> bool:
     if not isinstance(times[0], str):
         number = re.match(r"-?\d+", text)
         return number is not None and int(times[0]) <= int(number[0]) <= times[-1]
-    first, last = as_period(times[0]), as_period(times[-1])
+    first = as_period(times[0])
+    last = as_period(times[-1])
     period = as_period(label) or as_period(text[:7])
     if first is None or last is None or period is None:
         return False

@@ -46,7 +46,8 @@ def covariate_effects(fit: Fit, by: str, *, interval: float = 0.9) -> pd.DataFra
     def differences(at: xr.Dataset) -> xr.Dataset:
         effects = xr.Dataset()
         for name in rates:
-            log_odds, is_free = logit(at[name].where(free[name], 0.5)), free[name]
+            log_odds = logit(at[name].where(free[name], 0.5))
+            is_free = free[name]
             effect = log_odds.isel({by: slice(1, None)}) - log_odds.isel({by: 0}, drop=True)
             both_free = is_free.isel({by: slice(1, None)}) & is_free.isel({by: 0}, drop=True)
             effects[f"{name}_effect"] = effect.where(both_free, 0)

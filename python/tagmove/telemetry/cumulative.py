@@ -89,7 +89,8 @@ def _by_cohort(reaches: Reaches, survival: xr.DataArray) -> tuple[xr.DataArray, 
     dims = [dim for dim in labels if dim in survival.dims or dim == "release_site"]
     axes = {dim: list(survival[dim].values if dim in survival.dims else labels[dim].unique()) for dim in dims}
     shape = [len(values) for values in axes.values()]
-    first, kilometres = np.full(shape, np.nan), np.full([*shape, len(reaches.arrays)], np.nan)
+    first = np.full(shape, np.nan)
+    kilometres = np.full([*shape, len(reaches.arrays)], np.nan)
     for i, cohort in enumerate(reaches.cohorts):
         cell = tuple(list(map(str, axes[dim])).index(cohort[dim]) for dim in dims)
         first[cell] = reaches.first[i]

@@ -72,11 +72,13 @@ class Deployments:
 
     def receivers(self, network: Network, calendar: Calendar) -> np.ndarray:
         """By (occasion, array), the mean number of stations with a receiver. Two at one station count once."""
-        opens, closes = calendar.edges[:-1], calendar.edges[1:]
+        opens = calendar.edges[:-1]
+        closes = calendar.edges[1:]
         found = np.zeros((len(calendar), len(network.arrays)))
         counted_to = np.full(len(network.stations), calendar.edges[0])
         for row in np.argsort(self.start).tolist():
-            station, stop = self.station[row], self.stop[row]
+            station = self.station[row]
+            stop = self.stop[row]
             if station >= 0 and stop > counted_to[station]:
                 start = max(self.start[row], counted_to[station])
                 share = (np.minimum(stop, closes) - np.maximum(start, opens)) / (closes - opens)

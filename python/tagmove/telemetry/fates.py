@@ -44,7 +44,8 @@ class Stationary:
 def find_stationary(pings: Pings, n_fish: int, shortest: np.timedelta64, treatment: str) -> Stationary:
     """The tags whose record ends with a long spell at one station, heard on most days."""
     pair, time, station = pings.pair, pings.time, pings.station
-    since, where = np.full(n_fish, NEVER), np.full(n_fish, -1)
+    since = np.full(n_fish, NEVER)
+    where = np.full(n_fish, -1)
     stops = np.flatnonzero(np.append(pair[1:] != pair[:-1], True)[: len(pair)]) + 1
     runs = pd.DataFrame({"fish": pair[stops - 1] % n_fish, "start": np.append(0, stops)[:-1], "stop": stops})
     runs = runs.assign(latest=time[stops - 1]).sort_values(["fish", "latest"])
@@ -57,7 +58,8 @@ def find_stationary(pings: Pings, n_fish: int, shortest: np.timedelta64, treatme
         others = np.flatnonzero(station[alone_from:stop] != station[stop - 1])
         spell = time[alone_from + (others[-1] + 1 if len(others) else 0) : stop]
         if latest - spell[0] >= shortest and latest - (onset := _onset(spell, shortest)) >= shortest:
-            since[fish], where[fish] = onset, station[stop - 1]
+            since[fish] = onset
+            where[fish] = station[stop - 1]
     return Stationary(since, where, treatment)
 
 
@@ -115,7 +117,8 @@ class Fates:
     def written_into(self, codes: np.ndarray, network: Network) -> np.ndarray:
         """The histories with each harvest and death. No fish dies at an array, so one last seen there dies later."""
         codes = codes.copy()
-        caught, dead = np.flatnonzero(self.harvest < NONE), np.flatnonzero(self.death < NONE)
+        caught = np.flatnonzero(self.harvest < NONE)
+        dead = np.flatnonzero(self.death < NONE)
         codes[caught, self.harvest[caught]] = len(network.states)
         found = np.maximum(self.death[dead], self.first[dead] + 1)
         before = codes[dead, found - 1]
@@ -147,7 +150,8 @@ def warn_about_exits(
     if not is_unusual.any() and not (by_default and vanished.sum() >= _FEWEST_VANISHED):
         return
     array = int(np.argmax(vanished * is_unusual if is_unusual.any() else vanished))
-    name, area = network.arrays[array], network.states[network.sides[array][0]]
+    name = network.arrays[array]
+    area = network.states[network.sides[array][0]]
     warn(
         f"{vanished[array]:,} fish were last heard at {name}, but the areas leave no way out, so any that left count "
         f"as dead. Give each array on the edge an area on both sides, as in areas={{{name!r}: ({area!r}, 'beyond')}}."

@@ -16,8 +16,10 @@ Bearers = tuple[int, ...]  # the fish that carried one code, in order of release
 
 def identify(detections: pd.DataFrame, time: np.ndarray, fish: Tags) -> tuple[np.ndarray, Tags]:
     """The fish behind each detection, or -1; and the tags, with each ended where it went into another fish."""
-    names, tags = detections["animal"].cat, detections["tag"].cat
-    name, tag = names.codes.to_numpy(), tags.codes.to_numpy()
+    names = detections["animal"].cat
+    tags = detections["tag"].cat
+    name = names.codes.to_numpy()
+    tag = tags.codes.to_numpy()
     animal = lookup(detections["animal"], fish.animals)
     if not fish.codes and not len(tags.categories):
         return animal, fish
@@ -90,7 +92,8 @@ class _Register:
         return animal
 
     def ended_at_reuse(self) -> Tags:
-        fish, expiry = self._fish, self._fish.expiry.copy()
+        fish = self._fish
+        expiry = self._fish.expiry.copy()
         for bearers in self._groups:
             for earlier, later in zip(bearers, bearers[1:], strict=False):  # noqa: RUF007
                 if fish.release[earlier] < fish.release[later] < min(expiry[earlier], fish.harvest[earlier]):

@@ -60,10 +60,12 @@ def read_lines(study: Prepared) -> Lines:
 
 def _known(study: Prepared, line: str, moment: str) -> np.ndarray:
     """The line at one end of each visit. While its partner is out of the water, it says nothing."""
-    heard_on, network = study.visits[line].to_numpy(), study.network
+    heard_on = study.visits[line].to_numpy()
+    network = study.network
     if study.deployments is None:
         return heard_on
-    array, time = study.visits["array"].cat.codes.to_numpy(), study.visits[moment].dt.tz_convert(None).to_numpy()
+    array = study.visits["array"].cat.codes.to_numpy()
+    time = study.visits[moment].dt.tz_convert(None).to_numpy()
     listening = np.zeros(len(time), np.int8)
     for station in np.flatnonzero(network.line != UNPAIRED):
         rows = np.flatnonzero(array == network.array[station])

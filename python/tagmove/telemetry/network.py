@@ -82,7 +82,8 @@ def read_network(source: Source, areas: Areas | None, columns: Mapping[str, str]
     table = listed.take(~is_release)
     if not len(table):
         raise DataError(f"{table.name} lists no stations.")
-    (station, stations), (array, arrays) = table.labels("station"), table.labels("array")
+    (station, stations) = table.labels("station")
+    (array, arrays) = table.labels("array")
     if len(arrays) >= MAX_STATES:
         table.refuse(array >= MAX_STATES - 1, "array", f"goes over the limit of {MAX_STATES} states. Pool some arrays.")
     line = _lines(table)
@@ -127,7 +128,8 @@ def _is_release(table: Table) -> np.ndarray:
 
 def _releases(table: Table, arrays: Sequence[Label]) -> dict[str, int]:
     """Above parallel channels, actel writes the arrays as A1|A2."""
-    (site, sites), (ahead, names) = table.labels("station"), table.labels("array")
+    (site, sites) = table.labels("station")
+    (ahead, names) = table.labels("array")
     array = lookup(pd.Series([str(name).split("|")[0] for name in names], dtype="category"), arrays)[ahead]
     table.refuse(array < 0, "array", "has no receivers. For a release site, name the first array that fish meet.")
     return {str(sites[i]): int(j) for i, j in zip(site, array, strict=True)}

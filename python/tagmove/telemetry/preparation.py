@@ -309,8 +309,11 @@ def _bin(
     codes[np.arange(len(first)), first] = fish.site
     codes[animal[fate == 0], occasion[fate == 0]] = array[fate == 0]
 
-    allowed, states = network.allowed(), np.arange(len(network.states))
-    beside, reachable, found = allowed.copy(), np.zeros((len(first), len(states)), bool), []
+    allowed = network.allowed()
+    states = np.arange(len(network.states))
+    beside = allowed.copy()
+    reachable = np.zeros((len(first), len(states)), bool)
+    found = []
     # An unheard fish is in an area, or at an array that is out or short of receivers.
     hiding_places = np.hstack([~effort.full, np.ones((len(calendar), len(network.areas)), bool)])
     for step, (code, hidden) in enumerate(zip(codes.T, hiding_places, strict=True)):

@@ -58,7 +58,9 @@ class Prepared:
         return classified(self.histories, by)
 
     def movement_priors(self, by: str | None, directional: bool) -> pd.DataFrame:
-        histories, network, seasons = inside(self.classified(by)), self.network, self.calendar.seasons
+        histories = inside(self.classified(by))
+        network = self.network
+        seasons = self.calendar.seasons
         classes = pd.Categorical(np.zeros(len(histories.rows))) if by is None else histories.covariates[by].array
         shape = len(seasons.categories), len(classes.categories), *self.moves.shape
         concentration = np.full(shape, 2.0)

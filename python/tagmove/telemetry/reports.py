@@ -96,7 +96,8 @@ def notes(study: Prepared) -> list[str]:
     rows = _in_histories(study)
     if (study.tags.expiry == NEVER).all():
         lines.append("batteries: they outlast the study, as assumed without battery_days or battery_end")
-    known, used = (study.tags.harvest[rows] < NEVER).sum(), (study.fates.harvest[rows] < NONE).sum()
+    known = (study.tags.harvest[rows] < NEVER).sum()
+    used = (study.fates.harvest[rows] < NONE).sum()
     if known:
         unused = f", and {known - used:,} more after their histories end" if known > used else ""
         lines.append(f"fish harvested: {used:,}{unused}")

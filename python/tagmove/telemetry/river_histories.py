@@ -29,8 +29,10 @@ def histories(
     confirmed: Sequence[str],
 ) -> Histories:
     """A fish released between two arrays starts on the occasion of the upper one."""
-    top, last = first.min(), len(layout.places) - 1
-    occasions, stage = [RELEASE, *layout.places[top:]], layout.place
+    top = first.min()
+    last = len(layout.places) - 1
+    occasions = [RELEASE, *layout.places[top:]]
+    stage = layout.place
     if layout.has_two_lines:
         occasions[-1:] = [f"{layout.places[last]} inner", f"{layout.places[last]} outer"]
         stage = stage + ((stage == last) & (layout.network.line == OUTER))
@@ -73,7 +75,8 @@ def _listening(
     Those times follow from its release and from the travel of all fish. Its own later detections must play no part,
     since only survivors have any.
     """
-    release, shares = screened.fish.release, np.ones((len(start), n_occasions))
+    release = screened.fish.release
+    shares = np.ones((len(start), n_occasions))
     if screened.deployments is None:
         return shares
     arrivals = pings.groupby(["occasion", "fish"])["time"].min()

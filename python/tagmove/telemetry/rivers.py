@@ -81,7 +81,9 @@ class River(Facade[RiverStudy]):
         return screening.left_out(screened.detections, screened.fate, _REASONS)
 
     def __repr__(self) -> str:
-        own, account, encounters = self._inside, self.account, inside(self.histories)
+        own = self._inside
+        account = self.account
+        encounters = inside(self.histories)
         heard = (encounters.codes >= 0) & (np.arange(len(encounters.times)) > encounters.first[:, None])
         counts = [f"{name} {n:,}" for name, n in zip(encounters.times[1:], heard.sum(axis=0)[1:], strict=True)]
         returning = len(np.unique(own.screened.animal[own.screened.fate == _CODE["on the way back upstream"]]))
@@ -178,7 +180,10 @@ def _keep_first_descents(
     screened: Screened, layout: RiverLayout, first: np.ndarray, fish: Tags, isolated: str | None
 ) -> None:
     """Give every other detection its reason in ``screened.fate``."""
-    fate, animal, time, place = screened.fate, screened.animal, screened.time, layout.place[screened.station]
+    fate = screened.fate
+    animal = screened.animal
+    time = screened.time
+    place = layout.place[screened.station]
     fate[(fate == 0) & (place < 0)] = _CODE["array not in the order"]
 
     rows = np.flatnonzero(fate == 0)
@@ -208,7 +213,8 @@ def _keep_first_descents(
 
 
 def _passages(screened: Screened, layout: RiverLayout, fish: Tags) -> pd.DataFrame:
-    kept, network = screened.fate == 0, layout.network
+    kept = screened.fate == 0
+    network = layout.network
     heard = pd.DataFrame(
         {
             "animal": pd.Categorical.from_codes(screened.animal[kept], fish.animals),

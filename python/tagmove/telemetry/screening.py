@@ -136,7 +136,8 @@ def _isolated(screened: Screened, longest_lag: np.timedelta64) -> np.ndarray:
 def _exported_twice(screened: Screened, network: Network) -> np.ndarray:
     """The kept rows that repeat a ping under another name for its fish, station or receiver, or a rounder time."""
     detections = screened.detections
-    names, receivers = detections["animal"].cat, detections["receiver"].cat
+    names = detections["animal"].cat
+    receivers = detections["receiver"].cat
     name = names.codes.to_numpy()
     firsts = np.searchsorted(name, np.arange(len(names.categories), dtype=name.dtype))
     bearers = screened.animal[firsts[firsts < len(name)]]
@@ -151,7 +152,8 @@ def _exported_twice(screened: Screened, network: Network) -> np.ndarray:
     suspects = tied(second)
     rows = rows[suspects]
     moment = np.cumsum(changes(second[suspects], screened.animal[rows]))
-    receiver, station = receivers.codes.to_numpy()[rows], screened.station[rows]
+    receiver = receivers.codes.to_numpy()[rows]
+    station = screened.station[rows]
     serials = pd.factorize(np.array([*(label.rpartition("-")[2] for label in receivers.categories), None], object))[0]
     # One receiver with antennas on two lines or arrays can hear a ping on both, and that is no repeat.
     place = (network.array * 8 + network.line)[station]

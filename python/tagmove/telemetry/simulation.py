@@ -27,7 +27,8 @@ class Hearing:
 
     @classmethod
     def of(cls, rates: Mapping[str, RateValue], undirected: float, network: Network) -> "Hearing":
-        gates, wrong_line = network.lined_gates, np.zeros((len(network.arrays), 2, len(SIDES)))
+        gates = network.lined_gates
+        wrong_line = np.zeros((len(network.arrays), 2, len(SIDES)))
         axes = {"gate": [network.arrays[gate] for gate in gates], "side": SIDES}
         for end, name in enumerate(("missed_entry", "turning_back")):
             if gates and name in rates:

@@ -149,7 +149,8 @@ class Study(Facade[Prepared]):
         )
         if self._inside.deployments is None:
             return heard
-        station, time = lookup(heard["station"], self._inside.network.stations), heard["time"].dt.tz_convert(None)
+        station = lookup(heard["station"], self._inside.network.stations)
+        time = heard["time"].dt.tz_convert(None)
         return heard[self._inside.deployments.covers(station, time.to_numpy())].reset_index(drop=True)
 
     def __repr__(self) -> str:

@@ -100,7 +100,8 @@ def read_tags(
     is_repeat = pd.DataFrame({"fish": fish, "codes": codes}).duplicated() | (release != release[first][fish])
     table.refuse(is_repeat, "animal", "has two rows. Give each fish one, or one for each code with the same release.")
 
-    expiry, harvest = release[first].copy(), np.full(len(first), NEVER)
+    expiry = release[first].copy()
+    harvest = np.full(len(first), NEVER)
     np.maximum.at(expiry, fish, _expiry(table, release, timezone))
     np.minimum.at(harvest, fish, _harvest(table, release, timezone))
     listed = tuple((code, int(i)) for i, own in zip(fish, codes, strict=True) for code in own)
@@ -182,7 +183,8 @@ def _codes(table: Table, by_signal: bool) -> list[tuple[str, ...]]:
         return [[part for part in split[i] if part] for i in positions]
 
     is_named_by_code = by_signal or ("tag" not in table and "code_space" in table)
-    numbers, spaces = parts("animal" if is_named_by_code else "tag"), parts("code_space")
+    numbers = parts("animal" if is_named_by_code else "tag")
+    spaces = parts("code_space")
     codes = []
     for row, (own, space) in enumerate(zip(numbers, spaces, strict=True)):
         if own and len(space) not in (0, 1, len(own)):

@@ -25,7 +25,8 @@ class Pings:
 
     @classmethod
     def of(cls, screened: Screened, network: Network) -> "Pings":
-        n_fish, array = len(screened.fish.animals), network.array.astype(np.int32)
+        n_fish = len(screened.fish.animals)
+        array = network.array.astype(np.int32)
         unused = len(network.arrays) * n_fish
 
         def pair_of(animal: np.ndarray, station: np.ndarray, fate: np.ndarray) -> np.ndarray:
@@ -35,7 +36,8 @@ class Pings:
         time = looked_up(screened.time, rows)
         if ((pair[1:] == pair[:-1]) & (time[1:] < time[:-1])).any():  # a fish heard under two names
             order = np.lexsort((time, pair))
-            rows, time = rows[order], time[order]
+            rows = rows[order]
+            time = time[order]
         narrow = np.min_scalar_type(len(network.stations))
         return cls(rows, pair, time, in_slices(lambda own: screened.station.take(own).astype(narrow), rows))
 
@@ -48,9 +50,12 @@ class Pings:
 def _grouped(pair: np.ndarray, unused: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows in a stable order of their pairs, and those pairs. A fish stays a while, so whole runs are sorted."""
     starts = np.flatnonzero(changes(pair))
-    sizes, pairs = np.diff(starts, append=len(pair)), pair[starts]
+    sizes = np.diff(starts, append=len(pair))
+    pairs = pair[starts]
     order = np.argsort(pairs, kind="stable")[: np.count_nonzero(pairs != unused)]
-    starts, sizes, pairs = starts[order], sizes[order], pairs[order]
+    starts = starts[order]
+    sizes = sizes[order]
+    pairs = pairs[order]
     moved_by = starts - (np.cumsum(sizes) - sizes)
     rows = np.arange(sizes.sum(), dtype=np.int32)
     rows += np.repeat(moved_by.astype(np.int32), sizes)
@@ -74,7 +79,8 @@ def is_present(
     if isinstance(pings, np.ndarray):
         repeats = np.minimum(pings, needed)
         return is_present(pair.repeat(repeats), time.repeat(repeats), window, needed)[np.cumsum(repeats) - 1]
-    present, opens = np.zeros(len(time), bool), _followed(pair, time, window, needed - 1)
+    present = np.zeros(len(time), bool)
+    opens = _followed(pair, time, window, needed - 1)
     for k in range(needed):
         present[k : k + len(opens)] |= opens
     return present
@@ -95,7 +101,9 @@ def end_lines(
     is_seam = _followed(pings.pair, pings.time, coincidence, 1)
     is_seam[starts[1:] - 1] = True
     rows = np.flatnonzero(np.append(True, is_seam) | np.append(is_seam, True))
-    starts, time, line = np.searchsorted(rows, starts), pings.time[rows], network.line[pings.station[rows]]
+    starts = np.searchsorted(rows, starts)
+    time = pings.time[rows]
+    line = network.line[pings.station[rows]]
     sizes = np.diff(starts, append=len(time))
     first = np.bitwise_or.reduceat(line * (time <= np.repeat(time[starts] + coincidence, sizes)), starts)
     last = np.bitwise_or.reduceat(line * (time >= np.repeat(time[starts + sizes - 1] - coincidence, sizes)), starts)

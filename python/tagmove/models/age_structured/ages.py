@@ -92,7 +92,8 @@ def _age_range(ages: Iterable[Label], plus_group: int | None) -> tuple[int, ...]
     values = [plain(age) for age in ages] + ([] if plus_group is None else [plain(plus_group)])
     if not values or not all(isinstance(age, int) and age >= 0 for age in values):
         raise DataError(f"Ages must be whole numbers, and these are {some(values)}. Write a plus group as its age.")
-    youngest, oldest = min(values), max(values) if plus_group is None else values[-1]
+    youngest = min(values)
+    oldest = max(values) if plus_group is None else values[-1]
     if oldest - youngest >= MAX_AGES:
         raise DataError(
             f"The ages run from {youngest} to {oldest}, over the limit of {MAX_AGES}. Check them, or give plus_group."

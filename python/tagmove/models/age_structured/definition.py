@@ -62,8 +62,10 @@ class AgeDefinition(Definition[TagReturns, AgeOptions]):
 
     def _outcomes(self) -> Outcomes:
         """The aged samples follow the tagged fish in ``log_probability``, and are not outcomes."""
-        fish, ageing = cohorts.fate_outcomes(self.returns, cohorts.fates(self.returns)), self.structure.ageing
-        n_fates, n_aged = len(fish.table), ageing.table.size if ageing.estimated else 0
+        fish = cohorts.fate_outcomes(self.returns, cohorts.fates(self.returns))
+        ageing = self.structure.ageing
+        n_fates = len(fish.table)
+        n_aged = ageing.table.size if ageing.estimated else 0
         return replace(fish, terms=sparse.eye_array(n_fates, n_fates + n_aged, format="csr"), kind=np.arange(n_fates))
 
     @property
@@ -150,7 +152,8 @@ class AgeDefinition(Definition[TagReturns, AgeOptions]):
         """The data of a model with a matrix for each year and age and wide bounds, and its point at these rates."""
         size = self.structure.n_regions
         rows = rates.movement.reshape(-1, size)
-        n_matrices, top = len(rows) // size, 2 * max(rates.fishing.max(), rates.natural) + 1
+        n_matrices = len(rows) // size
+        top = 2 * max(rates.fishing.max(), rates.natural) + 1
         changes = {
             **dict.fromkeys(("estimate_key", "n_limbs", "n_levels", "reshape"), 0),
             **dict.fromkeys(("n_matrices", "n_centres"), n_matrices),

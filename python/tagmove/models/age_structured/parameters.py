@@ -110,7 +110,8 @@ def _slope(structure: AgeStructure) -> Block:
 
 
 def _movement_centre(structure: AgeStructure) -> Block:
-    dims, slots = structure.variant.dims, movement_slots(structure.n_centres, structure.n_regions)
+    dims = structure.variant.dims
+    slots = movement_slots(structure.n_centres, structure.n_regions)
 
     def labels(outputs: Outputs) -> Quantities:
         if structure.n_regions == 1:
@@ -140,7 +141,8 @@ def _movement_variance(structure: AgeStructure) -> Block:
 
 def _movement_effect(structure: AgeStructure) -> Block:
     """Effects on each matrix and, with two levels, on each age. They are reported with the centre, as movement."""
-    n_levels, n_moves = len(structure.variant.levels), structure.n_regions * (structure.n_regions - 1)
+    n_levels = len(structure.variant.levels)
+    n_moves = structure.n_regions * (structure.n_regions - 1)
     inner = structure.n_matrices if n_levels else 0
     outer = len(structure.ageing.ages) if n_levels > 1 else 0
     return Block(name="movement_effect", size=(inner + outer) * n_moves, prior=priors.normal(0, 1))

@@ -63,9 +63,11 @@ class AgeStructure:
         _check_size(returns, len(ages))
 
         if isinstance(options.selectivity, str):
-            n_limbs, selectivity = LIMBS[options.selectivity] if len(ages) > 1 else 0, np.ones(len(ages))
+            n_limbs = LIMBS[options.selectivity] if len(ages) > 1 else 0
+            selectivity = np.ones(len(ages))
         else:
-            n_limbs, selectivity = 0, rate_array(options.selectivity, "selectivity", {"age": ages})
+            n_limbs = 0
+            selectivity = rate_array(options.selectivity, "selectivity", {"age": ages})
         default_key_prior = 1 / len(ages) if ageing.estimated else 1.0
         return cls(
             cells=cells,

@@ -28,7 +28,8 @@ class _Estimate:
 
 
 def abundance(model: Multistate, result: Result, rng: np.random.Generator) -> Derived:
-    structure, rates = model.structure, estimates_or_draws(model, result)
+    structure = model.structure
+    rates = estimates_or_draws(model, result)
     _check_detection(structure)
     _warn_about_partial_surveys(structure)
     axes: Axes = {"time": structure.encounters.times[1:], "state": structure.states.labels}
@@ -76,10 +77,12 @@ def _warn_about_partial_surveys(structure: MultistateStructure) -> None:
 
 def _estimate(structure: MultistateStructure, rates: xr.Dataset) -> _Estimate:
     sequences, which = structure.sequences.distinct()
-    counts, hidden = np.bincount(which, structure.encounters.count), structure.hidden
+    counts = np.bincount(which, structure.encounters.count)
+    hidden = structure.hidden
     is_sighting = (sequences.codes >= 0) & (sequences.codes != hidden.found)
     row, step = np.nonzero(is_sighting[:, 1:])
-    regime, size = sequences.regimes[row, step], hidden.n_living
+    regime = sequences.regimes[row, step]
+    size = hidden.n_living
     certain = 1.0 * (sequences.codes[row, step + 1, None] == np.arange(size))
     cells = (step[:, None] * size + np.arange(size)).ravel()
     viable = hmm.viable_states(sequences, structure.interior) if hidden.uncertain else None

@@ -55,7 +55,8 @@ class _Releases:
                 so_far.end, np.arange(len(so_far.end))
             ]
         codes = hidden.sighting_codes
-        identified_as, uncertain_as = np.arange(hidden.size)[:, None] == codes, hidden.uncertain_code[:, None] == codes
+        identified_as = np.arange(hidden.size)[:, None] == codes
+        uncertain_as = hidden.uncertain_code[:, None] == codes
         probabilities = np.zeros((len(filtered_state), self._lags, len(codes)))
         for lag in range(self._lags):
             rows = np.flatnonzero(lag < span)
@@ -63,16 +64,17 @@ class _Releases:
             ahead = (filtered_state[rows, None] @ steps.transition[regimes])[:, 0]
             seen = ahead * steps.detection[regimes]
             identified = seen * steps.identification[regimes]
-            probabilities[rows, lag], filtered_state[rows] = (
-                identified @ identified_as + (seen - identified) @ uncertain_as,
-                ahead - seen,
-            )
+            probabilities[rows, lag] = identified @ identified_as + (seen - identified) @ uncertain_as
+            filtered_state[rows] = ahead - seen
         return probabilities.reshape(len(filtered_state), -1)
 
 
 def cells(structure: MultistateStructure, steps_at: Callable[[Rates], StepMatrices]) -> Cells:
-    gaps, encounters, codes = structure.gaps, structure.encounters, pd.Index(structure.hidden.sighting_codes)
-    size, lags = len(codes), min(structure.regime_at.shape[1], MOST_LAGS)
+    gaps = structure.gaps
+    encounters = structure.encounters
+    codes = pd.Index(structure.hidden.sighting_codes)
+    size = len(codes)
+    lags = min(structure.regime_at.shape[1], MOST_LAGS)
     releases = _Releases(structure, lags)
     groups = releases.groups
 

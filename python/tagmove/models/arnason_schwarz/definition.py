@@ -93,7 +93,8 @@ class MultistateDefinition(Definition[Histories, MultistateOptions]):
         return self.designs.blocks()
 
     def derived(self, quantities: Quantities) -> Quantities:
-        reported, intervals = self.designs.in_results(quantities), self.structure.encounters.intervals
+        reported = self.designs.in_results(quantities)
+        intervals = self.structure.encounters.intervals
         if (intervals != 1).any():  # survival is per unit of time, so a product over intervals needs their lengths
             reported["survival"] = reported["survival"].assign_attrs(intervals=intervals.tolist())
         if len(self.structure.states.labels) == 1:  # the dim of survival names only the start of each interval
@@ -104,7 +105,8 @@ class MultistateDefinition(Definition[Histories, MultistateOptions]):
     @property
     def sample_size(self) -> int:
         """Each gap follows a release. Where the first state is modelled, an animal with no gap counts too."""
-        encounters, releases = self.structure.encounters, int(self.structure.gaps["count"].sum())
+        encounters = self.structure.encounters
+        releases = int(self.structure.gaps["count"].sum())
         seen_once = encounters.count[encounters.end == encounters.first].sum()
         return releases + int(seen_once) if initial.NAME in self.designs else releases
 
@@ -164,7 +166,8 @@ class MultistateDefinition(Definition[Histories, MultistateOptions]):
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program with every rate fixed, so that rates on a bound are exact."""
-        structure, values = self.structure, self.read(rates)
+        structure = self.structure
+        values = self.read(rates)
         if (first_impossible(structure.sequences, structure.steps(values)) >= 0).any():
             return -np.inf
         self.check_memory(1)

@@ -43,7 +43,8 @@ def state_probabilities(model: Multistate, result: Result, draws: int) -> xr.Dat
         raise DataError("Some histories have probability zero at these rates, so their states are undefined.")
 
     distinct, same = sequences.distinct()
-    n_rows, parts = len(distinct.first), []
+    n_rows = len(distinct.first)
+    parts = []
     for rows in np.array_split(np.arange(n_rows), n_rows * prod(shape_of(each_animal)) // _AT_ONCE + 1):
         some = distinct.take(rows)
         viable = hmm.viable_states(some, every_draw[0])
@@ -57,7 +58,8 @@ def occupancy(model: Multistate, result: Result) -> Derived:
     structure, sequences = model.structure, model.structure.sequences
     axes = _time_and_state(structure)
     which, examples = group_codes([sequences.profile, sequences.first, sequences.first_codes], sequences.first.shape)
-    released, counts = sequences.take(examples), np.bincount(which, structure.encounters.count)
+    released = sequences.take(examples)
+    counts = np.bincount(which, structure.encounters.count)
 
     def project(rates: xr.Dataset) -> xr.Dataset:
         parts = [

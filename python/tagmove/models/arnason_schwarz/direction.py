@@ -196,7 +196,8 @@ class _PooledWithLines:
         distinct, regimes = np.unique(keys, return_inverse=True)
         usual, mark = np.divmod(distinct, lines.N_MARKS)
         kind, examples = group_codes([unmarked.profile, *marks.T], unmarked.profile.shape)
-        n_plain, regimes = len(unmarked.regime_at), regimes.reshape(keys.shape)
+        n_plain = len(unmarked.regime_at)
+        regimes = regimes.reshape(keys.shape)
 
         structure = copy(unmarked)
         structure.profile = n_plain + kind
@@ -243,9 +244,12 @@ def _slots(states: list[object], gates: Mapping[str, tuple[str, ...]]) -> np.nda
     slots[lines.NO_LINE] = _NO_LINE
     n_errors = len(ERRORS) * len(gates) * len(SIDES)
     turned, missed = _FIRST_ERROR + np.arange(n_errors).reshape(len(ERRORS), len(gates), len(SIDES))
-    on_inner, on_outer = np.array([n_errors, 0]), np.array([0, n_errors])  # from the wrong line to the right one
+    # From the wrong line to the right one.
+    on_inner = np.array([n_errors, 0])
+    on_outer = np.array([0, n_errors])
     for i, (name, areas) in enumerate(gates.items()):
-        gate, sides = states.index(name), [states.index(area) for area in areas]
+        gate = states.index(name)
+        sides = [states.index(area) for area in areas]
         slots[lines.LEFT_INNER, gate, sides] = turned[i] + on_inner
         slots[lines.LEFT_OUTER, gate, sides] = turned[i] + on_outer
         slots[lines.ENTERED_INNER, sides, gate] = missed[i] + on_inner

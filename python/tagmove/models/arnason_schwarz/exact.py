@@ -57,7 +57,8 @@ def count_cells(structure: MultistateStructure) -> int:
 def _stan_data(
     structure: MultistateStructure, sequences: Sequences, counts: np.ndarray, given: Values | None = None
 ) -> StanData:
-    size, occasions = len(structure.states.labels), np.arange(sequences.first.min(), sequences.end.max())
+    size = len(structure.states.labels)
+    occasions = np.arange(sequences.first.min(), sequences.end.max())
     n_released = np.searchsorted(sequences.first, occasions, side="right")
     n_cells = int(n_released.sum()) * size
     if n_cells > MAX_CELLS:
@@ -111,7 +112,8 @@ class _Positions:
     def at_release(self, n_initial_rows: int) -> dict[str, np.ndarray]:
         sequences, size, contexts = self._tracks, self._size, self._structure.first_sighting_contexts
         allowed = self._possible[sequences.first, np.arange(len(sequences.first)), :size]
-        start, identified = np.full(allowed.shape, _ONE), []
+        start = np.full(allowed.shape, _ONE)
+        identified = []
         if "initial_state" in contexts:
             row = self._rows["initial_state"][contexts["initial_state"][sequences.first_sighting, :1]]
             start = _FIRST + row + n_initial_rows * np.arange(size)
@@ -128,7 +130,8 @@ class _Positions:
         """For the first ``n`` histories, and only for the rates that the model has."""
         sequences, hidden = self._tracks, self._structure.hidden
         contexts = {name: each[sequences.regimes[:n, step]] for name, each in self._structure.contexts.items()}
-        code, ended = sequences.codes[:n, step + 1, None], (sequences.end[:n] <= step)[:, None]
+        code = sequences.codes[:n, step + 1, None]
+        ended = (sequences.end[:n] <= step)[:, None]
         allowed = self._possible[step + 1, :n]
 
         detection = self._position("detection", contexts["detection"], happened=code >= 0)
@@ -165,7 +168,8 @@ def _no_rates() -> dict[str, object]:
     """The data of each rate in a model that lacks it."""
     arrays: dict[str, object] = {"fidelity_length": []}
     for name in (*_PROBABILITIES, *_SHARES):
-        sizes, lists = ["", "_contexts", "_terms", "_deviations"], ["prior", "slots", "fixed", "design"]
+        sizes = ["", "_contexts", "_terms", "_deviations"]
+        lists = ["prior", "slots", "fixed", "design"]
         if name in _SHARES:
             sizes += ["_prior_cells", "_effects", "_reported"]
             lists += ["prior_cell", "effect_slots"]

@@ -136,7 +136,8 @@ class StepMatrices:
 
 def _transition(hidden: HiddenStates, rates: Mapping[str, np.ndarray]) -> np.ndarray:
     """Survive, stay, and move. An animal that has left keeps the survival and recovery of the state that it left."""
-    survival, size = rates["survival"], hidden.n_living
+    survival = rates["survival"]
+    size = hidden.n_living
     stays = rates.get("fidelity", 1) * (1 - rates.get("transience", 0))
     transition = np.zeros((*survival.shape[:-1], hidden.size, hidden.size))
     transition[..., :size, :size] = (survival * stays)[..., None] * rates["movement"]
@@ -200,7 +201,8 @@ class Sequences:
 
     def evidence(self, steps: StepMatrices, step: int, rows: np.ndarray) -> np.ndarray:
         """The chance of what was recorded at the end of a step, from each state."""
-        regimes, code = self.regimes[rows, step], self.codes[rows, step + 1, None]
+        regimes = self.regimes[rows, step]
+        code = self.codes[rows, step + 1, None]
         detection = steps.detection[regimes]
         return np.where(
             code < 0, 1 - detection, detection * steps.hidden.recorded_as(code, steps.identification[regimes])
@@ -251,7 +253,8 @@ def forward_filter(sequences: Sequences, steps: StepMatrices, viable: np.ndarray
     Only viable states are kept. Otherwise death would take all the mass in a long gap, and
     the living states would underflow before the next sighting ruled it out.
     """
-    filtered_state, predicted = np.zeros(viable.shape), np.zeros(viable.shape)
+    filtered_state = np.zeros(viable.shape)
+    predicted = np.zeros(viable.shape)
     release = sequences.first, np.arange(len(sequences.first))
     filtered_state[release] = _normalised(sequences.at_release(steps) * viable[release])
     for step in range(sequences.regimes.shape[1]):
@@ -284,11 +287,13 @@ def occupancy(
     released: Sequences, counts: np.ndarray, regime_at: np.ndarray, after_sighting: int, steps: StepMatrices
 ) -> np.ndarray:
     """Expected (sample, occasion, state) numbers. Only the first sighting of each track is read."""
-    n_samples, size = len(steps.transition), steps.hidden.size
+    n_samples = len(steps.transition)
+    size = steps.hidden.size
     entering = np.broadcast_to(
         counts[:, None] * _normalised(released.at_release(steps)), (n_samples, len(counts), size)
     )
-    present, totals = np.zeros((n_samples, len(regime_at), size)), []
+    present = np.zeros((n_samples, len(regime_at), size))
+    totals = []
     for occasion in range(regime_at.shape[1] + 1):
         if occasion:
             regimes = regime_at[:, occasion - 1]
@@ -310,13 +315,15 @@ def onward_from(
     Yields the steps taken, the releases still followed, and whether each can be first seen then in
     each state or (in the last column) stay unseen.
     """
-    seen, missed = steps.seen > 0, steps.missed > 0
+    seen = steps.seen > 0
+    missed = steps.missed > 0
     profile, start, stop = (releases[name].to_numpy() for name in ("profile", "start", "stop"))
     reachable = np.eye(seen.shape[1], dtype=bool)[releases["from"]]
     for taken in range(1, int((stop - start).max()) + 1):
         rows = np.flatnonzero(start + taken <= stop)
         regimes = regime_at[profile[rows] + after_sighting * (taken == 1), start[rows] + taken - 1]
         here = reachable[rows, :, None]
-        fates, reachable[rows] = (here & seen[regimes]).any(axis=1), (here & missed[regimes]).any(axis=1)
+        fates = (here & seen[regimes]).any(axis=1)
+        reachable[rows] = (here & missed[regimes]).any(axis=1)
         fates[:, -1] = reachable[rows].any(axis=1)
         yield taken, rows, fates

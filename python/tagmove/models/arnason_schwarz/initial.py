@@ -99,7 +99,8 @@ def _in_first_row(cells: Grid, states: tuple[Label, ...]) -> Grid:
         return cells.rename(columns=renamed).assign(origin=states[0])
     if not isinstance(cells, Mapping):
         raise DataError(f"Name the cells of {NAME} with a dict by state, a DataFrame or a labelled array.")
-    keys, named = [label_key(state) for state in states], {}
+    keys = [label_key(state) for state in states]
+    named = {}
     for key, value in cells.items():
         *others, last = key if isinstance(key, tuple) else (key,)
         if label_key(last) not in keys:

@@ -276,14 +276,17 @@ def _spread(gaps: pd.DataFrame, keys: list[str], most: int) -> pd.DataFrame:
 
 def log_likelihood(structure: MultistateStructure, values: Values) -> float:
     """``values`` has one set of rates, with or without a leading axis."""
-    size, gaps = len(structure.states.labels), structure.gaps
+    size = len(structure.states.labels)
+    gaps = structure.gaps
     tables = {name: each.in_contexts().reshape(-1, each.design.spec.width) for name, each in values.items()}
     length = (gaps["stop"] - gaps["start"]).to_numpy()
     order = np.argsort(-length, kind="stable")  # so that the gaps still open are always the first
     profile, start, origin, to, count = (gaps[c].to_numpy()[order] for c in ("profile", "start", "from", "to", "count"))
     n_open = len(length) - np.cumsum(np.bincount(length))
 
-    alive, dead, total = np.eye(size)[origin], np.zeros(len(order)), 0.0
+    alive = np.eye(size)[origin]
+    dead = np.zeros(len(order))
+    total = 0.0
     for taken, (n, n_later) in enumerate(pairwise(n_open)):
         regimes = structure.regime_at[profile[:n], start[:n] + taken]
         survival, movement, detection = (
@@ -301,5 +304,6 @@ def log_likelihood(structure: MultistateStructure, values: Values) -> float:
         chance[sighted] = seen[sighted, to[sighted]]
         with np.errstate(divide="ignore", invalid="ignore"):
             total += count[:n] @ np.log(chance)
-            alive, dead = alive / chance[:, None], dead / chance
+            alive = alive / chance[:, None]
+            dead = dead / chance
     return float(total)

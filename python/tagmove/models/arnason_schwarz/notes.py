@@ -19,16 +19,15 @@ def identification_differs_at_release(structure: MultistateStructure, options: M
     if options.identification is not None or "identification" not in structure.first_sighting_contexts:
         return []
     sequences, hidden, counts = structure.sequences, structure.hidden, structure.encounters.count
-    n_first, uncertain_first = counts.sum(), counts @ (sequences.first_codes >= hidden.size)
+    n_first = counts.sum()
+    uncertain_first = counts @ (sequences.first_codes >= hidden.size)
     n_all = counts @ ((sequences.codes >= 0) & (sequences.codes != hidden.found)).sum(axis=1)
     uncertain_all = counts @ (sequences.codes >= hidden.size).sum(axis=1)
     if n_all == n_first:
         return []
-    first, later, overall = (
-        uncertain_first / n_first,
-        (uncertain_all - uncertain_first) / (n_all - n_first),
-        uncertain_all / n_all,
-    )
+    first = uncertain_first / n_first
+    later = (uncertain_all - uncertain_first) / (n_all - n_first)
+    overall = uncertain_all / n_all
     se = np.sqrt(overall * (1 - overall) * (1 / n_first + 1 / (n_all - n_first)))
     if abs(first - later) <= max(4 * se, 0.1):
         return []
@@ -78,7 +77,8 @@ def assumed(structure: MultistateStructure) -> list[str]:
 
 
 def _movement_ignores_lengths(structure: MultistateStructure) -> bool:
-    intervals, grid = structure.encounters.intervals, structure.designs["movement"].grid
+    intervals = structure.encounters.intervals
+    grid = structure.designs["movement"].grid
     can_move = grid.free.any() or ((grid.fixed_values > 0) & (grid.fixed_values < 1)).any()
     return bool(can_move and "time" not in grid.by and not np.allclose(intervals, intervals[0]))
 

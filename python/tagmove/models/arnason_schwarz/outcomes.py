@@ -27,7 +27,8 @@ class ProgramData:
     @classmethod
     def of_gaps(cls, structure: MultistateStructure, data: StanData, positions: np.ndarray) -> "ProgramData":
         """Each history is the sum of its gaps, which have these positions in ``log_probability``."""
-        rows, shape = structure.gaps["row"], (len(structure.profile), positions.max() + 1)
+        rows = structure.gaps["row"]
+        shape = (len(structure.profile), positions.max() + 1)
         return cls(data, sparse.csr_array((np.ones(len(rows)), (rows, positions)), shape))
 
     def total(self, log_probability: np.ndarray, counts: np.ndarray) -> float:
@@ -54,7 +55,8 @@ def history_outcomes(structure: MultistateStructure, terms: sparse.csr_array) ->
 
     ``terms`` picks each row's elements of ``log_probability``.
     """
-    encounters, order = structure.encounters, canonical_rows(structure.encounters)
+    encounters = structure.encounters
+    order = canonical_rows(structure.encounters)
     frame = encounters.to_frame().assign(last=pd.Index(encounters.times)[encounters.end]).iloc[order]
     ignored = ["count", "lost"] if encounters.named else ["count", "lost", "animal"]
     outcome, first = group_codes([frame[name].to_numpy() for name in frame.columns.drop(ignored)], (len(frame),))
@@ -77,12 +79,15 @@ def saturated(structure: MultistateStructure) -> tuple[float, int]:
         raise DataError(f"A model with {names[0]} has no saturated model here. Use tm.check, or compare two models.")
     gaps, releases = structure.gaps, structure.releases
     release = pd.MultiIndex.from_frame(releases[RELEASE]).get_indexer(pd.MultiIndex.from_frame(gaps[RELEASE]))
-    length, to, count = (gaps["stop"] - gaps["start"]).to_numpy(), gaps["to"].to_numpy(), gaps["count"].to_numpy()
+    length = (gaps["stop"] - gaps["start"]).to_numpy()
+    to = gaps["to"].to_numpy()
+    count = gaps["count"].to_numpy()
     log_likelihood, parameters = 0.0, 0
     for taken, rows, possible in onward_from(
         releases, structure.regime_at, structure.interior, structure.after_sighting
     ):
-        followed, fate = length >= taken, np.where(length == taken, to, MISSED)
+        followed = length >= taken
+        fate = np.where(length == taken, to, MISSED)
         table = np.zeros((len(releases), possible.shape[1]))
         np.add.at(table, (release[followed], fate[followed]), count[followed])
         shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
@@ -95,13 +100,12 @@ def saturated(structure: MultistateStructure) -> tuple[float, int]:
 def impossible_table(encounters: Encounters, failed: np.ndarray) -> pd.DataFrame:
     """A row for each history that fails, with the occasion on which it does and the sighting before."""
     rows = np.flatnonzero(failed >= 0)
-    time, occasions = failed[rows], np.arange(len(encounters.times))
+    time = failed[rows]
+    occasions = np.arange(len(encounters.times))
     seen_earlier = (encounters.codes[rows] >= 0) & (occasions < time[:, None])
     before = np.where(seen_earlier, occasions, encounters.first[rows, None]).max(axis=1)
-    times, states = (
-        pd.Index(encounters.times),
-        pd.Index([*encounters.sighting_labels, "found dead", "not seen", "not seen"]),
-    )
+    times = pd.Index(encounters.times)
+    states = pd.Index([*encounters.sighting_labels, "found dead", "not seen", "not seen"])
     return pd.DataFrame(
         {
             "animal": encounters.rows["animal"].to_numpy()[rows],

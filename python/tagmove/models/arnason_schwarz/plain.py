@@ -94,7 +94,8 @@ class _Layout:
 
     def seasons(self, encounters: Encounters) -> np.ndarray:
         """Of each interval. Detection takes that of the occasion that ends it."""
-        n_intervals, spec = len(encounters.intervals), self.design.spec
+        n_intervals = len(encounters.intervals)
+        spec = self.design.spec
         if self.season is None:
             return np.ones(n_intervals, int)
         if self.season in ("time", "elapsed"):

@@ -69,7 +69,8 @@ def regime_work(structure: MultistateStructure, n_regimes: int) -> float:
 
 def with_unobserved_gaps(structure: MultistateStructure) -> pd.DataFrame:
     """The gaps, and possible ones that end in a sighting: all in a small study, and the short ones in a large one."""
-    found, total = [structure.gaps], 0
+    found = [structure.gaps]
+    total = 0
     for taken, rows, fates in onward_from(structure.releases, structure.regime_at, structure.interior):
         if taken > 3 and total > 5000:
             break
@@ -143,11 +144,13 @@ class _Stretches:
     """Products of steps. Equal products get one number, and are split so that they share factors."""
 
     def __init__(self, regime_at: np.ndarray, n_regimes: int) -> None:
-        self._regime_at, self._first = regime_at, 1 + n_regimes
+        self._regime_at = regime_at
+        self._first = 1 + n_regimes
         changes = np.diff(regime_at, axis=1, prepend=regime_at[:, :1]) != 0
         self._run = np.cumsum(changes, axis=1)
         self.factors = _Numbering()
-        self.over, self._power = cache(self._over), cache(self._repeated)
+        self.over = cache(self._over)
+        self._power = cache(self._repeated)
 
     def split(self, profile: int, start: int, stop: int) -> int:
         """Where to cut some steps in two; their end if they are one run of a regime.
@@ -185,7 +188,8 @@ class _Stretches:
         for a, b in zip(left, right, strict=True):
             depth.append(1 + max(depth[a], depth[b]))
         order = np.argsort(depth, kind="stable")
-        number, products = np.argsort(order) + 1, order[self._first :] - self._first
+        number = np.argsort(order) + 1
+        products = order[self._first :] - self._first
         return number, {
             "n_products": len(left),
             "left_stretch": number[left[products]],
@@ -203,11 +207,17 @@ def plan_gaps(
     ``gaps`` has ``profile, start, from, stop, to``, and ``timelines[profile, step]`` is a regime.
     ``missed`` and ``seen`` say which (regime, from, to) steps are possible; the last state is death.
     """
-    n_regimes, size = len(missed), missed.shape[1] - 1
+    n_regimes = len(missed)
+    size = missed.shape[1] - 1
     hidden = np.flatnonzero(missed.any(axis=(0, 1)))
-    stretches, heads, tails = _Stretches(regime_at, n_regimes), _Numbering(), _Numbering()
-    short, ordinary, long = _Numbering(), _Numbering(), _Numbering()
-    piece, places = max(safe_steps // 4, 1), []
+    stretches = _Stretches(regime_at, n_regimes)
+    heads = _Numbering()
+    tails = _Numbering()
+    short = _Numbering()
+    ordinary = _Numbering()
+    long = _Numbering()
+    piece = max(safe_steps // 4, 1)
+    places = []
     for profile, start, origin, stop, to in gaps[["profile", "start", "from", "stop", "to"]].to_numpy().tolist():
         to = size if to == MISSED else to
         entry = int(regime_at[profile, start]) * size + origin
@@ -216,7 +226,8 @@ def plan_gaps(
             places.append((0, short[entry, to]))
         elif stop - start <= max(safe_steps, 2):
             middle = stretches.split(profile, start + 1, stop - 1)
-            before, after = stretches.over(profile, start + 1, middle), stretches.over(profile, middle, stop - 1)
+            before = stretches.over(profile, start + 1, middle)
+            after = stretches.over(profile, middle, stop - 1)
             head = entry if before == _IDENTITY else n_regimes * size + heads[entry, before]
             tail = way_out if after == _IDENTITY else n_regimes * (size + 1) + tails[after, way_out]
             places.append((1, ordinary[head, tail]))
@@ -232,7 +243,8 @@ def plan_gaps(
         )
 
     number, data = stretches.in_rounds()
-    (head_entry, head_stretch), (tail_stretch, tail_exit) = heads.columns(2), tails.columns(2)
+    (head_entry, head_stretch) = heads.columns(2)
+    (tail_stretch, tail_exit) = tails.columns(2)
     width = max(map(len, long), default=2)
     padded = np.array([key + (_IDENTITY,) * (width - len(key)) for key in long], int).reshape(-1, width).T
     data |= {
@@ -274,7 +286,8 @@ def _masks(
     for left, right in stretches.factors.columns(2).T:
         possible.append(possible[left] @ possible[right])
     ways_out = np.concatenate([seen[:, hidden, :-1], missed[:, hidden].any(axis=2, keepdims=True)], axis=2)
-    table, masks = np.array(possible), [ways_out.swapaxes(1, 2).reshape(-1, len(hidden))[exits]]
+    table = np.array(possible)
+    masks = [ways_out.swapaxes(1, 2).reshape(-1, len(hidden))[exits]]
     for stretch in pieces[:0:-1]:
         masks.append((table[stretch] & masks[-1][:, None]).any(axis=2))
     return np.ravel(masks[::-1]).astype(float)

@@ -29,7 +29,8 @@ class RiverDefinition(MultistateDefinition):
     """Its results carry the river, for `cumulative_survival`."""
 
     def derived(self, quantities: Quantities) -> Quantities:
-        reported, reaches = super().derived(quantities), cast(_RiverOptions, self.options).reaches
+        reported = super().derived(quantities)
+        reaches = cast(_RiverOptions, self.options).reaches
         return reported | {"survival": reported["survival"].assign_attrs({ATTRIBUTE: reaches.to_text()})}
 
 
@@ -58,7 +59,8 @@ def definition(river: RiverStudy, by: str | None, options: Mapping[str, Any]) ->
         survival = replace(survival, prior=prior)
     detection = options.get("detection") or Rate(by=[*classes, "time"])
     met = pd.DataFrame(cohorts, index=range(len(cohorts))).assign(first=reaches.first)
-    starts, ends = histories.times[:-1], histories.times[1:]
+    starts = histories.times[:-1]
+    ends = histories.times[1:]
     between_lines = starts[-1:] if river.has_two_lines else ()
     rates = {"survival": _pinned(survival, met, starts, between_lines), "detection": _pinned(detection, met, ends, ())}
     return RiverDefinition(histories, _RiverOptions(**{**options, **rates}, reaches=reaches))

@@ -46,14 +46,17 @@ def varied_sequences(structure: MultistateStructure, number: int, rng: np.random
     released = sequences.take(rng.permutation(kinds)[:number])
     counts = np.full(len(released.first), number // len(released.first))
     drawn = _draw(structure, released, counts, structure.long_lived, np.zeros(len(real.times)), rng)
-    source, found = released.take(drawn.source), drawn.codes == structure.hidden.found
+    source = released.take(drawn.source)
+    found = drawn.codes == structure.hidden.found
     end = np.where(found.any(axis=1), found.argmax(axis=1), source.end)
     return structure.sequences_of(drawn.codes, source.first, end, source.profile)
 
 
 def _removal_probabilities(structure: MultistateStructure) -> np.ndarray:
     """The share of the real recaptures on each occasion that were removed."""
-    real, size, gaps = structure.encounters, len(structure.encounters.times), structure.gaps
+    real = structure.encounters
+    size = len(structure.encounters.times)
+    gaps = structure.gaps
     recaptures = gaps[(gaps["to"] >= 0) & (gaps["to"] != structure.hidden.found)]
     is_removed = real.lost & (real.end > real.first)
     removed = np.bincount(real.end[is_removed], real.count[is_removed], size)
@@ -71,7 +74,9 @@ def _draw(
     """Animals with the same past travel together, so the cost stops growing with their number."""
     hidden, size = structure.hidden, structure.hidden.size
     source, state, first_code, counts = _released(sequences, counts, steps, rng)
-    lost, code, trail = np.zeros(len(counts), bool), first_code, []
+    lost = np.zeros(len(counts), bool)
+    code = first_code
+    trail = []
     for step in range(sequences.regimes.shape[1]):
         was_seen = (sequences.first[source] == step) | (code >= 0)
         regimes = structure.regime_at[sequences.profile[source] + structure.after_sighting * was_seen, step]
@@ -80,15 +85,19 @@ def _draw(
         probabilities[resting] = np.eye(size, probabilities.shape[1])[state[resting]]
         split = rng.multinomial(counts, probabilities / probabilities.sum(axis=1, keepdims=True))
         parent, cell = np.nonzero(split)
-        source, counts, (fate, state) = source[parent], split[parent, cell], np.divmod(cell, size)
+        source = source[parent]
+        counts = split[parent, cell]
+        (fate, state) = np.divmod(cell, size)
         lost = lost[parent] | np.isin(fate, [_IDENTIFIED_AND_REMOVED, _UNCERTAIN_AND_REMOVED])
         code = np.select([fate == _MISSED, fate >= _UNCERTAIN], [MISSED, hidden.uncertain_code[state]], state)
         trail.append((parent, code.astype(np.int16)))
 
     # Trace each final set back through its parents.
-    codes, member = np.full((len(source), sequences.codes.shape[1]), MISSED, np.int16), np.arange(len(source))
+    codes = np.full((len(source), sequences.codes.shape[1]), MISSED, np.int16)
+    member = np.arange(len(source))
     for step, (parent, sighting) in reversed(list(enumerate(trail))):
-        codes[:, step + 1], member = sighting[member], parent[member]
+        codes[:, step + 1] = sighting[member]
+        member = parent[member]
     codes[np.arange(len(source)), sequences.first[source]] = first_code[member]
     unsampled = np.append(False, unsampled_steps(structure.encounters))
     not_sought = (sequences.codes == NOT_SOUGHT) | ((sequences.codes == hidden.found) & unsampled)
@@ -112,8 +121,10 @@ def _released(
 
 def _fates(steps: StepMatrices, regimes: np.ndarray, state: np.ndarray, removal: float) -> np.ndarray:
     """The chance of each fate, and within it of each next state."""
-    hidden, onward = steps.hidden, steps.transition[regimes, state]
-    detection, identification = steps.detection[regimes], steps.identification[regimes]
+    hidden = steps.hidden
+    onward = steps.transition[regimes, state]
+    detection = steps.detection[regimes]
+    identification = steps.identification[regimes]
     removed = removal * (np.arange(hidden.size) < hidden.n_living)
     records = [identification, 1 - identification] if hidden.uncertain else [identification]
     sightings = [onward * detection * record * share for record in records for share in (1 - removed, removed)]
@@ -129,7 +140,9 @@ def _pooled(drawn: _Drawn, real: Encounters) -> Encounters:
         columns += [column for values in real.varying.values() for column in values.T]
         traits = [column[drawn.source] for column in columns]
     same, first = group_codes([*traits, drawn.lost, *drawn.codes.T], drawn.source.shape)
-    source, codes, lost = drawn.source[first], drawn.codes[first], drawn.lost[first]
+    source = drawn.source[first]
+    codes = drawn.codes[first]
+    lost = drawn.lost[first]
     is_encounter = (codes >= 0) | (codes == FOUND_DEAD)
     final = codes.shape[1] - 1 - is_encounter[:, ::-1].argmax(axis=1)
     end = np.where(lost | (codes == FOUND_DEAD).any(axis=1), final, real.last[source])

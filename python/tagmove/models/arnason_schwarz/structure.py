@@ -50,7 +50,8 @@ class MultistateStructure:
         self.profile = profiles.of_row
         self.after_sighting = profiles.after_sighting
 
-        n_profiles, n_occasions = len(profiles.example), len(encounters.times)
+        n_profiles = len(profiles.example)
+        n_occasions = len(encounters.times)
         at_first_sightings = [name for name, role in self.roles.items() if role.timing is Timing.OCCASION]
         in_steps = {
             name: design.case[:, 1:] if name in at_first_sightings else design.case
@@ -109,7 +110,8 @@ class MultistateStructure:
 
     def is_nested_in(self, general: "MultistateStructure") -> bool:
         ours, theirs = self.encounters, general.encounters
-        our_rows, their_rows = canonical_rows(ours), canonical_rows(theirs)
+        our_rows = canonical_rows(ours)
+        their_rows = canonical_rows(theirs)
         same_animals = np.array_equal(ours.count[our_rows], theirs.count[their_rows])
         same_steps = np.array_equal(ours.intervals, theirs.intervals)
         same_rates = list(self.roles) == list(general.roles)  # one that a model lacks lies on its bound in the other

@@ -66,7 +66,8 @@ def definition(
         "moves": study.moves,
     }
     known: dict[str, Any] = known_rates(inside(study), paper["survival"], options)
-    histories, chosen = inside(study).classified(by), paper | dict(options) | known
+    histories = inside(study).classified(by)
+    chosen = paper | dict(options) | known
     if in_likelihood:
         directed = DirectedOptions(**chosen, lines=read_lines(inside(study)), histories=histories)
         return DirectedDefinition(histories, directed)
@@ -129,7 +130,8 @@ def _reduced_shares(study: Prepared, array: str) -> np.ndarray:
 def _cells(study: Prepared, where: np.ndarray, value: float) -> pd.DataFrame:
     """The first occasion holds only releases, and has no detection."""
     step, array = np.nonzero(where[1:])
-    times, arrays = np.array(study.calendar.labels[1:], object), np.array(study.network.arrays, object)
+    times = np.array(study.calendar.labels[1:], object)
+    arrays = np.array(study.network.arrays, object)
     return pd.DataFrame({"time": times[step], "state": arrays[array], "value": value})
 
 

@@ -20,10 +20,12 @@ _FATE_NAMES = np.array(["harvested", "released", "harvested", "released", "found
 
 def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFrame:
     """Rows of ``profile, start, origin, steps, observation, region`` under the user's labels."""
-    regions, parts = pd.Index(structure.regions), []
+    regions = pd.Index(structure.regions)
+    parts = []
     for number, source in enumerate(structure.sources):
         own = ends[structure.profiles.data_set[ends["profile"]] == number]
-        observation, times = own["observation"].to_numpy(), pd.Index(source.data.times)
+        observation = own["observation"].to_numpy()
+        times = pd.Index(source.data.times)
         labels = {"release_time": times[own["start"]], "release_region": regions[own["origin"]]}
         if isinstance(source.data, Cohorts):
             traits = source.rows.covariates.iloc[own["profile"] - structure.profiles.of_rows_in(number)[0]]
@@ -48,7 +50,8 @@ def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: C
     gaps = structure.gaps.assign(release=tree.release_of_gap, followed=checked_steps(structure))
     groups = gaps.groupby(["release", "followed"], as_index=False)["count"].sum()
     group, cell = tree.cells_within(groups["release"].to_numpy(), groups["followed"].to_numpy())
-    group, cell = group[terms.is_possible[cell]], cell[terms.is_possible[cell]]
+    group = group[terms.is_possible[cell]]
+    cell = cell[terms.is_possible[cell]]
     column = np.arange(len(group)) - np.searchsorted(group, group)
 
     listed = np.unique(cell)
@@ -73,7 +76,8 @@ def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: C
 
 def saturated(structure: InstantaneousStructure, terms: LikelihoodTerms) -> tuple[float, int]:
     """The fit of a model with a free chance of each observation, at each step after each release."""
-    tree, ends = terms.tree, terms.table[terms.table["count"] > 0]
+    tree = terms.tree
+    ends = terms.table[terms.table["count"] > 0]
     ending = np.zeros((len(tree.releases), ends["steps"].max() + 1))
     np.add.at(ending, (ends["release"], ends["steps"]), ends["count"])
     followed = ending[:, ::-1].cumsum(axis=1)[:, ::-1]

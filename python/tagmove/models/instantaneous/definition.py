@@ -34,13 +34,16 @@ class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
         given = open_data_sets(data)
         super().__init__(list(data) if isinstance(data, list | tuple) else data, options)
         self.structure = structure = InstantaneousStructure(given, options)
-        self._parameters, self._totals = StackedParameters(structure), totals.Totals(structure)
+        self._parameters = StackedParameters(structure)
+        self._totals = totals.Totals(structure)
         self.designs = structure.designs
         self.scales = totals.SCALES | self.designs.scales
         self.observed = LikelihoodTerms(structure, unobserved=False)
         self._refuse_impossible()
-        self.outcomes, self.left_out = self.observed.outcomes(), pd.DataFrame({"count": []})
-        self.simulated, self.tags = any(each.simulated for each in given), int(structure.profiles.count.sum())
+        self.outcomes = self.observed.outcomes()
+        self.left_out = pd.DataFrame({"count": []})
+        self.simulated = any(each.simulated for each in given)
+        self.tags = int(structure.profiles.count.sum())
         self.description = notes.description(structure)
         self.has_random_effects = self.designs.has_random_effects
         self.tuning = Tuning(dense_metric=not self.has_random_effects)

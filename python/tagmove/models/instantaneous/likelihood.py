@@ -40,9 +40,11 @@ class StepHazards:
         if structure.timing == "continuous":
             onward, exposure = continuous_step(moves * regimes.duration[:, :, None], loss)
         elif structure.timing == "after":
-            onward, exposure = np.exp(-loss)[:, :, None] * moves, time_at_risk(loss)[:, :, None] * np.eye(loss.shape[1])
+            onward = np.exp(-loss)[:, :, None] * moves
+            exposure = time_at_risk(loss)[:, :, None] * np.eye(loss.shape[1])
         else:
-            onward, exposure = moves * np.exp(-loss)[:, None], moves * time_at_risk(loss)[:, None]
+            onward = moves * np.exp(-loss)[:, None]
+            exposure = moves * time_at_risk(loss)[:, None]
         return cls(harvest=harvest, release=release, natural=natural, onward=onward, exposure=exposure)
 
 
@@ -59,13 +61,17 @@ def continuous_step(moves: np.ndarray, loss: np.ndarray) -> tuple[np.ndarray, np
 
 
 def event_probabilities(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
-    steps, nodes, size = StepHazards.of(structure, rate), tree.nodes, len(structure.regions)
+    steps = StepHazards.of(structure, rate)
+    nodes = tree.nodes
+    size = len(structure.regions)
     fish = np.vstack([np.eye(size), np.zeros(nodes.live_detection_at.shape)])
     carcasses = np.zeros(fish.shape)
     fates = np.zeros((4, len(nodes.node_parent), size))
     for first, end in pairwise(nodes.level_end):
-        level, after = slice(first, end), slice(size + first, size + end)
-        parent, regime = nodes.node_parent[level], nodes.node_regime[level]
+        level = slice(first, end)
+        after = slice(size + first, size + end)
+        parent = nodes.node_parent[level]
+        regime = nodes.node_regime[level]
         at_risk = np.einsum("no,nod->nd", fish[parent], steps.exposure[regime])
         alive = np.einsum("no,nod->nd", fish[parent], steps.onward[regime])
         released = at_risk * steps.release[regime]
@@ -85,7 +91,8 @@ class LikelihoodTerms:
     """With ``unobserved``, every cell that the model allows is a term too, with no fish."""
 
     def __init__(self, structure: InstantaneousStructure, *, unobserved: bool) -> None:
-        self._structure, self.tree = structure, StepTree(structure, unobserved=unobserved)
+        self._structure = structure
+        self.tree = StepTree(structure, unobserved=unobserved)
         ends = structure.gaps.assign(release=self.tree.release_of_gap)[[*CELL, "count"]]
         if unobserved:
             self.is_possible = cell_probabilities(structure, self.tree, structure.interior) > 0
@@ -104,7 +111,8 @@ class LikelihoodTerms:
 
     def outcomes(self) -> Outcomes:
         """The outcome of a cohort's fish is one term. A history is the sum of those of its gaps."""
-        gaps, parts = self._structure.gaps, [source.outcomes for source in self._structure.sources]
+        gaps = self._structure.gaps
+        parts = [source.outcomes for source in self._structure.sources]
         whole = parts[0]
         if len(parts) > 1:
             tables = [
@@ -159,7 +167,8 @@ def _padded(name: str, weights: sparse.csr_array) -> dict[str, np.ndarray | int]
     """The rows of a sparse matrix, each filled up to the length of the longest."""
     lengths = np.diff(weights.indptr)
     is_filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
-    event, weight = np.zeros(is_filled.shape, int), np.zeros(is_filled.shape)
+    event = np.zeros(is_filled.shape, int)
+    weight = np.zeros(is_filled.shape)
     event[is_filled], weight[is_filled] = weights.indices, weights.data
     return {
         f"n_{name}": len(lengths),

@@ -116,7 +116,8 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
 
     transmitters = "transmitters whose carcasses are found (tm.Histories with dead=)"
     if "reporting" not in structure.designs:
-        problem, remedy = "A transmitter that vanishes may have met either death", f"reward tags, or {transmitters}"
+        problem = "A transmitter that vanishes may have met either death"
+        remedy = f"reward tags, or {transmitters}"
     elif not is_known("reporting") or not is_known("tag_survival"):
         if is_known("natural_mortality") and "natural_mortality" not in confounded:
             return
@@ -130,7 +131,8 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
     elif (structure.profiles.tags < 2).all() and not all(
         is_known(name) or not is_free[name] for name in ("shedding", "tag_retention")
     ):
-        problem, remedy = "Single tags that are lost look like natural deaths", f"double tags ({TAGS_AT_RELEASE})"
+        problem = "Single tags that are lost look like natural deaths"
+        remedy = f"double tags ({TAGS_AT_RELEASE})"
     else:
         return
     warn(f"These data cannot separate natural from fishing mortality. {problem}. Add {remedy}.", IdentifiabilityWarning)

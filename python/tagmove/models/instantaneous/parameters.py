@@ -88,7 +88,8 @@ class StackedParameters:
         """Optional data, and absent where no level is shared: study folders keep a hash of the rest."""
         spans, end = [], 0
         for name in self._structure.hazards:
-            first, end = end + 1, end + self.rates[name].n_baselines
+            first = end + 1
+            end = end + self.rates[name].n_baselines
             if name in self._structure.shared_levels and end >= first:
                 spans.append((first, end))
         return {"n_shared": len(spans), "shared_span": np.array(spans)} if spans else {}
@@ -98,7 +99,8 @@ class StackedParameters:
         structure = self._structure
         if structure.timing == "continuous":
             return places + 1
-        shares, offset = self.rates["movement"], structure.offset["movement"]
+        shares = self.rates["movement"]
+        offset = structure.offset["movement"]
         context, destination = np.divmod(places - offset, len(structure.regions))
         return offset + destination * shares.arrays["n_movement_contexts"] + shares.rows[context] + 1
 
@@ -128,7 +130,8 @@ class StackedParameters:
             }
             shared_slots = np.append(_FIXED, self._coefficients["movement"] + 2)
             return arrays | {"movement_effect_slots": shared_slots[np.asarray(arrays["movement_effect_slots"]) - 1]}
-        size, none = len(self._structure.regions), np.zeros(0, int)
+        size = len(self._structure.regions)
+        none = np.zeros(0, int)
         return {  # one fixed row, which nothing reads
             "n_movement": 0,
             "n_movement_contexts": 1,

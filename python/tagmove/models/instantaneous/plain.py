@@ -34,7 +34,8 @@ _ESTIMATED, _NOT_FOLLOWED = -1, -1
 def plain_form(structure: InstantaneousStructure) -> Plain:
     refuse_other_options(structure.options, _EXPRESSED)
     _refuse_what_it_lacks(structure)
-    calendar, n_regions = structure.calendar, len(structure.regions)
+    calendar = structure.calendar
+    n_regions = len(structure.regions)
     layout = _Layout(structure)
     returns, entry = layout.returns()
     data = {
@@ -95,7 +96,8 @@ class _Layout:
     def __init__(self, structure: InstantaneousStructure) -> None:
         self._structure, profiles, own = structure, structure.profiles, structure.calendar.own
         self.profiles = np.argsort(profiles.tags == 0, kind="stable")
-        self.n_cohorts, self._position = int((profiles.tags > 0).sum()), np.argsort(self.profiles)
+        self.n_cohorts = int((profiles.tags > 0).sum())
+        self._position = np.argsort(self.profiles)
         self._first_time = np.array([each.time[0] for each in own])[profiles.data_set]
         self._last_time = np.array([each.time[-1] for each in own])[profiles.data_set]
         steps = np.arange(len(structure.calendar.times)) - self._first_time[self.profiles, None]
@@ -129,7 +131,8 @@ class _Layout:
         return {f"n_{name}": len(fixed), f"fixed_{name}": fixed, f"{name}_prior": prior, f"{name}_cell": cells}
 
     def movement(self) -> dict[str, object]:
-        size, design = len(self._structure.regions), self.design("movement")
+        size = len(self._structure.regions)
+        design = self.design("movement")
         prior = np.where(design.grid.free, design.grid.prior, design.grid.fixed_values) if design else np.zeros(0)
         matrices = prior.reshape(-1, size, size)
         matrix = self._cells("movement", 0)[:, :, -1] // size  # from the cell of its last row
@@ -137,12 +140,12 @@ class _Layout:
 
     def returns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The data, and the position in ``log_lik`` of each of the model's outcomes; 0 for a history."""
-        structure, profiles, cohorts = self._structure, self._structure.profiles, self.profiles[: self.n_cohorts]
+        structure = self._structure
+        profiles = self._structure.profiles
+        cohorts = self.profiles[: self.n_cohorts]
         gaps = structure.gaps[profiles.tags[structure.gaps["profile"]] > 0]
-        found, never = (
-            gaps[gaps["observation"] != Observation.NOTHING],
-            gaps[gaps["observation"] == Observation.NOTHING],
-        )
+        found = gaps[gaps["observation"] != Observation.NOTHING]
+        never = gaps[gaps["observation"] == Observation.NOTHING]
         tells_fates = np.array([each.tells_fates for each in structure.sources])[profiles.data_set[found["profile"]]]
         entry = np.zeros(sum(len(each.outcomes.table) for each in structure.sources), int)
         entry[found["outcome"]] = 1 + np.arange(len(found))
@@ -166,12 +169,14 @@ class _Layout:
 
     def histories(self) -> dict[str, object]:
         """One for each of the model's outcomes. A search that was not made has a detection of 0."""
-        structure, n_searches = self._structure, len(self._structure.calendar.times) + 1
+        structure = self._structure
+        n_searches = len(self._structure.calendar.times) + 1
         codes, profiles, counts = [], [], []
         for number, (source, own) in enumerate(zip(structure.sources, structure.calendar.own, strict=True)):
             if not isinstance(real := source.data, Encounters):
                 continue
-            rows, occasion = source.example_rows, np.arange(len(real.times))
+            rows = source.example_rows
+            occasion = np.arange(len(real.times))
             seen = real.codes[rows]
             coded = np.where(seen >= 0, source.regions[np.maximum(seen, 0)] + 1, 0)
             coded[seen == FOUND_DEAD] = len(structure.regions) + 1
@@ -184,7 +189,9 @@ class _Layout:
 
     def _cells(self, name: str, detail: int) -> np.ndarray:
         """(profile, time, region): the value that applies, from 1; or 0."""
-        structure, design, option = self._structure, self.design(name), _OPTION_OF.get(name, name)
+        structure = self._structure
+        design = self.design(name)
+        option = _OPTION_OF.get(name, name)
         if design is None:
             return np.zeros((*self._profile.shape, len(structure.regions)), int)
         if name == "detection":

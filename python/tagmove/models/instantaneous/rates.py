@@ -195,7 +195,8 @@ class InstantaneousProfiles(Profiles):
         """All fish have their birthday as the year turns."""
         year = self._year("age")[self.time]
         age = self.animal_column("age").to_numpy(float)[self.example, None] + year - year[:, :1]
-        youngest, classes = float(np.nanmin(age)), self._age_classes
+        youngest = float(np.nanmin(age))
+        classes = self._age_classes
         if classes is not None:
             classes.check_covers("ages", youngest)
         every = Variable.of_steps(np.where(np.isnan(age), youngest, age), classes)

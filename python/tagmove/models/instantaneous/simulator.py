@@ -18,7 +18,8 @@ def simulate_returns(
     structure: InstantaneousStructure, number: int, tree: StepTree, rate: np.ndarray, rng: np.random.Generator
 ) -> Cohorts:
     """Of the data set with this position. ``tree`` must follow every cohort to the end."""
-    source, profiles = structure.sources[number], structure.profiles
+    source = structure.sources[number]
+    profiles = structure.profiles
     assert isinstance(source.data, Cohorts)
     cells = tree.cells.join(tree.releases.drop(columns="steps"), on="release")
     cells = cells.assign(chance=cell_probabilities(structure, tree, rate))[
@@ -31,7 +32,8 @@ def simulate_returns(
     probabilities /= np.maximum(probabilities.sum(axis=1, keepdims=True), 1)
     counts = rng.multinomial(source.data.released, probabilities)[cohort, column]
 
-    found, observation = counts > 0, cells["observation"].to_numpy()[counts > 0]
+    found = counts > 0
+    observation = cells["observation"].to_numpy()[counts > 0]
     positions = {
         "cohort": cohort,
         "time": cells["start"] + cells["steps"] - 1,
@@ -50,12 +52,15 @@ def simulate_histories(
     structure: InstantaneousStructure, number: int, rate: np.ndarray, rng: np.random.Generator
 ) -> Encounters:
     """Fish by fish. One that was censored is followed for as long as it really was."""
-    source, size = structure.sources[number], len(structure.regions)
+    source = structure.sources[number]
+    size = len(structure.regions)
     real = source.data
     assert isinstance(real, Encounters)
     row = np.repeat(np.arange(len(real.count)), real.count)
     profile = structure.profiles.of_rows_in(number)[row]
-    first, last, fish = real.first[row], last_chance(real)[row], np.arange(len(row))
+    first = real.first[row]
+    last = last_chance(real)[row]
+    fish = np.arange(len(row))
     code_of_region = np.full(size, MISSED)
     code_of_region[source.regions] = np.arange(len(source.regions))
     codes = np.where(real.codes[row] == NOT_SOUGHT, NOT_SOUGHT, MISSED).astype(real.codes.dtype)
@@ -64,14 +69,18 @@ def simulate_histories(
     steps = StepHazards.of(structure, rate)
     died = steps.exposure * (steps.natural + steps.release)[:, None]
     cumulative = np.concatenate([steps.onward, died], axis=2).cumsum(axis=2)
-    state, gone = source.regions[codes[fish, first]], 2 * size  # alive in a region, then dead in one, then gone
+    # Alive in a region, then dead in one, then gone.
+    state = source.regions[codes[fish, first]]
+    gone = 2 * size
     for step in range(len(real.intervals)):
         followed = (first <= step) & (step < last)
         alive = np.flatnonzero(followed & (state < size))
         limits = cumulative[structure.regime[profile[alive], step, 0], state[alive]]
         state[alive] = (rng.random(len(alive))[:, None] >= limits).sum(axis=1)
 
-        is_dead, region, at = state >= size, state % size, np.full(len(row), step)
+        is_dead = state >= size
+        region = state % size
+        at = np.full(len(row), step)
         of_live, of_dead = (structure.detection_at(profile, at, dead=dead)[fish, region] for dead in (False, True))
         found = followed & (state < gone) & (rng.random(len(row)) < rate[np.where(is_dead, of_dead, of_live)])
         codes[found, step + 1] = np.where(is_dead, FOUND_DEAD, code_of_region[region])[found]

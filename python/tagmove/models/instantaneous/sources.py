@@ -146,7 +146,8 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
     listed = pd.concat([found, pd.DataFrame({**never, "count": unseen})[unseen > 0]], ignore_index=True)
     listed = cohorts.in_label_order(returns, listed.astype(np.int64))
 
-    cohort, observation = listed["cohort"].to_numpy(), listed["observation"].to_numpy()
+    cohort = listed["cohort"].to_numpy()
+    observation = listed["observation"].to_numpy()
     start = returns.release_step[cohort]
     reach = len(returns.times) - start
     gaps = {
@@ -204,7 +205,8 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...]) -> Source
     searched[:, list(histories.unreported), 1] = False
 
     outcome_of_row, table = _distinct_histories(histories)
-    row, to = gaps["row"].to_numpy(), gaps["to"].to_numpy()
+    row = gaps["row"].to_numpy()
+    to = gaps["to"].to_numpy()
     listed = {
         "outcome": outcome_of_row[row],
         "row": row,

@@ -52,7 +52,9 @@ class InstantaneousStructure:
     """
 
     def __init__(self, data: Sequence[Cohorts | Encounters], options: InstantaneousOptions) -> None:
-        self.options, self.regions, self.calendar = options, shared_regions(data), Calendar(data, options)
+        self.options = options
+        self.regions = shared_regions(data)
+        self.calendar = Calendar(data, options)
         self.timing = options.movement_timing if len(self.regions) > 1 else "after"
         self._check_timing()
         self.effort, self.unused_effort = self._read_effort()
@@ -111,7 +113,8 @@ class InstantaneousStructure:
     @cached_property
     def interior(self) -> np.ndarray:
         """A table at which everything that the model allows can happen, and nothing underflows."""
-        n_steps, duration = self.profiles.step.shape[1], self.calendar.lengths.sum()
+        n_steps = self.profiles.step.shape[1]
+        duration = self.calendar.lengths.sum()
         values = {}
         for name, design in self.designs.items():
             small = {"detection": 1 / (n_steps + 1)} | dict.fromkeys(self.hazards, 1 / duration)
@@ -154,7 +157,8 @@ class InstantaneousStructure:
         return pd.concat(parts, ignore_index=True)
 
     def _regimes(self) -> tuple[np.ndarray, Regimes]:
-        profiles, n_regions = self.profiles, len(self.regions)
+        profiles = self.profiles
+        n_regions = len(self.regions)
         shape = (*profiles.step.shape, 2)
         tags_kept = np.minimum(profiles.tags[:, None, None], [1, 2])
         keys: list[np.ndarray] = [tags_kept, profiles.length[:, :, None]]

@@ -40,7 +40,8 @@ class _RateInTotals:
     matrix: np.ndarray  # its terms, and an indicator for each deviation
 
     def at(self, rates: xr.Dataset) -> np.ndarray:
-        values, grid = flat_values(self.design, rates), self.design.grid
+        values = flat_values(self.design, rates)
+        grid = self.design.grid
         shift = values.effects @ self.matrix.T
         return self.design.spec.family.shifted(
             values.base[:, self.cell], grid.fixed_values[self.cell], shift[..., None]
@@ -119,10 +120,12 @@ class Totals:
         found["total_mortality"] = sampled(total, axes).assign_attrs(units=calendar.unit)
 
         if "time" in axes and (years := calendar.whole_years()):
-            steps, lengths = list(years.values()), calendar.lengths
+            steps = list(years.values())
+            lengths = calendar.lengths
             axes = {"whole_year": list(years), **{dim: labels for dim, labels in axes.items() if dim != "time"}}
         elif "time" not in axes and calendar.per_year:
-            steps, lengths = [np.zeros(1, int)], np.array([calendar.per_year])
+            steps = [np.zeros(1, int)]
+            lengths = np.array([calendar.per_year])
         else:
             return found
         harvest, loss = (each.reshape(len(total), len(lengths), -1) * lengths[:, None] for each in (fishing, total))
@@ -156,7 +159,8 @@ class Totals:
         return codes.min().reindex(range(len(self._structure.calendar.times))).bfill().ffill().to_numpy(int)
 
     def _rate_in_totals(self, design: RateDesign, variables: dict[str, Variable]) -> _RateInTotals:
-        codes, size = self._codes, len(self._codes["region"])
+        codes = self._codes
+        size = len(self._codes["region"])
         matrix = np.zeros((size, 0))
         if terms := design.terms:
             columns = {}

@@ -49,7 +49,8 @@ class StepTree:
         if unobserved:
             steps = np.maximum(steps, checked_steps(structure))
         grouped = gaps.assign(steps=steps).groupby(RELEASE, as_index=False)
-        self.releases, self.release_of_gap = grouped["steps"].max(), grouped.ngroup().to_numpy()
+        self.releases = grouped["steps"].max()
+        self.release_of_gap = grouped.ngroup().to_numpy()
         lengths = self.releases["steps"].to_numpy()
         if (work := lengths.sum() * len(structure.regions) ** 2) > MAX_WORK:
             raise DataError(
@@ -103,7 +104,9 @@ class StepTree:
         search, _ = group_codes(np.hstack(self._detection).T, self._lag.shape)
         step_kind, examples = group_codes([regime, search[:, None]], regime.shape)
         node = np.zeros(regime.shape, int)
-        parents, step_kinds, level_end = [], [], [0]
+        parents = []
+        step_kinds = []
+        level_end = [0]
         order = np.argsort(self._lag, kind="stable")
         for lag, visits in enumerate(np.split(order, np.cumsum(np.bincount(self._lag))[:-1])):
             parent = n_regions + node[visits - 1] if lag else self._origin[visits, None]
@@ -132,7 +135,9 @@ class StepTree:
         for fate in range(2 if structure.has_releases else 1):
             for at_release, returned, kept, weight in ((1, 1, 1, 1), (2, 1, 1, 2), (2, 1, 2, -2), (2, 2, 2, 1)):
                 visits = np.flatnonzero(tags == at_release)
-                profile, step, with_two = self._profile[visits], self._step[visits], 2 * (returned - 1)
+                profile = self._profile[visits]
+                step = self._step[visits]
+                with_two = 2 * (returned - 1)
                 retention = self._at_release("tag_retention", visits)
                 columns = {
                     "observation": (fate * tells_fates[visits] + with_two)[:, None],

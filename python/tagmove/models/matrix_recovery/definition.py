@@ -47,13 +47,15 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         self.returns, self.left_out = cohorts.without_impossible(
             given, self.possible(given), options.impossible, reason
         )
-        self.simulated, self.tags = given.simulated, int(given.released.sum())
+        self.simulated = given.simulated
+        self.tags = int(given.released.sum())
         settings = f"transition={options.transition!r}, recovery={options.recovery!r}{routes.description}"
         self.description = f"MatrixRecovery({settings})"
         self.outcomes = cohorts.fate_outcomes(self.returns, cohorts.fates(self.returns))
         self.rows = Rows.of(len(given.times), routes, options)
         matrix = {"origin": given.regions, "destination": given.regions}
-        self._by_interval, self._by_time = {"interval": given.times[:-1], **matrix}, {"time": given.times, **matrix}
+        self._by_interval = {"interval": given.times[:-1], **matrix}
+        self._by_time = {"time": given.times, **matrix}
 
     @property
     def blocks(self) -> list[Block]:
@@ -142,7 +144,8 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         """``transition`` and ``recovery``, and what follows from them in every interval."""
         if len(self.returns.times) == 1:
             return {"recovery": matrices["recovery"]}
-        transition, recovery = matrices["transition"].values, matrices["recovery"].values
+        transition = matrices["transition"].values
+        recovery = matrices["recovery"].values
         by_origin = {"interval": self.returns.times[:-1], "origin": self.returns.regions}
         survival = transition.sum(axis=-1)
         with np.errstate(invalid="ignore"):
@@ -204,8 +207,10 @@ class MatrixDefinition(Definition[TagReturns, MatrixOptions]):
         with muted():  # of the pooling, which this model has announced
             full = MatrixDefinition(wrapped(TagReturns, self.returns), MatrixOptions())
         size = len(self.returns.regions)
-        moved, caught = transition.reshape(-1, size), recovery.reshape(-1, size)
-        survival, recovered = moved.sum(axis=1), caught.sum(axis=1)
+        moved = transition.reshape(-1, size)
+        caught = recovery.reshape(-1, size)
+        survival = moved.sum(axis=1)
+        recovered = caught.sum(axis=1)
         parts = {
             "survival_logit": log_odds(survival, 1 - survival - recovered[: len(survival)]),
             "movement_logit": row_logits(moved, full.rows.movement_slots),

@@ -129,7 +129,8 @@ class MatrixRecovery(Model[MatrixDefinition]):
         As `immigration`. ``reporting`` is a number, a dict by region of recovery, or a table with a
         ``reporting`` column, optionally ``se``, and any of ``time, origin, region``.
         """
-        times, regions = {"time": self._inside.returns.times}, self._inside.returns.regions
+        times = {"time": self._inside.returns.times}
+        regions = self._inside.returns.regions
         external = {
             "stock_size": stocks.read_stock_size(stock_size, {**times, "region": regions}),
             "reporting": stocks.read_reporting(reporting, times, regions),

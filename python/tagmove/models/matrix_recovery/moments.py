@@ -10,7 +10,8 @@ from tagmove.tables.grids import labelled
 
 def estimate(returns: Cohorts) -> xr.Dataset:
     """The labelled estimates, with a warning for those that the data leave undefined."""
-    n_releases, origins = int(returns.release_step.max()) + 1, (returns.release_step, returns.release_region)
+    n_releases = int(returns.release_step.max()) + 1
+    origins = (returns.release_step, returns.release_region)
     released = np.zeros((n_releases, len(returns.regions)))
     recovered = np.zeros((*released.shape, len(returns.times), len(returns.regions)))
     np.add.at(released, origins, returns.released)
@@ -20,7 +21,8 @@ def estimate(returns: Cohorts) -> xr.Dataset:
         "recovery": {"time": returns.times[:n_releases]},
         "late_recovery": {"late_time": returns.times[n_releases:]},
     }
-    estimates, undefined = xr.Dataset(), []
+    estimates = xr.Dataset()
+    undefined = []
     for name, matrices in moment_estimates(released, recovered).items():
         if matrices.size:
             estimates[name] = labelled(

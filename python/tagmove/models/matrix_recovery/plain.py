@@ -9,7 +9,8 @@ _RECOVERY_MODEL = {"full": 1, "diagonal": 2, "origin_independent": 3}
 
 
 def plain_form(returns: Cohorts, transition: str, recovery: str) -> Plain:
-    times, intervals = returns.times, {"interval": returns.times[:-1]}
+    times = returns.times
+    intervals = {"interval": returns.times[:-1]}
     origins = {"origin": returns.regions}
     matrix = {**origins, "destination": returns.regions}
     without_time = ["interval"] if transition == "constant" else []

@@ -32,7 +32,8 @@ def read_reporting(source: Grid, times: Axes, regions: tuple[Label, ...]) -> Ext
         source = source.rename(destination="region")
     axes = {**times, "origin": regions, "region": regions}
     grid = read_grid(source, "reporting", axes, synonyms=("reporting rate", "estimate"), high=1, with_se=True)
-    rate, se = grid["value"], grid["se"]
+    rate = grid["value"]
+    se = grid["se"]
     _refuse(rate == 0, "reporting", "is 0, which says nothing of the harvest there. Give a positive rate.")
     _refuse((se > 0) & (se**2 >= rate * (1 - rate)), "reporting", "has too large a standard error for a probability.")
     grid = grid.rename({"region": "destination"} if "region" in grid.dims else {})

@@ -24,7 +24,8 @@ class Routes:
     def of(
         cls, regions: tuple[Label, ...], moves: Moves | None, must_leave: Sequence[Label], recovery: str
     ) -> "Routes":
-        reach, staying = allowed_moves(moves, regions), np.eye(len(regions), dtype=bool)
+        reach = allowed_moves(moves, regions)
+        staying = np.eye(len(regions), dtype=bool)
         if recovery == "origin_independent" and not reach.all():
             raise DataError(
                 'recovery="origin_independent" lets a fish be recovered in any region, but moves forbids some. '
@@ -67,7 +68,8 @@ class Routes:
 def _positions(must_leave: Sequence[Label], regions: Sequence[Label]) -> list[int]:
     if isinstance(must_leave, list | tuple) and not must_leave:
         return []
-    keys, labels = [label_key(region) for region in regions], check_labels(must_leave, "must_leave")
+    keys = [label_key(region) for region in regions]
+    labels = check_labels(must_leave, "must_leave")
     for label in labels:
         if label_key(label) not in keys:
             raise DataError(f"must_leave has {label!r}, which is not one of {some(regions, 20)}. Correct it.")

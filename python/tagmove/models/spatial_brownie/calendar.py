@@ -21,7 +21,8 @@ class Seasons:
 
     @classmethod
     def of(cls, times: tuple[Label, ...], steps_per_year: int | None, first_season: int) -> "Seasons":
-        periods, steps = [as_period(time) for time in times], np.arange(len(times))
+        periods = [as_period(time) for time in times]
+        steps = np.arange(len(times))
         if periods[0] is not None:
             each = 12 if periods[0].freqstr == "M" else 4
             if periods != [periods[0] + int(step) for step in steps] or steps_per_year not in (None, each):
@@ -57,7 +58,8 @@ class Seasons:
                         "of matrices, with None for no movement."
                     )
                 whole("A season of the schedule", season, 1, self.steps_per_year)
-            named, order = [schedule.get(season + 1) for season in self.season.tolist()], list(schedule.values())
+            named = [schedule.get(season + 1) for season in self.season.tolist()]
+            order = list(schedule.values())
         elif pd.api.types.is_list_like(schedule) and len(schedule) in (len(self.season) - 1, len(self.season)):
             named = order = [*schedule, None][: len(self.season)]
         else:

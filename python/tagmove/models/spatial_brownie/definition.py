@@ -53,9 +53,11 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
         self._pooling = cohorts.warn_of_pooling(given)
         self.observations = observations = Observations.of(given, self.structure, options.impossible)
         self.returns, self.unmixed = observations.returns, observations.unmixed
-        self.outcomes, self.left_out = observations.outcomes(), observations.left_out
+        self.outcomes = observations.outcomes()
+        self.left_out = observations.left_out
         self.simulator = BrownieSimulator(self.structure, self.returns, self.unmixed)
-        self.simulated, self.tags = given.simulated, int(given.released.sum())
+        self.simulated = given.simulated
+        self.tags = int(given.released.sum())
         self.description = notes.description(self.structure, options)
         # Estimated reporting trades off against F along a curve, which a fixed dense metric cannot follow.
         self.tuning = Tuning(dense_metric=not len(self.structure.reporting.prior))
@@ -149,7 +151,8 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
 
     def log_likelihood(self, rates: Rates, engine: str | None) -> float:
         """By the program, with the rates as its data wherever it can take them so."""
-        given, slots = self.read(rates), self.structure.movement.slots
+        given = self.read(rates)
+        slots = self.structure.movement.slots
         if self._rules_out_a_recovery(given):
             return -np.inf
         parts = {"movement_root": logit_roots(row_logits(given.movement.reshape(slots.shape), slots))}
@@ -171,7 +174,8 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
 
     def mean_expected(self, result: Result, draws: int = 200) -> np.ndarray:
         """Expected recoveries by cohort, time and region, averaged over the draws of a fit."""
-        found, drawn = self.returns.recovered, rate_sets(result, draws)
+        found = self.returns.recovered
+        drawn = rate_sets(result, draws)
         return np.mean([self.simulator.expected(self.read(rates), found) for rates in drawn], axis=0)
 
     def cells(self) -> Cells:
@@ -185,7 +189,8 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
         return cohorts.recovery_cells(self.returns, self.observations.fitted, at_large, probabilities)
 
     def saturated(self) -> tuple[float, int]:
-        rows, k = self.observations.rows(), self.structure.dispersion
+        rows = self.observations.rows()
+        k = self.structure.dispersion
         if self.structure.is_multinomial:
             return cohorts.saturated(rows, self.observations.fitted)
         if self.structure.estimates_dispersion:
@@ -215,7 +220,8 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
 
     def _warn_about_dispersion(self, result: Result) -> None:
         fitted, dispersion = self.observations.fitted, self.structure.dispersion
-        counts, expected = self.returns.recovered[fitted], self.mean_expected(result, 20)[fitted]
+        counts = self.returns.recovered[fitted]
+        expected = self.mean_expected(result, 20)[fitted]
         if doubt := doubt_about(counts, expected, dispersion, self.target.problem.size):
             warn(
                 f"The default dispersion={dispersion:g} is the menhaden's. It sets the widths of the "

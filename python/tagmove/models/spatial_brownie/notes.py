@@ -33,7 +33,8 @@ def assumed(structure: BrownieStructure, options: BrownieOptions) -> list[str]:
         )
     if structure.natural.size:
         low, high = structure.natural.bounds
-        unit, origin = structure.calendar.unit, defaults.origin(options.natural_mortality_bounds)
+        unit = structure.calendar.unit
+        origin = defaults.origin(options.natural_mortality_bounds)
         notes.append(f"fit holds M to natural_mortality_bounds=({low:.3g}, {high:.3g}) {unit}{origin}")
     if window.unmixed:
         notes.append(f"mixing={window.unmixed}: until mixed, each release has its own F wherever tags are reported")

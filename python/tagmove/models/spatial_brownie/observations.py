@@ -36,7 +36,8 @@ class Observations:
         cells = returns.cells
         lag = cells["time"].to_numpy() - returns.release_step[cells["cohort"]]
         unreportable = (lag < window.unmixed) & ~cohorts.at_cells(cells, possible)
-        early, late = cells[(lag < window.removed) | unreportable], cells[lag >= window.max_liberty]
+        early = cells[(lag < window.removed) | unreportable]
+        late = cells[lag >= window.max_liberty]
         unfitted = {
             "impossible": dropped,
             "mixing period": returns.cell_table(early),

@@ -47,10 +47,8 @@ class BrownieSimulator:
 
     def expected(self, rates: StepRates, found: np.ndarray) -> np.ndarray:
         """Expected recoveries, given those ``found`` in any steps whose recoveries are removed."""
-        probabilities, removed = (
-            self.probabilities(rates),
-            self.returns.steps_at_liberty < self.structure.window.removed,
-        )
+        probabilities = self.probabilities(rates)
+        removed = self.returns.steps_at_liberty < self.structure.window.removed
         remaining = self.returns.released - (found * removed).sum(axis=(1, 2))
         chance_of_remaining = 1 - (probabilities * removed).sum(axis=(1, 2))
         return probabilities * (remaining / chance_of_remaining)[:, None, None]
@@ -73,7 +71,8 @@ class BrownieSimulator:
 
 def _draw_counts(expected: np.ndarray, dispersion: float, most: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Negative binomial counts, or Poisson at infinite ``dispersion``. A cohort over ``most`` is drawn again."""
-    counts, pending = np.zeros(expected.shape, int), np.ones(len(expected), bool)
+    counts = np.zeros(expected.shape, int)
+    pending = np.ones(len(expected), bool)
     while pending.any():
         means = expected[pending]
         counts[pending] = rng.poisson(means if np.isinf(dispersion) else rng.gamma(dispersion, means / dispersion))

@@ -38,7 +38,8 @@ class Fishing:
     @classmethod
     def of(cls, options: BrownieOptions, cells: Axes, calendar: Seasons) -> "Fishing":
         median, level_sd = arguments.pair("fishing_prior", options.fishing_prior)
-        has_effort, n_seasons = options.effort is not None, calendar.steps_per_year
+        has_effort = options.effort is not None
+        n_seasons = calendar.steps_per_year
         effort = read_input(options.effort if has_effort else 1, "effort", cells, options.columns)
         has_fishery = effort.values > 0
 
@@ -81,14 +82,18 @@ class NaturalMortality:
 
     @classmethod
     def of(cls, options: BrownieOptions, cells: Axes) -> "NaturalMortality":
-        given, regions, size = options.natural_mortality, {"region": cells["region"]}, len(cells["region"])
+        given = options.natural_mortality
+        regions = {"region": cells["region"]}
+        size = len(cells["region"])
         bounds = arguments.bounds("natural_mortality_bounds", options.natural_mortality_bounds)
         if isinstance(given, str):
             check_choice("natural_mortality", given, ("shared", "region"))
             by_region = given == "region"
-            index, fixed = np.arange(size) * by_region, Input(np.zeros(size))
+            index = np.arange(size) * by_region
+            fixed = Input(np.zeros(size))
         else:
-            index, fixed = np.full(size, -1), read_input(given, "natural_mortality", regions, options.columns)
+            index = np.full(size, -1)
+            fixed = read_input(given, "natural_mortality", regions, options.columns)
             by_region = bool(np.ptp(fixed.values) > 0)
         return cls(index=index, fixed=fixed, bounds=bounds, axes=regions if by_region else {})
 
@@ -107,7 +112,8 @@ class Reporting:
 
     @classmethod
     def of(cls, options: BrownieOptions, cells: Axes) -> "Reporting":
-        prior, size = options.reporting_prior, len(cells["region"])
+        prior = options.reporting_prior
+        size = len(cells["region"])
         if (prior is None) == (options.reporting is None):
             raise DataError("Give either reporting (the share of caught tags that is reported) or reporting_prior.")
         if prior is None:
@@ -143,10 +149,12 @@ class Movement:
 
     @classmethod
     def of(cls, options: BrownieOptions, cells: Axes, calendar: Seasons) -> "Movement":
-        regions, size = cells["region"], len(cells["region"])
+        regions = cells["region"]
+        size = len(cells["region"])
         names, period = calendar.periods(options.schedule)
         if size == 1:
-            names, period = (), np.full(len(period), -1)
+            names = ()
+            period = np.full(len(period), -1)
         periods = {} if options.schedule is None else {"period": names}
         axes = {**periods, "origin": regions, "destination": regions}
         allowed = allowed_moves(options.moves, regions)

@@ -71,8 +71,10 @@ def magnet_efficiency(trials: Source, landings: Source, *, columns: Mapping[str,
         ``time, region, reporting`` for each time and region in ``landings``; 0 where nothing was landed.
     """
     columns = check_columns(columns, _TRIALS, _LANDINGS)
-    tests, landed = read_table(trials, _TRIALS, columns), read_table(landings, _LANDINGS, columns)
-    seeded, found = tests.counts("released"), tests.counts("recovered")
+    tests = read_table(trials, _TRIALS, columns)
+    landed = read_table(landings, _LANDINGS, columns)
+    seeded = tests.counts("released")
+    found = tests.counts("recovered")
     tests.refuse(found > seeded, "recovered", "is more than were released. Correct it.")
     tested, plants = tests.labels("plant")
     totals = zip(plants, np.bincount(tested, found), np.bincount(tested, seeded), strict=True)

@@ -47,7 +47,8 @@ class Unmixed:
         lag = time - start[cohort]
         early = lag < steps
         cells = tuple(part[early] for part in (lag, by_time[cohort], by_region[cohort], region))
-        own[cells], stray[cells] = True, ~reached[cohort, time, region][early]
+        own[cells] = True
+        stray[cells] = ~reached[cohort, time, region][early]
         return cls(axes, own, stray, (by_time, by_region), start, home, len(returns.times))
 
     @property
