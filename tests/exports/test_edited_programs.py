@@ -10,7 +10,8 @@ from tagmove.engines import constrained
 from tagmove.engines.interface import SAMPLER_STATISTICS, Sampling
 from tagmove.engines.source import Source
 from tagmove.errors import muted
-from tests.models import test_instantaneous_plain, test_plain
+from tests.models import test_plain
+from tests.models.instantaneous import test_plain as test_instantaneous_plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")
 ENGINES = ["embedded", pytest.param("cmdstan", marks=pytest.mark.cmdstan)]

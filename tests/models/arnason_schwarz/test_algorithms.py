@@ -11,7 +11,7 @@ from tagmove.models import compat
 from tagmove.models.arnason_schwarz import definition
 from tagmove.models.arnason_schwarz.exact import ExactPass
 from tagmove.models.arnason_schwarz.pooled import Pooled
-from tests.models.test_arnason_schwarz_likelihood import brute_force, random_system
+from tests.models.arnason_schwarz.test_likelihood import brute_force, random_system
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # how stanli says that it fell back on interpreting
 
