@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import tagmove as tm
+from tagmove.tables import files
 
 TEXTS = ["0101", "1100", "0011"]
 LIVE = "1110 3 2;\n1011 4 1;\n0110 2 2;\n"
@@ -209,3 +210,12 @@ def test_counts_under_another_name():
 def test_occasions_read_back_with_their_intervals():
     original = tm.Histories(TEXTS, intervals=[1, 2, 0.5])
     assert tm.Histories(TEXTS, occasions=original.occasions).occasions.equals(original.occasions)
+
+
+@pytest.mark.parametrize("text", [LIVE, "ch,freq\n0101,2\n1100,1\n", "0101\n1100\n", "y1,y2,y3\n0,1,1\n1,1,0\n"])
+def test_a_file_is_read_once_whatever_its_layout(write, monkeypatch, text):
+    reads = []
+    read_bytes = files.read_bytes
+    monkeypatch.setattr(files, "read_bytes", lambda file: reads.append(file) or read_bytes(file))
+    tm.read_histories(write(text), **({"groups": ["a", "b"]} if text == LIVE else {}))
+    assert len(reads) == 1

@@ -8,12 +8,14 @@ import numpy as np
 from tagmove.engines.interface import Density, Problem, Sampling
 from tagmove.inference import optimize
 
-MOST_FOR_HESSIAN = 1500
+MOST_FOR_HESSIAN = 1500  # parameters. With more, a dense metric costs more a step than the gradient
 FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew
-_STARTS = 8
+_STARTS = 8  # of the search for modes
 _FLATTEST = 0.1  # the least curvature that is trusted: a prior on a logit has more
 _APART = 3.0  # standard deviations between two modes
 _LEAST_SHARE = 0.01  # of the posterior, for a mode to be worth a chain
+_VALLEY = 0.6  # the draws between two modes are at most this share as dense as at the lower one
+_POSITIVE = 1e-6  # a smaller eigenvalue of the Hessian may be negative but for rounding
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Initialization:
             position = (draws - self.modes[0]) @ (step / variances) / (step @ (step / variances))
             at_best, *between, at_rival = np.histogram(position, 5, (-0.125, 1.125))[0]
             lower_peak = min(at_best, at_rival)
-            if lower_peak > _LEAST_SHARE * len(draws) and min(between) < 0.6 * lower_peak:
+            if lower_peak > _LEAST_SHARE * len(draws) and min(between) < _VALLEY * lower_peak:
                 return rival
         return None
 
@@ -59,7 +61,7 @@ def initialize_chains(
     centres = optima.points[optima.values > optima.values[0] - optimize.RIVAL_MARGIN]
     if size <= MOST_FOR_HESSIAN:
         eigenvalues, axes = optimize.curvature(density, optima.points[0])
-        if eigenvalues.min() > 1e-6:
+        if eigenvalues.min() > _POSITIVE:
             root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
             offsets = 2 * noise @ root.T
             inverse_metric = (root**2).sum(axis=1)
@@ -95,7 +97,7 @@ _WIDER = 1.8  # standard deviations
 
 
 def adapt_in_pilot_run(density: Density, initial: Initialization, draws: int, seed: int) -> Initialization:
-    """The launch with its chains where a pilot run left them, and with the metric that the run suggests."""
+    """Run short chains. The real ones start where those ended, and with the metric that their draws suggest."""
     if not FEWEST_FOR_DENSE <= density.problem.size <= MOST_FOR_HESSIAN or draws < _WARMUP:
         return initial
     first = initial.inverse_metric if initial.inverse_metric.ndim == 2 else np.diag(initial.inverse_metric)
@@ -118,7 +120,7 @@ def adapt_in_pilot_run(density: Density, initial: Initialization, draws: int, se
 
 
 def widen_metric(initial: Initialization, problem: Problem, blocks: Collection[str]) -> Initialization:
-    """The launch with a dense metric that overstates the spread of some blocks.
+    """Make a dense metric overstate the spread of some blocks.
 
     A trajectory ends when most parameters turn back, which is too soon for a few with long tails.
     """
@@ -133,6 +135,7 @@ def widen_metric(initial: Initialization, problem: Problem, blocks: Collection[s
 def _inverse_metric(points: np.ndarray, gradients: np.ndarray, first: np.ndarray) -> np.ndarray:
     """A compromise between the covariance of the points and the inverse of that of the gradients.
 
+    Their geometric mean minimises the Fisher divergence from a standard normal, as in the sampler nutpie.
     For a normal posterior the two agree. Otherwise the first suits the long tails, which set the effective
     sample size, and the second the tight corners, which set the step size. Both shrink towards ``first``.
     """

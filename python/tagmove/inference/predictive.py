@@ -20,9 +20,8 @@ from tagmove.results.totals import CellAxes, describe, gross_misfits
 
 MAX_NUMBERS = 200_000_000
 _CHECK_NUMBERS = 2_500_000
-CellProbabilities: TypeAlias = tuple[
-    np.ndarray, float | None
-]  # of each (group, fate); the dispersion, or None if multinomial
+# Those of each (group, fate); and the dispersion, or None if the counts are multinomial.
+CellProbabilities: TypeAlias = tuple[np.ndarray, float | None]
 
 
 @dataclass(frozen=True)

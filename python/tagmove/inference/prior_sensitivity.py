@@ -24,7 +24,7 @@ HEADLINES = ("natural_mortality", "survival", "reporting")
 LARGE_SHIFT = 0.4
 _MONTE_CARLO_ERRORS = 3  # by which a shift must differ from 0
 _BEYOND_FIRST_ORDER = 2
-_BATCHES = 20
+_BATCHES = 20  # of draws, whose spread gives the Monte Carlo error
 
 DrawsByName: TypeAlias = Mapping[
     str, np.ndarray

@@ -23,7 +23,7 @@ _REACH = 8.0  # a parameter further than this from its guess has too little slop
 
 
 def profiled(target: Target, density: Density, peak: Mode, delta: DeltaMethod) -> tuple[DeltaMethod, list[np.ndarray]]:
-    """The surface with its profiles, and the point at which each path ends.
+    """`delta` with its profiles, and the point at which each path ends.
 
     Other estimates that are on a bound stay there, so these are the limits of one estimate at a time.
     """
@@ -47,7 +47,7 @@ def _gathered(target: Target, density: Density, paths: list[list[tuple[np.ndarra
 
 
 def _away_from_near_bounds(delta: DeltaMethod) -> list[np.ndarray]:
-    """Each distinct direction, among the firm axes, that takes an estimate from a near bound. None if too many do."""
+    """Each distinct direction, among the curved axes, that takes an estimate from a near bound. None if too many do."""
     found: list[np.ndarray] = []
     for name, each in delta.by_name.items():
         scale = scale_of(delta.perturbed[name])

@@ -23,7 +23,7 @@ from tagmove.results.summary import convergence_problems
 
 MAX_PARAMETERS = 50_000
 MAX_STORED_NUMBERS = 1_000_000_000
-_CAUTIOUS_TARGET = 0.99
+_CAUTIOUS_TARGET = 0.99  # the acceptance rate of a second run, after a divergence
 _PRIOR_DRAWS = 500
 _MANY_NUMBERS = 12_500_000  # 100 MB of log-probabilities, of which a sampler would hold several copies
 _NUMBERS_AT_ONCE = 1_000_000

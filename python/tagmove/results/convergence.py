@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.special import ndtri
 
 COLUMNS = ("ess_bulk", "ess_tail", "r_hat")
-_FEWEST_DRAWS = 4
+_FEWEST_DRAWS = 4  # two for each half of a split chain
 _TAILS = (0.05, 0.95)
 _NUMBERS_AT_ONCE = 50_000  # so that the working arrays stay in the processor's cache
 

@@ -16,7 +16,7 @@ from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.flags import flag_simulated, is_simulated
 from tagmove.results.maximum import MaximumLikelihood
 
-_WAIC_VARIANCE_LIMIT = 0.4
+_WAIC_VARIANCE_LIMIT = 0.4  # Vehtari, Gelman & Gabry (2017), Stat. Comput. 27:1413-1432
 
 
 @dataclass(frozen=True)

@@ -59,9 +59,9 @@ class StructuralTest:
         )
 
 
-def unidentifiable(probes: xr.Dataset) -> xr.Dataset:
+def unidentifiable(perturbed: xr.Dataset) -> xr.Dataset:
     """Which quantities no amount of such data could determine, from the points of `StructuralTest`."""
-    return probes.map(lambda a: a.isel(sample=0).copy(data=StructuralTest.of(a.values).unidentifiable))
+    return perturbed.map(lambda a: a.isel(sample=0).copy(data=StructuralTest.of(a.values).unidentifiable))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,10 +19,10 @@ from tagmove.results.summary import convergence_problems, summary, varies
 from tagmove.results.totals import describe
 
 P_LIMIT = 0.025  # for the cells together, and again for the totals together
-DISPERSION_LIMIT = 1.2
+DISPERSION_LIMIT = 1.2  # a smaller c-hat widens intervals by under a tenth
 OVERLAP_LIMIT = 0.35  # Gimenez, Morgan & Brooks (2009)
 _EDGE, _PRESSING = 0.02, 0.15  # of the prior's mass beside a bound, and of the posterior's there
-_BINS = 20
+_BINS = 20  # of equal prior mass, in which prior and posterior are compared
 
 
 class Section(NamedTuple):

@@ -9,6 +9,8 @@ from tagmove.facade import inside
 from tagmove.results import overdispersion
 from tagmove.results.maximum import MaximumLikelihood
 
+_SEARCH_ERROR = 1e-3  # in deviance: how far short of its maximum a converged search can stop
+
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
@@ -48,6 +50,6 @@ def likelihood_ratio(reduced: MaximumLikelihood, general: MaximumLikelihood | No
     df = n_parameters - reduced.n_parameters
     if df < 1:
         raise DataError("The general model can estimate no more than the reduced one, so there is nothing to test.")
-    if statistic < -1e-3:
+    if statistic < -_SEARCH_ERROR:
         raise DataError("The general model fits worse, so it stopped at a local maximum. Maximize it with more starts.")
     return LikelihoodRatio(max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))

@@ -28,9 +28,7 @@ class FittedModel(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DeltaMethod:
-    perturbed: (
-        xr.Dataset
-    )  # the quantities at the points that `delta_method.estimate_with_errors` takes, along ``sample``
+    perturbed: xr.Dataset  # the quantities at the points of `delta_method.estimate_with_errors`, along ``sample``
     curvature: np.ndarray
     profiles: ProfilePaths | None  # None if no estimate is on a bound
     near_profiles: ProfilePaths | None = None  # away from every estimate that `is_near_bound`, or from none

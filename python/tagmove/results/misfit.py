@@ -16,6 +16,7 @@ from tagmove.results.totals import CellAxes, compare_totals
 WELL_FILLED = 2  # the least expected count at which Pearson's statistic is stable
 VALUES = ["observed", "expected", "lower", "upper", "residual"]
 _FEWEST_DEGREES = 1
+_LEAST_SHARE_FREE = 0.1  # of the cells. With fewer degrees of freedom, c-hat is mostly the error in counting them
 
 
 def attrs_of(result: Fit | MaximumLikelihood) -> Mapping[str, object]:
@@ -78,4 +79,4 @@ class Misfit:
         statistic = ((filled["observed"].values - filled["expected"].values) ** 2 / variance).sum()
         cells = (filled["variance"].values > 1e-9).sum()
         degrees = cells - (filled["uncertainty"].values / variance).sum() / self.factor
-        return float(statistic / degrees) if degrees >= max(_FEWEST_DEGREES, 0.1 * cells) else np.nan
+        return float(statistic / degrees) if degrees >= max(_FEWEST_DEGREES, _LEAST_SHARE_FREE * cells) else np.nan

@@ -9,7 +9,7 @@ from tagmove.results.container import SAMPLE_DIMS
 from tagmove.results.flags import cell_names
 from tagmove.results.maximum import MaximumLikelihood
 
-_STANDARD_ERRORS = 2
+_STANDARD_ERRORS = 2  # a rival that is nearer lies within the confidence limits
 _FROM_A_BOUND = 0.1  # an estimate on a bound has no standard error to measure by
 
 

@@ -15,7 +15,7 @@ from tagmove.results.container import SAMPLE_DIMS, Fit
 from tagmove.results.flags import cell_names, chosen_names, flag_simulated, is_simulated, unidentifiable_cells
 from tagmove.results.maximum import FIXED, NOT_IDENTIFIABLE, MaximumLikelihood
 
-R_HAT_LIMIT = 1.01
+R_HAT_LIMIT = 1.01  # this and the next are from Vehtari et al. (2021), Bayesian Analysis 16:667-718
 ESS_PER_CHAIN = 100
 
 

@@ -12,11 +12,11 @@ from tagmove.errors import some
 
 _COUNTS = ["observed", "expected", "variance"]
 _ORDINARY_DISPERSION = 3  # Lebreton et al. (1992): a larger c-hat points to a wrong structure
-_GROSS_LEVEL = 1e-3
+_GROSS_LEVEL = 1e-3  # the chance of a false alarm, which is kept low since every fit is tested
 _GROSS_RATIO = 10  # effort that a model takes as constant varies fivefold in ordinary studies
-_GROSS_GRAND_RATIO = 1.5
-_MOST_COHORTS = 0.75
-_FEWEST_EXPECTED = 5
+_GROSS_GRAND_RATIO = 1.5  # for the total of all cells, which a fit with any free level matches
+_MOST_COHORTS = 0.75  # the share that must miss the same way, so that one odd cohort is not blamed on all
+_FEWEST_EXPECTED = 5  # for a cohort's ratio to mean much
 M_ARRAY_CAVEAT = "These counts cannot show transients or memory; tm.goodness_of_fit tests live recaptures for them."
 
 

@@ -16,13 +16,13 @@ data {
   int<lower=0> n_detection_deviations;
   vector[3] detection_sd_prior;
   real<lower=0> detection_effect_sd;
-
+  
   int<lower=1> n_histories;
   int<lower=2> n_occasions;
   vector<lower=0>[n_histories] count;
   matrix<lower=0, upper=1>[n_histories, n_occasions] caught;
   array[n_histories * n_occasions] int context; // by column
-
+  
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 parameters {
@@ -36,8 +36,9 @@ transformed parameters {
   real population;
   {
     vector[n_detection_contexts] detection;
-    detection = probability_per_step(detection_logit, detection_slots, detection_fixed, detection_design,
-                                     detection_effect, detection_standard, detection_raw_sd, detection_sd_prior);
+    detection = probability_per_step(detection_logit, detection_slots, detection_fixed,
+                                     detection_design, detection_effect, detection_standard,
+                                     detection_raw_sd, detection_sd_prior);
     matrix[n_histories, n_occasions] p = to_matrix(detection[context], n_histories, n_occasions);
     vector[n_occasions] ones = rep_vector(1, n_occasions);
     vector[n_histories] ever_caught = 1 - exp(log1m(p) * ones);
@@ -48,7 +49,9 @@ transformed parameters {
 model {
   target += dot_product(count, log_probability);
   if (use_prior) {
-    target += probability_log_prior(detection_logit, detection_prior, detection_effect, detection_effect_sd,
-                                    detection_standard, detection_raw_sd, detection_sd_prior);
+    target += probability_log_prior(detection_logit, detection_prior, detection_effect,
+                                    detection_effect_sd, detection_standard, detection_raw_sd,
+                                    detection_sd_prior);
   }
 }
+

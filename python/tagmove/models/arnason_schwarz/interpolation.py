@@ -29,7 +29,7 @@ from tagmove.rates.variables import group_codes
 _MOST_OUTLIERS = 12  # on each side; each costs about a third of a node
 _FENCE = 3.0  # interquartile ranges beyond the quartiles
 _SMOOTH = 1e-9  # a term's greatest error, relative to its size. With knots or thresholds it is far more
-_PROBES = 500
+_PROBES = 500  # evenly spaced values at which the polynomial is compared with the truth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -22,8 +22,8 @@ from tagmove.rates.variables import Variable
 from tagmove.tables.table import Label
 
 LOG_SD = 1.5  # of a hazard's default prior: 95% lies within a factor of 19 of the median
-_YEARLY_MEDIAN = 0.3
-_YEARLY_SHEDDING = 0.1
+_YEARLY_MEDIAN = 0.3  # of the default prior of M and of F
+_YEARLY_SHEDDING = 0.1  # likewise of shedding
 _ASSUMED_YEARS = 3  # the length of a study whose times show no year
 _MAX_CELLS = 2_000_000  # of profile, step and region
 _OF_CALENDAR = ("time", "period", "year", "elapsed", "season")

@@ -75,7 +75,7 @@ def _inapplicable(structure: BrownieStructure) -> dict[str, str]:
 
 
 _LEAST_SHARE = 0.25  # of expected recoveries in cells whose variance the dispersion raises by half or more
-_FEWEST_DF = 5
+_FEWEST_DF = 5  # with fewer, the counts say next to nothing of their own variance
 _TOLERANCE = 2  # a factor in variance, which is 1.4 in the width of an interval
 
 
