@@ -213,7 +213,7 @@ transformed parameters {
     matrix[n_classes, A] log_shares = log_rows(stretched(key_logit, stretch, bend), key_slots, A);
     age_composition = exp(log_shares);
     log_probability[n_outcomes + 1 : ] = to_vector(log_shares);
-    log_prior += stretched_log_jacobian(key_logit, stretch, bend);
+    log_prior += stretched_log_slope(key_logit, stretch, bend);
     log_prior += key_prior * sum(log_probability[n_outcomes + 1 : ]);
   }
   {

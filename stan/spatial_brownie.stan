@@ -160,7 +160,7 @@ transformed parameters {
   }
   if (n_periods > 0) {
     vector[n_movement] logits = root_logits(movement_root);
-    log_prior += root_logits_log_jacobian(movement_root, logits);
+    log_prior += root_logits_log_slope(movement_root, logits);
     movement = probability_rows(logits, movement_slots, R);
     log_prior += dot_product(concentration, log(to_vector(movement')[movement_cells]));
   }

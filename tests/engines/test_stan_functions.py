@@ -1,6 +1,7 @@
 """The Stan functions that hold maths, against values worked by hand."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,7 +39,7 @@ def test_root_logits_have_an_inverse_and_the_stated_jacobian():
     assert logits(roots=roots)[-1] == pytest.approx(0, abs=1e-12)
     assert_allclose(logit_roots(logits(roots=roots)), roots)
     slopes = (logits(roots=roots + 1e-6) - logits(roots=roots - 1e-6)) / 2e-6
-    stated = function("root_logits_log_jacobian", "movement")(roots=roots, logits=logits(roots=roots))
+    stated = function("root_logits_log_slope", "movement")(roots=roots, logits=logits(roots=roots))
     assert stated + 4 * np.log(0.8) == pytest.approx(np.log(slopes).sum())
 
 
@@ -138,7 +139,7 @@ def test_helmert_contrasts_are_orthonormal_and_sum_to_zero():
 def test_a_stretched_logit_has_the_stated_jacobian():
     at = {"x": [1.0], "stretch": [4.0], "bend": [1.0]}
     assert_allclose(function("stretched", "keys")(**at), [1 - 4 * LOG_2])
-    assert function("stretched_log_jacobian", "keys")(**at) == pytest.approx(np.log(3))
+    assert function("stretched_log_slope", "keys")(**at) == pytest.approx(np.log(3))
 
 
 def test_a_double_tagged_fish_keeps_one_tag_or_both():
@@ -168,3 +169,9 @@ def test_no_loop_takes_a_size_as_its_limit():
     lines = [line for file in bundled("stan").rglob("*.stan*") for line in file.read_text().splitlines()]
     loops = [line for line in lines if line.lstrip().startswith("for (")]
     assert len(loops) > 30 and [line for line in loops if re.search(r"\b(size|rows|cols)\(", line)] == []
+
+
+def test_no_function_has_a_name_that_stan_reserves_for_transformed_parameters():
+    """A large fit moves that block into the model, where a function ending in _jacobian is refused."""
+    for path in (Path(__file__).parents[2] / "stan").rglob("*.stan*"):
+        assert "_jacobian(" not in path.read_text(), path
