@@ -14,6 +14,7 @@
 //   context  a distinct set of values of what one rate depends on
 //   regime   a distinct step: a context for each hazard and region, a length, and c
 //   node     a distinct run of steps from a release or sighting; its parent lacks the last step
+//   catch    a distinct way for a tag to be reported in one step: in one region, or in any
 // Fish that share a past share its nodes, so the cost does not grow with their number.
 functions {
   #include functions/priors.stanfunctions
@@ -44,6 +45,29 @@ functions {
       arrived = gathered_dot_products(fish, parent[a * S + 1 : b * S], onward,
                                       step[a * S + 1 : b * S], S);
       fish[S * S + a + 1 : S * S + b] = arrived .* missed[a + 1 : b];
+    }
+    return fish;
+  }
+  
+  /**
+   * The same pass where nobody searches and each level has one regime, so that it is one product.
+   *
+   * @param parent, regime Of each node
+   * @return A column for each root and node
+   */
+  matrix forward_pass_by_regime(vector onward, data array[] int parent, data array[] int regime,
+                                data array[] int level_end, data int S) {
+    int n_ends = size(level_end);
+    int n_nodes = size(parent);
+    matrix[S, S + n_nodes] fish;
+    fish = append_col(diag_matrix(rep_vector(1, S)), rep_matrix(0, S, n_nodes));
+    for (k in 1 : (n_ends - 1)) {
+      int a = level_end[k];
+      int b = level_end[k + 1];
+      int r = regime[b];
+      matrix[S, S] by_destination = to_matrix(onward[(r - 1) * S * S + 1 : r * S * S], S, S);
+      matrix[S, b - a] before = fish[ : , parent[a + 1 : b]];
+      fish[ : , S + a + 1 : S + b] = by_destination * before;
     }
     return fish;
   }
@@ -109,17 +133,27 @@ data {
   array[n_levels + 1] int<lower=0, upper=n_nodes> level_end;
   array[n_nodes] int<lower=1> node_parent;
   array[n_nodes] int<lower=1, upper=n_regimes> node_regime;
-  array[n_nodes * n_regions] int<lower=1> live_detection_at; // in the search that ends the node
-  array[n_nodes * n_regions] int<lower=1> dead_detection_at;
+  int<lower=0, upper=1> levels_by_regime; // 1: the nodes of each level have one regime
+  int<lower=0, upper=1 - levels_by_regime> has_transmitters;
+  // In the search that ends each node, by region.
+  array[has_transmitters * n_nodes * n_regions] int<lower=1> live_detection_at;
+  array[has_transmitters * n_nodes * n_regions] int<lower=1> dead_detection_at;
   
-  // Events. The fates are harvested, released, alive and dead, each by node and region.
-  int<lower=0, upper=1> has_transmitters;
+  int<lower=0> n_catches;
+  array[n_catches] int<lower=1, upper=n_regimes> catch_regime;
+  array[n_catches] int<lower=1, upper=2> catch_fate; // harvested, released
+  array[n_catches * n_regions] int<lower=1> reporting_at; // that of 0 where a region does not count
+  
+  // Events: first the returns of tags, and then the sightings of transmitters.
   int<lower=1> n_events;
-  array[n_events] int<lower=1> event_fate;
-  array[n_events] int<lower=1> noticed_at; // reporting or detection
-  array[n_events] int<lower=1> tag_survival_at;
-  array[n_events] int<lower=1> first_tag_at; // retention at once
-  array[n_events] int<lower=1> second_tag_at;
+  int<lower=0, upper=n_events> n_returns;
+  array[n_returns] int<lower=1> return_parent; // the fish at the start of the step
+  array[n_returns] int<lower=1, upper=n_catches> return_catch;
+  array[n_returns] int<lower=1> tag_survival_at;
+  array[n_returns] int<lower=1> first_tag_at; // retention at once
+  array[n_returns] int<lower=1> second_tag_at;
+  array[n_events - n_returns] int<lower=1> event_fate; // alive and then dead, by node and region
+  array[n_events - n_returns] int<lower=1> noticed_at; // detection
   
   // Outcomes in which something was noticed, and then the rest. Each has a run of events and
   // their weights, filled up to one width with weights of 0.
@@ -153,11 +187,24 @@ transformed data {
   array[n_places * S] int destination = repeated_positions(regimes, S);
   vector[n_places * S] is_staying = 1 - fmin(abs(to_vector(origin) - to_vector(destination)), 1);
   
-  // What each node reads of its parent and of its regime.
-  array[n_nodes * area] int parent_row = repeated_positions(node_parent, S);
-  array[n_nodes * area] int regime_columns = column_positions(node_regime, S);
-  array[n_nodes * S] int parent_place = vector_positions(node_parent, S);
-  array[n_nodes * S] int regime_place = vector_positions(node_regime, S);
+  // What each node reads of its parent and of its regime, unless whole levels are multiplied.
+  int n_gathered = levels_by_regime ? 0 : n_nodes;
+  int n_searched = has_transmitters ? n_nodes : 0;
+  array[n_gathered * area] int parent_row = repeated_positions(head(node_parent, n_gathered), S);
+  array[n_gathered * area] int regime_columns = column_positions(head(node_regime, n_gathered), S);
+  array[n_searched * S] int parent_place = vector_positions(head(node_parent, n_searched), S);
+  array[n_searched * S] int regime_place = vector_positions(head(node_regime, n_searched), S);
+  
+  // What each catch reads of its regime's exposure, and of its hazards of harvest and then release.
+  array[n_catches] int catches;
+  array[n_catches] int catch_hazards;
+  for (k in 1 : n_catches) {
+    catches[k] = k;
+    catch_hazards[k] = (catch_fate[k] - 1) * n_regimes + catch_regime[k];
+  }
+  array[n_catches * S] int catch_place = vector_positions(catch_hazards, S);
+  array[n_catches * area] int catch_rows = row_positions(catch_regime, S);
+  array[n_catches * area] int catch_column = repeated_positions(catches, S);
 }
 parameters {
   vector[n_hazards] hazard_log;
@@ -210,12 +257,12 @@ transformed parameters {
     rate = append_row(append_row([0, 1]', hazards), append_row(chances, to_vector(rows_of_moves)));
     
     // One step of every regime.
-    vector[n_places] harvest = effort .* rate[fishing_at];
-    vector[n_places] release = duration .* rate[release_at] .* rate[ending_at];
-    vector[n_places] natural = duration .* rate[natural_at];
-    vector[n_places] shedding = (duration .* tags_kept) .* rate[shedding_at];
+    vector[n_places] harvest = bounded(effort .* rate[fishing_at]);
+    vector[n_places] release = bounded(duration .* rate[release_at] .* rate[ending_at]);
+    vector[n_places] natural = bounded(duration .* rate[natural_at]);
+    vector[n_places] shedding = bounded((duration .* tags_kept) .* rate[shedding_at]);
     vector[n_places] loss = harvest + release + natural + shedding + 1e-30; // keeps 0 / 0 away
-    vector[n_places * S] moves = rate[movement_at];
+    vector[n_places * S] moves = bounded(rate[movement_at]);
     vector[n_places * S] onward;
     vector[n_places * S] exposure;
     if (movement_timing == 3) {
@@ -239,38 +286,53 @@ transformed parameters {
       }
     }
     
-    // The fates in the last step of every node.
-    vector[n_nodes * S] missed = 1 - rate[live_detection_at];
-    vector[area + n_nodes * S] fish;
-    fish = forward_pass(onward, missed, parent_row, regime_columns, level_end, S);
-    vector[n_nodes * S] at_risk = gathered_dot_products(fish, parent_row, exposure, regime_columns,
-                                                        S);
-    vector[n_nodes * S] released = at_risk .* release[regime_place];
-    vector[2 * n_nodes * S] caught = append_row(at_risk .* harvest[regime_place], released);
+    // The fish at large after every node, and the transmitters that are found in its last step.
     vector[n_events] events;
-    if (has_transmitters) {
-      vector[n_nodes * S] alive = gathered_dot_products(fish, parent_row, onward, regime_columns,
-                                                        S);
-      vector[n_nodes * S] dead = at_risk .* natural[regime_place] + released;
-      if (carcass_stays) {
-        vector[n_nodes * S] overlooked = 1 - rate[dead_detection_at];
-        dead = carcasses_present(dead, overlooked, parent_place, level_end, S);
-      }
-      events = append_row(caught, append_row(alive, dead))[event_fate];
+    matrix[S, S + n_nodes] at_large;
+    if (levels_by_regime) {
+      at_large = forward_pass_by_regime(onward, node_parent, node_regime, level_end, S);
     } else {
-      events = caught[event_fate];
+      vector[n_nodes * S] missed;
+      missed = has_transmitters ? 1 - rate[live_detection_at] : rep_vector(1, n_nodes * S);
+      vector[area + n_nodes * S] fish;
+      fish = forward_pass(onward, missed, parent_row, regime_columns, level_end, S);
+      at_large = to_matrix(fish, S, S + n_nodes);
+      if (n_events > n_returns) {
+        vector[n_nodes * S] alive;
+        alive = gathered_dot_products(fish, parent_row, onward, regime_columns, S);
+        vector[n_nodes * S] at_risk;
+        at_risk = gathered_dot_products(fish, parent_row, exposure, regime_columns, S);
+        vector[n_places] dying = natural + release;
+        vector[n_nodes * S] dead = at_risk .* dying[regime_place];
+        if (carcass_stays) {
+          vector[n_nodes * S] overlooked = 1 - rate[dead_detection_at];
+          dead = carcasses_present(dead, overlooked, parent_place, level_end, S);
+        }
+        events[n_returns + 1 : n_events] = append_row(alive, dead)[event_fate] .* rate[noticed_at];
+      }
     }
-    events = events .* rate[noticed_at] .* rate[tag_survival_at];
-    events = events .* rate[first_tag_at] .* rate[second_tag_at];
+    
+    // The tags that come back.
+    if (n_returns > 0) {
+      vector[n_catches * S] reported;
+      reported = append_row(harvest, release)[catch_place] .* rate[reporting_at];
+      vector[n_catches * S] by_origin;
+      by_origin = gathered_dot_products(exposure, catch_rows, reported, catch_column, S);
+      matrix[S, n_catches] caught = to_matrix(by_origin, S, n_catches);
+      vector[n_returns] returned;
+      returned = columns_dot_product(at_large[ : , return_parent], caught[ : , return_catch])';
+      returned = returned .* rate[tag_survival_at];
+      events[1 : n_returns] = returned .* rate[first_tag_at] .* rate[second_tag_at];
+    }
     
     if (n_noticed > 0) {
       vector[n_noticed] some = sparse_product(events, noticed_event, noticed_weight, noticed_width);
-      log_probability[1 : n_noticed] = log(fmax(some, 1e-300));
+      log_probability[1 : n_noticed] = log(abs(some) + 1e-300); // rounding can leave it under 0
     }
     if (n_unnoticed > 0) {
       vector[n_unnoticed] none;
       none = 1 + sparse_product(events, unnoticed_event, unnoticed_weight, unnoticed_width);
-      log_probability[n_noticed + 1 : n_outcomes] = log(fmax(none, 1e-300));
+      log_probability[n_noticed + 1 : n_outcomes] = log(abs(none) + 1e-300);
     }
   }
 }

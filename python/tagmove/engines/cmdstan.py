@@ -5,7 +5,7 @@ import json
 import math
 import os
 import subprocess
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 
 from tagmove.engines import stan_csv, toolchain
 from tagmove.engines.children import run_in_scratch
-from tagmove.engines.interface import MAX_TREE_DEPTH, Draws, Problem, Sampling
+from tagmove.engines.interface import MAX_TREE_DEPTH, Draws, Item, Made, Problem, Sampling
 from tagmove.errors import EngineError
 
 T = TypeVar("T")
@@ -27,6 +27,7 @@ _POINTS_PER_PROCESS = 128  # each has a file open, and macOS allows 256
 
 class CmdStan:
     engine = "cmdstan"
+    is_in_process = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -95,6 +96,9 @@ class CmdStan:
             return np.array([end.result() for end in ends])
 
         return self._run("optimise", side_by_side)
+
+    def map(self, work: Callable[[Item], Made], items: Sequence[Item]) -> Iterator[Made]:
+        return map(work, items)
 
     def _call(self, scratch: Path, data: str, *method: str) -> None:
         """Run the program itself. For a short task, cmdstanpy takes longer over the files than CmdStan does."""

@@ -6,16 +6,17 @@ import json
 import re
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import stanli
-from scipy.optimize import minimize
 from tqdm.auto import tqdm
 
-from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Problem, Sampling
+from tagmove.engines import lbfgs
+from tagmove.engines.copies import Copies
+from tagmove.engines.interface import MAX_TREE_DEPTH, SAMPLER_STATISTICS, Draws, Item, Made, Problem, Sampling
 from tagmove.engines.renaming import in_authors_names, with_distinct_names
 from tagmove.engines.threads import one_blas_thread
 from tagmove.errors import EngineError
@@ -36,14 +37,27 @@ def translate(source: str) -> str:
             raise
 
 
+def _load(problem: Problem) -> stanli.Model:
+    with explained("load the model"):
+        return stanli.Model(mir=translate(problem.source), data=problem.data_json())
+
+
 class Embedded:
     engine = "embedded"
+    is_in_process = True
     version = stanli.__version__
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        with explained("load the model"):
-            self._model = stanli.Model(mir=translate(problem.source), data=problem.data_json())
+        use_threads = problem.is_thread_safe and problem.size > lbfgs.MANY_PARAMETERS
+        self._copies = Copies(partial(_load, problem), use_threads=use_threads)
+
+    @property
+    def _model(self) -> stanli.Model:
+        return self._copies.current()
+
+    def map(self, work: Callable[[Item], Made], items: Sequence[Item]) -> Iterator[Made]:
+        return self._copies.map(work, items)
 
     @cached_property
     def limitation(self) -> str:
@@ -125,23 +139,9 @@ class Embedded:
             library.bs_model_destruct(model)
 
     def climb(self, starts: np.ndarray) -> np.ndarray:
-        return np.array([self._climbed(start) for start in starts])
-
-    def _climbed(self, start: np.ndarray) -> np.ndarray:
         # stanli's own optimiser crashes in any thread but the one that imported it.
-        def downhill(point: np.ndarray) -> tuple[float, np.ndarray]:
-            (value,), (gradient,) = self.gradient(point[None])
-            if np.isfinite(value) and np.isfinite(gradient).all():
-                return -value, -gradient
-            return wall, np.zeros(len(point))
-
-        (height,), _ = self.gradient(start[None])
-        if not np.isfinite(height):
-            return start
-        wall = abs(height) + 1 - height  # worse than the start, and finite, so that the line search backs off
-        options = {"maxiter": 2000, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-6}
         with one_blas_thread():
-            return minimize(downhill, start, jac=True, method="L-BFGS-B", options=options).x
+            return np.array([lbfgs.climb(self.gradient, start) for start in starts])
 
     def sample(self, run: Sampling) -> Draws:
         # stanli keeps a metric only through a short warmup, so the rest of a long one is run as draws.

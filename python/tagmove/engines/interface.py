@@ -2,10 +2,10 @@
 
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from tagmove.paths import bundled
 
 StanData: TypeAlias = Mapping[str, Any]  # numbers and arrays
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 
 MAX_TREE_DEPTH = 10
 _OPTIONAL = re.compile(r"^  (?P<type>\S.*?) (?P<name>\w+) = [^;]+; // optional: (?P<meaning>.*)\n", re.MULTILINE)
@@ -82,6 +84,9 @@ class Problem:
     source: str
     data: StanData
     parameters: Mapping[str, int]
+    # Some functions of parameters, such as fmax, crash stanli in any thread but the one that imported it.
+    # The package's own programs use none of them, as a test holds. An edited one may.
+    is_thread_safe: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "source", with_optional_data(self.source, self.data))
@@ -141,6 +146,7 @@ class Density(Protocol):
     problem: Problem
     engine: str
     version: str
+    is_in_process: bool  # if not, each call starts a process, so points should be asked for in batches
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient at each row; minus infinity where Stan rejects it."""
@@ -150,6 +156,9 @@ class Density(Protocol):
 
     def climb(self, starts: np.ndarray) -> np.ndarray:
         """Where L-BFGS ends from each row of ``starts``; the row itself if it fails."""
+
+    def map(self, work: Callable[[Item], Made], items: Sequence[Item]) -> Iterator[Made]:
+        """Do some work that evaluates this density, for each item: in order, or side by side where that pays."""
 
     def sample(self, run: Sampling) -> Draws:
         """Run the chains in parallel."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from tagmove import engines
 from tagmove.engines.interface import Density
-from tagmove.inference import optimize
+from tagmove.inference.curvature import measure
 from tagmove.inference.definition import Target
 from tagmove.results import delta_method
 
@@ -28,7 +28,8 @@ def run_verified(target: Target, work: Callable[[Target], tuple[Outcome, np.ndar
         quick = replace(target, approximation=approximation)
         density = engines.start(quick.problem, "embedded")
         (start,) = density.climb((quick.starting_points.guess if start is None else start)[None])
-        trial = trial_points(quick, start, *optimize.curvature(density, start), _TRIAL_REACH)
+        at_start = measure(density, start)
+        trial = trial_points(quick, start, at_start.eigenvalues, at_start.axes, _TRIAL_REACH)
         if not _agrees(quick, density, np.vstack([failed_at, trial]), _TRIAL_TOLERANCE):
             start = quick.starting_points.within_reach(start)
             continue

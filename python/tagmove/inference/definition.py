@@ -76,6 +76,7 @@ class Definition(ABC, Generic[Data, Options]):
     tags: int  # how many animals were given
     scales: Mapping[str, Scale]  # of each reported quantity: that on which its confidence limits are symmetric
     tuning = Tuning()
+    leaves_out_outcomes = False  # whether `stan_data` can list far fewer outcomes than it would with ``unobserved``
     has_random_effects = False  # which have no maximum, and which the likelihood alone need not identify
 
     def __init__(self, data: Data, options: Options) -> None:
@@ -153,7 +154,7 @@ class Definition(ABC, Generic[Data, Options]):
         """Refuse names that a fit cannot hold, before any time is spent on sampling."""
 
     def data_for_prior(self) -> StanData:
-        """Data under which every draw from the prior can be evaluated, and quickly."""
+        """Data under which the rates at any point, such as a draw from the prior, can be evaluated quickly."""
         return self.stan_data()
 
     def simulated_options(self, rates: Rates, rng: np.random.Generator) -> Mapping[str, object]:
@@ -226,7 +227,7 @@ class Target:
         return self._with_source(self.definition.source, data)
 
     def _with_source(self, source: str, data: StanData) -> Problem:
-        return Problem(source, data, {block.name: block.size for block in self.definition.blocks})
+        return Problem(source, data, {block.name: block.size for block in self.definition.blocks}, is_thread_safe=True)
 
     def check_size(self, limit: int, method: str) -> None:
         if self.problem.size == 0:
@@ -265,10 +266,13 @@ class Target:
 
     def at(self, density: Density, points: np.ndarray) -> xr.Dataset:
         """The reported quantities at each point, along ``sample``."""
-        parts = []
-        for first in range(0, len(points), _POINTS_AT_ONCE):
-            parts.append(density.outputs(points[first : first + _POINTS_AT_ONCE]))
-            parts[-1].pop("log_probability", None)  # which can be large
+
+        def written(first: int) -> Outputs:
+            outputs = density.outputs(points[first : first + _POINTS_AT_ONCE])
+            # Without the outcomes, which can be large.
+            return {name: values for name, values in outputs.items() if name != "log_probability"}
+
+        parts = list(density.map(written, range(0, len(points), _POINTS_AT_ONCE)))
         return self.label({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     @cached_property

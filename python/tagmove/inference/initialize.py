@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tagmove.engines.interface import Density, Problem, Sampling
-from tagmove.inference import optimize
+from tagmove.inference import curvature, optimize
 
 MOST_FOR_HESSIAN = 1500  # parameters. With more, a dense metric costs more a step than the gradient
 FEWEST_FOR_DENSE = 20  # with fewer parameters, Stan's own tuning is quick and copes better with skew
@@ -60,7 +60,9 @@ def initialize_chains(
     # With no Hessian to tell modes apart, each chain keeps the end of a climb that came close to the best.
     centres = optima.points[optima.values > optima.values[0] - optimize.RIVAL_MARGIN]
     if size <= MOST_FOR_HESSIAN:
-        eigenvalues, axes = optimize.curvature(density, optima.points[0])
+        measured = curvature.measure(density, optima.points[0])
+        eigenvalues = measured.eigenvalues
+        axes = measured.axes
         if eigenvalues.min() > _POSITIVE:
             root = axes / np.sqrt(np.maximum(eigenvalues, _FLATTEST))
             offsets = 2 * noise @ root.T

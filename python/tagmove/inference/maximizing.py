@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from tagmove import engines
+from tagmove import engines, progress
+from tagmove.engines.lbfgs import MANY_PARAMETERS
 from tagmove.errors import ConvergenceWarning, DataError, IdentifiabilityWarning, some, warn
 from tagmove.facade import inside
-from tagmove.inference import approximating, identifiability, optimize, profiling
+from tagmove.inference import approximating, curvature, identifiability, optimize, profiling
 from tagmove.inference.definition import Definition, Target
 from tagmove.results import delta_method, multimodality
 from tagmove.results.maximum import DeltaMethod, FittedModel, MaximumLikelihood
@@ -52,15 +53,20 @@ class LiveModel:
         return cells.summary(drawn).assign(expected=("cell", expected), uncertainty=("cell", uncertainty))
 
 
-def maximize(target: Target, engine: str | None, starts: int, rng: np.random.Generator) -> MaximumLikelihood:
+def maximize(
+    target: Target, engine: str | None, starts: int, rng: np.random.Generator, *, show_progress: bool
+) -> MaximumLikelihood:
     definition = target.definition
     if definition.has_random_effects:
         raise DataError(f"{definition.description} has random effects, so it has no maximum likelihood. Use fit.")
     target.check_size(identifiability.MAX_PARAMETERS, "maximize")
-    result = approximating.run_verified(target, lambda each: _search(each, engine, starts, rng))
+    with progress.shown("Maximizing", show_progress):
+        progress.report("loading the model")
+        result = approximating.run_verified(target, lambda each: _search(each, engine, starts, rng))
+        progress.report("checking the fit")
+        cells = definition.cells()
+        (mean,), (variance,), _ = cells.draw([result.estimates], np.random.default_rng(0))
     _announce(result)
-    cells = definition.cells()
-    (mean,), (variance,), _ = cells.draw([result.estimates], np.random.default_rng(0))
     cells.warn_of_gross_misfit(mean, variance, target.overdispersion)
     definition.warn_about_result(result)
     return result
@@ -75,20 +81,26 @@ def _search(
     if not approximation:
         definition.check_memory(2)  # the test of identifiability loads a second
 
-    # The posterior mode lies inside the parameter space, which makes it the safest start.
-    first = target.mode
-    if first is None:
-        (first,) = engines.start(target.problem, engine).climb(target.starting_points.guess[None])
+    # Single gradients, and the rates at many points, each cost CmdStan a process or a file. So the embedded engine
+    # takes those: the climbs of a large model, which are scaled as they go, and all that follows the maximum.
+    is_large = target.problem.size > MANY_PARAMETERS
+    first = target.mode if target.mode is not None else _posterior_mode(target, "embedded" if is_large else engine)
     density = engines.start(target.problem.changed(use_prior=0), engine)
-    optima = optimize.multistart(density, target.starting_points, first, starts, rng)
-    top = optimize.refine(density, optima.points[0])
-    # What follows takes single gradients and the rates at many points, each of which costs CmdStan a process or a file.
-    quick = density if density.engine == "embedded" else engines.start(density.problem, "embedded")
-    estimable = identifiability.find_rank(target, quick, top.point)
+    quick = density if density.is_in_process else engines.start(density.problem, "embedded")
+    searched = quick if is_large else density
+    optima = optimize.multistart(searched, target.starting_points, first, starts, rng)
+    top = optimize.refine(searched, optima.points[0])
+    if searched is not density:
+        top = optimize.newton(density, top.point)
+    # A maximum that is curved in every direction lies on no ridge.
+    is_known_full = is_large and top.converged and top.curvature.min() > curvature.WEAK
+    estimable = identifiability.find_rank(target, quick, top.point, has_animals=True, is_known_full=is_known_full)
+    labeller = target.without_animals("embedded") if is_large else quick
 
     def described(peak: optimize.Mode) -> MaximumLikelihood:
+        progress.report("computing standard errors")
         perturbed = target.at(
-            quick, np.concatenate([estimable.points, delta_method.difference_points(peak.point, peak.axes.T)])
+            labeller, np.concatenate([estimable.points, delta_method.difference_points(peak.point, peak.axes.T)])
         )
         delta = DeltaMethod(
             perturbed=perturbed,
@@ -115,22 +127,29 @@ def _search(
         )
 
     def with_profiles(peak: optimize.Mode, maximum: MaximumLikelihood) -> MaximumLikelihood:
-        delta, far_ends = profiling.profiled(target, quick, peak, inside(maximum))
+        delta, far_ends = profiling.profiled(target, quick, labeller, peak, inside(maximum))
         relied_on.extend(far_ends)
         return replace(maximum, _inside=delta)
 
     highest = described(top)
 
     def is_far(points: np.ndarray) -> np.ndarray:
-        return multimodality.distances(highest, target.at(quick, points)).max(axis=1) > 1
+        return multimodality.distances(highest, target.at(labeller, points)).max(axis=1) > 1
 
     found = [with_profiles(top, highest)]
-    for peak in optimize.rivals(density, target.starting_points, optima, top, is_far):
+    for peak in optimize.rivals(searched, target.starting_points, optima, top, is_far):
         if multimodality.are_apart(highest, other := described(peak)):
             found.append(with_profiles(peak, other))
     # Refining can lift a rival above the end of the highest climb.
     best, *rivals = sorted(found, key=lambda each: -round(each.log_likelihood, 4))
     return replace(best, rivals=tuple(rivals)), np.array(relied_on)
+
+
+def _posterior_mode(target: Target, engine: str | None) -> np.ndarray:
+    """It lies inside the parameter space, which makes it the safest start."""
+    posterior = engines.start(target.problem, engine)
+    progress.report("finding a first start")
+    return posterior.climb(target.starting_points.guess[None])[0]
 
 
 def _announce(result: MaximumLikelihood) -> None:

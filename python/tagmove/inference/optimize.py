@@ -1,18 +1,38 @@
-"""Find the highest point of a density, the curvature there, and any rivals to it."""
+"""Find the highest point of a density, the curvature there, and any rivals to it.
+
+The search is a multistart of L-BFGS. The best end is then made precise by the saddle-free Newton method
+(Dauphin et al. 2014, NeurIPS 27), whose Hessian also gives the standard errors.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from tagmove import progress
+from tagmove.engines import lbfgs
 from tagmove.engines.interface import Density
 from tagmove.errors import EngineError
+from tagmove.inference import curvature
 from tagmove.results.delta_method import has_curvature
 
-_STEP = 1e-4  # of the central differences that give the Hessian
-_LINE = np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4])
-_SETTLED, _CREEP = 1e-11, 1e-8  # gains in log density
+_FEW_PARAMETERS = 30  # climbs and Hessians are then so quick that none is spared
 _SATURATED = 12.0  # a logit beyond this has almost no gradient, wherever its optimum is
+
+_MOST_NEWTON_STEPS = 100
+_MOST_COSTLY_STEPS = 12  # where each is followed by a whole climb
+_LINE = np.array([4, 2, 1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4])  # the multiples of a step that are tried
+_LONGEST_STEP = 2.0  # along any axis; a logit's curvature holds no further
+_FLATTEST = 1e-7  # a smaller eigenvalue would give a long step along a ridge, on a slope that is only rounding
+# Gains in log density.
+_SETTLED = 1e-11  # rounding
+_CREEP = 1e-8  # from one step towards a bound
+_NEARLY_SETTLED = 1e-6  # estimates are then within a thousandth of a standard error
+_CONVERGED = 1e-4  # with more than this left, the search has failed
+_DWINDLING = 0.1  # of the last rise: with so little left, the rises are not about to grow
+_LEAVING = 0.5  # off a bound, the slope and the negative curvature are equal, so the step is about 1
+# A more negative eigenvalue marks a saddle: by itself, and as a share of the largest, for the error of differences.
+_SADDLE, _SADDLE_SHARE = -1e-3, -1e-8
 
 
 @dataclass(frozen=True)
@@ -26,26 +46,18 @@ class Mode:
     converged: bool
 
 
-def climb(density: Density, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def climb(density: Density, starts: np.ndarray, done_before: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Where L-BFGS ends from each start, and the log density there."""
-    ends = density.climb(starts)
+    batches = list(starts[:, None]) if density.is_in_process else [starts]
+    doing = f"climbing from starts {done_before + 1} to {done_before + len(starts)}"
+    ends = np.vstack(progress.counted(doing, density.map(density.climb, batches), len(batches)))
     values, _ = density.gradient(ends)
-    if not np.isfinite(values).any():
+    if not done_before and not np.isfinite(values).any():
         raise EngineError(
             "The likelihood is zero or not a number at every starting point. "
             "Look for fixed rates or priors that are far from what the data allow."
         )
     return ends, values
-
-
-def curvature(density: Density, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues and eigenvectors of minus the Hessian; all zero where it cannot be computed."""
-    steps = _STEP * np.eye(len(point))
-    _, gradients = density.gradient(np.concatenate([point - steps, point + steps]))
-    hessian = (gradients[: len(point)] - gradients[len(point) :]) / (2 * _STEP)
-    if not np.isfinite(hessian).all():
-        return np.zeros(len(point)), np.eye(len(point))
-    return np.linalg.eigh((hessian + hessian.T) / 2)
 
 
 def find_mode(density: Density, starts: np.ndarray) -> Mode:
@@ -55,46 +67,85 @@ def find_mode(density: Density, starts: np.ndarray) -> Mode:
 
 
 def refine(density: Density, end: np.ndarray) -> Mode:
-    """The end of a climb, made precise by Newton's method."""
+    """The end of a climb, made precise."""
     # L-BFGS can overshoot onto a boundary and stall there. Pull back, and see whether it returns.
-    mode = _newton(density, np.clip(end, -_SATURATED, _SATURATED))
+    pulled_back = np.clip(end, -_SATURATED, _SATURATED)
+    mode = newton(density, _polished(density, pulled_back))
     (reached,), _ = density.gradient(end[None])
-    return mode if mode.value >= reached - 1e-7 else _newton(density, end)
+    tolerance = 10 * _CREEP if len(end) <= _FEW_PARAMETERS else _CONVERGED
+    if mode.value >= reached - tolerance or np.array_equal(pulled_back, end):
+        return mode
+    return newton(density, _polished(density, end))
 
 
-def _newton(density: Density, point: np.ndarray) -> Mode:
+def _polished(density: Density, point: np.ndarray) -> np.ndarray:
+    """A large model's climbs end roughly, and more of L-BFGS is cheaper there than one more Hessian."""
+    if not density.is_in_process or len(point) <= lbfgs.MANY_PARAMETERS:
+        return point
+    progress.report("refining the maximum")
+    return lbfgs.climb_with_scaling(density.gradient, point, _CONVERGED, _CONVERGED)
+
+
+def newton(density: Density, point: np.ndarray) -> Mode:
+    """Where Hessians are costly, each is the preconditioner of a whole climb, and is kept as far as it still holds."""
+    climbs = len(point) > _FEW_PARAMETERS and density.is_in_process
     (value,), (gradient,) = density.gradient(point[None])
     rises: list[float] = []
-    for remaining in reversed(range(100)):
-        eigenvalues, axes = curvature(density, point)
+    measured = None
+    for remaining in reversed(range(_MOST_COSTLY_STEPS if climbs else _MOST_NEWTON_STEPS)):
+        measured = curvature.measure(density, point, measured if climbs else None)
+        eigenvalues = measured.eigenvalues
+        axes = measured.axes
         slope = axes.T @ gradient
-        # Absolute values make the step go uphill at a saddle; the floor keeps it short on a ridge.
-        step = slope / np.maximum(np.abs(eigenvalues), 1e-7)
+        # Absolute values make the step go uphill at a saddle.
+        stiffness = np.maximum(np.abs(eigenvalues), max(_FLATTEST, measured.error))
+        step = slope / stiffness
         gain = slope @ step
         curved = has_curvature(eigenvalues)
         # Towards a bound the rises dwindle without end. Away from one they grow, however small they start.
         is_creeping = len(rises) > 1 and rises[-1] < min(rises[-2], _CREEP) and slope[curved] @ step[curved] < _SETTLED
-        if not gain > _SETTLED or is_creeping or not remaining:
+        negligible = np.clip(measured.error, _NEARLY_SETTLED, _CONVERGED)
+        is_leaving_bound = (np.abs(step[eigenvalues < 0]) > _LEAVING).any()
+        is_as_good = (
+            climbs and not is_leaving_bound and len(rises) > 0 and gain < min(negligible, _DWINDLING * rises[-1])
+        )
+        if not gain > _SETTLED or is_creeping or is_as_good or not remaining:
             break
-        trials = point + _LINE[:, None] * (axes @ np.clip(step, -2, 2))
-        values, gradients = density.gradient(trials)
-        chosen = np.argmax(np.where(np.isfinite(gradients).all(axis=1), values, -np.inf))
-        if not values[chosen] > value:
+
+        best = _best_along(density, point, axes @ np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        if climbs:
+            progress.report("refining the maximum")
+            best = _preconditioned_climb(density, best, axes, stiffness)
+        (higher,), (new_gradient,) = density.gradient(best[None])
+        if not higher > value:
             break
-        rises.append(values[chosen] - value)
-        point = trials[chosen]
-        value = values[chosen]
-        gradient = gradients[chosen]
-    downhill = eigenvalues.min(initial=0) > -1e-3 - 1e-8 * eigenvalues.max(initial=0)
-    return Mode(point, float(value), eigenvalues, axes, bool(gain < 1e-4 and downhill))
+        rises.append(higher - value)
+        point = best
+        value = higher
+        gradient = new_gradient
+    is_saddle = eigenvalues.min(initial=0) <= _SADDLE + _SADDLE_SHARE * eigenvalues.max(initial=0)
+    return Mode(point, float(value), eigenvalues, axes, bool(gain < _CONVERGED and not is_saddle))
+
+
+def _best_along(density: Density, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+    trials = point + _LINE[:, None] * step
+    values, gradients = density.gradient(trials)
+    return trials[np.argmax(np.where(np.isfinite(gradients).all(axis=1), values, -np.inf))]
+
+
+def _preconditioned_climb(density: Density, point: np.ndarray, axes: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """L-BFGS in units of a standard error along each axis, for at most half the cost of another Hessian."""
+    root = np.sqrt(stiffness)
+    options = {"maxfun": len(point), "ftol": _SETTLED, "gtol": _CREEP}
+    reach = 2 * _LONGEST_STEP * root
+    return lbfgs.ascend(density.gradient, point, axes / root, options, reach=reach, is_relative=True).point
 
 
 RIVAL_MARGIN = 5.0  # in log density: 10 in AIC, past which a model has next to no support
-_SAME_HEIGHT = 0.01
+_SAME_HEIGHT = 0.01  # climbs to one maximum end this close in log density
 _REACH = 4.0  # how far from the guess a start may lie; much further, and a logit has no gradient
-_FEW_PARAMETERS = 30  # climbs are then so quick that every round is run
 _MOST_STARTS = 32  # unless more are asked for
-_MOST_RIVALS = 4
+_MOST_RIVALS = 4  # that are followed up; one is enough for a warning
 _MOST_HALVINGS = 20
 
 
@@ -140,9 +191,9 @@ def multistart(
         is_settled = len(first) > _FEW_PARAMETERS and ends.count_at(ends.values[0]) >= max(2, len(values) // 4)
         if is_settled or len(values) == most:
             return ends
-        more = density.climb(waiting[len(values) : len(values) + starts])
+        more, heights = climb(density, waiting[len(values) : len(values) + starts], len(values))
         points = np.vstack([points, more])
-        values = np.append(values, density.gradient(more)[0])
+        values = np.append(values, heights)
 
 
 def rivals(
@@ -163,6 +214,7 @@ def rivals(
         if not far or _is_among(height, tried) or len(tried) == _MOST_RIVALS:
             continue
         tried.append(height)
+        progress.report("testing a rival maximum")
         # A climb can stall on a flat edge. From a true maximum, one that is pulled back returns.
         (again,) = density.climb(starting_points.within_reach(point[None]))
         if not is_far(again[None])[0]:

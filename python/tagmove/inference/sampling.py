@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from tagmove import engines
+from tagmove import engines, progress
 from tagmove.arguments import check_choice, whole
 from tagmove.engines.interface import Density, Draws, Sampling
 from tagmove.errors import ConvergenceWarning, DataError, EngineError, IdentifiabilityWarning, some, warn
@@ -158,14 +158,16 @@ def _chains(target: Target, settings: Settings, *, parameters_only: bool) -> tup
     if target.approximation is None:
         target.definition.check_memory(1 + settings.chains // 4)
     problem, tuning = target.problem, target.definition.tuning
-    density = engines.start(problem.parameters_only() if parameters_only else problem, settings.engine)
     rng = np.random.default_rng(settings.seed)
-    initial = initialize_chains(density, target.starting_points, settings.chains, rng, dense=tuning.dense_metric)
-    if tuning.dense_metric:
-        initial = initialize.adapt_in_pilot_run(
-            density, initial, settings.warmup or initialize.MOST_DRAWS, int(rng.integers(2**31))
-        )
-        initial = initialize.widen_metric(initial, problem, tuning.long_tailed)
+    with progress.shown("Preparing to sample", bool(settings.progress)):
+        progress.report("loading the model")
+        density = engines.start(problem.parameters_only() if parameters_only else problem, settings.engine)
+        initial = initialize_chains(density, target.starting_points, settings.chains, rng, dense=tuning.dense_metric)
+        if tuning.dense_metric:
+            progress.report("making a pilot run")
+            draws = settings.warmup or initialize.MOST_DRAWS
+            initial = initialize.adapt_in_pilot_run(density, initial, draws, int(rng.integers(2**31)))
+            initial = initialize.widen_metric(initial, problem, tuning.long_tailed)
     run, drawn = run_chains(density, initial, settings, tuning.target_accept)
     chains = _Chains(target, initial, run, drawn, target.attrs(density), None if parameters_only else density)
     points = problem.join(drawn.variables).reshape(settings.samples, -1)

@@ -94,6 +94,11 @@ def in_label_order(returns: Cohorts, cells: pd.DataFrame) -> pd.DataFrame:
     return cells.iloc[np.lexsort(keys[::-1])].reset_index(drop=True)
 
 
+def window(removed: int, max_liberty: int) -> str:
+    """The steps at liberty that are observed, as a part of the fingerprint of the data."""
+    return repr([removed, max_liberty])
+
+
 def fate_outcomes(returns: Cohorts, table: pd.DataFrame, window: str = "") -> Outcomes:
     """The fates under the user's labels, with an empty time and region for tags never recovered."""
     labelled = returns.cell_table(table)

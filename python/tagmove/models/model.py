@@ -98,7 +98,13 @@ class Model(Facade[OwnDefinition]):
             return sampling.fit(target, settings)
 
     def maximize(
-        self, *, engine: str | None = None, starts: int = 8, seed: int = 0, overdispersion: float = 1.0
+        self,
+        *,
+        engine: str | None = None,
+        starts: int = 8,
+        seed: int = 0,
+        overdispersion: float = 1.0,
+        progress: bool = True,
     ) -> MaximumLikelihood:
         """Find the maximum-likelihood estimates. Priors play no part in them.
 
@@ -111,6 +117,8 @@ class Model(Facade[OwnDefinition]):
             times as many, or 32, are tried if the model is small or if few of them reach the best maximum.
         overdispersion
             As in `fit`. The estimates stay the same; variances are multiplied by it, and ``tm.compare`` gives QAICc.
+        progress
+            Show what the search is doing, once it has taken two seconds.
 
         Warns
         -----
@@ -122,7 +130,7 @@ class Model(Facade[OwnDefinition]):
         starts = whole("starts", starts, 1, 10_000)
         target = self._inside.target.dispersed(factors.validate(overdispersion))
         with one_blas_thread():
-            return maximizing.maximize(target, engine, starts, generator(seed))
+            return maximizing.maximize(target, engine, starts, generator(seed), show_progress=bool(progress))
 
     def prior(self, draws: int = 1000, *, seed: int | None = None, engine: str | None = None) -> xr.Dataset:
         """Independent draws from the prior of everything that a fit reports, as one chain."""

@@ -68,6 +68,7 @@ class DataSet:
     varying: Mapping[str, np.ndarray] = field(default_factory=dict)  # covariates by (row, occasion)
     measured_at_capture: Collection[str] = ()  # those of them that get a new value only with a sighting
     doubts: Mapping[str, Doubt] = field(default_factory=dict)
+    max_liberty: int | None = None  # the most steps for which a row is followed
 
     @classmethod
     def of_histories(cls, histories: Encounters) -> Self:
@@ -87,7 +88,7 @@ class DataSet:
         )
 
     @classmethod
-    def of_returns(cls, returns: Cohorts, intervals: np.ndarray) -> Self:
+    def of_returns(cls, returns: Cohorts, intervals: np.ndarray, max_liberty: int | None = None) -> Self:
         releases = returns.releases
         covariates = pd.DataFrame(index=releases.index)
         for name, labels in returns.classes.items():
@@ -100,8 +101,9 @@ class DataSet:
             animals=None,
             covariates=covariates,
             occasions=pd.DataFrame(index=range(len(intervals) + 1)),
-            skipped=np.zeros((len(returns), len(intervals)), bool),
+            skipped=np.broadcast_to(False, (len(returns), len(intervals))),
             unsampled=np.zeros(len(intervals), bool),
+            max_liberty=max_liberty,
         )
 
 
@@ -131,7 +133,7 @@ class Profiles:
 
     MAX_SITUATIONS = 20_000_000
     # If true, the columns in which a profile is not at large repeat its nearest step that is. Data sets can then
-    # differ in length, and the rates get no contexts that no animal meets.
+    # differ in length or have a ``max_liberty``, and the rates get no contexts that no animal meets.
     ONLY_AT_LARGE = False
 
     def __init__(
@@ -221,6 +223,12 @@ class Profiles:
             return np.arange(self.step.shape[1] + 1)[None]
         return self.step + (role.timing is Timing.SIGHTING)
 
+    def column(self, profile: np.ndarray, step: np.ndarray | int) -> np.ndarray | int:
+        """The column that holds a step. They differ only where ``max_liberty`` has made the table narrower."""
+        if not self.ONLY_AT_LARGE:
+            return step
+        return np.clip(step - self._before_columns[profile], 0, self.step.shape[1] - 1)
+
     def is_met(self, role: Role) -> np.ndarray:
         """Where an animal can meet a rate. It means that only if profiles differ by release."""
         since = self.occasions(role) - self.first[:, None]
@@ -309,16 +317,19 @@ class Profiles:
         n_steps = np.array([len(each.intervals) for each in self.data_sets])
         self._first_occasion = np.cumsum([0, *(n_steps + 1)])
         self._is_unsampled = np.concatenate([np.append(False, each.unsampled) for each in self.data_sets])
-        if len(self.first) * n_steps.max() > self.MAX_SITUATIONS:
+        reach = np.minimum(n_steps, [each.max_liberty or len(each.intervals) for each in self.data_sets])
+        width = reach.max()
+        if len(self.first) * width > self.MAX_SITUATIONS:
             raise DataError(
-                f"{len(self.first):,} kinds of animal over {n_steps.max():,} steps are above the limit of "
+                f"{len(self.first):,} kinds of animal over {width:,} steps are above the limit of "
                 f"{self.MAX_SITUATIONS:,}. Round the covariates, pool some classes, or use longer steps."
             )
-        self.step = np.arange(n_steps.max())[None]
+        self.step = np.arange(width)[None]
         if self.ONLY_AT_LARGE:
-            last = n_steps[self.data_set] - 1
-            self.first = np.minimum(self.first, last)
-            self.step = np.clip(self.step, self.first[:, None], last[:, None])
+            self.first = np.minimum(self.first, n_steps[self.data_set] - 1)
+            last = np.minimum(n_steps[self.data_set], self.first + reach[self.data_set]) - 1
+            self._before_columns = np.maximum(last + 1 - width, 0)
+            self.step = np.clip(self._before_columns[:, None] + self.step, self.first[:, None], last[:, None])
 
     def _among_all(self, occasions: np.ndarray) -> np.ndarray:
         """Occasions by (profile, column), as positions among those of all the data sets."""

@@ -68,12 +68,12 @@ class RateDesigns(Mapping[str, RateDesign]):
     def __len__(self) -> int:
         return len(self._designs)
 
-    def contexts(self, name: str, profile: np.ndarray, column: np.ndarray | int, detail: int = 0) -> np.ndarray:
-        """(..., place): a rate's context for some profiles and columns. It is arbitrary where the rate does not act."""
+    def contexts(self, name: str, profile: np.ndarray, step: np.ndarray | int, detail: int = 0) -> np.ndarray:
+        """(..., place): a rate's context for some profiles and steps. It is arbitrary where the rate does not act."""
         design = self[name]
         role = self.roles[name]
         row = np.maximum(np.cumsum(self.profiles.acts_on(role)) - 1, 0)[profile]
-        case = design.case[row, 0 if role.timing is Timing.RELEASE else column]
+        case = design.case[row, 0 if role.timing is Timing.RELEASE else self.profiles.column(profile, step)]
         return design.context[case[..., detail] if role.n_details else case]
 
     @cached_property
@@ -204,12 +204,12 @@ class RateDesigns(Mapping[str, RateDesign]):
         for name, narrow in self.items():
             role = self.roles[name]
             acts_on = self.profiles.acts_on(role)[ours]
-            column = np.arange(narrow.case.shape[1])[None]
+            step = np.arange(narrow.case.shape[1])[None]
             if self.profiles.ONLY_AT_LARGE:
-                column = np.maximum(column, first[acts_on])
+                step = np.maximum(self.profiles.step[ours], first)[acts_on]
             details = range(max(role.n_details, 1))
-            inner = np.array([self.contexts(name, ours[acts_on, None], column, each) for each in details])
-            outer = np.array([general.contexts(name, theirs[acts_on, None], column, each) for each in details])
+            inner = np.array([self.contexts(name, ours[acts_on, None], step, each) for each in details])
+            outer = np.array([general.contexts(name, theirs[acts_on, None], step, each) for each in details])
             if not spans(general[name], outer, narrow, inner):
                 return False
         return True

@@ -25,7 +25,7 @@ _ERROR_OF_RIDGE = 1e-4  # as a share of its slope in an arbitrary direction
 # Towards a bound, the distance left shrinks e-fold with each unit of a logit or log. So a quantity that is on its way
 # there has a slope along the flat axes of about that distance, and any other has next to none.
 _ON_ITS_WAY = 0.1  # of the distance
-_LEAST_CURVATURE = 1e-4  # less is a standard error of over 100 on the scale of the link
+LEAST_CURVATURE = 1e-4  # less is a standard error of over 100 on the scale of the link
 
 
 def difference_points(centre: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class Estimates:
 
 def has_curvature(curvature: np.ndarray) -> np.ndarray:
     """Along which axes the likelihood is not flat."""
-    return curvature > _LEAST_CURVATURE + _ROUNDING * curvature.max(initial=0)
+    return curvature > LEAST_CURVATURE + _ROUNDING * curvature.max(initial=0)
 
 
 def standard_steps(values: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -85,7 +85,9 @@ def standard_steps(values: np.ndarray, curvature: np.ndarray) -> np.ndarray:
     return (finite_differences(values[StructuralTest.N_POINTS :])[curved].T / np.sqrt(curvature[curved])).T
 
 
-def estimate_with_errors(values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = ()) -> Estimates:
+def estimate_with_errors(
+    values: np.ndarray, curvature: np.ndarray, bounds: Sequence[float] = (), scale: str = "linear"
+) -> Estimates:
     """Estimates, standard errors and flags.
 
     ``values`` holds the points of `StructuralTest`, then those `difference_points` the maximum along the axes of
@@ -109,6 +111,13 @@ def estimate_with_errors(values: np.ndarray, curvature: np.ndarray, bounds: Sequ
         free & (flat_slope > _NEGLIGIBLE * np.maximum(structure.size, np.abs(estimate)))
     )
     boundary &= ~is_unidentifiable
+    if scale == "log":
+        # On the way to infinity the likelihood levels off, and rounding ends the search before it is quite flat.
+        is_level = (flat_slope > _ON_ITS_WAY * estimate) | (se > estimate)
+        is_infinite = free & (estimate * np.where(is_level, _NEGLIGIBLE, _NEGLIGIBLE**2) > structure.size)
+        nearest_bound = np.where(is_infinite, np.inf, nearest_bound)
+        boundary = boundary | is_infinite
+        is_unidentifiable = is_unidentifiable & ~is_infinite
     se = np.where(boundary | is_unidentifiable, np.nan, np.where(structure.fixed, 0 * estimate, se))
     return Estimates(
         estimate=estimate,

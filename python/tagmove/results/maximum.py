@@ -41,7 +41,8 @@ class DeltaMethod:
     def by_name(self) -> dict[str, delta_method.Estimates]:
         found = {}
         for name, array in self.perturbed.items():
-            each = delta_method.estimate_with_errors(array.values, self.curvature, array.attrs.get("prior_bounds", ()))
+            bounds = array.attrs.get("prior_bounds", ())
+            each = delta_method.estimate_with_errors(array.values, self.curvature, bounds, scale_of(array))
             if name in self.external_slopes:
                 each = replace(each, se=np.sqrt(each.se**2 + (self.external_slopes[str(name)] ** 2).sum(axis=0)))
             found[str(name)] = each
@@ -64,6 +65,9 @@ class DeltaMethod:
         if self.profiles is not None and np.any(each.boundary):
             profiled = self.profiles.limits(name, each.estimate, interval)
             was_moved = np.ptp(profiled, axis=0) > 100 * np.abs(each.estimate - each.nearest_bound)
+            is_infinite = np.isinf(each.nearest_bound)
+            was_moved = np.where(is_infinite, 100 * profiled[0] < each.estimate, was_moved)
+            profiled[1] = np.where(is_infinite, np.inf, profiled[1])
             limits = np.where(each.boundary & was_moved, profiled, limits)
         return limits
 
@@ -152,7 +156,7 @@ class MaximumLikelihood:
 
     @property
     def boundary(self) -> tuple[str, ...]:
-        """The names of the estimates at 0, 1 or a bound of the model, where standard errors do not apply."""
+        """The names of the estimates at 0, 1, infinity or a bound of the model, where standard errors do not apply."""
         return flagged_names(self._inside.part("boundary"))
 
     @property

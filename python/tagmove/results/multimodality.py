@@ -14,9 +14,15 @@ _FROM_A_BOUND = 0.1  # an estimate on a bound has no standard error to measure b
 
 
 def distances(best: MaximumLikelihood, others: xr.Dataset) -> np.ndarray:
-    """How far each (sample, quantity) lies from the best estimate, where 1 is far. A ridge does not count."""
-    estimate, se, on_bound = (_flat(part) for part in (best.estimates, best.se, inside(best).part("boundary")))
-    far = np.where(on_bound, _FROM_A_BOUND, np.where(se > 0, _STANDARD_ERRORS * se + 1e-6 * np.abs(estimate), np.inf))
+    """How far each (sample, quantity) lies from the best estimate, where 1 is far. A ridge does not count.
+
+    Nor does a rate that has run to infinity, since each climb leaves it somewhere else.
+    """
+    estimate = _flat(best.estimates)
+    se = _flat(best.se)
+    on_bound, bound = (_flat(inside(best).part(name)) for name in ("boundary", "nearest_bound"))
+    by_errors = np.where(se > 0, _STANDARD_ERRORS * se + 1e-6 * np.abs(estimate), np.inf)
+    far = np.where(on_bound & np.isfinite(bound), _FROM_A_BOUND, by_errors)
     return np.nan_to_num(np.abs(_flat(others) - estimate) / far)
 
 

@@ -5,5 +5,6 @@ profile   fish of one source that meet the same rates in every step
 gap       from a release or a sighting to the next thing noticed, or to the end
 regime    a distinct step: a context for each hazard and region, a length, and the tags to be kept
 node      a distinct run of steps from the start of a gap
-cell      a way for a gap to end: after some steps, with some observation, in some region
+visit     one step of the fish of one release
+cell      an end that a gap can have: after some steps, with some observation, in some region
 """

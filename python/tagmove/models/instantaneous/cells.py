@@ -47,7 +47,7 @@ def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFr
 def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: Callable[[Rates], np.ndarray]) -> Cells:
     """Recoveries by cohort; and for histories the m-array, in which all kinds of fish are added up."""
     tree = terms.tree
-    gaps = structure.gaps.assign(release=tree.release_of_gap, followed=checked_steps(structure))
+    gaps = structure.gaps.assign(release=tree.release_of_gap, followed=checked_steps(structure, structure.gaps))
     groups = gaps.groupby(["release", "followed"], as_index=False)["count"].sum()
     group, cell = tree.cells_within(groups["release"].to_numpy(), groups["followed"].to_numpy())
     group = group[terms.is_possible[cell]]

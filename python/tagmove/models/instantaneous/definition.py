@@ -21,7 +21,7 @@ from tagmove.models.instantaneous.likelihood import LikelihoodTerms
 from tagmove.models.instantaneous.options import InstantaneousOptions
 from tagmove.models.instantaneous.parameters import StackedParameters
 from tagmove.models.instantaneous.plain import plain_form
-from tagmove.models.instantaneous.sources import Data, open_data_sets
+from tagmove.models.instantaneous.sources import Data, Observation, open_data_sets
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.rate_designs import Values
 from tagmove.results.rate_sets import Rates, Result, rate_sets
@@ -29,6 +29,7 @@ from tagmove.results.rate_sets import Rates, Result, rate_sets
 
 class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
     program = "instantaneous_rates"
+    leaves_out_outcomes = True
 
     def __init__(self, data: Data, options: InstantaneousOptions) -> None:
         given = open_data_sets(data)
@@ -38,10 +39,10 @@ class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
         self._totals = totals.Totals(structure)
         self.designs = structure.designs
         self.scales = totals.SCALES | self.designs.scales
-        self.observed = LikelihoodTerms(structure, unobserved=False)
+        self.observed = LikelihoodTerms(structure, structure.gaps)
         self._refuse_impossible()
         self.outcomes = self.observed.outcomes()
-        self.left_out = pd.DataFrame({"count": []})
+        self.left_out = _too_late(structure)
         self.simulated = any(each.simulated for each in given)
         self.tags = int(structure.profiles.count.sum())
         self.description = notes.description(structure)
@@ -51,7 +52,7 @@ class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
 
     @cached_property
     def complete(self) -> LikelihoodTerms:
-        return LikelihoodTerms(self.structure, unobserved=True)
+        return LikelihoodTerms(self.structure, self.structure.gaps, unobserved=True)
 
     @property
     def blocks(self) -> list[Block]:
@@ -67,6 +68,10 @@ class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
 
     def stan_data(self, *, unobserved: bool = False) -> StanData:
         return (self.complete if unobserved else self.observed).stan_data(self._parameters)
+
+    def data_for_prior(self) -> StanData:
+        one_step = self.structure.gaps.head(1).assign(steps=1, observation=Observation.NOTHING)
+        return LikelihoodTerms(self.structure, one_step).stan_data(self._parameters)
 
     def data_labels(self) -> dict[str, object]:
         structure = self.structure
@@ -148,3 +153,12 @@ class InstantaneousDefinition(Definition[Data, InstantaneousOptions]):
             f"search rules them out. Correct the data, or free the rate.{advice}\n"
             f"{listed.head(20).to_string(index=False)}"
         )
+
+
+def _too_late(structure: InstantaneousStructure) -> pd.DataFrame:
+    tables = {number: source.too_late for number, source in enumerate(structure.sources, 1) if len(source.too_late)}
+    if not tables:
+        return pd.DataFrame({"count": []})
+    if len(structure.sources) > 1:
+        tables = {number: table.assign(data_set=number) for number, table in tables.items()}
+    return pd.concat(tables.values(), ignore_index=True).assign(reason="past max_liberty")

@@ -1,6 +1,7 @@
 """The terms of the likelihood, their probabilities in NumPy, and the Stan data that compute them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy import sparse
 from scipy.linalg import expm
 
 from tagmove.engines.interface import StanData, one_based
+from tagmove.models.instantaneous.events import event_data
 from tagmove.models.instantaneous.options import TIMINGS
 from tagmove.models.instantaneous.parameters import StackedParameters
 from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import InstantaneousStructure
-from tagmove.models.instantaneous.tree import CELL, EVENT, StepTree
+from tagmove.models.instantaneous.tree import CELL, DEAD, StepTree
 from tagmove.models.projection import time_at_risk
 from tagmove.results.outcomes import Outcomes
 
@@ -32,11 +34,12 @@ class StepHazards:
     def of(cls, structure: InstantaneousStructure, rate: np.ndarray) -> "StepHazards":
         """``rate`` is the table of rates."""
         regimes = structure.regimes
-        harvest = regimes.effort * rate[regimes.fishing_at]
-        release = regimes.duration * rate[regimes.release_at] * rate[regimes.ending_at]
-        natural = regimes.duration * rate[regimes.natural_at]
-        loss = harvest + release + natural + regimes.duration * regimes.tags_kept * rate[regimes.shedding_at]
-        moves = rate[regimes.movement_at]
+        harvest = bounded(regimes.effort * rate[regimes.fishing_at])
+        release = bounded(regimes.duration * rate[regimes.release_at] * rate[regimes.ending_at])
+        natural = bounded(regimes.duration * rate[regimes.natural_at])
+        shedding = bounded(regimes.duration * regimes.tags_kept * rate[regimes.shedding_at])
+        loss = harvest + release + natural + shedding
+        moves = bounded(rate[regimes.movement_at])
         if structure.timing == "continuous":
             onward, exposure = continuous_step(moves * regimes.duration[:, :, None], loss)
         elif structure.timing == "after":
@@ -46,6 +49,11 @@ class StepHazards:
             onward = moves * np.exp(-loss)[:, None]
             exposure = moves * time_at_risk(loss)[:, None]
         return cls(harvest=harvest, release=release, natural=natural, onward=onward, exposure=exposure)
+
+
+def bounded(hazards: np.ndarray) -> np.ndarray:
+    """As in the Stan program, they level off before the matrix exponential fails."""
+    return hazards / np.sqrt(np.hypot(1, (1e-8 * hazards) ** 2))
 
 
 def continuous_step(moves: np.ndarray, loss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +68,8 @@ def continuous_step(moves: np.ndarray, loss: np.ndarray) -> tuple[np.ndarray, np
     return whole[..., :size] * is_reached, whole[..., size:] * is_reached
 
 
-def event_probabilities(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
+def _fates(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
+    """(fate, node, region): the chance of being harvested, released, alive and dead in a node's last step."""
     steps = StepHazards.of(structure, rate)
     nodes = tree.nodes
     size = len(structure.regions)
@@ -79,39 +88,66 @@ def event_probabilities(structure: InstantaneousStructure, tree: StepTree, rate:
         fates[:, level] = at_risk * steps.harvest[regime], released, alive, dead
         fish[after] = alive * (1 - rate[nodes.live_detection_at[level]])
         carcasses[after] = structure.carcass_stays * dead * (1 - rate[nodes.dead_detection_at[level]])
-    fate, *factors = tree.events[EVENT].to_numpy().T
-    return fates.ravel()[fate] * rate[np.array(factors)].prod(axis=0)
+    return fates
 
 
 def cell_probabilities(structure: InstantaneousStructure, tree: StepTree, rate: np.ndarray) -> np.ndarray:
-    return np.maximum(tree.weights @ event_probabilities(structure, tree, rate), 0)
+    """In the order of the tree's cells."""
+    ways = tree.ways
+    chances = _fates(structure, tree, rate)[ways.fate, ways.node]
+    chances *= rate[ways.noticed_at]
+    chances *= (ways.weight * rate[ways.tagged_at].prod(axis=1))[:, None]
+    is_carcass = ways.fate == DEAD
+    chances[is_carcass, 0] = chances[is_carcass].sum(axis=1)
+    chances[is_carcass, 1:] = 0
+    return np.maximum(np.add.reduceat(chances, tree.first_way), 0).ravel()
 
 
 class LikelihoodTerms:
     """With ``unobserved``, every cell that the model allows is a term too, with no fish."""
 
-    def __init__(self, structure: InstantaneousStructure, *, unobserved: bool) -> None:
+    def __init__(self, structure: InstantaneousStructure, gaps: pd.DataFrame, *, unobserved: bool = False) -> None:
+        self._gaps = gaps
         self._structure = structure
-        self.tree = StepTree(structure, unobserved=unobserved)
-        ends = structure.gaps.assign(release=self.tree.release_of_gap)[[*CELL, "count"]]
-        if unobserved:
-            self.is_possible = cell_probabilities(structure, self.tree, structure.interior) > 0
+        self.tree = StepTree(structure, gaps, unobserved=unobserved)
+        self._unobserved = unobserved
+
+    @cached_property
+    def is_possible(self) -> np.ndarray:
+        """For each of the tree's cells."""
+        return cell_probabilities(self._structure, self.tree, self._structure.interior) > 0
+
+    @cached_property
+    def _grouped(self) -> tuple[pd.DataFrame, np.ndarray]:
+        ends = self._gaps.assign(release=self.tree.release_of_gap)[[*CELL, "count"]]
+        if self._unobserved:
             ends = pd.concat([ends, self.tree.cells[self.is_possible].assign(count=0)], ignore_index=True)
-        grouped = ends.assign(unnoticed=ends["observation"] == Observation.NOTHING).groupby(
-            ["unnoticed", *CELL], as_index=False
-        )
-        self.table = grouped["count"].sum()
-        self.of_gap = grouped.ngroup().to_numpy()[: len(structure.gaps)]
-        self._weights = self.tree.weights_of(self.table)
-        self._is_unnoticed = self.table["unnoticed"].to_numpy(bool)
+        ends = ends.assign(unnoticed=ends["observation"] == Observation.NOTHING)
+        grouped = ends.groupby(["unnoticed", *CELL], as_index=False)
+        return grouped["count"].sum(), grouped.ngroup().to_numpy()[: len(self._gaps)]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each term, with those in which nothing was noticed last."""
+        return self._grouped[0]
+
+    @property
+    def of_gap(self) -> np.ndarray:
+        return self._grouped[1]
 
     def probabilities(self, rate: np.ndarray) -> np.ndarray:
         """Of each term, at a table of rates."""
-        return self._is_unnoticed + self._weights @ event_probabilities(self._structure, self.tree, rate)
+        table = self.table
+        chances = cell_probabilities(self._structure, self.tree, rate)
+        noticed = np.append(chances, 0)[self.tree.cell_of(table[~table["unnoticed"]])]
+        never = table[table["unnoticed"]]
+        term, ending = self.tree.endings_within(never["release"].to_numpy(), never["steps"].to_numpy())
+        in_any_region = chances.reshape(len(self.tree.endings), -1).sum(axis=1)
+        return np.append(noticed, 1 - np.bincount(term, in_any_region[ending], len(never)))
 
     def outcomes(self) -> Outcomes:
         """The outcome of a cohort's fish is one term. A history is the sum of those of its gaps."""
-        gaps = self._structure.gaps
+        gaps = self._gaps
         parts = [source.outcomes for source in self._structure.sources]
         whole = parts[0]
         if len(parts) > 1:
@@ -128,8 +164,7 @@ class LikelihoodTerms:
 
     def stan_data(self, parameters: StackedParameters) -> StanData:
         structure, nodes = self._structure, self.tree.nodes
-        needed = np.unique(self._weights.indices)
-        weights = self._weights[:, needed]
+        searched = slice(None if structure.has_transmitters else 0)
         regimes = structure.regimes
         return {
             "n_regions": len(structure.regions),
@@ -151,28 +186,11 @@ class LikelihoodTerms:
             "level_end": nodes.level_end,
             "node_parent": one_based(nodes.node_parent),
             "node_regime": one_based(nodes.node_regime),
-            "live_detection_at": one_based(nodes.live_detection_at),
-            "dead_detection_at": one_based(nodes.dead_detection_at),
+            "levels_by_regime": int(nodes.levels_by_regime),
             "has_transmitters": int(structure.has_transmitters),
-            "n_events": len(needed),
-            **{str(name): one_based(column.to_numpy()[needed]) for name, column in self.tree.events.items()},
-            **_padded("noticed", weights[~self._is_unnoticed]),
-            **_padded("unnoticed", weights[self._is_unnoticed]),
+            "live_detection_at": one_based(nodes.live_detection_at[searched]),
+            "dead_detection_at": one_based(nodes.dead_detection_at[searched]),
+            **event_data(self.tree, self.table),
             "n_fish": self.table["count"].to_numpy(float),
             "use_prior": 1,
         }
-
-
-def _padded(name: str, weights: sparse.csr_array) -> dict[str, np.ndarray | int]:
-    """The rows of a sparse matrix, each filled up to the length of the longest."""
-    lengths = np.diff(weights.indptr)
-    is_filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
-    event = np.zeros(is_filled.shape, int)
-    weight = np.zeros(is_filled.shape)
-    event[is_filled], weight[is_filled] = weights.indices, weights.data
-    return {
-        f"n_{name}": len(lengths),
-        f"{name}_width": is_filled.shape[1],
-        f"{name}_event": one_based(event),
-        f"{name}_weight": weight.ravel(),
-    }

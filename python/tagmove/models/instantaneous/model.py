@@ -70,6 +70,9 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         Whether an instantaneous rate with five or more free cells, and no prior of yours, has them vary around one
         level that is learned from the data. If not, each has the default prior by itself, and together they can
         bias M. It has no bearing on `maximize`.
+    max_liberty
+        For how many steps, counting that of release, each cohort of the tag returns is observed. A tag that came
+        back later counts as never recovered, and ``left_out`` lists it.
     """
 
     def __init__(
@@ -95,6 +98,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         intervals: float | Sequence[float] | None = None,
         steps_per_year: float | None = None,
         shared_level: bool = True,
+        max_liberty: int | None = None,
     ) -> None:
         options = InstantaneousOptions(
             natural_mortality=natural_mortality,
@@ -116,6 +120,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
             intervals=intervals,
             steps_per_year=steps_per_year,
             shared_level=shared_level,
+            max_liberty=max_liberty,
         )
         self._inside = InstantaneousDefinition(data, options)
 

@@ -57,6 +57,11 @@ def assumptions(structure: InstantaneousStructure) -> list[str]:
         unsearched = [region for i, region in enumerate(structure.regions) if i not in source.regions]
         if unsearched:
             lines.append(f"data set {number} has no searches in {some(unsearched)}")
+        if source.rows.max_liberty:
+            of_which = f" in data set {number}" if len(structure.sources) > 1 else ""
+            lines.append(
+                f"a tag{of_which} that came back after {source.rows.max_liberty} steps counts as never recovered"
+            )
         if structure.has_releases and not source.is_telemetry and not source.tells_fates:
             lines.append(f"data set {number} has no fates, so each return may be of a harvested or a released fish")
     return lines + structure.designs.baseline_notes()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
 
-from tagmove.arguments import check_choice, number
+from tagmove.arguments import check_choice, number, whole
 from tagmove.errors import DataError
 from tagmove.rates.rate import Rate
 from tagmove.rates.variables import Classes
@@ -49,6 +49,7 @@ class InstantaneousOptions:
     intervals: float | Sequence[float] | None = None
     steps_per_year: float | None = None
     shared_level: bool = True
+    max_liberty: int | None = None
 
     def __post_init__(self) -> None:
         for name in RATES:
@@ -61,6 +62,8 @@ class InstantaneousOptions:
         check_choice("movement_timing", self.movement_timing, TIMINGS)
         check_choice("missed_carcass", self.missed_carcass, ("stays", "lost"))
         check_choice("shared_level", self.shared_level, (True, False))
+        if self.max_liberty is not None:
+            object.__setattr__(self, "max_liberty", whole("max_liberty", self.max_liberty, 1, 10**6))
         if self.steps_per_year is not None:
             number("steps_per_year", self.steps_per_year)
         if self.periods is not None and not (isinstance(self.periods, Mapping) and self.periods):

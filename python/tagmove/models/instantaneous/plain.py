@@ -17,7 +17,7 @@ from tagmove.tables.grids import Axes
 _EXPRESSED = (
     *RATES,
     *("movement_timing", "missed_carcass", "effort", "periods", "since_release", "ages", "intervals", "steps_per_year"),
-    "shared_level",
+    *("shared_level", "max_liberty"),
 )
 _OBSERVATIONS = (
     *("release_time", "last_time", "release_region", "tags_at_release", "released", "recovery_cohort", "recovery_time"),
@@ -99,9 +99,8 @@ class _Layout:
         self.n_cohorts = int((profiles.tags > 0).sum())
         self._position = np.argsort(self.profiles)
         self._first_time = np.array([each.time[0] for each in own])[profiles.data_set]
-        self._last_time = np.array([each.time[-1] for each in own])[profiles.data_set]
         steps = np.arange(len(structure.calendar.times)) - self._first_time[self.profiles, None]
-        self._step = np.clip(steps, 0, profiles.step.shape[1] - 1)
+        self._step = np.maximum(steps, 0)
         self._profile = np.broadcast_to(self.profiles[:, None], steps.shape)
 
     def design(self, name: str) -> RateDesign | None:
@@ -153,7 +152,7 @@ class _Layout:
         data = {
             "n_cohorts": self.n_cohorts,
             "release_time": (self._first_time + profiles.first)[cohorts] + 1,
-            "last_time": self._last_time[cohorts] + 1,
+            "last_time": (self._first_time + profiles.step[:, -1])[cohorts] + 1,
             "release_region": gaps.groupby("profile")["origin"].first() + 1,
             "tags_at_release": profiles.tags[cohorts],
             "released": profiles.count[cohorts],

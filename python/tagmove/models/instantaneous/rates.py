@@ -25,7 +25,7 @@ LOG_SD = 1.5  # of a hazard's default prior: 95% lies within a factor of 19 of t
 _YEARLY_MEDIAN = 0.3  # of the default prior of M and of F
 _YEARLY_SHEDDING = 0.1  # likewise of shedding
 _ASSUMED_YEARS = 3  # the length of a study whose times show no year
-_MAX_CELLS = 2_000_000  # of profile, step and region
+_MAX_CELLS = 8_000_000  # of profile, step and region; the designs of so many take about 1 GB
 _OF_CALENDAR = ("time", "period", "year", "elapsed", "season")
 _DETAILS = {"reporting": ("fate", TAGS_RETURNED), "detection": ("status",), "movement_rate": ("destination",)}
 _N_RETURNS = 4  # the observations of a tag: each fate with one tag, and then with two
@@ -122,18 +122,22 @@ class InstantaneousProfiles(Profiles):
         return design
 
     def variable(self, name: str, role: Role) -> Variable:
-        calendar = self._calendar
         time = self.time[:, :1] if role.timing is Timing.RELEASE else self.time
         if name in _DETAILS.get(role.spec.name, ()):
             return self._detail(name, role)
         if name == "time" and role.timing is not Timing.SIGHTING:
-            return Variable(time, calendar.times, counts_steps=True)
+            return Variable(time, self._calendar.times, counts_steps=True)
         if name == "data_set":
             return Variable(self.data_set[:, None], tuple(range(1, len(self.data_sets) + 1)))
         if name == "age" and name in self.animal_covariates and self.animal_column(name).dtype != "category":
             return self._age(time)
         if name in ("time", "since_release", *self.covariates):
             return super().variable(name, role)
+        return self.of_calendar(name, time)
+
+    def of_calendar(self, name: str, time: np.ndarray) -> Variable:
+        """The period, elapsed time, year or season at some positions in the calendar."""
+        calendar = self._calendar
         if name == "period":
             periods = self._options.periods
             if periods is None:

@@ -17,7 +17,7 @@ from tagmove.models.instantaneous.tree import StepTree
 def simulate_returns(
     structure: InstantaneousStructure, number: int, tree: StepTree, rate: np.ndarray, rng: np.random.Generator
 ) -> Cohorts:
-    """Of the data set with this position. ``tree`` must follow every cohort to the end."""
+    """Of the data set with this position. ``tree`` must follow every cohort as far as it is observed."""
     source = structure.sources[number]
     profiles = structure.profiles
     assert isinstance(source.data, Cohorts)
@@ -75,7 +75,7 @@ def simulate_histories(
     for step in range(len(real.intervals)):
         followed = (first <= step) & (step < last)
         alive = np.flatnonzero(followed & (state < size))
-        limits = cumulative[structure.regime[profile[alive], step, 0], state[alive]]
+        limits = cumulative[structure.regime_at(profile[alive], step)[:, 0], state[alive]]
         state[alive] = (rng.random(len(alive))[:, None] >= limits).sum(axis=1)
 
         is_dead = state >= size
@@ -84,7 +84,10 @@ def simulate_histories(
         of_live, of_dead = (structure.detection_at(profile, at, dead=dead)[fish, region] for dead in (False, True))
         found = followed & (state < gone) & (rng.random(len(row)) < rate[np.where(is_dead, of_dead, of_live)])
         codes[found, step + 1] = np.where(is_dead, FOUND_DEAD, code_of_region[region])[found]
-        codes[followed & ~found & ~structure.profiles.searched[profile, step, 0], step + 1] = NOT_SOUGHT
+        codes[
+            followed & ~found & ~structure.profiles.searched[profile, structure.profiles.column(profile, step), 0],
+            step + 1,
+        ] = NOT_SOUGHT
         state[is_dead & (found | (not structure.carcass_stays))] = gone
 
     is_dead = codes == FOUND_DEAD

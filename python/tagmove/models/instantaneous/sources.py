@@ -1,7 +1,7 @@
 """Each data set as rows of fish and their gaps, so that the rest of the model need not tell them apart."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import TypeAlias, cast
 
@@ -58,6 +58,7 @@ class Source:
     gaps: pd.DataFrame
     outcomes: Outcomes
     example_rows: np.ndarray  # for each outcome, a cohort or history that had it
+    too_late: pd.DataFrame = field(default_factory=pd.DataFrame)  # recoveries past ``max_liberty``
 
     @property
     def is_telemetry(self) -> bool:
@@ -100,8 +101,13 @@ def shared_regions(data: Sequence[Cohorts | Encounters]) -> tuple[Label, ...]:
     return tuple(spelled.values())
 
 
-def source_of(data: Cohorts | Encounters, regions: tuple[Label, ...], lengths: np.ndarray) -> Source:
-    return _from_returns(data, regions, lengths) if isinstance(data, Cohorts) else _from_histories(data, regions)
+def source_of(
+    data: Cohorts | Encounters, regions: tuple[Label, ...], lengths: np.ndarray, max_liberty: int | None
+) -> Source:
+    if isinstance(data, Encounters):
+        return _from_histories(data, regions)
+    is_cut = max_liberty is not None and max_liberty < len(data.times) - data.release_step.min()
+    return _from_returns(data, regions, lengths, max_liberty if is_cut else None)
 
 
 def fate_codes(returns: Cohorts) -> np.ndarray:
@@ -115,7 +121,8 @@ def fate_codes(returns: Cohorts) -> np.ndarray:
     return np.array([_FATE_WORDS[label_key(fate)] for fate in returns.fates], int)
 
 
-def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarray) -> Source:
+def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarray, max_liberty: int | None) -> Source:
+    """A tag that came back past ``max_liberty`` counts as never recovered."""
     returns = replace(given, regions=regions)
     if len(regions) > 1 and given.regions != regions:
         returns = returns.with_tables(given.releases, given.recoveries)
@@ -136,6 +143,10 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
         .groupby(["cohort", "time", "region", "observation"], as_index=False)["count"]
         .sum()
     )
+    most_steps = max_liberty or len(returns.times)
+    is_late = found["time"] - returns.release_step[found["cohort"]] >= most_steps
+    too_late = found[is_late].groupby(["cohort", "time", "region"], as_index=False)["count"].sum()
+    found = found[~is_late]
     unseen = returns.released - cohorts.by_cohort(returns, found)
     never = {
         "cohort": np.arange(len(returns)),
@@ -149,7 +160,7 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
     cohort = listed["cohort"].to_numpy()
     observation = listed["observation"].to_numpy()
     start = returns.release_step[cohort]
-    reach = len(returns.times) - start
+    reach = np.minimum(len(returns.times) - start, most_steps)
     gaps = {
         "outcome": np.arange(len(listed)),
         "row": cohort,
@@ -161,7 +172,8 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
         "count": listed["count"],
         "reach": reach,
     }
-    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="observation"))
+    window = "" if max_liberty is None else cohorts.window(0, max_liberty)
+    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="observation"), window)
     details = {}
     if returns.fates:
         details["fate"] = np.where(observation < 0, "", np.array(FATES)[observation % 2])
@@ -169,13 +181,14 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
         details[TAGS_RETURNED] = np.where(observation < 0, 0, observation // 2 + 1)
     return Source(
         data=returns,
-        rows=DataSet.of_returns(returns, lengths),
+        rows=DataSet.of_returns(returns, lengths, max_liberty),
         tags=tags,
-        searched=np.zeros((len(returns), len(returns.times), 2), bool),
+        searched=np.broadcast_to(False, (len(returns), len(returns.times), 2)),
         regions=np.arange(len(regions)),
         tells_fates=bool(returns.fates) or returns.cells.empty,  # a design for simulation has no recoveries yet
         gaps=pd.DataFrame(gaps),
         example_rows=cohort,
+        too_late=returns.cell_table(too_late),
         outcomes=replace(outcomes, table=outcomes.table.assign(**details)),
     )
 

@@ -45,8 +45,6 @@ class InstantaneousStructure:
 
     Attributes
     ----------
-    regime
-        For each (profile, step): the regime in which one tag is kept, and that in which all are.
     gaps
         Those of every source, with profiles and outcomes numbered through them all.
     """
@@ -57,9 +55,12 @@ class InstantaneousStructure:
         self.calendar = Calendar(data, options)
         self.timing = options.movement_timing if len(self.regions) > 1 else "after"
         self._check_timing()
+        if options.max_liberty is not None and not any(isinstance(each, Cohorts) for each in data):
+            raise DataError("max_liberty applies to tag returns. To end a history early, give its last occasion.")
         self.effort, self.unused_effort = self._read_effort()
         self.sources = [
-            source_of(each, self.regions, own.lengths) for each, own in zip(data, self.calendar.own, strict=True)
+            source_of(each, self.regions, own.lengths, options.max_liberty)
+            for each, own in zip(data, self.calendar.own, strict=True)
         ]
         self.profiles = InstantaneousProfiles(self.sources, self.regions, self.calendar, self.effort, options)
         self.designs = RateDesigns(self.profiles)
@@ -71,7 +72,7 @@ class InstantaneousStructure:
         self._in_table = [*self.hazards, *self.probabilities, *(["movement"] if self.timing != "continuous" else [])]
         sizes = [len(self.designs[name].cell) * self.designs[name].spec.width for name in self._in_table]
         self.offset = dict(zip(self._in_table, 2 + np.cumsum([0, *sizes[:-1]]), strict=True))
-        self.regime, self.regimes = self._regimes()
+        self._regime, self.regimes = self._regimes()
 
         self.gaps = self._gaps()
 
@@ -101,6 +102,10 @@ class InstantaneousStructure:
         acts = self.profiles.acts_on(self.designs.roles[name])[profile]
         context = self.designs.contexts(name, profile, step, detail)
         return np.where(acts[..., None], self.offset[name] + context * self.designs[name].spec.width, otherwise)
+
+    def regime_at(self, profile: np.ndarray, step: np.ndarray | int) -> np.ndarray:
+        """(..., 2): the regime in which one tag is kept, and that in which all are."""
+        return self._regime[profile, self.profiles.column(profile, step)]
 
     def detection_at(self, profile: np.ndarray, step: np.ndarray, *, dead: bool) -> np.ndarray:
         """Nobody searches a region that is not among the states of the histories."""
@@ -169,14 +174,15 @@ class InstantaneousStructure:
             case[profiles.acts_on(self.designs.roles[name])] = own if own.ndim == 2 else own[:, :, 0]
             keys.append(case[:, :, None])
         regime, examples = group_codes(keys, shape)
-        profile, step, layer = np.unravel_index(examples, shape)
+        profile, column, layer = np.unravel_index(examples, shape)
+        step = profiles.step[profile, column]
 
         def by_region(values: np.ndarray) -> np.ndarray:
             return np.repeat(values[:, None], n_regions, axis=1)
 
-        effort = duration = by_region(profiles.length[profile, step])
+        effort = duration = by_region(profiles.length[profile, column])
         if self.effort is not None:
-            effort = duration * (self.effort / self.calendar.lengths[:, None])[profiles.time[profile, step]]
+            effort = duration * (self.effort / self.calendar.lengths[:, None])[profiles.time[profile, column]]
         if self.timing == "continuous":
             moves = np.stack([self.at("movement", profile, step, to) for to in range(n_regions)], axis=-1)
         else:
@@ -219,6 +225,8 @@ class InstantaneousStructure:
 def _is_same_process(a: InstantaneousStructure, b: InstantaneousStructure) -> bool:
     """Whether two models differ at most in their rates, where any effort is a special case of a free F."""
     if (a.regions, a.timing, a.carcass_stays, len(a.sources)) != (b.regions, b.timing, b.carcass_stays, len(b.sources)):
+        return False
+    if [each.rows.max_liberty for each in a.sources] != [each.rows.max_liberty for each in b.sources]:
         return False
     same_steps = all(np.array_equal(x.lengths, y.lengths) for x, y in zip(a.calendar.own, b.calendar.own, strict=True))
     same_rows = all(np.array_equal(_rows(x), _rows(y)) for x, y in zip(a.sources, b.sources, strict=True))

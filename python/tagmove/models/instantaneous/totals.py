@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.inference.blocks import Quantities
-from tagmove.models.instantaneous.likelihood import continuous_step
+from tagmove.models.instantaneous.likelihood import bounded, continuous_step
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.rate_designs import flat_values
@@ -26,7 +26,6 @@ SCALES: dict[str, Scale] = {
     "exploitation": "logit",
     "movement": "logit",
 }
-_FASTEST_MOVE = 1e6  # a search can try any rate, and past this the matrix exponential fails
 _DEATHS = ("fishing_mortality", "natural_mortality", "release_rate", "hooking_mortality")
 _MOST_CELLS = 5000
 
@@ -85,7 +84,7 @@ class Totals:
         if "since_release" in names:
             codes["since_release"] = np.full(prod(shape), len(variables["since_release"].labels) - 1)
         for name in (each for each in timed if each != "time"):
-            by_time = self._by_time(variables[name])
+            by_time = self._by_time(name, variables[name])
             if by_time is None:
                 self.omitted = f"{name} has no one value in each time step"
                 return
@@ -140,7 +139,7 @@ class Totals:
         if "movement_rate" not in quantities:
             return {}
         rates = quantities["movement_rate"]
-        moves = np.minimum(rates.values, _FASTEST_MOVE)
+        moves = bounded(rates.values)
         movement = rates.copy(data=continuous_step(moves, np.zeros(moves.shape[:-1]))[0]).drop_attrs()
         return {"movement": self._with_baseline(movement, ["movement"])}
 
@@ -150,9 +149,12 @@ class Totals:
         designs = [self._structure.designs[rate] for rate in _DEATHS]
         return any(name in design.grid.names or design.rate.random == name for design in designs)
 
-    def _by_time(self, variable: Variable) -> np.ndarray | None:
+    def _by_time(self, name: str, variable: Variable) -> np.ndarray | None:
         """Its code in each step of the calendar, if that is the same for all fish."""
-        time = self._structure.profiles.time
+        profiles = self._structure.profiles
+        if name not in profiles.covariates:
+            return profiles.of_calendar(name, np.arange(len(self._structure.calendar.times))).codes
+        time = profiles.time
         codes = pd.Series(np.broadcast_to(variable.codes, time.shape).ravel()).groupby(time.ravel())
         if (codes.min() != codes.max()).any():
             return None

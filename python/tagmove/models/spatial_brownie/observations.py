@@ -63,7 +63,7 @@ class Observations:
     def outcomes(self) -> Outcomes:
         window = self.structure.window
         is_limited = window.removed or window.max_liberty < len(self.returns.times)
-        limits = repr([window.removed, window.max_liberty]) if is_limited else ""
+        limits = cohorts.window(window.removed, window.max_liberty) if is_limited else ""
         if self.structure.is_multinomial:
             return cohorts.fate_outcomes(self.returns, self.rows(), limits)
         table = self.returns.cell_table(self.rows()).rename(columns={"count": "recovered"})
