@@ -30,7 +30,7 @@ _CREEP = 1e-8  # from one step towards a bound
 _NEARLY_SETTLED = 1e-6  # estimates are then within a thousandth of a standard error
 _CONVERGED = 1e-4  # with more than this left, the search has failed
 _DWINDLING = 0.1  # of the last rise: with so little left, the rises are not about to grow
-_LEAVING = 0.5  # off a bound, the slope and the negative curvature are equal, so the step is about 1
+_LEAVING = 0.25  # off a bound, the slope and the negative curvature are equal, so the step is about 1
 # A more negative eigenvalue marks a saddle: by itself, and as a share of the largest, for the error of differences.
 _SADDLE, _SADDLE_SHARE = -1e-3, -1e-8
 
@@ -44,6 +44,7 @@ class Mode:
     curvature: np.ndarray
     axes: np.ndarray
     converged: bool
+    is_stalled: bool = False  # the likelihood still rises away from some bound, but too gently to follow
 
 
 def climb(density: Density, starts: np.ndarray, done_before: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +125,8 @@ def newton(density: Density, point: np.ndarray) -> Mode:
         value = higher
         gradient = new_gradient
     is_saddle = eigenvalues.min(initial=0) <= _SADDLE + _SADDLE_SHARE * eigenvalues.max(initial=0)
-    return Mode(point, float(value), eigenvalues, axes, bool(gain < _CONVERGED and not is_saddle))
+    converged = bool(gain < _CONVERGED and not is_saddle)
+    return Mode(point, float(value), eigenvalues, axes, converged, is_stalled=bool(climbs and is_leaving_bound))
 
 
 def _best_along(density: Density, point: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -221,7 +223,7 @@ def rivals(
             continue
         rival = refine(density, again)
         is_new = rival.value > best.value - RIVAL_MARGIN and not _is_among(rival.value, found)
-        if rival.converged and is_new and is_far(rival.point[None])[0]:
+        if rival.converged and not rival.is_stalled and is_new and is_far(rival.point[None])[0]:
             found.append(rival.value)
             yield rival
 
