@@ -27,13 +27,14 @@ class _Line:
         if self.finished.wait(DELAY):
             return
         with tqdm(bar_format="{desc}", total=1) as bar:
-            while True:
-                doing = "done" if self.finished.is_set() else self.doing
-                bar.set_description_str(f"{self.title} [{tqdm.format_interval(time.monotonic() - began)}]: {doing}")
-                if doing == "done":
-                    bar.update()
-                    return
+            is_last = False
+            while not is_last:
+                is_last = self.finished.is_set()
+                bar.set_description_str(
+                    f"{self.title} [{tqdm.format_interval(time.monotonic() - began)}]: {self.doing}"
+                )
                 self.finished.wait(_REFRESH)
+            bar.update()
 
 
 _LINE = ContextVar[_Line | None]("line", default=None)
@@ -51,6 +52,7 @@ def shown(title: str, is_wanted: bool) -> Iterator[None]:
     drawing.start()
     try:
         yield
+        line.doing = "done"
     finally:
         _LINE.reset(token)
         line.finished.set()

@@ -150,3 +150,11 @@ import stanli
 print(len(list(ThreadPoolExecutor(1).map(lambda model: at_random_point(model, 0), small_models().values()))))
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).strip() == "5"
+
+
+@pytest.mark.cmdstan
+def test_cmdstan_confirms_a_large_maximum():
+    model = many_rates()
+    ours, theirs = (model.maximize(engine=engine, progress=False) for engine in ("embedded", "cmdstan"))
+    assert theirs.converged and theirs.attrs["engine"] == "cmdstan"
+    pd.testing.assert_frame_equal(tm.summary(theirs), tm.summary(ours), rtol=2e-3)

@@ -90,7 +90,7 @@ def ascend(
 
 
 def climb_with_scaling(
-    gradient: Gradient, point: np.ndarray, first_damping: float = _FIRST_DAMPING, settled: float = _ROUGHLY
+    gradient: Gradient, point: np.ndarray, *, first_damping: float = _FIRST_DAMPING, settled: float = _ROUGHLY
 ) -> np.ndarray:
     """Rounds of L-BFGS, each with every parameter in units of about its standard error, until one gains little."""
     rng = np.random.default_rng(0)

@@ -90,8 +90,8 @@ def _search(
     searched = quick if is_large else density
     optima = optimize.multistart(searched, target.starting_points, first, starts, rng)
     top = optimize.refine(searched, optima.points[0])
-    if searched is not density:
-        top = optimize.newton(density, top.point)
+    if searched is not density:  # the value, the curvature and the verdict are those of the engine that was asked for
+        top = optimize.newton(density, top.point, most_hessians=1)
     # A maximum that is curved in every direction lies on no ridge.
     is_known_full = is_large and top.converged and top.curvature.min() > curvature.WEAK
     estimable = identifiability.find_rank(target, quick, top.point, has_animals=True, is_known_full=is_known_full)

@@ -14,7 +14,7 @@ from tagmove.engines import lbfgs
 from tagmove.engines.interface import Density
 from tagmove.errors import EngineError
 from tagmove.inference import curvature
-from tagmove.results.delta_method import has_curvature
+from tagmove.results.delta_method import LEAST_CURVATURE, has_curvature
 
 _FEW_PARAMETERS = 30  # climbs and Hessians are then so quick that none is spared
 _SATURATED = 12.0  # a logit beyond this has almost no gradient, wherever its optimum is
@@ -84,16 +84,16 @@ def _polished(density: Density, point: np.ndarray) -> np.ndarray:
     if not density.is_in_process or len(point) <= lbfgs.MANY_PARAMETERS:
         return point
     progress.report("refining the maximum")
-    return lbfgs.climb_with_scaling(density.gradient, point, _CONVERGED, _CONVERGED)
+    return lbfgs.climb_with_scaling(density.gradient, point, first_damping=LEAST_CURVATURE, settled=_CONVERGED)
 
 
-def newton(density: Density, point: np.ndarray) -> Mode:
+def newton(density: Density, point: np.ndarray, most_hessians: int | None = None) -> Mode:
     """Where Hessians are costly, each is the preconditioner of a whole climb, and is kept as far as it still holds."""
     climbs = len(point) > _FEW_PARAMETERS and density.is_in_process
     (value,), (gradient,) = density.gradient(point[None])
     rises: list[float] = []
     measured = None
-    for remaining in reversed(range(_MOST_COSTLY_STEPS if climbs else _MOST_NEWTON_STEPS)):
+    for remaining in reversed(range(most_hessians or (_MOST_COSTLY_STEPS if climbs else _MOST_NEWTON_STEPS))):
         measured = curvature.measure(density, point, measured if climbs else None)
         eigenvalues = measured.eigenvalues
         axes = measured.axes

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import tagmove as tm
+from tagmove import engines
 from tagmove.facade import inside
 from tagmove.models.instantaneous import tree
 from tests.designs import RECOVERY_COLUMNS, at_random_point, design, mixed_tags, problem_of, rebuilt
@@ -158,3 +159,12 @@ def test_no_rate_is_so_fast_that_rounding_improves_the_fit(returns):
     model = tm.InstantaneousRates(returns, reporting=0.6)
     values = [model.log_likelihood(**RATES | {"movement_rate": (1 - np.eye(3)) * rate}) for rate in (1e7, 1e12, 1e20)]
     assert_allclose(values, values[0], atol=0.01)
+
+
+@pytest.mark.cmdstan
+def test_cmdstan_makes_the_same_pass_by_whole_levels(returns, monkeypatch):
+    monkeypatch.setattr(tree, "_WORTH_A_PRODUCT", 0)
+    model = tm.InstantaneousRates(returns, reporting=0.6, max_liberty=4)
+    point = inside(model).target.starting_points.points(2, np.random.default_rng(0))
+    ours, theirs = (engines.start(problem_of(model), engine).gradient(point) for engine in ("embedded", "cmdstan"))
+    assert_allclose(np.c_[theirs], np.c_[ours], rtol=1e-9, atol=1e-9)

@@ -38,6 +38,7 @@ STUDIES = {
         {"effort": [[1, 2], [0, 1], [3, 1]], "intervals": [1, 2, 0.5], "movement_timing": "after"}
         | {"movement": tm.Rate(by=["time"]), "reporting": 0.5},
     ),
+    "max_liberty": (design([[80, 60]] * 4, 5), {"reporting": 0.5, "max_liberty": 2}),
     "one region": (tm.Histories(["1101", "10D0", "0110"], dead="D"), {}),
 }
 
