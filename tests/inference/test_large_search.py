@@ -134,11 +134,19 @@ def test_work_in_threads_ends_when_its_results_are_no_longer_wanted():
 
 @pytest.mark.posix
 def test_ctrl_c_stops_a_long_search():
-    script = "from tests.inference.test_large_search import *; progress.DELAY = 0; many_rates().maximize(starts=10_000)"
-    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.PIPE, text=True) as child:
+    script = """
+from tests.inference.test_large_search import *
+signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job starts without
+progress.DELAY = 0
+many_rates().maximize(starts=10_000)
+"""
+    child = subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.PIPE, text=True)
+    try:
         assert any("climbing" in line for line in child.stderr)
         child.send_signal(signal.SIGINT)
         assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+    finally:
+        child.kill()
 
 
 def test_every_program_runs_in_a_thread_that_did_not_import_stan():
