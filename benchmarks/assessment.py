@@ -125,8 +125,8 @@ def eight() -> str:
 
 
 def brownie() -> str:
-    known = {"reporting": REPORTING, "tag_survival": 0.9, "shedding": 0.005, "natural_mortality": 0.025}
-    model = tm.SpatialBrownie(real_returns().pool("group"), mixing=2, max_liberty=16, **known)
+    options = {"reporting": REPORTING, "tag_survival": 0.9, "shedding": 0.005, "dispersion": "estimate"}
+    model = tm.SpatialBrownie(real_returns().pool("group"), mixing=2, max_liberty=16, **options)
     with warnings.catch_warnings(action="ignore"):
         return described(model.maximize(progress=False))
 

@@ -12,6 +12,7 @@ _STEP = 1e-4
 _LONGEST_STEP = 1e-2  # at which the differences are still good to five digits
 _NOISE_STEP = 1e-8  # over which a gradient is a straight line, but for rounding
 _MOST_NOISE = 1e-4  # more is not rounding, and must not be allowed to hide a saddle
+_MARGIN = 10  # times its error, for an eigenvalue to count. That error is itself known only roughly
 _DIRECTIONS_AT_ONCE = 32
 WEAK = 0.5  # less is not even the information of one recovery. Such axes run to bounds, or lie along ridges
 _STILL_HOLDS = 1e-3  # the most that the curvature along other axes may have changed, as a share
@@ -41,7 +42,7 @@ def measure(density: Density, point: np.ndarray, nearby: Curvature | None = None
     if not np.isfinite(hessian).all():
         return Curvature(np.zeros(size), np.eye(size), 0)
     eigenvalues, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    error = 3 * noise / step
+    error = _MARGIN * noise / step
     if error > LEAST_CURVATURE:
         eigenvalues = np.where(np.abs(eigenvalues) < error, 0, eigenvalues)
     return Curvature(eigenvalues, axes if basis is None else basis @ axes, error)
@@ -53,9 +54,9 @@ def _rounding_error(density: Density, point: np.ndarray) -> float:
     It is large where a rate has run towards infinity, and the differences then need a longer step.
     """
     direction = _NOISE_STEP * np.random.default_rng(0).normal(size=len(point))
-    _, gradients = density.gradient(point + np.arange(-2, 3)[:, None] * direction)
+    _, gradients = density.gradient(point + np.arange(-3, 4)[:, None] * direction)
     second = np.linalg.norm(np.diff(gradients, 2, axis=0), axis=1)
-    noise = second.min() / np.sqrt(6)  # the least, since a kink could lie between two points. 6 is 1 + 2 * 2 + 1
+    noise = np.median(second) / np.sqrt(1 + 2**2 + 1)  # the median, since a kink could lie between two points
     return float(noise) if noise < _MOST_NOISE else 0.0
 
 
