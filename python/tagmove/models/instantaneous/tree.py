@@ -13,8 +13,8 @@ from tagmove.rates.variables import group_codes
 
 RELEASE = ["profile", "start", "origin"]  # how a gap starts
 CELL = ["release", "steps", "observation", "region"]
-MAX_CELLS = 4_000_000  # steps of all the releases, times the regions; these take about 3 GB
-MAX_GATHERED = 10_000_000  # nodes times the square of the regions, where no two share a product; about 4 GB
+MAX_CELLS = 4_000_000  # steps of all the releases, times the regions; a maximum takes 1 GB for each million
+MAX_GATHERED = 10_000_000  # nodes times the square of the regions, where no two share a product; 0.6 GB a million
 MOST_LAGS = 8  # of a search, in checks: later sightings are few, and count as "not yet seen"
 ALIVE, DEAD = 2, 3  # among the fates of a node, after harvested and released
 _N_OBSERVATIONS = max(Observation) + 1
