@@ -145,6 +145,7 @@ def _preconditioned_climb(density: Density, point: np.ndarray, axes: np.ndarray,
 
 RIVAL_MARGIN = 5.0  # in log density: 10 in AIC, past which a model has next to no support
 _SAME_HEIGHT = 0.01  # climbs to one maximum end this close in log density
+_SAME_ROUGH_HEIGHT = 0.2  # those of a large model stop this far short, where rates run to infinity
 _REACH = 4.0  # how far from the guess a start may lie; much further, and a logit has no gradient
 _MOST_STARTS = 32  # unless more are asked for
 _MOST_RIVALS = 4  # that are followed up; one is enough for a warning
@@ -176,7 +177,8 @@ class Optima:
     values: np.ndarray
 
     def count_at(self, height: float) -> int:
-        return int((np.abs(self.values - height) < _SAME_HEIGHT).sum())
+        tolerance = _SAME_ROUGH_HEIGHT if self.points.shape[1] > lbfgs.MANY_PARAMETERS else _SAME_HEIGHT
+        return int((np.abs(self.values - height) < tolerance).sum())
 
 
 def multistart(
