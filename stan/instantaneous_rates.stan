@@ -8,11 +8,13 @@
 // exposure are matrices. An event is a fate that somebody notices: a tag reported, or a
 // transmitter found in a live fish or a carcass. The probability of an outcome is a weighted sum of
 // events: "never noticed" is 1 less all of them, and "one tag of two" is twice the event
-// with c = 1 less twice that with c = 2.
+// with c = 1 less twice that with c = 2. Fleets compete: F and R are the sums of theirs.
+// Each cohort is multinomial, or the count in each of its cells is Poisson or negative binomial.
 //
 // Words used below:
 //   context  a distinct set of values of what one rate depends on
 //   regime   a distinct step: a context for each hazard and region, a length, and c
+//   dated    a regime that fish enter on their dates of release; a set of them differs in those alone
 //   node     a distinct run of steps from a release or sighting; its parent lacks the last step
 //   catch    a distinct way for a tag to be reported in one step: in one region, or in any
 // Fish that share a past share its nodes, so the cost does not grow with their number.
@@ -23,6 +25,28 @@ functions {
   #include functions/products.stanfunctions
   
   #include functions/mortality.stanfunctions
+  
+  #include functions/movement.stanfunctions
+  
+  #include functions/counts.stanfunctions
+  
+  /**
+   * The powers 0 to n - 1 of a square matrix, each as one column. n is 2^n_doublings.
+   */
+  matrix powers_of(matrix base, data int n_doublings, data int n) {
+    int S = rows(base);
+    matrix[S, S * n] powers = append_col(diag_matrix(rep_vector(1, S)),
+                                         rep_matrix(0, S, S * (n - 1)));
+    matrix[S, S] highest = base;
+    int done = S;
+    for (k in 1 : n_doublings) {
+      matrix[S, done] lower_powers = powers[ : , 1 : done];
+      powers[ : , done + 1 : 2 * done] = highest * lower_powers;
+      highest = highest * highest;
+      done *= 2;
+    }
+    return to_matrix(to_vector(powers), S * S, n);
+  }
   
   /**
    * The forward pass over a tree of steps, a level at a time.
@@ -116,16 +140,24 @@ data {
   
   // Each *_at is a position in the table of rates: 0, 1, hazards, probabilities, shares by column.
   // These are for each region of each regime.
+  int<lower=1> n_fleets;
   int<lower=1> n_regimes;
-  array[n_regimes * n_regions] int<lower=1> fishing_at;
-  array[n_regimes * n_regions] int<lower=1> release_at;
+  array[n_fleets * n_regimes * n_regions] int<lower=1> fishing_at; // fleet by fleet
+  array[n_fleets * n_regimes * n_regions] int<lower=1> release_at;
   array[n_regimes * n_regions] int<lower=1> ending_at; // that a release ends a tag: 1, or hooking
   array[n_regimes * n_regions] int<lower=1> natural_at;
   array[n_regimes * n_regions] int<lower=1> shedding_at;
   array[n_regimes * n_regions * n_regions] int<lower=1> movement_at; // to each destination
   vector<lower=0>[n_regimes * n_regions] duration; // units of time
-  vector<lower=0>[n_regimes * n_regions] effort; // the duration, if there are no effort data
+  vector<lower=0>[n_fleets * n_regimes * n_regions] effort; // the duration, if there are no effort data
   vector<lower=0, upper=2>[n_regimes * n_regions] tags_kept; // c; 0 for a transmitter
+  
+  // The last regimes are dated. A step has n_starts - 1 equal parts; n_starts is a power of 2.
+  int<lower=0, upper=n_regimes> n_dated;
+  int<lower=2> n_starts;
+  matrix<lower=0, upper=1>[n_dated, n_starts] time_left; // shares of fish with 0, 1, ... parts left
+  int<lower=0> n_sets;
+  array[n_sets + 1] int<lower=0, upper=n_dated> set_end;
   
   // Nodes, level by level. Parents 1 to n_regions are the roots: a fish known to be there.
   int<lower=1> n_nodes;
@@ -142,6 +174,7 @@ data {
   int<lower=0> n_catches;
   array[n_catches] int<lower=1, upper=n_regimes> catch_regime;
   array[n_catches] int<lower=1, upper=2> catch_fate; // harvested, released
+  array[n_catches] int<lower=1, upper=n_fleets> catch_fleet;
   array[n_catches * n_regions] int<lower=1> reporting_at; // that of 0 where a region does not count
   
   // Events: first the returns of tags, and then the sightings of transmitters.
@@ -166,6 +199,12 @@ data {
   array[n_unnoticed * unnoticed_width] int<lower=1, upper=n_events> unnoticed_event;
   vector[n_unnoticed * unnoticed_width] unnoticed_weight;
   vector<lower=0>[n_noticed + n_unnoticed] n_fish;
+  
+  // Unless cohorts are multinomial, the outcomes are the cells that can hold a recovery.
+  int<lower=1, upper=3> family; // multinomial, Poisson, negative binomial
+  vector<lower=0>[family == 1 ? 0 : n_noticed] n_released; // in each cell's cohort
+  int<lower=0, upper=1> n_dispersions; // 1: estimated, with log(dispersion) ~ normal(1, 2)
+  real<lower=0> fixed_dispersion;
   int<lower=0, upper=1> use_prior; // 0: the target is the log-likelihood
 }
 transformed data {
@@ -187,6 +226,28 @@ transformed data {
   array[n_places * S] int destination = repeated_positions(regimes, S);
   vector[n_places * S] is_staying = 1 - fmin(abs(to_vector(origin) - to_vector(destination)), 1);
   
+  // For each dated regime, as a column: the shares of its fish that start, and that are at large, in each part.
+  int n_whole = n_regimes - n_dated;
+  int n_parts = n_starts - 1;
+  int n_doublings = 0;
+  while (2 ^ n_doublings < n_starts) {
+    n_doublings += 1;
+  }
+  row_vector[n_starts] parts_left = linspaced_row_vector(n_starts, 0, n_parts);
+  matrix[n_starts, n_dated] entering = time_left';
+  matrix[n_starts, n_dated] exposed_to = entering;
+  for (d in 1 : n_dated) {
+    exposed_to[ : , d] = append_row(reverse(cumulative_sum(reverse(entering[2 : n_starts, d]))), 0);
+  }
+  exposed_to /= n_parts;
+  
+  // The terms of the counts' log probabilities that hold no parameter.
+  int n_counts = rows(n_released);
+  vector[n_counts] counts = head(n_fish, n_counts);
+  array[n_counts] int ranks = ranks_of_filled(counts);
+  array[max(append_array(ranks, {1})) - 1] int filled = possible_cells(ranks);
+  vector[n_counts] constant = count_constants(counts, 0) + counts .* log(n_released);
+  
   // What each node reads of its parent and of its regime, unless whole levels are multiplied.
   int n_gathered = levels_by_regime ? 0 : n_nodes;
   int n_searched = has_transmitters ? n_nodes : 0;
@@ -196,11 +257,16 @@ transformed data {
   array[n_searched * S] int regime_place = vector_positions(head(node_regime, n_searched), S);
   
   // What each catch reads of its regime's exposure, and of its hazards of harvest and then release.
+  array[n_fleets * n_places] int of_every_fleet = positions(rep_array(
+                                                            1, n_fleets), 0,
+                                                            linspaced_int_array(
+                                                            n_places, 1, n_places));
   array[n_catches] int catches;
   array[n_catches] int catch_hazards;
   for (k in 1 : n_catches) {
     catches[k] = k;
-    catch_hazards[k] = (catch_fate[k] - 1) * n_regimes + catch_regime[k];
+    catch_hazards[k] = ((catch_fate[k] - 1) * n_fleets + catch_fleet[k] - 1) * n_regimes
+                       + catch_regime[k];
   }
   array[n_catches * S] int catch_place = vector_positions(catch_hazards, S);
   array[n_catches * area] int catch_rows = row_positions(catch_regime, S);
@@ -213,16 +279,19 @@ parameters {
   vector[n_effects] effect; // per unit of the design's columns
   vector[n_deviations] standard;
   vector[n_random] raw_sd;
+  vector[n_dispersions] log_dispersion;
 }
 transformed parameters {
   matrix[n_movement_reported, S] movement;
-  vector[n_outcomes] log_probability; // of one fish, or of one gap between sightings
+  vector[n_outcomes] log_probability; // of one fish, one gap between sightings, or one count
   real log_prior = lognormal_log_prior(hazard_log, hazard_prior)
                    + beta_log_prior(chance_logit, chance_prior);
+  log_prior += normal_log_prior(log_dispersion - 1, 2);
   for (k in 1 : n_shared) {
     int first = shared_span[k, 1];
     int last = shared_span[k, 2];
-    vector[last - first + 1] offsets = hazard_log[first : last] - log(hazard_prior[first, 1]);
+    vector[last - first + 1] offsets = hazard_log[first : last]
+                                       - log(hazard_prior[first : last, 1]);
     log_prior += shared_normal_log_prior(offsets, hazard_prior[first, 2]);
     log_prior -= lognormal_log_prior(hazard_log[first : last], hazard_prior[first : last]);
   }
@@ -257,8 +326,14 @@ transformed parameters {
     rate = append_row(append_row([0, 1]', hazards), append_row(chances, to_vector(rows_of_moves)));
     
     // One step of every regime.
-    vector[n_places] harvest = bounded(effort .* rate[fishing_at]);
-    vector[n_places] release = bounded(duration .* rate[release_at] .* rate[ending_at]);
+    vector[n_fleets * n_places] harvest_by_fleet = bounded(effort .* rate[fishing_at]);
+    vector[n_places] ending = duration .* rate[ending_at];
+    vector[n_fleets * n_places] release_by_fleet = bounded(ending[of_every_fleet]
+                                                           .* rate[release_at]);
+    vector[n_places] harvest = to_matrix(harvest_by_fleet, n_places, n_fleets)
+                               * rep_vector(1, n_fleets);
+    vector[n_places] release = to_matrix(release_by_fleet, n_places, n_fleets)
+                               * rep_vector(1, n_fleets);
     vector[n_places] natural = bounded(duration .* rate[natural_at]);
     vector[n_places] shedding = bounded((duration .* tags_kept) .* rate[shedding_at]);
     vector[n_places] loss = harvest + release + natural + shedding + 1e-30; // keeps 0 / 0 away
@@ -266,7 +341,7 @@ transformed parameters {
     vector[n_places * S] onward;
     vector[n_places * S] exposure;
     if (movement_timing == 3) {
-      for (r in 1 : n_regimes) {
+      for (r in 1 : n_whole) {
         matrix[S, S] leaving = to_matrix(moves[(r - 1) * area + 1 : r * area], S, S)';
         leaving = duration[r * S] * leaving;
         vector[S] lost = loss[(r - 1) * S + 1 : r * S];
@@ -274,9 +349,42 @@ transformed parameters {
         onward[(r - 1) * area + 1 : r * area] = to_vector(by_column[1 : S]);
         exposure[(r - 1) * area + 1 : r * area] = to_vector(by_column[S + 1 : 2 * S]);
       }
+      for (k in 1 : n_sets) {
+        int a = set_end[k];
+        int b = set_end[k + 1];
+        int r = n_whole + b;
+        matrix[S, S] leaving = to_matrix(moves[(r - 1) * area + 1 : r * area], S, S)';
+        leaving = duration[r * S] / n_parts * leaving;
+        vector[S] lost = loss[(r - 1) * S + 1 : r * S] / n_parts;
+        matrix[2 * S, S] one_part = continuous_step(leaving, lost)';
+        matrix[S, S] part_onward = one_part[1 : S];
+        matrix[S, S] part_exposure = one_part[S + 1 : 2 * S];
+        matrix[area, n_starts] after_parts = powers_of(part_onward, n_doublings, n_starts);
+        vector[area * (b - a)] present = to_vector(after_parts * exposed_to[ : , a + 1 : b]);
+        onward[(n_whole + a) * area + 1 : r * area] = to_vector(after_parts
+                                                                * entering[ : , 
+                                                                a + 1 : b]);
+        exposure[(n_whole + a) * area + 1 : r * area] = to_vector(part_exposure
+                                                                  * to_matrix(
+                                                                  present, S, 
+                                                                  S * (b - a)));
+      }
     } else {
       vector[n_places] survives = exp(-loss);
       vector[n_places] exposed = time_at_risk(loss);
+      for (k in 1 : n_sets) {
+        int a = set_end[k];
+        int b = set_end[k + 1];
+        int r = n_whole + b;
+        vector[S] lost = loss[(r - 1) * S + 1 : r * S] / n_parts;
+        matrix[S, n_starts] after_parts = exp(to_matrix(-lost, S, 1)
+                                              * to_matrix(parts_left, 1, n_starts));
+        matrix[S, b - a] present = after_parts * exposed_to[ : , a + 1 : b];
+        survives[(n_whole + a) * S + 1 : r * S] = to_vector(after_parts * entering[ : , a + 1 : b]);
+        exposed[(n_whole + a) * S + 1 : r * S] = to_vector(diag_pre_multiply(
+                                                           time_at_risk(
+                                                           lost), present));
+      }
       if (movement_timing == 1) {
         onward = survives[origin] .* moves;
         exposure = exposed[origin] .* is_staying;
@@ -315,7 +423,7 @@ transformed parameters {
     // The tags that come back.
     if (n_returns > 0) {
       vector[n_catches * S] reported;
-      reported = append_row(harvest, release)[catch_place] .* rate[reporting_at];
+      reported = append_row(harvest_by_fleet, release_by_fleet)[catch_place] .* rate[reporting_at];
       vector[n_catches * S] by_origin;
       by_origin = gathered_dot_products(exposure, catch_rows, reported, catch_column, S);
       matrix[S, n_catches] caught = to_matrix(by_origin, S, n_catches);
@@ -327,7 +435,20 @@ transformed parameters {
     
     if (n_noticed > 0) {
       vector[n_noticed] some = sparse_product(events, noticed_event, noticed_weight, noticed_width);
-      log_probability[1 : n_noticed] = log(abs(some) + 1e-300); // rounding can leave it under 0
+      some = abs(some) + 1e-300; // rounding can leave it under 0
+      if (family == 1) {
+        log_probability[1 : n_noticed] = log(some);
+      } else {
+        vector[n_counts] expected = n_released .* some;
+        vector[n_counts] of_count = constant + counts .* log(some);
+        if (family == 2) {
+          log_probability = of_count - expected;
+        } else {
+          // Bounded, since past that the errors of lgamma would pass for a better fit.
+          vector[1] k = bounded(head(append_row(exp(log_dispersion), fixed_dispersion), 1));
+          log_probability = of_count + dispersion_terms(counts, expected, k[1], filled, ranks);
+        }
+      }
     }
     if (n_unnoticed > 0) {
       vector[n_unnoticed] none;
@@ -337,7 +458,8 @@ transformed parameters {
   }
 }
 model {
-  target += dot_product(n_fish, log_probability) / overdispersion;
+  target += (family == 1 ? dot_product(n_fish, log_probability) : sum(log_probability))
+            / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

@@ -110,6 +110,10 @@ data {
 }
 transformed data {
   array[6] int shared_level = rep_array(0, 6); // optional: a switch for each instantaneous rate
+  int n_dates = 1; // optional: dates of release in each cohort's first step
+  array[n_cohorts, n_dates] real time_left = rep_array(1.0, n_cohorts, n_dates); // optional: share of that step
+  array[n_cohorts, n_dates] real date_share = rep_array(1.0, n_cohorts, n_dates); // optional: of the cohort
+  vector[n_cohorts] last_share = rep_vector(1, n_cohorts); // optional: of its last step, that is recorded
   
   int S = n_regions;
   int n_free_natural_mortality = n_estimated(fixed_natural_mortality);
@@ -148,10 +152,19 @@ transformed data {
   for (k in 1 : n_kinds) {
     moves_at[k] = cell_positions(movement_rate_cell[k]);
   }
-  matrix[n_times, S] duration = rep_matrix(step_length, S);
-  matrix[n_times, S] step_effort;
-  for (t in 1 : n_times) {
-    step_effort[t] = effort[t]';
+  array[n_kinds] vector[n_times] recorded_length;
+  array[n_kinds] matrix[n_times, S] duration;
+  array[n_kinds] matrix[n_times, S] step_effort;
+  for (k in 1 : n_kinds) {
+    for (t in 1 : n_times) {
+      real recorded = 1;
+      if (k <= n_cohorts) {
+        recorded = t == last_time[k] ? last_share[k] : 1;
+      }
+      recorded_length[k, t] = recorded * step_length[t];
+      step_effort[k, t] = recorded * effort[t]';
+    }
+    duration[k] = rep_matrix(recorded_length[k], S);
   }
   array[n_cohorts + 1] int recovery_ends = group_ends(recovery_cohort, n_cohorts);
   array[n_recoveries] int recovery_rows = rows_by_group(recovery_cohort, recovery_ends);
@@ -198,13 +211,13 @@ transformed parameters {
   
   for (k in 1 : n_kinds) {
     // The hazards over each step, and the moves in it.
-    matrix[n_times, S] harvest = duration .* in_steps(fishing_mortality, fishing_at[k], S)
-                                 + step_effort .* in_steps(catchability, catchability_at[k], S);
-    matrix[n_times, S] release = duration .* in_steps(release_rate, release_at[k], S);
-    matrix[n_times, S] natural = duration .* in_steps(natural_mortality, natural_at[k], S);
+    matrix[n_times, S] harvest = duration[k] .* in_steps(fishing_mortality, fishing_at[k], S)
+                                 + step_effort[k] .* in_steps(catchability, catchability_at[k], S);
+    matrix[n_times, S] release = duration[k] .* in_steps(release_rate, release_at[k], S);
+    matrix[n_times, S] natural = duration[k] .* in_steps(natural_mortality, natural_at[k], S);
     array[n_times] matrix[S, S] moves;
     if (movement_timing == 3) {
-      moves = continuous_moves(movement_rate, moves_at[k], step_length, S);
+      moves = continuous_moves(movement_rate, moves_at[k], recorded_length[k], S);
     } else {
       moves = discrete_moves(movement, movement_cell[k], S);
     }
@@ -212,11 +225,11 @@ transformed parameters {
     if (k <= n_cohorts) {
       real survives = in_regions(tag_survival, {tag_survival_cell[k]}, 1)[1];
       real retained = in_regions(tag_retention, {tag_retention_cell[k]}, 1)[1];
-      matrix[n_times, S] shed = duration .* in_steps(shedding, shedding_at[k], S);
+      matrix[n_times, S] shed = duration[k] .* in_steps(shedding, shedding_at[k], S);
       array[2] matrix[n_times, S] at_risk; // with one tag, and with two
-      at_risk = time_with_tags(release_region[k], release_time[k], last_time[k],
-                               tags_at_release[k], retained, harvest + release + natural, shed,
-                               moves, movement_timing);
+      at_risk = time_with_tags(release_region[k], release_time[k], last_time[k], time_left[k],
+                               date_share[k], tags_at_release[k], retained,
+                               harvest + release + natural, shed, moves, movement_timing);
       // The hazards of being reported: as harvested, and as released.
       matrix[n_times, S] kept = survives * harvest .* in_steps(reporting, kept_at[k], S);
       matrix[n_times, S] let_go = survives * release .* in_steps(reporting, let_go_at[k], S);

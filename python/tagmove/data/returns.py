@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
@@ -10,10 +11,12 @@ from tagmove.data import to_mark
 from tagmove.data.cohorts import Cohorts, count_cohorts
 from tagmove.errors import DataError, some
 from tagmove.facade import Facade, wrapped
-from tagmove.formats import fish_returns, mark_returns, stray_columns, wide_returns
+from tagmove.formats import fish_returns, mark_returns, recaptures, stray_columns, wide_returns
 from tagmove.formats.mark_writing import ReadingOptions
+from tagmove.formats.return_dates import Steps
 from tagmove.formats.return_layouts import RECOVERIES, RELEASES, TAGS_AT_RELEASE, TAGS_RETURNED
 from tagmove.tables import unused
+from tagmove.tables.dates import Moment
 from tagmove.tables.reading import Source, check_columns, read_table
 from tagmove.tables.table import Label, plain
 
@@ -28,11 +31,13 @@ class TagReturns(Facade[Cohorts]):
     releases
         A DataFrame or file with the columns ``time, region, count``. The optional columns
         ``length``, ``age`` and ``group`` split a release into classes. A study of one region
-        can leave the region columns out.
+        can leave the region columns out. Counts that were corrected for tag loss may be fractional,
+        for `InstantaneousRates` with a negative binomial likelihood.
     recoveries
         One with ``release_time, release_region, time, region, count``, and the same classes.
-        An optional ``fate`` says what became of the fish, such as harvested or released. For double
-        tags, both tables have ``tags_at_release``, and this one ``tags_returned``: 1 or 2 on each fish.
+        An optional ``fate`` says what became of the fish, such as harvested or released, and ``fleet``
+        who caught it. For double tags, both tables have ``tags_at_release``, and this one ``tags_returned``:
+        1 or 2 on each fish.
     columns
         Your headers for ours, such as ``{"time": "Season"}``.
     ignore
@@ -74,30 +79,55 @@ class TagReturns(Facade[Cohorts]):
         cls,
         fish: Source,
         *,
+        recoveries: Source | None = None,
         step: str | None = None,
         first_month: int = 1,
+        end: Moment | None = None,
+        unmatched: str = "warn",
         columns: Mapping[str, str] | None = None,
         ignore: Sequence[str] = (),
         times: Sequence[Label] | None = None,
         regions: Sequence[Label] | None = None,
         simulated: bool = False,
     ) -> "TagReturns":
-        """Read one row for each tagged fish.
+        """Read one row for each tagged fish, with its recovery in that row or in a second table.
 
         Parameters
         ----------
         fish
             ``release_time, release_region``; ``time, region``, empty unless it was recovered; and
-            optionally ``animal``, ``length``, ``age``, ``group`` and ``fate``.
+            optionally ``animal``, ``length``, ``age``, ``group``, ``fate`` and ``fleet``. With ``recoveries``,
+            it holds the releases alone: ``animal``, which is the tag, a time, a region and any classes.
+        recoveries
+            A row for each recapture: ``animal, time, region``, and optionally ``fate`` and ``fleet``. Each is of
+            the last fish to be given that tag by then, and only a fish's first counts.
         step
             If the times are dates, the step to bin them into: ``"year"``, ``"quarter"`` or ``"month"``.
+            `InstantaneousRates` still follows each fish from its own date.
         first_month
             The month in which a year starts. A year is named by the calendar year of its start.
+        end
+            The last day of the records, at which the last step ends. By default that step is whole.
+        unmatched
+            ``"drop"`` confirms that rows which cannot be used are left out, and that tags were used again.
+            Otherwise they draw a warning. `left_out` lists them either way.
         columns, ignore, times, regions, simulated
             As in `TagReturns`.
         """
-        tables = fish_returns.from_fish(fish, step, first_month, columns, unused.check_ignore(ignore))
-        return wrapped(cls, count_cohorts(*tables, times, regions, simulated))
+        check_choice("unmatched", unmatched, ("warn", "drop"))
+        options = fish_returns.FishOptions(
+            steps=Steps.read(step, first_month, end),
+            columns=columns,
+            ignore=unused.check_ignore(ignore),
+            times=times,
+            is_confirmed=unmatched == "drop",
+        )
+        if recoveries is None:
+            read = fish_returns.from_one_table(fish, options)
+        else:
+            read = fish_returns.from_two_tables(fish, recoveries, options)
+        cohorts = count_cohorts(read.releases, read.recoveries, times, regions, simulated, dates=read.dates)
+        return wrapped(cls, replace(cohorts, left_out=read.left_out))
 
     @classmethod
     def from_wide(
@@ -150,20 +180,23 @@ class TagReturns(Facade[Cohorts]):
     def select(self, **classes: Label | Sequence[Label]) -> "TagReturns":
         """The fish of some classes, as in ``select(group="adult")`` or ``select(age=[2, 3])``.
 
-        ``select(fate="harvested")`` keeps every release, and counts tags of other fates as never recovered.
-        A model then takes those removals for natural deaths.
+        ``select(fate="harvested")`` keeps every release, and counts tags of other fates as never recovered,
+        and so it is with a ``fleet``. A model then takes those removals for natural deaths.
         """
         tables = [self.releases, self.recoveries]
+        cohorts = self._inside
         for name, wanted in classes.items():
             self._check_split(name)
             wanted = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
             for label in wanted:
                 check_choice(name, plain(label), self._inside.splits[name])
             tables = [table[table[name].isin(wanted)] if name in table else table for table in tables]
-        return wrapped(TagReturns, self._inside.with_tables(*tables))
+            if name == "fleet":
+                cohorts = replace(cohorts, fleets=tuple(fleet for fleet in cohorts.fleets if fleet in wanted))
+        return wrapped(TagReturns, cohorts.with_tables(*tables))
 
     def pool(self, *names: str) -> "TagReturns":
-        """The same fish, summed over some of ``"group"``, ``"length"``, ``"age"`` and ``"fate"``.
+        """The same fish, summed over some of ``"group"``, ``"length"``, ``"age"``, ``"fate"`` and ``"fleet"``.
 
         With no names, over all that the data have.
         """
@@ -195,18 +228,28 @@ class TagReturns(Facade[Cohorts]):
 
     @property
     def recoveries(self) -> pd.DataFrame:
-        """One row for each cell that holds a recovery, and for each ``fate`` if those were given."""
+        """One row for each cell that holds a recovery, and for each ``fate`` and ``fleet`` if those were given."""
         return self._inside.recoveries
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The rows that `from_fish` could not use: ``table, row, animal, reason``."""
+        return self._inside.left_out.reindex(columns=["table", "row", "animal", "reason"])
 
     def __repr__(self) -> str:
         cohorts = self._inside
+        dated = ""
+        if cohorts.dates:
+            end = cohorts.dates.steps.end
+            dated = ", with the dates of release" + ("" if end is None else f"; the records end on {end:%Y-%m-%d}")
         return (
-            f"TagReturns{' (simulated)' if self.simulated else ''}: {cohorts.released.sum():,} released "
+            f"TagReturns{' (simulated)' if self.simulated else ''}: {cohorts.released.sum():,.0f} released "
             f"in {len(cohorts):,} cohorts, {cohorts.cells['count'].sum():,} recovered\n"
-            f"  times:   {self.times[0]} to {self.times[-1]} ({len(self.times)} steps)\n"
+            f"  times:   {self.times[0]} to {self.times[-1]} ({len(self.times)} steps){dated}\n"
             f"  regions: {some(self.regions, 12)}"
             + "".join(f"\n  {name + ':':8} {some(labels, 12)}" for name, labels in cohorts.splits.items())
             + unused.printed(cohorts.unused, 8)
+            + (f"\n  left out: {recaptures.summary(cohorts.left_out)}" if len(cohorts.left_out) else "")
         )
 
     def _check_split(self, name: str) -> None:

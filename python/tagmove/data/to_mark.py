@@ -62,8 +62,13 @@ def write_returns(returns: Cohorts, path: str | os.PathLike[str]) -> ReadingOpti
         raise DataError("MARK's dead-recovery layout has no regions, so only a study of one region can be written.")
     if returns.tags_returned:
         warn("MARK's dead-recovery layout has no double tags, so they are summed. Use pool('tags_at_release').")
-    if "fate" in returns.pooled():
-        warn("MARK's dead-recovery layout has no fates, so they are summed. Use select(fate=...) or pool('fate').")
+    for name in (name for name in ("fate", "fleet") if name in returns.pooled()):
+        warn(
+            f"MARK's dead-recovery layout has no {name}s, so they are summed. Use select({name}=...) or pool({name!r})."
+        )
+    returns.refuse_fractions("MARK's histories are of whole fish, so give raw counts.")
+    if returns.dates:
+        returns.dates.warn_if_needed()
     # A record for each cell, and then one for the fish of each cohort that were never recovered.
     cells = returns.cells
     unseen = returns.released - np.bincount(cells["cohort"], cells["count"], len(returns)).astype(np.int64)

@@ -21,7 +21,7 @@ RELEASE_REGION = prefixed(RELEASE, ("region", *REGION))
 RECOVERY = ("recovery", "recovered", "recapture", "return")
 TAGS_AT_RELEASE, TAGS_RETURNED = "tags_at_release", "tags_returned"  # on one fish: 1 or 2
 CLASSES = {"length": ("length class",), "age": ("age class",), "group": (), TAGS_AT_RELEASE: ()}
-FATE = {"fate": ("disposition",), TAGS_RETURNED: ()}
+OF_RECOVERY = {"fate": ("disposition",), TAGS_RETURNED: (), "fleet": prefixed(RECOVERY, ("fleet",))}
 RELEASES = Layout(
     "releases",
     {
@@ -41,7 +41,7 @@ RECOVERIES = Layout(
         "region": (*REGION, *prefixed(RECOVERY, ("region", *REGION))),
         "count": (*COUNT, "recovered", "recoveries", "returns", "harvested", "number recovered", "n recovered"),
     },
-    {**CLASSES, **FATE},
+    {**CLASSES, **OF_RECOVERY},
     defaults={"release_region": ONE_REGION, "region": ONE_REGION},
 )
 

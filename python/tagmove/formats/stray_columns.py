@@ -17,6 +17,7 @@ _PARTS_OF_YEAR = ("quarter", "qtr", "month", "season")
 _CALENDAR = {*TIME, "time", "date", "day", "week"}
 _FATES = {"fate", "disposition", "alive", "dead", "died", "death", "killed", "kept", "harvest", "harvested"}
 _FATES |= {"released", "rereleased", "discarded", "discards", "mortality"}
+_FLEETS = {"fleet", "gear", "fishery"}
 _CLASSES = {"sex", "class", "type", "reward", "size", "length", "age", "stage", "maturity", "species", "treatment"}
 _MOST_LABELS, _MOST_NUMBERED_LABELS = 100, 20
 
@@ -55,12 +56,15 @@ def splits_fish(header: str, cells: pd.Series) -> bool:
 def warn_about_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
     """Refuse an unused column that may be the missing region, and warn of those that may be classes or fates."""
     suspects: dict[str, pd.Series] = {}
+    of_releases = set()
     for table in tables:
         for header, cells in not_ignored(table, ignore).items():
             if not splits_fish(header, cells) or _repeats_region(table, cells):
                 continue
             suspects.setdefault(header, cells)
-            if table.assumed and not header_words(header) & (_CLASSES | _FATES):
+            if table is tables[0] and not _is_of_recoveries(table, cells):
+                of_releases.add(header)
+            if table.assumed and not header_words(header) & (_CLASSES | _FATES | _FLEETS):
                 missing = table.assumed[0]
                 raise DataError(
                     f"{table.name} has no {missing!r} column, and {header!r} may be it. If so, name it with "
@@ -73,10 +77,10 @@ def warn_about_returns(tables: Sequence[Table], ignore: Sequence[str]) -> None:
     )
     if any(map(names_fate, suspects)):
         use = "Give fates as rows of the recoveries, with one count column and a 'fate' column"
-    elif len(tables) > 1 and not suspects.keys() & tables[0].unused.keys():
+    elif not of_releases:
         use = (
-            "Only the recoveries have them, as with a fleet, and no model lets rates vary by that. Pooled fleets need "
-            "one reporting rate: the mean of theirs, weighted by their catches"
+            "Only the recoveries have them. If one says which fleet or gear caught the fish, name it with "
+            f"columns={{'fleet': {next(iter(suspects))!r}}}"
         )
     else:
         use = (
@@ -122,6 +126,14 @@ def with_seasons(tables: Sequence[Table], ignore: Sequence[str]) -> list[Table]:
     for (i, column), header in parts.items():
         joined[i] = split_times.joined(joined[i], column, header, "quarter")
     return joined
+
+
+def _is_of_recoveries(fish: Table, cells: pd.Series) -> bool:
+    """Whether, in a table with a row for each fish, only those that were recovered have a value."""
+    if not ("release_time" in fish and "time" in fish and len(cells) == len(fish)):
+        return False
+    never = cells[~fish.filled("time")]
+    return len(never) > 0 and all(plain(cell) in (None, "NA") for cell in never.astype(object).dropna().unique())
 
 
 def _repeats_region(table: Table, cells: pd.Series) -> bool:

@@ -11,7 +11,7 @@ from tagmove.errors import DataError
 from tagmove.formats import stray_columns
 from tagmove.formats.return_layouts import (
     CLASSES,
-    FATE,
+    OF_RECOVERY,
     ONE_REGION,
     RECOVERY,
     RELEASE_REGION,
@@ -33,7 +33,7 @@ _WIDE = Layout(
         "recovery_region": prefixed(RECOVERY, ("region", *REGION)),
         "unrecovered": ("not recovered", "never", "never recovered"),
         **CLASSES,
-        **FATE,
+        **OF_RECOVERY,
     },
 )
 _BLANKS = (None, "-", "\u2013", "\u2014")
@@ -124,7 +124,7 @@ def _without_totals(grid: Table, time: int) -> Table:
 
 def _release_rows(grid: Table, cohorts: Table, released: int) -> np.ndarray:
     """Which rows start a release, where one may go on over a row for each region of recovery or fate."""
-    parts = [name for name in ("recovery_region", *FATE) if name in cohorts]
+    parts = [name for name in ("recovery_region", *OF_RECOVERY) if name in cohorts]
     if not parts:
         return np.ones(len(grid), bool)
     starts = grid.filled(released)

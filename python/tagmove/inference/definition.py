@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove import engines
+from tagmove._version import __version__
 from tagmove.arguments import check_choice
 from tagmove.engines.interface import Density, Problem, StanData, read_program
 from tagmove.errors import DataError
@@ -302,6 +303,7 @@ class Target:
             "data": data_kind(self.definition.simulated),
             "overdispersion": self.overdispersion,
             "left_out": self.left_out_records,
+            "inference_library_version": __version__,
             "engine": density.engine,
             "engine_version": density.version,
         }

@@ -19,12 +19,18 @@ from tagmove.results.totals import CellAxes
 from tagmove.tables.table import label_key
 
 NEVER = -1  # the time and region of a tag that did not come back
+POOLED_FLEETS = "Pooled fleets need one reporting rate: the mean of theirs, weighted by their catches."
 
 
 def check_returns(returns: object) -> Cohorts:
+    """For a model of whole fish and whole steps."""
     if not isinstance(returns, TagReturns):
         raise DataError(f"The model takes tm.TagReturns(releases, recoveries), not {type(returns).__name__}.")
-    return inside(returns)
+    cohorts = inside(returns)
+    cohorts.refuse_fractions("Give raw counts, or use tm.InstantaneousRates with likelihood='negative_binomial'.")
+    if cohorts.dates:
+        cohorts.dates.warn_if_needed()
+    return cohorts
 
 
 def at_cells(cells: pd.DataFrame, array: np.ndarray) -> np.ndarray:
@@ -198,6 +204,8 @@ def warn_of_pooling(returns: Cohorts, used: Collection[str] = ()) -> list[str]:
         if name == "fate":
             harm = "Every returned tag counts as a death by fishing, so F is too high if some fish were let go. "
             harm += "tm.InstantaneousRates tells the fates apart."
+        elif name == "fleet":
+            harm = f"{POOLED_FLEETS} tm.InstantaneousRates tells them apart."
         elif name in (TAGS_AT_RELEASE, TAGS_RETURNED):
             harm = "Lost tags count as natural deaths. tm.InstantaneousRates estimates their loss from double tags."
         else:

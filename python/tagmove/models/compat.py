@@ -5,13 +5,14 @@ Nothing else in the package knows a release by its number. ``docs/upgrading.md``
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
 from tagmove._version import __version__
 from tagmove.data.histories import Histories
+from tagmove.data.returns import TagReturns
 from tagmove.errors import muted
 from tagmove.facade import inside, wrapped
 from tagmove.inference.blocks import standard_logistic
@@ -34,13 +35,16 @@ from tagmove.tables.covariates import with_doubts
 
 FIRST_RELEASE = "0.1.0"
 _UP_TO_SECOND = (FIRST_RELEASE, "0.2.0")
+_WITHOUT_DATES = (*_UP_TO_SECOND, "0.3.0", "0.4.0")  # whose maxima do not name their release
 AnyDefinition = TypeVar("AnyDefinition", bound=Definition)
 
 
 def release_of(result: Result) -> str:
-    """The release that made a fit. Rates and maxima mean the same in every release that has them."""
-    if isinstance(result, dict | xr.Dataset | MaximumLikelihood):
+    """The release that made a fit or a maximum. Rates mean the same in every release."""
+    if isinstance(result, dict | xr.Dataset):
         return __version__
+    if isinstance(result, MaximumLikelihood):
+        return str(result.attrs.get("inference_library_version", _WITHOUT_DATES[-1]))
     return str(group(result, "posterior").attrs.get("inference_library_version", __version__))
 
 
@@ -58,6 +62,9 @@ def earlier_options(model: Definition, release: str) -> Mapping[str, object]:
 
 def as_released(model: AnyDefinition, release: str) -> AnyDefinition:
     """The model that the same call gave in a release; ``model`` itself if that is the same."""
+    if release in _WITHOUT_DATES and isinstance(model, InstantaneousDefinition) and model.structure.has_dates:
+        with muted():
+            model = model.rebuilt({}, _without_dates(model.data))
     if release not in _UP_TO_SECOND:
         return model
     changes = earlier_options(model, release)
@@ -99,6 +106,13 @@ def first_release_prior_draw(model: Definition, rng: np.random.Generator, engine
         blocks = as_logits + [block for block in blocks if block.prior is not standard_logistic]
     point = target.problem.join({block.name: block.prior(rng, (1, block.size)) for block in blocks})
     return target.at(target.without_animals(engine), point).isel(sample=0)
+
+
+def _without_dates(data: Any) -> Any:
+    """Tag returns whose fish are at large from the start of their step."""
+    if isinstance(data, list):
+        return [_without_dates(each) for each in data]
+    return wrapped(TagReturns, replace(inside(data), dates=None)) if isinstance(data, TagReturns) else data
 
 
 def _as_first_read(data: object) -> object | None:

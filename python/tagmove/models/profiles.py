@@ -97,7 +97,7 @@ class DataSet:
         return cls(
             intervals=intervals,
             first=returns.release_step,
-            count=returns.released,
+            count=returns.whole_fish,
             animals=None,
             covariates=covariates,
             occasions=pd.DataFrame(index=range(len(intervals) + 1)),

@@ -144,9 +144,11 @@ class RateDesigns(Mapping[str, RateDesign]):
                 quantities = quantities | flat_values(design, xr.Dataset(quantities)).realised()
         return {name: quantities[name] for name in reported_names(self.reported) if name in quantities}
 
-    def by_name(self, rates: Rates, derived: Collection[str] = ()) -> dict[str, RateValue]:
-        """A user's rates, which must settle all of these. They may also hold the ``derived`` quantities."""
-        return named_rates(rates, needed_names(self.reported), [*reported_names(self.reported), *derived])
+    def by_name(
+        self, rates: Rates, derived: Collection[str] = (), others: Collection[str] = ()
+    ) -> dict[str, RateValue]:
+        """A user's rates, which must settle all of these and the ``others``. They may hold the ``derived`` too."""
+        return named_rates(rates, [*needed_names(self.reported), *others], [*reported_names(self.reported), *derived])
 
     def read(self, named: Mapping[str, RateValue]) -> Values:
         return {name: RateValues.read(design, named) for name, design in self.items()}
@@ -304,13 +306,16 @@ def _default_prior(parameters: Parameters, *, shared: bool) -> DefaultPrior:
         if isinstance(design.rate.prior, Prior):
             remedy = design.rate.prior.remedy or remedy
         return prior_sensitivity.beta(name, remedy, parameters.prior[0])
-    median, sd = parameters.prior[0]
+    medians = design.grid.prior[design.grid.shared, 0]
+    sd = parameters.prior[0, 1]
     remedy = f"Give its tm.Rate a prior=(median, log_sd) from what you know of it{pooling}."
     if not shared and parameters.n_baselines >= MANY_CELLS:
         remedy = "Leave shared_level at True."
-    return prior_sensitivity.normal(
-        name, lambda draws: np.log(prior_sensitivity.free_cells(draws[name]) / median), sd, remedy, shared=shared
-    )
+
+    def offsets(draws: prior_sensitivity.DrawsByName) -> np.ndarray:
+        return np.log(prior_sensitivity.free_cells(draws[name].reshape(len(draws[name]), -1) / medians))
+
+    return prior_sensitivity.normal(name, offsets, sd, remedy, shared=shared)
 
 
 def _predicted(design: RateDesign, rates: xr.Dataset, covariates: Mapping[str, Label], taken: set[str]) -> xr.DataArray:

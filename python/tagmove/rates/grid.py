@@ -13,7 +13,7 @@ from tagmove.rates.spec import StatedRate
 from tagmove.rates.variables import MAX_LEVELS, Variable
 from tagmove.tables.grids import Axes, Grid, is_table, refuse_cell
 from tagmove.tables.reading import Layout, read_table
-from tagmove.tables.table import label_key
+from tagmove.tables.table import Label, Table, label_key
 
 Selection = dict[str, int]  # a position along each of some axes
 
@@ -50,15 +50,29 @@ def named_cells(
 
 def _table_cells(source: Grid, name: str, columns: Sequence[str], axes: Axes) -> Iterator[tuple[Selection, object]]:
     synonyms = {"interval": ("time",), "origin": ("state", "from"), "destination": ("to",)}
+    if "year" not in axes:
+        synonyms["time"] = ("year",)
     layout = Layout(name, dict.fromkeys(columns, ()), {dim: synonyms.get(dim, ()) for dim in axes}, keep_others=True)
     table = read_table(source, layout)
     if unknown := [column for column in table.frame if column not in layout.names]:
         raise DataError(f"{table.name} has the column {unknown[0]!r}. Its cells can be named by: {', '.join(axes)}.")
+    for dim in (dim for dim in ("year", "time") if dim in axes and dim in table):
+        table = _within_study(table, dim, axes[dim])
     positions = {dim: table.positions(dim, labels, "Correct it.") for dim, labels in axes.items() if dim in table}
     repeated = pd.DataFrame({"": np.zeros(len(table)), **positions}).duplicated()
     table.refuse(repeated.to_numpy(), columns[0], "repeats a cell. Give each cell once.")
     for i, values in enumerate(np.column_stack([table.numbers(column) for column in columns])):
         yield {dim: int(position[i]) for dim, position in positions.items()}, values
+
+
+def _within_study(table: Table, dim: str, times: Sequence[Label]) -> Table:
+    """Less its rows for years before or after the study, as an assessment's table has."""
+    if not all(isinstance(time, int) for time in times) or not table.is_numeric(dim):
+        return table
+    years = table.numbers(dim)
+    is_within = (years >= min(times)) & (years <= max(times))
+    is_covered = np.isin(times, years).all()  # or a row outside may be a mistyped one that is missed within
+    return table.take(is_within) if is_covered else table
 
 
 def _key_cells(key: object, name: str, axes: Axes, own: Sequence[str], wider: Axes) -> Selection:
@@ -123,8 +137,9 @@ class RateGrid:
         Where the rate had no chance to act.
     shared, n_shared
         For each cell, the combination of ``by`` whose parameter it takes; and the number of those.
-    prior
-        For each combination of ``by``: the numbers of its prior, or for shares one for each destination.
+    prior, has_own_prior
+        For each combination of ``by``: the numbers of its prior, or for shares one for each destination; and
+        whether the user gave any of them.
     """
 
     def __init__(self, stated: StatedRate, variables: Mapping[str, Variable]) -> None:
@@ -154,7 +169,7 @@ class RateGrid:
         inactive = self._marked(spec.inactive)
         self.inactive = inactive.reshape(-1, spec.width)
         self.fixed_values = self._fixed_values(fixed, inactive).reshape(-1, spec.width)
-        self.prior = self._priors(stated, own_axes, wider)
+        self.prior, self.has_own_prior = self._priors(stated, own_axes, wider)
 
     @property
     def free(self) -> np.ndarray:
@@ -212,14 +227,18 @@ class RateGrid:
         left = np.where(has_room, room, 0)
         return np.where(np.isnan(fixed_values) & settled[..., None], left[..., None], fixed_values)
 
-    def _priors(self, stated: StatedRate, axes: Axes, wider: Axes) -> np.ndarray:
+    def _priors(self, stated: StatedRate, axes: Axes, wider: Axes) -> tuple[np.ndarray, np.ndarray]:
         name, columns = self.spec.name, self.spec.family.prior_columns
         numbers = np.full([*shape_of(axes), len(columns)], self.spec.default_prior, float)
+        is_given = np.zeros(shape_of(axes), bool)
+        for variable in self.spec.median_factors.keys() & self.by:
+            np.moveaxis(numbers[..., 0], self.by.index(variable), -1)[...] *= self.spec.median_factors[variable]
         for cells, values in named_cells(stated.rate.prior, f"the prior of {name}", columns, axes, list(axes), wider):
             if not (np.isfinite(values) & (values > 0)).all():
                 raise DataError(f"The prior of {name} has {values.tolist()}. Its numbers must be positive.")
             numbers[_index(cells, axes)] = values
-        return numbers.reshape(self.n_shared, -1)
+            is_given[_index(cells, axes)] = True
+        return numbers.reshape(self.n_shared, -1), is_given.reshape(self.n_shared, -1).max(axis=1)
 
 
 def shape_of(axes: Axes) -> tuple[int, ...]:

@@ -23,6 +23,8 @@ class RateSpec:
     places: tuple[Label, ...]
     default_by: tuple[str, ...]
     default_prior: tuple[float, ...] | float = 1.0  # the numbers of a cell whose prior the user leaves alone
+    # For some variables, if the rate is by them: the factor on the median of that prior at each label.
+    median_factors: Mapping[str, np.ndarray] = field(default_factory=dict)
     dims: Mapping[str, str] = field(default_factory=dict)  # a variable's dim in the results, if not its own name
     closed: np.ndarray | None = None  # the places, or for shares the (origin, destination) pairs, where the rate is 0
     closed_by: str = "the model"  # the option that closes them, for messages

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Callable
 from typing import TypeAlias
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -143,9 +144,17 @@ def _uniform_iso(series: pd.Series) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex
 
 def moment(value: Moment, name: str, timezone: Zone | None) -> pd.Timestamp:
     """One date or time that the user gave as an option, in UTC."""
-    table = Table(name, pd.DataFrame({"date": [value]}, dtype=object), {"date": name})
+    return _one_option(value, name, lambda table: read_instants(table, "date", timezone or "UTC"))
+
+
+def read_date(value: Moment, name: str) -> pd.Timestamp:
+    """One day that the user gave as an option, as written."""
+    return _one_option(value, name, lambda table: read_dates(table, "date")).normalize()
+
+
+def _one_option(value: Moment, name: str, read: Callable[[Table], pd.DatetimeIndex]) -> pd.Timestamp:
     try:
-        return read_instants(table, "date", timezone or "UTC")[0]
+        return read(Table(name, pd.DataFrame({"date": [value]}, dtype=object), {"date": name}))[0]
     except DataError:
         raise DataError(f"{name} has {value!r}, which is not a clear date. Write it as 2018-04-25.") from None
 

@@ -215,12 +215,15 @@ class Table:
         cells = _plain_cells(uniques[np.isnan(whole_columns.numbers(uniques, None))])
         return all(cell is None or looks_numeric(cell) for cell in cells)
 
-    def counts(self, column: ColumnName, *, low: int = 0) -> np.ndarray:
+    def counts(self, column: ColumnName, *, low: int = 0, whole: bool = True) -> np.ndarray:
+        """As integers, unless some are not ``whole`` and need not be."""
         codes, values = self.distinct_numbers(column, low=low, high=MAX_COUNT)
-        self.refuse_cells(codes, values % 1 != 0, column, "is not a whole number. Give raw counts, not adjusted ones.")
+        is_fraction = values % 1 != 0
+        problem = "is not a whole number. Give raw counts, not adjusted ones."
+        self.refuse_cells(codes, is_fraction & whole, column, problem)
         if np.abs(values) @ np.bincount(codes, minlength=len(values)) > MAX_COUNT:
             raise DataError(f"{self.name} counts more than the limit of {MAX_COUNT:,} animals.")
-        return values.astype(np.int64)[codes]
+        return values[codes] if is_fraction.any() else values.astype(np.int64)[codes]
 
     @cached_property
     def _decimal(self) -> str | None:

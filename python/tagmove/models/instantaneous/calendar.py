@@ -27,6 +27,12 @@ class OwnSteps:
 
     time: np.ndarray  # positions in the calendar
     lengths: np.ndarray
+    last_share: float  # of the last step, up to the end of the records
+
+    @property
+    def recorded(self) -> np.ndarray:
+        """The lengths, with the last cut short."""
+        return np.append(self.lengths[:-1], self.lengths[-1] * self.last_share)
 
 
 class Calendar:
@@ -34,6 +40,8 @@ class Calendar:
     ----------
     times, lengths
         Each step's label, and its length in the unit of the rates.
+    recorded
+        The length of each step that some data set covers. It is less where the records end within a step.
     own
         The steps of each data set.
     per_year, years
@@ -57,7 +65,15 @@ class Calendar:
         for time, each in zip(placed, data, strict=True):
             if isinstance(each, Encounters):
                 self._fit_in(each, time)
-            self.own.append(OwnSteps(time, each.intervals if isinstance(each, Encounters) else self.lengths[time]))
+                self.own.append(OwnSteps(time, each.intervals, 1))
+            else:
+                self.own.append(
+                    OwnSteps(time, self.lengths[time], each.dates.steps.share_searched if each.dates else 1)
+                )
+        covered = np.zeros(len(self.times))
+        for own in self.own:
+            np.maximum.at(covered, own.time, own.recorded / own.lengths)
+        self.recorded = covered * self.lengths
         self.per_year, self.years = self._years(options.steps_per_year)
         if options.intervals is None and of_returns:
             self._warn_about_units(of_returns, placed)
@@ -88,7 +104,9 @@ class Calendar:
         if year is None or self.per_year is None:
             return {}
         steps = {int(each): np.flatnonzero(year == each) for each in np.unique(year)}
-        return {each: at for each, at in steps.items() if abs(self.lengths[at].sum() / self.per_year - 1) < _WHOLE_YEAR}
+        return {
+            each: at for each, at in steps.items() if abs(self.recorded[at].sum() / self.per_year - 1) < _WHOLE_YEAR
+        }
 
     def period_of(self, firsts: Sequence[Label]) -> np.ndarray:
         """For each step, the position of its period."""

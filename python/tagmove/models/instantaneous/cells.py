@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
-from tagmove.inference.predictive import Cells
+from tagmove.inference.predictive import CellProbabilities, Cells
 from tagmove.models.instantaneous.likelihood import LikelihoodTerms, cell_probabilities
 from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import InstantaneousStructure
@@ -19,7 +19,7 @@ _FATE_NAMES = np.array(["harvested", "released", "harvested", "released", "found
 
 
 def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFrame:
-    """Rows of ``profile, start, origin, steps, observation, region`` under the user's labels."""
+    """Rows of ``profile, start, origin, steps, observation, fleet, region`` under the user's labels."""
     regions = pd.Index(structure.regions)
     parts = []
     for number, source in enumerate(structure.sources):
@@ -37,6 +37,8 @@ def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFr
             labels["fate"] = _FATE_NAMES[observation]
         if (source.tags == 2).any():
             labels[TAGS_RETURNED] = observation // 2 + 1
+        if source.tells_fleets:
+            labels["fleet"] = pd.Index(structure.fleets)[own["fleet"]]
         if len(structure.sources) > 1:
             labels["data_set"] = np.full(len(own), number + 1)
         parts.append(pd.DataFrame({name: np.asarray(values, object) for name, values in labels.items()}, own.index))
@@ -44,8 +46,11 @@ def labelled(structure: InstantaneousStructure, ends: pd.DataFrame) -> pd.DataFr
     return table.where(table.notna(), "").infer_objects()
 
 
-def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: Callable[[Rates], np.ndarray]) -> Cells:
+def cells(
+    terms: LikelihoodTerms, table_at: Callable[[Rates], np.ndarray], dispersion_at: Callable[[Rates], float | None]
+) -> Cells:
     """Recoveries by cohort; and for histories the m-array, in which all kinds of fish are added up."""
+    structure = terms.structure
     tree = terms.tree
     gaps = structure.gaps.assign(release=tree.release_of_gap, followed=checked_steps(structure, structure.gaps))
     groups = gaps.groupby(["release", "followed"], as_index=False)["count"].sum()
@@ -64,18 +69,22 @@ def cells(structure: InstantaneousStructure, terms: LikelihoodTerms, table_at: C
     index = np.full((len(groups), column.max(initial=0) + 1), -1)
     index[group, column] = row_of_cell[cell]
 
-    def probabilities(rates: Rates) -> tuple[np.ndarray, None]:
+    def probabilities(rates: Rates) -> CellProbabilities:
         laid_out = np.zeros(index.shape)
         laid_out[group, column] = cell_probabilities(structure, tree, table_at(rates))[cell]
-        return laid_out, None
+        return laid_out, dispersion_at(rates)
 
     where_seen = ("time", "region")  # each fate of a cohort has a total of its own
     axes = CellAxes(release=tuple(table.columns.drop(list(where_seen))), encounter=where_seen)
-    return Cells(table.assign(count=counts), groups["count"].to_numpy(), index, probabilities, axes)
+    size = groups["count"].to_numpy()
+    if not structure.options.is_multinomial:  # each group is then a cohort
+        size = structure.released[tree.releases["profile"].to_numpy()[groups["release"]]]
+    return Cells(table.assign(count=counts), size, index, probabilities, axes)
 
 
-def saturated(structure: InstantaneousStructure, terms: LikelihoodTerms) -> tuple[float, int]:
+def saturated(terms: LikelihoodTerms) -> tuple[float, int]:
     """The fit of a model with a free chance of each observation, at each step after each release."""
+    structure = terms.structure
     tree = terms.tree
     ends = terms.table[terms.table["count"] > 0]
     ending = np.zeros((len(tree.releases), ends["steps"].max() + 1))

@@ -51,7 +51,7 @@ def _returns(tree: StepTree, way: np.ndarray, region: np.ndarray) -> tuple[StanD
     regime = tree.nodes.node_regime[ways.node[way]]
     parent = tree.nodes.node_parent[ways.node[way]]
     reporting, _ = group_codes(ways.noticed_at.T, ways.fate.shape)
-    catch, of_catch = group_codes([regime, ways.fate[way], reporting[way], region], way.shape)
+    catch, of_catch = group_codes([regime, ways.fate[way], ways.fleet[way], reporting[way], region], way.shape)
     event, of_event = group_codes([parent, catch, *ways.tagged_at[way].T], way.shape)
     in_memory_order = np.argsort(parent[of_event], kind="stable")  # which spares a large model many cache misses
     of_event = of_event[in_memory_order]
@@ -62,6 +62,7 @@ def _returns(tree: StepTree, way: np.ndarray, region: np.ndarray) -> tuple[StanD
         "n_catches": len(of_catch),
         "catch_regime": one_based(regime[of_catch]),
         "catch_fate": one_based(ways.fate[way[of_catch]]),
+        "catch_fleet": one_based(ways.fleet[way[of_catch]]),
         "reporting_at": one_based(reporting_at),
         "return_parent": one_based(parent[of_event]),
         "return_catch": one_based(catch[of_event]),

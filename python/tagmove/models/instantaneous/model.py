@@ -8,7 +8,7 @@ from tagmove.arguments import generator
 from tagmove.models.instantaneous.definition import InstantaneousDefinition
 from tagmove.models.instantaneous.options import InstantaneousOptions, Stated
 from tagmove.models.instantaneous.sources import Data
-from tagmove.models.matching import validate_rates_or_result
+from tagmove.models.matching import model_for_saved_fit, validate_rates_or_result
 from tagmove.models.model import Model
 from tagmove.results.derive import Derived, derive
 from tagmove.results.rate_sets import Rates, RateValue, Result
@@ -21,7 +21,8 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
 
     Each rate is a `Rate`, or a number if it is known. It can vary by ``time``, ``period``, ``year``, ``season``,
     ``region``, ``since_release``, ``data_set``, and the classes and covariates of the data, such as ``group``
-    and ``age``. Instantaneous rates are per step, or per unit of ``intervals``.
+    and ``age``. F, releases and reporting can vary by ``fleet``; the fleets then compete, and results add
+    ``total_fishing_mortality``. Instantaneous rates are per step, or per unit of ``intervals``.
 
     Parameters
     ----------
@@ -56,7 +57,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
     missed_carcass
         ``"stays"`` if a later search can find it; ``"lost"`` if not.
     effort
-        In each step: a table with ``time``, ``region`` and ``effort``, or an array.
+        In each step: a table with ``time``, ``region``, ``effort`` and any ``fleet``, or an array.
     periods
         Each period's name and its first time.
     since_release, ages
@@ -73,6 +74,14 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
     max_liberty
         For how many steps, counting that of release, each cohort of the tag returns is observed. A tag that came
         back later counts as never recovered, and ``left_out`` lists it.
+    likelihood
+        ``"multinomial"`` for independent fish; or ``"negative_binomial"`` or ``"poisson"`` for the count in each
+        cell of the tag returns, which also take fractional releases.
+    dispersion
+        Of the negative binomial, whose variance is ``mean + mean**2 / dispersion``: a number, or ``"estimate"``,
+        which is the default.
+    impossible
+        ``"drop"`` leaves out the animals to which the model gives probability zero, and lists them in ``left_out``.
     """
 
     def __init__(
@@ -99,6 +108,9 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         steps_per_year: float | None = None,
         shared_level: bool = True,
         max_liberty: int | None = None,
+        likelihood: str = "multinomial",
+        dispersion: float | str | None = None,
+        impossible: str = "error",
     ) -> None:
         options = InstantaneousOptions(
             natural_mortality=natural_mortality,
@@ -121,6 +133,9 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
             steps_per_year=steps_per_year,
             shared_level=shared_level,
             max_liberty=max_liberty,
+            likelihood=likelihood,
+            dispersion=dispersion,
+            impossible=impossible,
         )
         self._inside = InstantaneousDefinition(data, options)
 
@@ -144,7 +159,7 @@ class InstantaneousRates(Model[InstantaneousDefinition]):
         """
         predicted = self._inside.designs.predictor(covariates)
         return derive(
-            validate_rates_or_result(self._inside, result),
+            validate_rates_or_result(model_for_saved_fit(self._inside, result), result),
             lambda rates: xr.Dataset(predicted(rates)),
             self._inside.scales,
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from tagmove.data.cohorts import TAGS_AT_RELEASE, TAGS_RETURNED, Cohorts
 from tagmove.errors import IdentifiabilityWarning, some, warn
+from tagmove.models.cohorts import POOLED_FLEETS
 from tagmove.models.instantaneous.calendar import EVEN
 from tagmove.models.instantaneous.options import RATES
 from tagmove.models.instantaneous.sources import Source
@@ -34,6 +35,10 @@ def description(structure: InstantaneousStructure) -> str:
         given = structure.options.stated(name)
         text = repr(design.rate).replace(f"by={list(design.rate.by)}", f"by={list(design.stated.by)}", 1)
         parts.append(f"{design.spec.name}={text if isinstance(given, Rate | None) else format(given, 'g')}")
+    if not structure.options.is_multinomial:
+        parts.append(f"likelihood={structure.options.likelihood!r}")
+    if (dispersion := structure.options.known_dispersion) not in (None, np.inf):
+        parts.append(f"dispersion={dispersion:g}")
     return f"InstantaneousRates({', '.join(parts)})"
 
 
@@ -54,14 +59,18 @@ def assumptions(structure: InstantaneousStructure) -> list[str]:
     if structure.has_transmitters:
         lines.append("transmitters do not fail or leave the regions before their last occasion")
     for number, source in enumerate(structure.sources, 1):
+        of_which = f" in data set {number}" if len(structure.sources) > 1 else ""
         unsearched = [region for i, region in enumerate(structure.regions) if i not in source.regions]
         if unsearched:
             lines.append(f"data set {number} has no searches in {some(unsearched)}")
         if source.rows.max_liberty:
-            of_which = f" in data set {number}" if len(structure.sources) > 1 else ""
             lines.append(
                 f"a tag{of_which} that came back after {source.rows.max_liberty} steps counts as never recovered"
             )
+        if source.time_left is not None:
+            lines.append(f"each fish{of_which} is at large from its own date of release")
+        if structure.fleets and not source.is_telemetry and not source.tells_fleets:
+            lines.append(f"data set {number} has no fleets, so each return may be from any")
         if structure.has_releases and not source.is_telemetry and not source.tells_fates:
             lines.append(f"data set {number} has no fates, so each return may be of a harvested or a released fish")
     return lines + structure.designs.baseline_notes()
@@ -78,21 +87,25 @@ def unused(structure: InstantaneousStructure) -> list[str]:
         reasons[name] = f"there are no {'transmitters' if name == 'detection' else 'tags'} that it acts on"
     if not structure.has_releases:
         reasons["hooking_mortality"] = "no fish are released"
+    if structure.options.likelihood != "negative_binomial":
+        reasons["dispersion"] = f"the likelihood is {structure.options.likelihood}"
     if not structure.finds_carcasses:
         reasons["missed_carcass"] = "no histories have a code for found dead"
     lines += [*designs.unused_notes(), *unused_options(structure.options, reasons)]
-    return lines + unused_in_table(structure.unused_effort, "effort")
+    return lines + unused_in_table(structure.effort.unused if structure.effort else [], "effort")
 
 
 def warn_of_design(structure: InstantaneousStructure) -> None:
     for source in structure.sources:
         for name, labels in _pooled(structure, source).items():
+            harm = POOLED_FLEETS if name == "fleet" else "If their rates or reporting differ, the estimates are biased."
             warn(
-                f"The model is pooled over {name}: {some(labels, 6)}. If their rates or reporting differ, the "
-                f"estimates are biased. Let a rate vary, as in reporting=tm.Rate(by=[{name!r}]). To confirm the "
-                f"pooling, give it returns.pool({name!r})."
+                f"The model is pooled over {name}: {some(labels, 6)}. {harm} Let a rate vary, as in "
+                f"reporting=tm.Rate(by=[{name!r}]). To confirm the pooling, give it returns.pool({name!r})."
             )
     options = structure.options
+    if options.dispersion is not None and options.likelihood != "negative_binomial":
+        warn("dispersion has no effect without likelihood='negative_binomial'. Give that too, or leave it out.")
     for option, variable in {"periods": "period", "since_release": "since_release"}.items():
         if getattr(options, option) is not None and variable not in structure.designs.used:
             warn(
@@ -113,20 +126,34 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
     if not (is_free["natural_mortality"] and is_free["fishing_mortality"]) or structure.finds_carcasses:
         return
 
-    def is_known(name: str) -> bool:
-        """In some cell. A maximum takes no account of priors."""
-        design = structure.designs[name]
-        has_prior = design.rate.prior is not None and not is_maximum
-        return has_prior or bool((design.grid.fixed_values > 0).any())
+    def has_prior(name: str) -> bool:
+        """A maximum takes no account of one."""
+        return structure.designs[name].rate.prior is not None and not is_maximum
 
+    def is_known(name: str) -> bool:
+        """In some cell."""
+        return has_prior(name) or bool((structure.designs[name].grid.fixed_values > 0).any())
+
+    is_reporting_known = len(structure.fleets) > 1 or ("reporting" in structure.designs and is_known("reporting"))
     transmitters = "transmitters whose carcasses are found (tm.Histories with dead=)"
     if "reporting" not in structure.designs:
         problem = "A transmitter that vanishes may have met either death"
         remedy = f"reward tags, or {transmitters}"
-    elif not is_known("reporting") or not is_known("tag_survival"):
+    elif len(structure.fleets) > 1 and (unpinned := _unpinned_fleets(structure, is_maximum)):
         if is_known("natural_mortality") and "natural_mortality" not in confounded:
             return
-        name = "tag_survival" if is_known("reporting") else "reporting"
+        problem = (
+            f"For the fleets {some(unpinned)} the returns give only F times reporting, so their F is confounded with "
+            "their reporting and with M"
+        )
+        remedy = (
+            "the reporting or the F of each, or a prior in fit; or, if one fleet's reporting is known, each fleet's "
+            "share of the catch as effort, with fishing_mortality=tm.Rate(by=['time'])"
+        )
+    elif not (has_prior("fishing_mortality") or (is_reporting_known and is_known("tag_survival"))):
+        if is_known("natural_mortality") and "natural_mortality" not in confounded:
+            return
+        name = "tag_survival" if is_reporting_known else "reporting"
         problem = (
             f"Tag returns give total mortality, and F times {name}; at best, changes in F tell the rest, and weakly"
         )
@@ -143,8 +170,27 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
     warn(f"These data cannot separate natural from fishing mortality. {problem}. Add {remedy}.", IdentifiabilityWarning)
 
 
+def _unpinned_fleets(structure: InstantaneousStructure, is_maximum: bool) -> list[Label]:
+    """Those whose F the returns cannot tell from their reporting. A fleet pins any that share either rate with it."""
+    designs = [structure.designs[name] for name in ("fishing_mortality", "reporting")]
+    is_pinned = np.zeros(len(structure.fleets), bool)
+    for design in designs:
+        grid = design.grid
+        is_known = grid.fixed_values[:, 0] > 0
+        if design.rate.prior is not None and not is_maximum:
+            is_known |= grid.has_own_prior[grid.shared]
+        if "fleet" in grid.names:
+            fleet = np.unravel_index(np.arange(len(is_known)), grid.shape)[grid.names.index("fleet")]
+            is_pinned[fleet[is_known]] = True
+        else:
+            is_pinned |= is_known.any()
+    if is_pinned.any() and any("fleet" not in design.variables for design in designs):
+        return []
+    return [fleet for fleet, pinned in zip(structure.fleets, is_pinned, strict=True) if not pinned]
+
+
 def warn_of_underflow(probabilities: np.ndarray) -> None:
-    if probabilities.min() < _NEAR_UNDERFLOW:
+    if probabilities.min(initial=1) < _NEAR_UNDERFLOW:
         warn(
             "At these estimates some fish's record has a chance too small to compute, so they are not to be trusted. "
             "Look for a fish that is found after a very long absence, and censor it or let detection vary."

@@ -1,5 +1,7 @@
 """The user's options."""
 
+import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -7,6 +9,7 @@ from typing import TypeAlias
 
 from tagmove.arguments import check_choice, number, whole
 from tagmove.errors import DataError
+from tagmove.models.counts import check_family
 from tagmove.rates.rate import Rate
 from tagmove.rates.variables import Classes
 from tagmove.tables.grids import Grid
@@ -50,6 +53,9 @@ class InstantaneousOptions:
     steps_per_year: float | None = None
     shared_level: bool = True
     max_liberty: int | None = None
+    likelihood: str = "multinomial"
+    dispersion: float | str | None = None
+    impossible: str = "error"
 
     def __post_init__(self) -> None:
         for name in RATES:
@@ -62,12 +68,27 @@ class InstantaneousOptions:
         check_choice("movement_timing", self.movement_timing, TIMINGS)
         check_choice("missed_carcass", self.missed_carcass, ("stays", "lost"))
         check_choice("shared_level", self.shared_level, (True, False))
+        check_choice("impossible", self.impossible, ("error", "drop"))
+        check_family(self.likelihood, self.dispersion)
+        if self.dispersion not in (None, "estimate"):
+            number("dispersion", self.dispersion)
         if self.max_liberty is not None:
             object.__setattr__(self, "max_liberty", whole("max_liberty", self.max_liberty, 1, 10**6))
         if self.steps_per_year is not None:
             number("steps_per_year", self.steps_per_year)
         if self.periods is not None and not (isinstance(self.periods, Mapping) and self.periods):
             raise DataError("periods must give each period's first time, as in {'early': 1991, 'late': 2000}.")
+
+    @property
+    def is_multinomial(self) -> bool:
+        return self.likelihood == "multinomial"
+
+    @property
+    def known_dispersion(self) -> float | None:
+        """None if it is estimated. It is infinite unless the counts are negative binomial."""
+        if self.likelihood != "negative_binomial":
+            return math.inf
+        return None if self.dispersion is None or self.dispersion == "estimate" else float(self.dispersion)
 
     @property
     def release_classes(self) -> Classes | None:
@@ -79,6 +100,12 @@ class InstantaneousOptions:
 
     def stated(self, name: str) -> Stated:
         return getattr(self, name)
+
+    def depends_on(self, variable: str) -> bool:
+        """Whether some rate names a variable."""
+        rates = [rate for name in RATES if isinstance(rate := self.stated(name), Rate)]
+        in_formulas = [word for rate in rates for word in re.findall(r"\w+", rate.effects or "")]
+        return variable in in_formulas or any(variable in (*rate.by, rate.random) for rate in rates)
 
 
 def _with_hyphens(classes: Classes | None) -> Classes | None:

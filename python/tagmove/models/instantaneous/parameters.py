@@ -5,19 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from tagmove.engines.interface import StanData
 from tagmove.inference.blocks import Block, Outputs, Quantities
+from tagmove.models.counts import dispersion_block
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.rate_designs import Values, effect_block, random_blocks
 from tagmove.rates.parameters import Arrays, Parameters
 
 _FIXED = 1  # the slot of a context that takes no parameter
+_POISSON = 1e12  # stands for an infinite dispersion, which JSON cannot hold
 
 
 class StackedParameters:
-    """With ``given``, every rate is fixed at those values."""
+    """With ``given``, every rate is fixed at those values, and any dispersion at that one."""
 
-    def __init__(self, structure: InstantaneousStructure, given: Values | None = None) -> None:
+    def __init__(
+        self, structure: InstantaneousStructure, given: Values | None = None, dispersion: float | None = None
+    ) -> None:
         self._structure = structure
+        self._dispersion = dispersion or structure.options.known_dispersion
         self.rates = structure.designs.parameters_at(given)
         self._random = [each for each in self.rates.values() if each.n_deviations]
         # Each rate's places among the coefficients, which are all the effects and then all the deviations.
@@ -57,15 +63,16 @@ class StackedParameters:
             labelled = [block.labels(own) for blocks in parts.values() for block in blocks]
             return {name: array for each in labelled for name, array in each.items()}
 
+        # A rate can draw on several vectors, so the first labels them all.
         first, *others = (_joined(vector, blocks) for vector, blocks in parts.items())
-        return [replace(first, labels=labels), *others]  # a rate can draw on several vectors, so one labels them all
+        return [replace(first, labels=labels), *others, dispersion_block(self._dispersion is None)]
 
     def positions(self) -> dict[str, object]:
         """What the positions in Stan's vectors stand for."""
         vectors = {vector: {each.name: each.size for each in blocks} for vector, blocks in self.parts().items()}
         return {"vectors": vectors, **self._structure.designs.positions()}
 
-    def arrays(self) -> Arrays:
+    def arrays(self) -> StanData:
         rates = list(self.rates.values())
         return {
             "n_effects": sum(each.n_effects for each in rates),
@@ -82,6 +89,8 @@ class StackedParameters:
             **self._single_arrays("chance", self._structure.probabilities),
             **self._share_arrays(),
             **self._shared_levels(),
+            "n_dispersions": int(self._dispersion is None),
+            "fixed_dispersion": min(self._dispersion or 1, _POISSON),
         }
 
     def _shared_levels(self) -> Arrays:

@@ -17,7 +17,7 @@ from tagmove.tables.grids import Axes
 _EXPRESSED = (
     *RATES,
     *("movement_timing", "missed_carcass", "effort", "periods", "since_release", "ages", "intervals", "steps_per_year"),
-    *("shared_level", "max_liberty"),
+    *("shared_level", "max_liberty", "impossible", "dispersion"),
 )
 _OBSERVATIONS = (
     *("release_time", "last_time", "release_region", "tags_at_release", "released", "recovery_cohort", "recovery_time"),
@@ -28,6 +28,7 @@ _OPTION_OF = {name: name for name in RATES if name != "movement"} | {
     "movement_rate": "movement",
 }
 _HAZARDS = ("natural_mortality", "fishing_mortality", "catchability", "release_rate", "shedding", "movement_rate")
+_N_DATES = 4  # they have the first seven moments of all the dates of a cohort, and so stand for them
 _ESTIMATED, _NOT_FOLLOWED = -1, -1
 
 
@@ -38,15 +39,19 @@ def plain_form(structure: InstantaneousStructure) -> Plain:
     n_regions = len(structure.regions)
     layout = _Layout(structure)
     returns, entry = layout.returns()
+    rate_of_effort = (
+        np.zeros((len(calendar.times), n_regions)) if structure.effort is None else structure.effort.of_fleet(0)
+    )
     data = {
         "n_regions": n_regions,
         "n_times": len(calendar.times),
         "n_kinds": len(layout.profiles),
         "step_length": calendar.lengths,
-        "effort": np.zeros((len(calendar.times), n_regions)) if structure.effort is None else structure.effort,
+        "effort": rate_of_effort * calendar.lengths[:, None],
         "carcass_stays": int(structure.carcass_stays),
         "movement_timing": TIMINGS.index(structure.timing) + 1,
         **returns,
+        **layout.dates(),
         **layout.histories(),
         **layout.movement(),
     }
@@ -69,6 +74,8 @@ def plain_form(structure: InstantaneousStructure) -> Plain:
 
 
 def _refuse_what_it_lacks(structure: InstantaneousStructure) -> None:
+    if structure.fleets:
+        refuse("rates or effort by fleet", "Pool the fleets")
     if any(len(np.unique(own.time)) < len(own.time) for own in structure.calendar.own):
         refuse("several searches in one time step", "Give all the data the same steps")
     for name, design in structure.designs.items():
@@ -81,6 +88,14 @@ def _refuse_what_it_lacks(structure: InstantaneousStructure) -> None:
             refuse(f"{name} by {TAGS_RETURNED}")
         if design.spec.is_row and ((grid.fixed_values > 0) & (grid.fixed_values < 1)).any():
             refuse("movement that is fixed at a value other than 0 or 1")
+
+
+def _quadrature(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few points from 0 to 1 and their weights, for each row of shares on an even grid (Golub & Welsch 1969)."""
+    grid = np.linspace(0, 1, shares.shape[1])
+    polynomials = np.linalg.qr(np.sqrt(shares)[:, :, None] * np.vander(grid, _N_DATES, increasing=True))[0]
+    points, vectors = np.linalg.eigh(np.einsum("cgi,g,cgj->cij", polynomials, grid, polynomials))
+    return points.clip(0, 1), vectors[:, 0] ** 2
 
 
 def _listed(name: str, axes: Axes) -> PlainVariable:
@@ -165,6 +180,21 @@ class _Layout:
             "recovered": found["count"],
         }
         return {name: np.asarray(values) for name, values in data.items()}, entry
+
+    def dates(self) -> dict[str, object]:
+        """Optional data, and absent where there are no dates."""
+        structure = self._structure
+        if not structure.has_dates:
+            return {}
+        cohorts = self.profiles[: self.n_cohorts]
+        profiles = structure.profiles
+        fish = structure.time_left[cohorts]
+        fish[:, -1] += fish.sum(axis=1) == 0
+        time_left, date_share = _quadrature(fish)
+        own = [structure.calendar.own[number] for number in profiles.data_set[cohorts]]
+        is_cut = profiles.step[cohorts, -1] == [len(each.time) - 1 for each in own]
+        last_share = np.where(is_cut, [each.last_share for each in own], 1.0)
+        return {"n_dates": _N_DATES, "time_left": time_left, "date_share": date_share, "last_share": last_share}
 
     def histories(self) -> dict[str, object]:
         """One for each of the model's outcomes. A search that was not made has a detection of 0."""

@@ -10,6 +10,7 @@ import pandas as pd
 from tagmove.data.cohorts import TAGS_RETURNED
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import Calendar
+from tagmove.models.instantaneous.effort import Effort
 from tagmove.models.instantaneous.options import RATES, InstantaneousOptions
 from tagmove.models.instantaneous.sources import FATES, Source
 from tagmove.models.profiles import MISSING, DataSet, Profiles, Role, Timing
@@ -28,7 +29,8 @@ _ASSUMED_YEARS = 3  # the length of a study whose times show no year
 _MAX_CELLS = 8_000_000  # of profile, step and region; twice the cells of the tree, which start only at release
 _OF_CALENDAR = ("time", "period", "year", "elapsed", "season")
 _DETAILS = {"reporting": ("fate", TAGS_RETURNED), "detection": ("status",), "movement_rate": ("destination",)}
-_N_RETURNS = 4  # the observations of a tag: each fate with one tag, and then with two
+_BY_FLEET = ("fishing_mortality", "catchability", "release_rate", "reporting")
+N_RETURNS = 4  # the observations of a tag: each fate with one tag, and then with two. Each fleet has these
 _RESULT_NAMES = re.compile(
     rf"origin|occasion|whole_year|chain|draw|sample|exploitation|catchability|({'|'.join(RATES)})(_\w+)?|.*/.*"
 )
@@ -51,16 +53,18 @@ class InstantaneousProfiles(Profiles):
         self,
         sources: Sequence[Source],
         regions: tuple[Label, ...],
+        fleets: tuple[Label, ...],
         calendar: Calendar,
-        effort: np.ndarray | None,
+        effort: Effort | None,
         options: InstantaneousOptions,
     ) -> None:
         self._sources = sources
+        self._fleets = fleets
         self._calendar = calendar
         self._options = options
         self._age_classes = options.age_classes
-        self.MAX_SITUATIONS = _MAX_CELLS // len(regions)
-        roles = _roles(sources, regions, calendar, effort, options)
+        self.MAX_SITUATIONS = _MAX_CELLS // (len(regions) * max(len(fleets), 1))
+        roles = _roles(sources, regions, fleets, calendar, effort, options)
         rates = {name: options.stated(name) for name in roles}
         super().__init__([source.rows for source in sources], roles, rates, options.release_classes)
         self.tags = np.concatenate([source.tags for source in sources])[self.example]
@@ -80,7 +84,7 @@ class InstantaneousProfiles(Profiles):
 
     def names(self, role: Role) -> list[str]:
         own = ["region", "time", "period", "year", "elapsed", "since_release", "data_set", "season"]
-        return [*own, *_DETAILS.get(role.spec.name, ()), *self.animal_covariates, *self.occasion_covariates]
+        return [*own, *self._details(role), *self.animal_covariates, *self.occasion_covariates]
 
     def state(self, role: Role, given: Rate | float | None) -> StatedRate:
         """A default ``by`` gives way to the formula and the random effect. One region makes no dim."""
@@ -123,7 +127,7 @@ class InstantaneousProfiles(Profiles):
 
     def variable(self, name: str, role: Role) -> Variable:
         time = self.time[:, :1] if role.timing is Timing.RELEASE else self.time
-        if name in _DETAILS.get(role.spec.name, ()):
+        if name in self._details(role):
             return self._detail(name, role)
         if name == "time" and role.timing is not Timing.SIGHTING:
             return Variable(time, self._calendar.times, counts_steps=True)
@@ -164,7 +168,7 @@ class InstantaneousProfiles(Profiles):
     def is_reserved(self, name: str, role: Role) -> bool:
         """Histories may have a season of their own, and their occasions a year."""
         of_calendar = name in ("period", "elapsed") or (name == "year" and name in self.animal_covariates)
-        return of_calendar or bool(_RESULT_NAMES.fullmatch(name))
+        return of_calendar or (name == "fleet" and bool(self._fleets)) or bool(_RESULT_NAMES.fullmatch(name))
 
     def keeps_all_labels(self, name: str) -> bool:
         """A class that both detection and another rate vary by is one dim of the results."""
@@ -179,13 +183,19 @@ class InstantaneousProfiles(Profiles):
             acts &= np.isin(np.arange(len(acts)), design.context[:, searched])
         return acts
 
+    def _details(self, role: Role) -> tuple[str, ...]:
+        is_by_fleet = self._fleets and role.spec.name in _BY_FLEET
+        return (*_DETAILS.get(role.spec.name, ()), *(["fleet"] if is_by_fleet else []))
+
     def _detail(self, name: str, role: Role) -> Variable:
         detail = np.arange(role.n_details)[None, None]
+        if name == "fleet":
+            return Variable(detail // (role.n_details // len(self._fleets)), self._fleets)
         if name == "fate":
             return Variable(detail % len(FATES), FATES)
         if name == TAGS_RETURNED:
             most = np.maximum(self.tags[:, None, None], 1)
-            return Variable(np.minimum(detail // len(FATES), most - 1), (1, 2))
+            return Variable(np.minimum(detail % N_RETURNS // len(FATES), most - 1), (1, 2))
         return Variable(detail, ("alive", "dead") if name == "status" else role.spec.places)
 
     def _year(self, name: str) -> np.ndarray:
@@ -213,8 +223,9 @@ class InstantaneousProfiles(Profiles):
 def _roles(
     sources: Sequence[Source],
     regions: tuple[Label, ...],
+    fleets: tuple[Label, ...],
     calendar: Calendar,
-    effort: np.ndarray | None,
+    effort: Effort | None,
     options: InstantaneousOptions,
 ) -> dict[str, Role]:
     """By the name of the option. A rate that the data hold no sign of is assumed away."""
@@ -231,15 +242,18 @@ def _roles(
             name=name, family=family, place="region", places=regions, default_by=by, default_prior=prior, dims=dims
         )
 
-    fishing = spec("fishing_mortality", Hazard(), ("time", "region"))
+    of_fleet = ("fleet",) if fleets else ()
+    each_fleet = median / max(len(fleets), 1)
+    fishing = spec("fishing_mortality", Hazard(), ("time", "region", *of_fleet), each_fleet)
     if effort is not None:
-        usual_effort = (effort / calendar.lengths[:, None])[effort > 0].mean()
-        fishing = spec("catchability", Hazard(), ("region",), median / usual_effort)
+        fishing = spec("catchability", Hazard(), ("region", *of_fleet), each_fleet / effort.usual)
+        if effort.is_by_fleet:
+            fishing = replace(fishing, median_factors={"fleet": effort.usual / effort.usual_by_fleet})
     movement = Role(spec=spec("movement", Shares(), ("region",), region="origin"), start=-1.5)
     if options.movement_timing == "continuous" and len(regions) > 1:
         each_move = spec("movement_rate", Hazard(), ("region",), median / (len(regions) - 1), region="origin")
         movement = Role(spec=each_move, n_details=len(regions))
-    release = spec("release_rate", Hazard(), ("time", "region"))
+    release = spec("release_rate", Hazard(), ("time", "region", *of_fleet), each_fleet)
     shedding = spec("shedding", Hazard(), median=_YEARLY_SHEDDING / year)
     detection = spec("detection", Probability(), ("region",), time="occasion")
     at_release = Role(
@@ -247,10 +261,12 @@ def _roles(
     )
     return {
         "natural_mortality": Role(spec=spec("natural_mortality", Hazard())),
-        "fishing_mortality": Role(spec=fishing),
-        "release_rate": Role(spec=release, assumed=None if has_releases else 0),
+        "fishing_mortality": Role(spec=fishing, n_details=len(fleets)),
+        "release_rate": Role(spec=release, assumed=None if has_releases else 0, n_details=len(fleets)),
         "hooking_mortality": Role(spec=spec("hooking_mortality", Probability()), assumed=0, start=-2),
-        "reporting": Role(spec=spec("reporting", Probability()), data_sets=tags, n_details=_N_RETURNS),
+        "reporting": Role(
+            spec=spec("reporting", Probability()), data_sets=tags, n_details=N_RETURNS * max(len(fleets), 1)
+        ),
         "shedding": Role(spec=shedding, assumed=None if has_double_tags else 0, data_sets=tags),
         "tag_retention": replace(
             at_release, spec=spec("tag_retention", Probability()), assumed=None if has_double_tags else 1

@@ -5,19 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tagmove.data.cohorts import TAGS_RETURNED, Cohorts
+from tagmove.data.cohorts import TAGS_RETURNED, Cohorts, most_recoveries
 from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
-from tagmove.models.instantaneous.likelihood import StepHazards, cell_probabilities
+from tagmove.models.counts import draw_counts
+from tagmove.models.instantaneous.likelihood import LikelihoodTerms, cell_probabilities
 from tagmove.models.instantaneous.sources import FATES, last_chance
+from tagmove.models.instantaneous.steps import StepHazards
 from tagmove.models.instantaneous.structure import InstantaneousStructure
-from tagmove.models.instantaneous.tree import StepTree
 
 
 def simulate_returns(
-    structure: InstantaneousStructure, number: int, tree: StepTree, rate: np.ndarray, rng: np.random.Generator
+    terms: LikelihoodTerms, number: int, rate: np.ndarray, dispersion: float | None, rng: np.random.Generator
 ) -> Cohorts:
-    """Of the data set with this position. ``tree`` must follow every cohort as far as it is observed."""
+    """Of the data set with this position, and multinomial unless there is a dispersion.
+
+    The terms must follow every cohort as far as it is observed.
+    """
+    structure = terms.structure
+    tree = terms.tree
     source = structure.sources[number]
     profiles = structure.profiles
     assert isinstance(source.data, Cohorts)
@@ -30,7 +36,11 @@ def simulate_returns(
     probabilities = np.zeros((len(source.data), column.max() + 2))  # the last takes the tags that never come back
     probabilities[cohort, column] = cells["chance"]
     probabilities /= np.maximum(probabilities.sum(axis=1, keepdims=True), 1)
-    counts = rng.multinomial(source.data.released, probabilities)[cohort, column]
+    if dispersion is None:
+        counts = rng.multinomial(source.data.released, probabilities)[cohort, column]
+    else:
+        expected = source.data.released[:, None] * probabilities
+        counts = draw_counts(expected, dispersion, most_recoveries(source.data), rng)[cohort, column]
 
     found = counts > 0
     observation = cells["observation"].to_numpy()[counts > 0]
@@ -45,7 +55,11 @@ def simulate_returns(
         recoveries["fate"] = np.array(FATES)[observation % 2]
     if (source.tags == 2).any():
         recoveries[TAGS_RETURNED] = observation // 2 + 1
-    return replace(source.data.with_tables(source.data.releases, recoveries), simulated=True)
+    design = source.data
+    if source.tells_fleets:
+        recoveries["fleet"] = pd.Index(structure.fleets)[cells["fleet"][found]]
+        design = replace(design, fleets=structure.fleets)
+    return replace(design.with_tables(design.releases, recoveries), simulated=True)
 
 
 def simulate_histories(
@@ -67,7 +81,7 @@ def simulate_histories(
     codes[fish, first] = real.codes[row, first]
 
     steps = StepHazards.of(structure, rate)
-    died = steps.exposure * (steps.natural + steps.release)[:, None]
+    died = steps.exposure * steps.leaves_carcass[:, None]
     cumulative = np.concatenate([steps.onward, died], axis=2).cumsum(axis=2)
     # Alive in a region, then dead in one, then gone.
     state = source.regions[codes[fish, first]]

@@ -17,10 +17,10 @@ from tagmove.errors import DataError, some, warn
 from tagmove.facade import inside
 from tagmove.models import cohorts
 from tagmove.models.histories import followed, not_sought, ranks
-from tagmove.models.instantaneous.calendar import STEP_COLUMN
+from tagmove.models.instantaneous.calendar import STEP_COLUMN, OwnSteps
 from tagmove.models.profiles import DataSet
 from tagmove.results.outcomes import Outcomes
-from tagmove.tables.table import Label, label_key
+from tagmove.tables.table import Label, label_key, uniform_labels
 
 Data: TypeAlias = TagReturns | Histories | Sequence[TagReturns | Histories]
 FATES = ("harvested", "released")
@@ -29,6 +29,9 @@ _FATE_WORDS = {
     **dict.fromkeys(["released", "release", "released alive", "released_alive"], 1),
 }
 _UNNAMED = (ONE_REGION, "1")  # the one region of data that name none
+RECOVERY = ["cohort", "time", "region", "observation", "fleet"]
+# Times, evenly spread over a step, at which a dated release can start. The Stan program needs a power of 2.
+N_STARTS = 64
 
 
 class Observation(IntEnum):
@@ -53,7 +56,10 @@ class Source:
     searched: np.ndarray  # (row, step, alive or dead): whether anybody looked at the end of the step
     regions: np.ndarray  # those that the data set covers
     tells_fates: bool  # whether harvested and released fish are counted apart
-    # ``outcome, row, start, origin, steps, observation, region, count``,
+    tells_fleets: bool = False  # likewise for the model's fleets
+    # (row, N_STARTS): the shares of a cohort that have none, ..., all of their first step left. None without dates
+    time_left: np.ndarray | None = None
+    # ``outcome, row, start, origin, steps, observation, fleet, region, count``,
     # and ``reach``: the steps that it could have lasted
     gaps: pd.DataFrame
     outcomes: Outcomes
@@ -101,13 +107,28 @@ def shared_regions(data: Sequence[Cohorts | Encounters]) -> tuple[Label, ...]:
     return tuple(spelled.values())
 
 
+def shared_fleets(data: Sequence[Cohorts | Encounters]) -> tuple[Label, ...]:
+    spelled: dict[str, Label] = {}
+    for label in (label for each in data if isinstance(each, Cohorts) for label in each.fleets):
+        spelled.setdefault(label_key(label), label)
+    return uniform_labels(list(spelled.values()))
+
+
 def source_of(
-    data: Cohorts | Encounters, regions: tuple[Label, ...], lengths: np.ndarray, max_liberty: int | None
+    data: Cohorts | Encounters,
+    regions: tuple[Label, ...],
+    fleets: tuple[Label, ...],
+    steps: OwnSteps,
+    max_liberty: int | None,
 ) -> Source:
+    """``fleets`` are those that the model tells apart."""
     if isinstance(data, Encounters):
         return _from_histories(data, regions)
     is_cut = max_liberty is not None and max_liberty < len(data.times) - data.release_step.min()
-    return _from_returns(data, regions, lengths, max_liberty if is_cut else None)
+    returns = replace(data, regions=regions)
+    if len(regions) > 1 and data.regions != regions:
+        returns = data.with_tables(data.releases, data.recoveries, regions)
+    return _from_returns(returns, fleets, steps, max_liberty if is_cut else None)
 
 
 def fate_codes(returns: Cohorts) -> np.ndarray:
@@ -121,38 +142,60 @@ def fate_codes(returns: Cohorts) -> np.ndarray:
     return np.array([_FATE_WORDS[label_key(fate)] for fate in returns.fates], int)
 
 
-def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarray, max_liberty: int | None) -> Source:
+def recovery_ends(returns: Cohorts, fleets: tuple[Label, ...]) -> pd.DataFrame:
+    """Each row of ``cells_by_fate``, with its `Observation` and its position among the model's fleets."""
+    found = returns.cells_by_fate
+    observation = np.zeros(len(found), int)
+    if returns.fates:
+        observation += fate_codes(returns)[found["fate"]]
+    if returns.tags_returned:
+        observation += 2 * (np.array(returns.tags_returned)[found[TAGS_RETURNED]] - 1)
+    fleet = np.zeros(len(found), int)
+    if fleets and returns.fleets:
+        fleet = pd.Index(map(label_key, fleets)).get_indexer(list(map(label_key, returns.fleets)))[found["fleet"]]
+    return found.assign(observation=observation, fleet=fleet)[[*RECOVERY, "count"]]
+
+
+def fleet_ranks(fleets: tuple[Label, ...]) -> np.ndarray:
+    """The place of each in an order that the user's rows do not affect."""
+    return np.argsort(np.argsort([label_key(fleet) for fleet in fleets or [""]]))
+
+
+def _time_left(returns: Cohorts, last_share: float) -> np.ndarray | None:
+    """Each fish is split between the two nearest starts, so that its mean time at large is exact."""
+    if returns.dates is None:
+        return None
+    cohort, delay, count = (returns.dates.delays[name].to_numpy() for name in ("cohort", "delay", "count"))
+    length = np.where(returns.release_step[cohort] == len(returns.times) - 1, last_share, 1)
+    below, excess = np.divmod((1 - delay / length) * (N_STARTS - 1), 1)
+    fish = np.zeros((len(returns), N_STARTS))
+    np.add.at(fish, (cohort, below.astype(int)), count * (1 - excess))
+    np.add.at(fish, (cohort, below.astype(int) + 1), count * excess)
+    return fish / fish.sum(axis=1, keepdims=True)
+
+
+def _from_returns(returns: Cohorts, fleets: tuple[Label, ...], steps: OwnSteps, max_liberty: int | None) -> Source:
     """A tag that came back past ``max_liberty`` counts as never recovered."""
-    returns = replace(given, regions=regions)
-    if len(regions) > 1 and given.regions != regions:
-        returns = returns.with_tables(given.releases, given.recoveries)
-    releases, found = returns.releases, returns.cells_by_fate
+    releases = returns.releases
+    found = recovery_ends(returns, fleets).groupby(RECOVERY, as_index=False)["count"].sum()
     tags = releases[TAGS_AT_RELEASE].to_numpy(int) if TAGS_AT_RELEASE in releases else np.ones(len(releases), int)
     if (tags[found["cohort"]] == 2).any() and not returns.tags_returned:
         raise DataError(
             f"Some fish had two tags. Say how many came back, in a {TAGS_RETURNED!r} column of the recoveries."
         )
 
-    observation = np.zeros(len(found), int)
-    if returns.fates:
-        observation += fate_codes(returns)[found["fate"]]
-    if returns.tags_returned:
-        observation += 2 * (np.array(returns.tags_returned)[found[TAGS_RETURNED]] - 1)
-    found = (
-        found.assign(observation=observation)
-        .groupby(["cohort", "time", "region", "observation"], as_index=False)["count"]
-        .sum()
-    )
     most_steps = max_liberty or len(returns.times)
     is_late = found["time"] - returns.release_step[found["cohort"]] >= most_steps
     too_late = found[is_late].groupby(["cohort", "time", "region"], as_index=False)["count"].sum()
     found = found[~is_late]
-    unseen = returns.released - cohorts.by_cohort(returns, found)
+    found = found.iloc[np.lexsort([fleet_ranks(fleets)[found["fleet"]], found["observation"]])]
+    unseen = returns.whole_fish - cohorts.by_cohort(returns, found)
     never = {
         "cohort": np.arange(len(returns)),
         "time": cohorts.NEVER,
         "region": cohorts.NEVER,
         "observation": Observation.NOTHING,
+        "fleet": 0,
     }
     listed = pd.concat([found, pd.DataFrame({**never, "count": unseen})[unseen > 0]], ignore_index=True)
     listed = cohorts.in_label_order(returns, listed.astype(np.int64))
@@ -168,24 +211,30 @@ def _from_returns(given: Cohorts, regions: tuple[Label, ...], lengths: np.ndarra
         "origin": returns.release_region[cohort],
         "steps": np.where(observation == Observation.NOTHING, reach, listed["time"] - start + 1),
         "observation": observation,
+        "fleet": listed["fleet"],
         "region": np.maximum(listed["region"], 0),
         "count": listed["count"],
         "reach": reach,
     }
     window = "" if max_liberty is None else cohorts.window(0, max_liberty)
-    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns="observation"), window)
+    outcomes = cohorts.fate_outcomes(returns, listed.drop(columns=["observation", "fleet"]), window)
     details = {}
     if returns.fates:
         details["fate"] = np.where(observation < 0, "", np.array(FATES)[observation % 2])
     if (tags == 2).any():
         details[TAGS_RETURNED] = np.where(observation < 0, 0, observation // 2 + 1)
+    tells_fleets = bool(fleets and returns.fleets)
+    if tells_fleets:
+        details["fleet"] = np.where(observation < 0, "", np.array(fleets, str)[listed["fleet"]])
     return Source(
         data=returns,
-        rows=DataSet.of_returns(returns, lengths, max_liberty),
+        rows=DataSet.of_returns(returns, steps.recorded, max_liberty),
         tags=tags,
         searched=np.broadcast_to(False, (len(returns), len(returns.times), 2)),
-        regions=np.arange(len(regions)),
+        regions=np.arange(len(returns.regions)),
         tells_fates=bool(returns.fates) or returns.cells.empty,  # a design for simulation has no recoveries yet
+        tells_fleets=tells_fleets,
+        time_left=_time_left(returns, steps.last_share),
         gaps=pd.DataFrame(gaps),
         example_rows=cohort,
         too_late=returns.cell_table(too_late),
@@ -229,6 +278,7 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...]) -> Source
         "observation": np.select(
             [to >= 0, to == FOUND_DEAD], [Observation.ALIVE, Observation.DEAD], Observation.NOTHING
         ),
+        "fleet": 0,
         "region": np.where(to >= 0, region_of[np.maximum(to, 0)], 0),
         "count": histories.count[row],
         "reach": last_chance(histories)[row] - gaps["start"],

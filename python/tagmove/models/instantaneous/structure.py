@@ -11,15 +11,15 @@ from tagmove.data.cohorts import Cohorts
 from tagmove.data.encounters import Encounters
 from tagmove.errors import DataError
 from tagmove.models.instantaneous.calendar import EVEN, Calendar
+from tagmove.models.instantaneous.effort import Effort
 from tagmove.models.instantaneous.options import InstantaneousOptions
 from tagmove.models.instantaneous.rates import InstantaneousProfiles
-from tagmove.models.instantaneous.sources import Source, shared_regions, source_of
+from tagmove.models.instantaneous.sources import N_STARTS, Source, shared_fleets, shared_regions, source_of
 from tagmove.models.rate_designs import MANY_CELLS, RateDesigns, Values
 from tagmove.rates.design import RateDesign
 from tagmove.rates.families import Hazard, Probability
 from tagmove.rates.values import RateValues
 from tagmove.rates.variables import group_codes
-from tagmove.tables.grids import read_grid, spread
 
 ZERO, ONE = 0, 1  # the first two places in the table of rates
 _IN_REGIME = ("fishing_mortality", "release_rate", "hooking_mortality", "natural_mortality", "shedding", "movement")
@@ -27,17 +27,28 @@ _IN_REGIME = ("fishing_mortality", "release_rate", "hooking_mortality", "natural
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Regimes:
-    """Arrays by (regime, region), under the names of the Stan data. Each ``*_at`` is a place in the table of rates."""
+    """Arrays by (regime, region), under the names of the Stan data. Each ``*_at`` is a place in the table of rates.
 
-    fishing_at: np.ndarray
-    release_at: np.ndarray
+    The last regimes are *dated*: the first steps of cohorts whose fish were released on dates within them.
+    Those that differ in their dates alone stand together, as a *set*.
+    """
+
+    fishing_at: np.ndarray  # (fleet, regime, region)
+    release_at: np.ndarray  # likewise
     ending_at: np.ndarray
     natural_at: np.ndarray
     shedding_at: np.ndarray
     movement_at: np.ndarray  # (regime, origin, destination)
     duration: np.ndarray
-    effort: np.ndarray
+    effort: np.ndarray  # (fleet, regime, region)
     tags_kept: np.ndarray
+    time_left: np.ndarray  # for each dated regime, as in `Source`
+    set_end: np.ndarray  # the dated regimes in the first 0, 1, ... sets
+
+    @property
+    def n_whole(self) -> int:
+        """How many regimes are not dated."""
+        return len(self.duration) - len(self.time_left)
 
 
 class InstantaneousStructure:
@@ -45,6 +56,8 @@ class InstantaneousStructure:
 
     Attributes
     ----------
+    fleets
+        Those that the model tells apart: none, unless a rate or the effort is by fleet.
     gaps
         Those of every source, with profiles and outcomes numbered through them all.
     """
@@ -55,15 +68,22 @@ class InstantaneousStructure:
         self.calendar = Calendar(data, options)
         self.timing = options.movement_timing if len(self.regions) > 1 else "after"
         self._check_timing()
-        if options.max_liberty is not None and not any(isinstance(each, Cohorts) for each in data):
-            raise DataError("max_liberty applies to tag returns. To end a history early, give its last occasion.")
-        self.effort, self.unused_effort = self._read_effort()
+        _check_kinds(data, options)
+        fleets = shared_fleets(data)
+        self.effort = (
+            None if options.effort is None else Effort.read(options.effort, self.calendar, self.regions, fleets)
+        )
+        is_by_fleet = options.depends_on("fleet") or (self.effort and self.effort.is_by_fleet)
+        self.fleets = fleets if is_by_fleet else ()
         self.sources = [
-            source_of(each, self.regions, own.lengths, options.max_liberty)
+            source_of(each, self.regions, self.fleets, own, options.max_liberty)
             for each, own in zip(data, self.calendar.own, strict=True)
         ]
-        self.profiles = InstantaneousProfiles(self.sources, self.regions, self.calendar, self.effort, options)
+        self.profiles = InstantaneousProfiles(
+            self.sources, self.regions, self.fleets, self.calendar, self.effort, options
+        )
         self.designs = RateDesigns(self.profiles)
+        self._check_fleets()
 
         self.hazards = [name for name, design in self.designs.items() if isinstance(design.spec.family, Hazard)]
         self.probabilities = [
@@ -75,6 +95,30 @@ class InstantaneousStructure:
         self._regime, self.regimes = self._regimes()
 
         self.gaps = self._gaps()
+
+    @property
+    def n_fleets(self) -> int:
+        return max(len(self.fleets), 1)
+
+    @property
+    def released(self) -> np.ndarray:
+        """For each profile. Unlike its ``count``, this can be fractional."""
+        own = [each.data.released if isinstance(each.data, Cohorts) else each.data.count for each in self.sources]
+        given = np.concatenate(own)
+        return np.bincount(self.profiles.of_row, given).astype(given.dtype)
+
+    @property
+    def time_left(self) -> np.ndarray:
+        """For each profile, as in `Source`; zeros where there are no dates."""
+        time_left = np.zeros((len(self.profiles.first), N_STARTS))
+        for number, source in enumerate(self.sources):
+            if source.time_left is not None:
+                time_left[self.profiles.of_rows_in(number)] = source.time_left
+        return time_left
+
+    @property
+    def has_dates(self) -> bool:
+        return len(self.regimes.time_left) > 0
 
     @property
     def has_transmitters(self) -> bool:
@@ -124,7 +168,7 @@ class InstantaneousStructure:
         for name, design in self.designs.items():
             small = {"detection": 1 / (n_steps + 1)} | dict.fromkeys(self.hazards, 1 / duration)
             if self.effort is not None:
-                small["fishing_mortality"] = 1 / self.effort.sum()
+                small["fishing_mortality"] = 1 / (self.effort.rate.sum(axis=(1, 2)) @ self.calendar.lengths)
             values[name] = RateValues.interior(design)
             if name in small:
                 values[name] = replace(
@@ -173,16 +217,28 @@ class InstantaneousStructure:
             own = self.designs[name].case
             case[profiles.acts_on(self.designs.roles[name])] = own if own.ndim == 2 else own[:, :, 0]
             keys.append(case[:, :, None])
-        regime, examples = group_codes(keys, shape)
-        profile, column, layer = np.unravel_index(examples, shape)
+        whole, _ = group_codes(keys, shape)
+        time_left = self.time_left
+        is_dated = (time_left.sum(axis=1) > 0)[:, None] & (profiles.step == profiles.first[:, None])
+        dates = group_codes(time_left.T[time_left.any(axis=0)], profiles.first.shape)[0]
+        regime, examples = group_codes([whole, np.where(is_dated, dates[:, None], -1)[:, :, None]], shape)
+        of_set = np.where(is_dated[:, :, None], whole, -1).ravel()[examples]
+        in_sets = np.argsort(of_set, kind="stable")
+        regime = np.argsort(in_sets)[regime]
+        set_sizes = np.unique(of_set[of_set >= 0], return_counts=True)[1]
+        profile, column, layer = np.unravel_index(examples[in_sets], shape)
         step = profiles.step[profile, column]
 
         def by_region(values: np.ndarray) -> np.ndarray:
             return np.repeat(values[:, None], n_regions, axis=1)
 
-        effort = duration = by_region(profiles.length[profile, column])
+        def by_fleet(name: str) -> np.ndarray:
+            return np.stack([self.at(name, profile, step, fleet) for fleet in range(self.n_fleets)])
+
+        duration = by_region(profiles.length[profile, column])
+        effort = np.stack([duration] * self.n_fleets)
         if self.effort is not None:
-            effort = duration * (self.effort / self.calendar.lengths[:, None])[profiles.time[profile, column]]
+            effort *= [self.effort.of_fleet(fleet)[profiles.time[profile, column]] for fleet in range(self.n_fleets)]
         if self.timing == "continuous":
             moves = np.stack([self.at("movement", profile, step, to) for to in range(n_regions)], axis=-1)
         else:
@@ -190,8 +246,8 @@ class InstantaneousStructure:
         # A release ends a tag, which is cut off. It ends a transmitter only if the fish dies of it.
         ending = np.where(profiles.tags[profile, None] > 0, ONE, self.at("hooking_mortality", profile, step))
         return regime, Regimes(
-            fishing_at=self.at("fishing_mortality", profile, step),
-            release_at=self.at("release_rate", profile, step),
+            fishing_at=by_fleet("fishing_mortality"),
+            release_at=by_fleet("release_rate"),
             ending_at=ending,
             natural_at=self.at("natural_mortality", profile, step),
             shedding_at=self.at("shedding", profile, step),
@@ -199,19 +255,20 @@ class InstantaneousStructure:
             duration=duration,
             effort=effort,
             tags_kept=by_region(tags_kept[profile, 0, layer]),
+            time_left=time_left[profile[len(profile) - set_sizes.sum() :]],
+            set_end=np.append(0, np.cumsum(set_sizes)),
         )
 
-    def _read_effort(self) -> tuple[np.ndarray | None, list[str]]:
-        """As (time, region), and what of its table is not used."""
-        if self.options.effort is None:
-            return None, []
-        axes = {"time": self.calendar.times, "region": self.regions}
-        offered = axes if len(self.regions) > 1 else {"time": self.calendar.times}
-        given = read_grid(self.options.effort, "effort", offered)
-        effort = spread(given["value"], axes)
-        if not effort.any():
-            raise DataError("effort is 0 everywhere. Give the effort in each step, or leave it out.")
-        return effort, list(given.attrs.get("unused", []))
+    def _check_fleets(self) -> None:
+        """A rate that is not by fleet would be that of each fleet, where the user may mean their total."""
+        for name in ("fishing_mortality", "release_rate") if len(self.fleets) > 1 else ():
+            design = self.designs[name]
+            is_split_by_effort = name == "fishing_mortality" and self.effort and self.effort.is_by_fleet
+            if "fleet" not in design.variables and not is_split_by_effort and (design.grid.fixed_values != 0).any():
+                shares = ", or give each fleet's effort or share of the catch" if name == "fishing_mortality" else ""
+                raise DataError(
+                    f"The fleets compete, so each needs its own {name}. Put 'fleet' in its by or effects{shares}."
+                )
 
     def _check_timing(self) -> None:
         usual = [np.median(own.lengths) for own in self.calendar.own]
@@ -222,18 +279,44 @@ class InstantaneousStructure:
             )
 
 
+def _check_kinds(data: Sequence[Cohorts | Encounters], options: InstantaneousOptions) -> None:
+    """Refuse an option that does not suit these data."""
+    returns = [each for each in data if isinstance(each, Cohorts)]
+    if options.max_liberty is not None and not returns:
+        raise DataError("max_liberty applies to tag returns. To end a history early, give its last occasion.")
+    if not options.is_multinomial and len(returns) < len(data):
+        raise DataError(
+            f"likelihood={options.likelihood!r} is for tag returns alone, and cannot take histories. "
+            "Allow for clumping with overdispersion= in fit or maximize."
+        )
+    for each in returns if options.is_multinomial else ():
+        each.refuse_fractions("Give raw counts, or likelihood='negative_binomial'.")
+
+
 def _is_same_process(a: InstantaneousStructure, b: InstantaneousStructure) -> bool:
     """Whether two models differ at most in their rates, where any effort is a special case of a free F."""
     if (a.regions, a.timing, a.carcass_stays, len(a.sources)) != (b.regions, b.timing, b.carcass_stays, len(b.sources)):
         return False
     if [each.rows.max_liberty for each in a.sources] != [each.rows.max_liberty for each in b.sources]:
         return False
-    same_steps = all(np.array_equal(x.lengths, y.lengths) for x, y in zip(a.calendar.own, b.calendar.own, strict=True))
-    same_rows = all(np.array_equal(_rows(x), _rows(y)) for x, y in zip(a.sources, b.sources, strict=True))
-    if a.effort is not None and b.effort is None:
-        needed = {"time", *(["region"] if len(b.regions) > 1 else [])}
-        return same_steps and same_rows and needed <= set(b.designs["fishing_mortality"].grid.by)
-    return same_steps and same_rows and np.array_equal(np.asarray(a.effort), np.asarray(b.effort))
+    narrow = a.options
+    if (a.fleets, narrow.is_multinomial) != (b.fleets, b.options.is_multinomial):
+        return False
+    if b.options.known_dispersion not in (None, narrow.known_dispersion):
+        return False
+    same_steps = all(
+        np.array_equal(x.recorded, y.recorded) for x, y in zip(a.calendar.own, b.calendar.own, strict=True)
+    )
+    same_rows = all(_has_same_rows(x, y) for x, y in zip(a.sources, b.sources, strict=True))
+    if a.effort is None or b.effort is None:
+        needed = {"time", *(["region"] if len(b.regions) > 1 else []), *(["fleet"] if len(b.fleets) > 1 else [])}
+        spans_effort = a.effort is None or needed <= set(b.designs["fishing_mortality"].grid.by)
+        return same_steps and same_rows and b.effort is None and spans_effort
+    return same_steps and same_rows and np.array_equal(a.effort.rate, b.effort.rate)
+
+
+def _has_same_rows(a: Source, b: Source) -> bool:
+    return np.array_equal(_rows(a), _rows(b)) and np.array_equal(np.asarray(a.time_left), np.asarray(b.time_left))
 
 
 def _rows(source: Source) -> np.ndarray:

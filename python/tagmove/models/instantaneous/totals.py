@@ -1,6 +1,6 @@
 """What managers work with: total mortality, yearly survival and exploitation, of fish that have mixed."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tagmove.inference.blocks import Quantities
-from tagmove.models.instantaneous.likelihood import bounded, continuous_step
+from tagmove.models.instantaneous.steps import bounded, continuous_step
 from tagmove.models.instantaneous.structure import InstantaneousStructure
 from tagmove.models.projection import survival_and_exploitation
 from tagmove.models.rate_designs import flat_values
@@ -21,6 +21,7 @@ from tagmove.tables.grids import Axes, sampled
 
 SCALES: dict[str, Scale] = {
     "fishing_mortality": "log",
+    "total_fishing_mortality": "log",
     "total_mortality": "log",
     "yearly_survival": "logit",
     "exploitation": "logit",
@@ -60,7 +61,8 @@ class Totals:
         self._structure, self.omitted = structure, ""
         names = list(dict.fromkeys(each for rate in _DEATHS for each in structure.designs[rate].variables))
         role = structure.designs.roles["natural_mortality"]
-        variables = {name: structure.profiles.variable(name, role) for name in names if name != "region"}
+        summed = ("fleet",) if structure.fleets else ()
+        variables = {name: structure.profiles.variable(name, role) for name in names if name not in ("region", *summed)}
         timed = [name for name in variables if name in structure.profiles.of_steps]
         has_effort = structure.effort is not None
 
@@ -90,13 +92,19 @@ class Totals:
                 return
             codes[name] = by_time[codes["time"]]
         self._axes, self._codes = axes, codes
-        self._rates = {name: self._rate_in_totals(structure.designs[name], variables) for name in _DEATHS}
+        labels = {name: variable.labels for name, variable in variables.items()}
+        labels |= {"region": structure.regions, **dict.fromkeys(summed, structure.fleets)}
+        self._rates = {}
+        for name in _DEATHS:
+            n_fleets = structure.designs.roles[name].n_details
+            by_fleet = [codes | {"fleet": np.full(prod(shape), fleet)} for fleet in range(n_fleets)] or [codes]
+            self._rates[name] = [_rate_in_totals(structure.designs[name], each, labels) for each in by_fleet]
 
     def of(self, quantities: Quantities) -> Quantities:
         totals = self._movement(quantities)
         if not self.omitted:
             for name, array in self._deaths(xr.Dataset(quantities)).items():
-                rates = ["fishing_mortality"] if name == "fishing_mortality" else _DEATHS
+                rates = ["fishing_mortality"] if name.endswith("fishing_mortality") else _DEATHS
                 totals[name] = self._with_baseline(array, rates, self._codes)
         return totals
 
@@ -108,14 +116,18 @@ class Totals:
 
     def _deaths(self, rates: xr.Dataset) -> Quantities:
         structure, calendar, axes = self._structure, self._structure.calendar, self._axes
-        fishing, natural, release, hooking = (self._rates[name].at(rates) for name in _DEATHS)
+        harvest, natural, release, hooking = (
+            np.stack([each.at(rates) for each in self._rates[name]], axis=-1) for name in _DEATHS
+        )  # by (sample, cell, fleet)
         found = {}
         if structure.effort is not None:
-            fishing = (
-                fishing * (structure.effort / calendar.lengths[:, None])[self._codes["time"], self._codes["region"]]
-            )
-            found["fishing_mortality"] = sampled(fishing, axes).assign_attrs(units=calendar.unit)
-        total = fishing + natural + hooking * release
+            harvest = harvest * structure.effort.rate[self._codes["time"], self._codes["region"]]
+            by_fleet = {**axes, "fleet": structure.fleets} if structure.fleets else axes
+            found["fishing_mortality"] = sampled(harvest, by_fleet).assign_attrs(units=calendar.unit)
+        fishing = harvest.sum(axis=-1)
+        if structure.fleets:
+            found["total_fishing_mortality"] = sampled(fishing, axes).assign_attrs(units=calendar.unit)
+        total = fishing + natural[..., 0] + hooking[..., 0] * release.sum(axis=-1)
         found["total_mortality"] = sampled(total, axes).assign_attrs(units=calendar.unit)
 
         if "time" in axes and (years := calendar.whole_years()):
@@ -160,17 +172,17 @@ class Totals:
             return None
         return codes.min().reindex(range(len(self._structure.calendar.times))).bfill().ffill().to_numpy(int)
 
-    def _rate_in_totals(self, design: RateDesign, variables: dict[str, Variable]) -> _RateInTotals:
-        codes = self._codes
-        size = len(self._codes["region"])
-        matrix = np.zeros((size, 0))
-        if terms := design.terms:
-            columns = {}
-            for name, known in terms.frame.items():
-                labels = self._structure.regions if name == "region" else variables[str(name)].labels
-                values = [labels[code] for code in codes[name]] if name in codes else [terms.baseline[name]] * size
-                columns[name] = pd.Series(values).astype(known.dtype)
-            matrix = terms.effects.columns(pd.DataFrame(columns)).to_numpy(float)
-        if deviations := design.deviations:
-            matrix = np.hstack([matrix, np.eye(len(deviations.labels))[codes[deviations.variable]]])
-        return _RateInTotals(design, design.grid.cell_at(codes), matrix)
+
+def _rate_in_totals(design: RateDesign, codes: Mapping[str, np.ndarray], labels: Axes) -> _RateInTotals:
+    """``codes`` has the position of each cell of the totals among the ``labels`` of some variables."""
+    size = len(codes["region"])
+    matrix = np.zeros((size, 0))
+    if terms := design.terms:
+        columns = {}
+        for name, known in terms.frame.items():
+            values = [labels[name][code] for code in codes[name]] if name in codes else [terms.baseline[name]] * size
+            columns[name] = pd.Series(values).astype(known.dtype)
+        matrix = terms.effects.columns(pd.DataFrame(columns)).to_numpy(float)
+    if deviations := design.deviations:
+        matrix = np.hstack([matrix, np.eye(len(deviations.labels))[codes[deviations.variable]]])
+    return _RateInTotals(design, design.grid.cell_at(codes), matrix)

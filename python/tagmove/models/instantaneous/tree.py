@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from tagmove.errors import DataError
+from tagmove.models.instantaneous.rates import N_RETURNS
 from tagmove.models.instantaneous.sources import Observation
 from tagmove.models.instantaneous.structure import ONE, InstantaneousStructure
 from tagmove.rates.variables import group_codes
 
 RELEASE = ["profile", "start", "origin"]  # how a gap starts
-CELL = ["release", "steps", "observation", "region"]
-MAX_CELLS = 4_000_000  # steps of all the releases, times the regions; a maximum takes 1 GB for each million
+CELL = ["release", "steps", "observation", "fleet", "region"]
+MAX_CELLS = 4_000_000  # steps of all the releases, times the regions and fleets; a maximum takes 1 GB for each million
 MAX_GATHERED = 10_000_000  # nodes times the square of the regions, where no two share a product; 0.6 GB a million
 MOST_LAGS = 8  # of a search, in checks: later sightings are few, and count as "not yet seen"
 ALIVE, DEAD = 2, 3  # among the fates of a node, after harvested and released
@@ -40,8 +42,9 @@ class Ways:
     In each region a part is the chance of a node's fate, times the rates at its places, times its weight.
     """
 
-    ending: np.ndarray  # the visit and the observation, as one number
+    ending: np.ndarray  # the visit, the observation and the fleet that it names, as one number
     fate: np.ndarray
+    fleet: np.ndarray  # which caught the fish
     node: np.ndarray
     weight: np.ndarray
     noticed_at: np.ndarray  # (way, region): reporting or detection
@@ -63,6 +66,7 @@ class StepTree:
 
     def __init__(self, structure: InstantaneousStructure, gaps: pd.DataFrame, *, unobserved: bool) -> None:
         self._structure = structure
+        self._n_endings = _N_OBSERVATIONS * structure.n_fleets  # of each visit
         steps = gaps["steps"]
         if unobserved:
             steps = np.maximum(steps, checked_steps(structure, gaps))
@@ -70,8 +74,8 @@ class StepTree:
         self.releases = grouped["steps"].max()
         self.release_of_gap = grouped.ngroup().to_numpy()
         lengths = self.releases["steps"].to_numpy()
-        if (n_cells := lengths.sum() * len(structure.regions)) > MAX_CELLS:
-            raise _too_large("Following every release through every step and region", n_cells, MAX_CELLS)
+        if (n_cells := lengths.sum() * len(structure.regions) * structure.n_fleets) > MAX_CELLS:
+            raise _too_large("Following every release through every step, region and fleet", n_cells, MAX_CELLS)
 
         self._first_visit = np.cumsum(lengths) - lengths
         self._release = np.repeat(np.arange(len(lengths)), lengths)
@@ -87,8 +91,9 @@ class StepTree:
     def cells(self) -> pd.DataFrame:
         """Every ending in every region. The data do not say where a carcass lay, so the first region has them all."""
         n_regions = len(self._structure.regions)
-        visit, observation = np.divmod(np.repeat(self.endings, n_regions), _N_OBSERVATIONS)
-        columns = self._release[visit], self._lag[visit] + 1, observation, np.arange(len(visit)) % n_regions
+        visit, ending = np.divmod(np.repeat(self.endings, n_regions), self._n_endings)
+        observation, fleet = np.divmod(ending, self._structure.n_fleets)
+        columns = self._release[visit], self._lag[visit] + 1, observation, fleet, np.arange(len(visit)) % n_regions
         return pd.DataFrame(dict(zip(CELL, columns, strict=True)))
 
     def cell_of(self, ends: pd.DataFrame) -> np.ndarray:
@@ -101,7 +106,7 @@ class StepTree:
     def endings_within(self, release: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All the endings in the first steps of some releases: the position of the release among those, and theirs."""
         first = self._first_visit[release]
-        return _between(self.endings, first * _N_OBSERVATIONS, (first + steps) * _N_OBSERVATIONS)
+        return _between(self.endings, first * self._n_endings, (first + steps) * self._n_endings)
 
     def cells_within(self, release: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Likewise for the cells."""
@@ -115,11 +120,15 @@ class StepTree:
 
     def _endings_of(self, ends: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The first ending that bears on each row, and the one after the last."""
-        release, steps, observation = (ends[name].to_numpy() for name in ("release", "steps", "observation"))
-        first = self._first_visit[release] * _N_OBSERVATIONS
-        own = first + (steps - 1) * _N_OBSERVATIONS + observation
+        release, steps, observation, fleet = (ends[name].to_numpy() for name in CELL[:-1])
+        first = self._first_visit[release]
+        own = self._ending(first + steps - 1, observation, fleet)
         is_unnoticed = observation == Observation.NOTHING
-        return np.where(is_unnoticed, first, own), np.where(is_unnoticed, first + steps * _N_OBSERVATIONS, own + 1)
+        low = np.where(is_unnoticed, first * self._n_endings, own)
+        return low, np.where(is_unnoticed, (first + steps) * self._n_endings, own + 1)
+
+    def _ending(self, visit: np.ndarray, observation: np.ndarray | int, fleet: np.ndarray | int) -> np.ndarray:
+        return visit * self._n_endings + observation * self._structure.n_fleets + fleet
 
     def _nodes(self) -> tuple[np.ndarray, Nodes]:
         """The node of each visit, with one tag kept and with all."""
@@ -182,22 +191,25 @@ class StepTree:
         """A fish keeps exactly one tag of two if it keeps either, less twice the chance that it keeps both."""
         structure = self._structure
         tags = structure.profiles.tags[self._profile]
-        tells_fates = np.array([source.tells_fates for source in structure.sources])
-        tells_fates = tells_fates[structure.profiles.data_set[self._profile]]
+        data_set = structure.profiles.data_set[self._profile]
+        tells_fates = np.array([source.tells_fates for source in structure.sources])[data_set]
+        tells_fleets = np.array([source.tells_fleets for source in structure.sources])[data_set]
         parts = []
-        for fate in range(2 if structure.has_releases else 1):
+        for fate, fleet in product(range(2 if structure.has_releases else 1), range(structure.n_fleets)):
             for at_release, returned, kept, weight in ((1, 1, 1, 1), (2, 1, 1, 2), (2, 1, 2, -2), (2, 2, 2, 1)):
                 visits = np.flatnonzero(tags == at_release)
                 with_two = 2 * (returned - 1)
+                detail = fleet * N_RETURNS + fate + with_two
                 survival = self._at_release("tag_survival", visits)
                 first_tag = self._at_release("tag_retention", visits)
                 second_tag = first_tag if kept == 2 else np.full_like(first_tag, ONE)
                 ways = Ways(
-                    ending=visits * _N_OBSERVATIONS + fate * tells_fates[visits] + with_two,
+                    ending=self._ending(visits, fate * tells_fates[visits] + with_two, fleet * tells_fleets[visits]),
                     fate=np.full(len(visits), fate),
+                    fleet=np.full(len(visits), fleet),
                     node=self._node[visits, kept - 1],
                     weight=np.full(len(visits), weight),
-                    noticed_at=structure.at("reporting", self._profile[visits], self._step[visits], fate + with_two),
+                    noticed_at=structure.at("reporting", self._profile[visits], self._step[visits], detail),
                     tagged_at=np.hstack([survival, first_tag, second_tag]),
                 )
                 parts.append(ways)
@@ -208,8 +220,9 @@ class StepTree:
         kinds = zip((Observation.ALIVE, Observation.DEAD), (ALIVE, DEAD), self._detection, strict=True)
         return [
             Ways(
-                ending=visits * _N_OBSERVATIONS + observation,
+                ending=self._ending(visits, observation, 0),
                 fate=np.full(len(visits), fate),
+                fleet=np.zeros(len(visits), int),
                 node=self._node[visits, 0],
                 weight=np.ones(len(visits), int),
                 noticed_at=detection[visits],
@@ -240,7 +253,7 @@ def _between(ordered: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np
 def _too_large(what: str, size: int, limit: int) -> DataError:
     return DataError(
         f"{what} takes {size:,} terms; the limit is {limit:,}. "
-        "Set max_liberty for tag returns, pool some classes or regions, or use longer steps."
+        "Set max_liberty for tag returns, pool some classes, regions or fleets, or use longer steps."
     )
 
 

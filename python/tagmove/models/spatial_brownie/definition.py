@@ -7,22 +7,22 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import gammaln, xlogy
 
 from tagmove.data.returns import TagReturns
 from tagmove.engines.interface import StanData
-from tagmove.errors import DataError, warn
+from tagmove.errors import warn
 from tagmove.inference.blocks import Block, Quantities
 from tagmove.inference.definition import Definition, Tuning
 from tagmove.inference.plain import Plain
 from tagmove.inference.predictive import Cells
 from tagmove.inference.prior_sensitivity import DefaultPrior
-from tagmove.models import cohorts, defaults
+from tagmove.models import cohorts, counts, defaults
+from tagmove.models.counts import FAMILIES
 from tagmove.models.movement import logit_roots, n_logits, row_logits
 from tagmove.models.spatial_brownie import notes, parameters, structure
 from tagmove.models.spatial_brownie.notes import doubt_about
 from tagmove.models.spatial_brownie.observations import Observations
-from tagmove.models.spatial_brownie.options import FAMILIES, MENHADEN_DISPERSION, BrownieOptions
+from tagmove.models.spatial_brownie.options import MENHADEN_DISPERSION, BrownieOptions
 from tagmove.models.spatial_brownie.plain import plain_form
 from tagmove.models.spatial_brownie.rates import (
     SCALES,
@@ -190,20 +190,12 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
 
     def saturated(self) -> tuple[float, int]:
         rows = self.observations.rows()
-        k = self.structure.dispersion
-        if self.structure.is_multinomial:
+        structure = self.structure
+        if structure.is_multinomial:
             return cohorts.saturated(rows, self.observations.fitted)
-        if self.structure.estimates_dispersion:
-            raise DataError(
-                "An estimated dispersion absorbs lack of fit, so it cannot be tested against the saturated model."
-            )
-        counts = rows["count"].to_numpy()
-        shared = xlogy(counts, counts) - gammaln(counts + 1)
-        if np.isinf(k):
-            of_family = -counts
-        else:
-            of_family = gammaln(counts + k) - gammaln(k) + k * np.log(k) - (counts + k) * np.log(counts + k)
-        return float((shared + of_family).sum()), len(counts)
+        return counts.saturated(
+            rows["count"].to_numpy(), None if structure.estimates_dispersion else structure.dispersion
+        )
 
     def is_special_case_of(self, other: object) -> bool:
         return isinstance(other, BrownieDefinition) and structure.is_within(self.structure, other.structure)
@@ -220,9 +212,9 @@ class BrownieDefinition(Definition[TagReturns, BrownieOptions]):
 
     def _warn_about_dispersion(self, result: Result) -> None:
         fitted, dispersion = self.observations.fitted, self.structure.dispersion
-        counts = self.returns.recovered[fitted]
+        recovered = self.returns.recovered[fitted]
         expected = self.mean_expected(result, 20)[fitted]
-        if doubt := doubt_about(counts, expected, dispersion, self.target.problem.size):
+        if doubt := doubt_about(recovered, expected, dispersion, self.target.problem.size):
             warn(
                 f"The default dispersion={dispersion:g} is the menhaden's. It sets the widths of the "
                 f'intervals, and {doubt}. Use dispersion="estimate"; or likelihood="multinomial" if fish are '

@@ -7,8 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from tagmove.arguments import check_choice
-from tagmove.errors import DataError
-from tagmove.models import defaults
+from tagmove.models import counts, defaults
 from tagmove.results.rate_sets import RateValue
 from tagmove.tables.grids import Grid
 from tagmove.tables.table import Label
@@ -16,7 +15,6 @@ from tagmove.tables.table import Label
 Schedule: TypeAlias = Mapping[int, Label] | Sequence[Label] | None
 BetaShapes: TypeAlias = Sequence[float] | Mapping[Label, Sequence[float]]
 
-FAMILIES = ("multinomial", "poisson", "negative_binomial")
 MENHADEN_DISPERSION = defaults.Number(2.5)
 FISHING_PRIOR = defaults.Prior((0.2, 2.0))
 UNIFORM = defaults.Number(1.0)
@@ -53,12 +51,7 @@ class BrownieOptions:
     def __post_init__(self) -> None:
         check_choice("shared_level", self.shared_level, (False, True))
         check_choice("unmixed_fishing", self.unmixed_fishing, (None, "own", "mixed"))
-        check_choice("likelihood", self.likelihood, FAMILIES)
-        if self.estimates_dispersion and self.likelihood != "negative_binomial":
-            raise DataError(
-                f'likelihood="{self.likelihood}" has no dispersion to estimate. '
-                'Use likelihood="negative_binomial", or leave dispersion out.'
-            )
+        counts.check_family(self.likelihood, self.dispersion)
 
     @property
     def estimates_dispersion(self) -> bool:

@@ -6,6 +6,7 @@ from scipy.special import expit
 from tagmove.inference import prior_sensitivity, priors
 from tagmove.inference.blocks import Block, Outputs, Quantities
 from tagmove.inference.prior_sensitivity import DefaultPrior
+from tagmove.models.counts import dispersion_block
 from tagmove.models.defaults import Default
 from tagmove.models.movement import logit_roots, n_logits
 from tagmove.models.spatial_brownie.options import BrownieOptions
@@ -26,7 +27,7 @@ def blocks(structure: BrownieStructure, unmixed: Unmixed | None) -> list[Block]:
         *([_unmixed_level(unmixed, structure.fishing)] if unmixed else []),
         _movement(structure.movement),
         _reporting(structure.reporting),
-        _dispersion(structure.estimates_dispersion),
+        dispersion_block(structure.estimates_dispersion),
     ]
 
 
@@ -127,13 +128,6 @@ def _reporting(reporting: Reporting) -> Block:
         return {"reporting": sampled(expit(outputs["reporting_logit"]), reporting.axes)} if reporting.size else {}
 
     return Block(name="reporting_logit", size=reporting.size, prior=priors.beta(reporting.prior), labels=labels)
-
-
-def _dispersion(estimated: bool) -> Block:
-    def labels(outputs: Outputs) -> Quantities:
-        return {"dispersion": sampled(np.exp(outputs["log_dispersion"]), {})} if estimated else {}
-
-    return Block(name="log_dispersion", size=int(estimated), start=1, prior=priors.normal(1, 2), labels=labels)
 
 
 def _indexed(outputs: Outputs, name: str, index: np.ndarray) -> np.ndarray:

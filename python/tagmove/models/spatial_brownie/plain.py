@@ -4,8 +4,9 @@ import numpy as np
 
 from tagmove.inference.plain import Plain, PlainVariable, refuse_other_options
 from tagmove.models import cohorts
+from tagmove.models.counts import FAMILIES
 from tagmove.models.spatial_brownie.observations import Observations
-from tagmove.models.spatial_brownie.options import FAMILIES, BrownieOptions
+from tagmove.models.spatial_brownie.options import BrownieOptions
 from tagmove.models.spatial_brownie.structure import BrownieStructure, Movement
 
 _EXPRESSED = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tagmove.data.cohorts import Cohorts
-from tagmove.models import projection
+from tagmove.models import counts, projection
 from tagmove.models.spatial_brownie.rates import StepRates
 from tagmove.models.spatial_brownie.structure import BrownieStructure
 from tagmove.models.spatial_brownie.unmixed import Unmixed
@@ -61,20 +61,9 @@ class BrownieSimulator:
             found *= lag < window.removed
             expected = self.expected(rates, found) * window.fits(lag)
             remaining = self.returns.released - found.sum(axis=(1, 2))
-            found += _draw_counts(expected, rates.dispersion, remaining, rng)
+            found += counts.draw_counts(expected, rates.dispersion, remaining, rng)
         return found * (lag < window.max_liberty)
 
     def _follow_fish(self, rates: StepRates, rng: np.random.Generator) -> np.ndarray:
         tagged = rng.binomial(self.returns.released, self.structure.tag_survival.at_release(self.returns))
         return projection.simulate_recoveries(self.returns, self.steps(rates), tagged, rng)
-
-
-def _draw_counts(expected: np.ndarray, dispersion: float, most: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Negative binomial counts, or Poisson at infinite ``dispersion``. A cohort over ``most`` is drawn again."""
-    counts = np.zeros(expected.shape, int)
-    pending = np.ones(len(expected), bool)
-    while pending.any():
-        means = expected[pending]
-        counts[pending] = rng.poisson(means if np.isinf(dispersion) else rng.gamma(dispersion, means / dispersion))
-        pending = counts.sum(axis=(1, 2)) > most
-    return counts
