@@ -80,6 +80,21 @@ def mixed_tags(fish=100, transmitters=10, regions=("W", "E")):
     return [returns, tm.Histories(released, counts=counts, states=regions, dead="D", occasions=range(2001, 2005))]
 
 
+def dated_returns(fish=60, fleets=()):
+    """Fish tagged on many days of three years in two regions, with records that end in April. None is found yet."""
+    days = np.random.default_rng(0).integers(0, 800, fish)
+    releases = pd.DataFrame(
+        {
+            "tag": range(fish),
+            "date": pd.Timestamp("2001-01-01") + pd.to_timedelta(days, "D"),
+            "region": np.resize(["W", "E"], fish),
+        }
+    )
+    first = releases.nsmallest(len(fleets), "date")  # each fleet needs a row to be known
+    recaptures = first.assign(fleet=fleets) if fleets else first
+    return tm.TagReturns.from_fish(releases, recoveries=recaptures, step="year", end="2003-04-30")
+
+
 def small_models():
     """One small model for each Stan program, with options that reach most of its parts."""
     returns = design([[60, 60]] * 3, 4)

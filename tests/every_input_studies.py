@@ -14,6 +14,7 @@ OPTION_VALUES = [
     pd.DataFrame({"station": ["A1", "A2", "B1", "B2"], "start": "2021-03-01", "stop": "2021-09-01"}),
     dict.fromkeys("ABCD", ("bay", "sea")),
     np.full((4, 2), 0.3),
+    pd.DataFrame({"animal": ["a"], "time": "2003-01-01", "region": "A", "tags_returned": 1}),
 ]
 
 
@@ -32,6 +33,12 @@ def fish():
     times = ["2002-01-03", None, "2003-05-01", "2002-06-01", None, "2004-01-01"]
     regions = ["B", None, "A", "B", None, "A"]
     return table.assign(time=times, region=regions, spare=list("uvuvuv"), tags_at_release=2)
+
+
+def two_tables():
+    releases = fish().drop(columns=["time", "region"]).assign(animal=list("abcdef"))
+    recoveries = fish()[["time", "region"]].assign(animal=list("azcdzf"), tags_returned=2).fillna({"region": "A"})
+    return {"fish": releases, "recoveries": recoveries.fillna({"time": "2003-02-01"}), "step": "year"}
 
 
 def wide_returns():
@@ -158,3 +165,4 @@ def models():
     yield tm.ArnasonSchwarz.from_telemetry, {"study": study, "directional": False}
     yield tm.InstantaneousRates, {"data": mixed_tags(regions=("A", "B"))}
     yield tm.InstantaneousRates, {"data": monthly}
+    yield tm.InstantaneousRates, {"data": plain, "movement_timing": "after", "impossible": "drop"}

@@ -141,6 +141,8 @@ def doors(folder):
     yield Door(tm.TagReturns, returns, return_layouts)
     yield Door(tm.TagReturns, studies.returns(tags_at_release=2, length=9, age=2, group="x"), return_layouts)
     yield Door(tm.TagReturns.from_fish, {"fish": studies.fish(), "step": "year"}, {"fish": fish_returns._FISH})
+    by_tag = {"fish": fish_returns._TAGGED, "recoveries": fish_returns._RECAPTURED}
+    yield Door(tm.TagReturns.from_fish, studies.two_tables(), by_tag)
     yield Door(tm.TagReturns.from_wide, {"table": studies.wide_returns()}, {"table": wide_returns._WIDE})
     yield Door(tm.TagReturns.from_mark, {"source": studies.ldld()}, {"source": mark_returns._HISTORIES})
     yield Door(tm.TagReturns.from_mark, {"source": inp, "groups": ["a", "b"], "covariates": ["length", "age"]})

@@ -28,21 +28,27 @@ def natural_mortality(returns, **options):
     return model.maximize(starts=1).estimates["natural_mortality"].item()
 
 
-def test_tagging_late_in_the_year_is_questioned():
+@pytest.mark.filterwarnings("ignore:The last year looks only partly")
+def test_tagging_late_in_the_year_is_questioned_by_a_model_without_dates():
     fish = simulated_fish(0.5, 0.53)
+    late = tm.TagReturns.from_fish(fish, step="year")
     with pytest.warns(UserWarning, match=r"6\.\d months into their year.*first_month=7"):
-        late = tm.TagReturns.from_fish(fish, step="year")
-    assert natural_mortality(late) < 0.7 * M
-    assert natural_mortality(tm.TagReturns.from_fish(fish, step="year", first_month=7)) == pytest.approx(M, abs=0.025)
+        tm.SpatialBrownie(late, reporting=0.5)
+    assert natural_mortality(tm.TagReturns(late.releases, late.recoveries)) < 0.7 * M
+    from_july = tm.TagReturns.from_fish(fish, step="year", first_month=7)
+    tm.SpatialBrownie(from_july, reporting=0.5)
+    assert natural_mortality(tm.TagReturns(from_july.releases, from_july.recoveries)) == pytest.approx(M, abs=0.025)
 
 
 @pytest.mark.parametrize("step", ["year", "quarter"])
-def test_tagging_all_year_is_sent_to_months(step):
+def test_tagging_all_year_is_sent_to_months(step, tmp_path):
     fish = simulated_fish(0, 1, 2000)
-    with pytest.warns(UserWarning, match=f"into their {step}.* Give step='month'"):
-        tm.TagReturns.from_fish(fish, step=step)
-    assert tm.TagReturns.from_fish(fish, step="month").times[0] == "2014-01"
-    assert tm.TagReturns.from_fish(fish.apply(lambda dates: dates.dt.year)).times[0] == 2014
+    returns = tm.TagReturns.from_fish(fish, step=step)
+    for use in (tm.MatrixRecovery, lambda data: data.to_inp(tmp_path / "fish.inp")):
+        with pytest.warns(UserWarning, match=f"into their {step}.* Give step='month'"):
+            use(returns)
+    tm.MatrixRecovery(tm.TagReturns.from_fish(fish, step="month"))
+    tm.MatrixRecovery(tm.TagReturns.from_fish(fish.apply(lambda dates: dates.dt.year)))
 
 
 def leavers(detection):

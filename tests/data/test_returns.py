@@ -21,7 +21,7 @@ def tables():
     ("table", "column", "value", "message"),
     [
         ("releases", "count", -1, "is negative"),
-        ("releases", "count", 2.5, "not a whole number"),
+        ("recoveries", "count", 2.5, "not a whole number"),
         ("releases", "count", None, "needs a value"),
         ("releases", "count", np.inf, "not a finite number"),
         ("releases", "count", "many", "not a number"),

@@ -6,7 +6,7 @@ import pytest
 
 import tagmove as tm
 from tagmove.studies import Scenario
-from tests.designs import small_models
+from tests.designs import dated_returns, small_models
 from tests.studies import fixed_truths
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tagmove.ConvergenceWarning")]
@@ -62,3 +62,15 @@ def test_coverage_at_fixed_truths(name):
     print(f"| {means['bias after']:+.3f} | {means['coverage after']:.0%} |")
     assert means["coverage after"] > 0.85 - 3 * errors["coverage after"]
     assert "rich" not in name or means["warned"] < 0.5
+
+
+def test_calibration_with_dates_fleets_and_clumped_counts():
+    model = tm.InstantaneousRates(
+        dated_returns(6000, ["seine", "longline"]),
+        natural_mortality=tm.Rate(by=[], prior=(0.3, 0.4)),
+        fishing_mortality=tm.Rate(by=["region", "fleet"], prior=(0.05, 0.4)),
+        reporting=tm.Rate(by=["fleet"], prior=(4, 6)),
+        movement=tm.Rate(prior=(0.3, 0.5)),
+        likelihood="negative_binomial",
+    )
+    assert calibrate(Scenario(model, "prior"), 200) > 0.01

@@ -335,7 +335,8 @@ def _class_labels(releases: Table, recoveries: Table) -> dict[str, tuple[Label, 
             having, lacking = (releases, recoveries) if name in releases else (recoveries, releases)
             raise DataError(
                 f"{having.name} has the column {having.headers[name]!r}, but {lacking.name} has no {name!r} "
-                "column. Give the class at release in both tables, or in neither."
+                "column. Give the class at release in both tables, or in neither. If it says who caught the fish, "
+                "it is the recoveries' 'fleet'."
             )
         if name in releases and name in recoveries:
             classes[name] = releases.labels(name)[1]

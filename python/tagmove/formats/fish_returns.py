@@ -115,7 +115,7 @@ def from_two_tables(releases: Source, recoveries: Source, options: FishOptions) 
 
     join = recaptures.join_by_tag(out, back, released, recaptured)
     if not options.is_confirmed:
-        recaptures.warn_of_reused_tags(back, join.in_doubt)
+        recaptures.warn_of_reused_tags(out, back, join)
     reason = np.where((join.reason == "") & ~_has_region(back), recaptures.NO_REGION, join.reason)
     rows = _Rows(out=out, back=back, release=join.release, reason=reason)
     return _in_steps(rows, released_on, recovered_on, options)

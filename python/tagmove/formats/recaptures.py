@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tagmove.errors import DataError, some, warn
+from tagmove.errors import DataError, is_many, some, warn
 from tagmove.tables.table import Table, label_key
 
 NO_RELEASE = "no release has the tag"
@@ -14,7 +14,7 @@ NO_REGION = "no region"
 BEFORE_RELEASE = "before the release"
 NOT_FIRST = "not the fish's first recapture"
 PAST_END = "after end"
-_PADDING = r"^0+(?=\d)|\.0+$"  # which a spreadsheet takes off a tag number, or pandas puts on
+_PADDINGS = (r"^0+(?=\d)", r"\.0$")  # which a spreadsheet takes off a tag number, or pandas puts on
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +22,7 @@ class Join:
     release: np.ndarray  # for each recapture: the row of its fish among the releases, or -1
     reason: np.ndarray  # why it has none; empty if it has
     in_doubt: np.ndarray  # whether its tag had also been put on an earlier fish that never came back
+    repeated: np.ndarray  # for each release: whether an earlier row has its tag and its time
 
 
 def join_by_tag(releases: Table, recaptures: Table, released: np.ndarray, recaptured: np.ndarray) -> Join:
@@ -31,8 +32,9 @@ def join_by_tag(releases: Table, recaptures: Table, released: np.ndarray, recapt
     """
     release_tag, recapture_tag = _tag_codes(releases, recaptures)
     repeated = pd.DataFrame({"tag": release_tag, "time": released}).duplicated().to_numpy()
-    problem = "was released twice at one time. Remove the repeated row or, if they are two fish, tell their tags apart."
-    releases.refuse(repeated, "animal", problem)
+    if is_many(repeated.sum(), len(releases)):
+        problem = "was released twice at one time. Remove the repeated rows or, if they are other fish, rename them."
+        releases.refuse(repeated, "animal", problem)
 
     reason = np.select([recapture_tag < 0, np.isnan(recaptured)], [NO_RELEASE, NO_TIME], "").astype(object)
     rows = np.flatnonzero(reason == "")
@@ -48,7 +50,9 @@ def join_by_tag(releases: Table, recaptures: Table, released: np.ndarray, recapt
     in_doubt = np.zeros(len(recaptures), bool)
     in_doubt[rows] = follows_unrecovered
     is_joined = reason == ""
-    return Join(release=np.where(is_joined, release, -1), reason=reason, in_doubt=in_doubt & is_joined)
+    return Join(
+        release=np.where(is_joined, release, -1), reason=reason, in_doubt=in_doubt & is_joined, repeated=repeated
+    )
 
 
 def _tag_codes(releases: Table, recaptures: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -57,11 +61,12 @@ def _tag_codes(releases: Table, recaptures: Table) -> tuple[np.ndarray, np.ndarr
     recapture_codes, cells = recaptures.distinct("animal", required=False)
     known = pd.Series(labels.astype(str), dtype=str).str.casefold().str.replace(r"\s+", " ", regex=True)
     sought = pd.Series(["" if cell is None else label_key(cell) for cell in cells], dtype=str)
-    if known.str.contains(_PADDING).any() != sought.str.contains(_PADDING).any():
-        bare = known.str.replace(_PADDING, "", regex=True)
-        if bare.is_unique:
-            known = bare
-            sought = sought.str.replace(_PADDING, "", regex=True)
+    for padding in _PADDINGS:
+        if known.str.contains(padding).any() != sought.str.contains(padding).any():
+            bare = known.str.replace(padding, "", regex=True)
+            if bare.is_unique:
+                known = bare
+                sought = sought.str.replace(padding, "", regex=True)
     return release_codes, pd.Index(known).get_indexer(sought)[recapture_codes]
 
 
@@ -109,17 +114,26 @@ def announce(left_out: pd.DataFrame, n_recaptures: int) -> None:
             f"as {some([repr(tag) for tag in strangers[:3]])}. Write the tags alike in both tables or, if those fish "
             "are no part of this study, give unmatched='drop'."
         )
-    if len(left_out):
-        warn(
-            f"Some rows are left out: {summary(left_out)}. returns.left_out lists them. A fish counts as recovered "
-            "once at most, and as never recovered if its recapture cannot be used, which lowers F as poor reporting "
-            "does. Correct the rows, or give unmatched='drop' to confirm it."
+    if left_out.empty:
+        return
+    harm = ""
+    if not left_out["reason"].isin([PAST_END, NOT_FIRST]).all():
+        harm = (
+            " A fish whose recapture cannot be used counts as never recovered, which lowers F as poor reporting does."
         )
+    warn(
+        f"Some rows are left out: {summary(left_out)}. returns.left_out lists them.{harm} "
+        "Correct the rows, or give unmatched='drop' to confirm it."
+    )
 
 
-def warn_of_reused_tags(recaptures: Table, in_doubt: np.ndarray) -> None:
-    if in_doubt.any():
-        tags = recaptures.frame["animal"][in_doubt].tolist()
+def warn_of_reused_tags(releases: Table, recaptures: Table, join: Join) -> None:
+    if tags := releases.frame["animal"][join.repeated].tolist():
+        warn(
+            f"{releases.name}: {len(tags):,} of the tags were released twice at one time ({some(tags, 4)}). Each row "
+            "counts as a fish. Remove any that are repeats, or give unmatched='drop' to confirm it."
+        )
+    if tags := recaptures.frame["animal"][join.in_doubt].tolist():
         warn(
             f"{recaptures.name}: {len(tags):,} of the tags had been used again before they came back "
             f"({some(tags, 4)}), so each may be from either of two fish. It counts for the one that was released "

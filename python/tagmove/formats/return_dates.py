@@ -16,6 +16,7 @@ _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 _LONGEST_DELAY = {"year": 2, "quarter": 1, "month": 1}  # in months, that models without dates pass in silence
 _NOON = 0.5  # of a day: the time at which a fish is taken to be released
 _LEAST_MISSED = 0.05  # the share of a step's recoveries whose loss is worth a warning
+_FEWEST_RECOVERIES = 10  # that show when in a step tags come back
 _CHANCE = 0.05  # of that warning, where the records are whole
 
 
@@ -132,18 +133,21 @@ class Dates:
         if delay(self.steps.first_month) <= _LONGEST_DELAY[step]:
             return
         best = min(range(1, 13), key=delay)
-        remedy = "give step='month'"
+        remedy = "Give step='month'"
         if step == "year" and delay(best) <= _LONGEST_DELAY[step]:
-            remedy = f"start the year with the tagging, by first_month={best}, or give step='month'"
+            remedy = f"Start the year with the tagging, by first_month={best}, or give step='month'"
         warn(
             f"The fish were released {delay(self.steps.first_month):.1f} months into their {step} on average, but "
-            "count as at large from its start, which lowers the estimates of F and M. tm.InstantaneousRates uses the "
-            f"dates. Otherwise {remedy}. To keep these steps, write each {step} in place of the dates."
+            "count as at large from its start, which lowers the estimates of F and M. "
+            f"{remedy}; or use tm.InstantaneousRates, which follows each fish from its date. "
+            f"To keep these steps, write each {step} in place of the dates."
         )
 
 
 def warn_if_cut_short(steps: Steps, released: np.ndarray, recovered: np.ndarray) -> None:
     """Warn if recoveries stop early in the last step, and went on for longer in the others."""
+    if len(recovered) < _FEWEST_RECOVERIES:
+        return
     latest = np.append(released, recovered).max(keepdims=True)
     is_last = steps.numbers(recovered) == steps.numbers(latest)
     if is_last.any():
@@ -151,7 +155,7 @@ def warn_if_cut_short(steps: Steps, released: np.ndarray, recovered: np.ndarray)
     reached = steps.share_passed(latest, 1)[0]
     earlier = steps.share_passed(recovered[~is_last], _NOON)
     missed = (earlier > reached).mean() if len(earlier) else 1 - reached
-    if len(recovered) and missed >= _LEAST_MISSED and (1 - missed) ** max(is_last.sum(), 1) < _CHANCE:
+    if missed >= _LEAST_MISSED and (1 - missed) ** max(is_last.sum(), 1) < _CHANCE:
         warn(
             f"The last {steps.step} looks only partly searched: no tag came back after {recovered.max()}. It counts "
             "as searched to its end, which raises the estimate of M. Give the last day of the records, as in "

@@ -7,7 +7,7 @@ import pandas as pd
 from tagmove.errors import DataError, some, warn
 from tagmove.tables import split_times
 from tagmove.tables.numbers import parse_number
-from tagmove.tables.reading import TIME
+from tagmove.tables.reading import REGION, TIME
 from tagmove.tables.table import Table, label_key, plain
 from tagmove.tables.unused import header_words, not_ignored
 
@@ -19,6 +19,7 @@ _FATES = {"fate", "disposition", "alive", "dead", "died", "death", "killed", "ke
 _FATES |= {"released", "rereleased", "discarded", "discards", "mortality"}
 _FLEETS = {"fleet", "gear", "fishery"}
 _CLASSES = {"sex", "class", "type", "reward", "size", "length", "age", "stage", "maturity", "species", "treatment"}
+_AT_RELEASE = ("length", "size", "weight", "age", "region", *REGION)
 _MOST_LABELS, _MOST_NUMBERED_LABELS = 100, 20
 
 
@@ -27,7 +28,10 @@ def names_notes(header: str) -> bool:
 
 
 def names_fate(header: str) -> bool:
-    return bool(header_words(header) & _FATES) and not header_words(header) & (_NOTES | _CALENDAR)
+    """Not so ``released_length`` or ``released_subregion``, which describe the release."""
+    words = header_words(header)
+    is_of_release = words & _FATES == {"released"} and any(word.endswith(_AT_RELEASE) for word in words)
+    return bool(words & _FATES) and not words & (_NOTES | _CALENDAR) and not is_of_release
 
 
 def splits_fish(header: str, cells: pd.Series) -> bool:

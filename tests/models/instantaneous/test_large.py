@@ -168,3 +168,47 @@ def test_cmdstan_makes_the_same_pass_by_whole_levels(returns, monkeypatch):
     point = inside(model).target.starting_points.points(2, np.random.default_rng(0))
     ours, theirs = (engines.start(problem_of(model), engine).gradient(point) for engine in ("embedded", "cmdstan"))
     assert_allclose(np.c_[theirs], np.c_[ours], rtol=1e-9, atol=1e-9)
+
+
+def beta_shapes(mean, sd):
+    size = mean * (1 - mean) / sd**2 - 1
+    return mean * size, (1 - mean) * size
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tagmove.IdentifiabilityWarning", "ignore::tagmove.ConvergenceWarning")
+@pytest.mark.parametrize(("n_regions", "tolerance"), [(3, 0.03), (6, None)])
+def test_the_sablefish_as_their_authors_fitted_them(outside, n_regions, tolerance):
+    """The priors are theirs. They did not fit the quarter of release. Six regions are reported, and not judged."""
+    folder = outside / "pacific_sablefish"
+    published = pd.read_csv(folder / f"published_movement_{n_regions}.csv", index_col=0)
+    regions = list(published.index)
+    tables = (folder / f"{name}_{n_regions}.csv" for name in ("releases", "recoveries"))
+    assessed = pd.read_csv(folder / f"fishing_rate_{n_regions}.csv").rename(columns={"fishing_rate": "median"})
+    reporting = zip(regions, np.repeat([0.4, 0.5, 0.3], n_regions // 3), strict=True)
+    far = {(a, b): 0 for i, a in enumerate(regions) for j, b in enumerate(regions) if abs(i - j) > 1}
+    with pytest.warns(UserWarning, match="Left out"):
+        model = tm.InstantaneousRates(
+            tm.TagReturns(*tables, regions=regions).pool("group"),
+            intervals=0.25,
+            max_liberty=12,
+            likelihood="negative_binomial",
+            impossible="drop",
+            movement_timing="after",
+            movement=tm.Rate(fixed=far),
+            fishing_mortality=tm.Rate(by=["year", "region"], prior=assessed.assign(log_sd=0.1)),
+            natural_mortality=tm.Rate(by=["region"], prior=(0.1, 0.1)),
+            since_release=[0, 0.25],
+            reporting=tm.Rate(
+                by=["region"], prior={name: beta_shapes(p, p / 10) for name, p in reporting}, fixed={"0-0.25": 0}
+            ),
+            shedding=tm.Rate(by=[], prior=(0.02, 0.05)),
+            tag_retention=tm.Rate(by=[], prior=beta_shapes(0.9, 0.01)),
+        )
+    by_quarter = model.fit(seed=1, chains=2, draws=500, progress=False)["posterior"]["movement"].values
+    yearly = np.linalg.matrix_power(by_quarter, 4).mean(axis=(0, 1))
+    wanted = published.map(lambda cell: float(cell.split()[0])).to_numpy()
+    print(f"\nstays {np.diag(yearly).round(3)}; largest difference {abs(yearly - wanted).max():.3f}")
+    assert yearly.shape == wanted.shape
+    if tolerance:
+        assert_allclose(np.diag(yearly), np.diag(wanted), atol=tolerance)

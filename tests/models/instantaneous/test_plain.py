@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import tagmove as tm
 from tagmove.errors import muted
 from tagmove.facade import inside
-from tests.designs import assert_same_posterior, at_random_point, design, mixed_tags, rebuilt
+from tests.designs import assert_same_posterior, at_random_point, dated_returns, design, mixed_tags, rebuilt
 from tests.models.plain_support import Export, draw_at
 
 BY_GROUP = tm.Rate(by=["group"], fixed={"reward": 1})
@@ -39,6 +39,8 @@ STUDIES = {
         | {"movement": tm.Rate(by=["time"]), "reporting": 0.5},
     ),
     "max_liberty": (design([[80, 60]] * 4, 5), {"reporting": 0.5, "max_liberty": 2}),
+    "dates": (dated_returns(), {"reporting": 0.5, "effort": [[1, 2], [2, 1], [0.3, 0.2]]}),
+    "dates, before": (dated_returns(), {"reporting": 0.5, "movement_timing": "before", "max_liberty": 2}),
     "one region": (tm.Histories(["1101", "10D0", "0110"], dead="D"), {}),
 }
 

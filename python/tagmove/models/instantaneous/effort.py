@@ -33,8 +33,8 @@ class Effort:
         )
         if not amount.any():
             raise DataError("effort is 0 everywhere. Give the effort in each step, or leave it out.")
-        _warn_if_past_end(amount.sum(axis=(1, 2)), calendar)
-        rate = amount / calendar.recorded[:, None, None]
+        # One value for all times is for each whole step. A step's own is for the part of it that is recorded.
+        rate = amount / (calendar.recorded if "time" in read.dims else calendar.lengths)[:, None, None]
         return cls(rate=rate, is_by_fleet=is_by_fleet, unused=list(read.attrs.get("unused", [])))
 
     def of_fleet(self, fleet: int) -> np.ndarray:
@@ -52,6 +52,18 @@ class Effort:
         n_fished = (self.rate > 0).sum(axis=(0, 1))
         return np.where(n_fished > 0, self.rate.sum(axis=(0, 1)) / np.maximum(n_fished, 1), self.usual)
 
+    def warn_if_past_end(self, calendar: Calendar) -> None:
+        """Warn if the effort in a step that is cut short is more like that of a whole step."""
+        share = calendar.recorded / calendar.lengths
+        rate = self.rate.sum(axis=(1, 2))
+        usual = np.median(rate[share == 1]) if (share == 1).any() else np.inf
+        for step in np.flatnonzero((share < _MOSTLY_WHOLE) & (rate * np.sqrt(share) > usual)):
+            warn(
+                f"The records cover {share[step]:.0%} of {calendar.times[step]}, but its effort looks like that of "
+                "the whole step. Give only the effort up to end=. If all of it had been spent by then, give the "
+                "step's last day as end=."
+            )
+
 
 def _may_be_by_fleet(given: Grid, n_other_axes: int, fleets: tuple[Label, ...]) -> bool:
     """A table says so itself. A plain array is by fleet only if it has an axis to spare."""
@@ -60,15 +72,3 @@ def _may_be_by_fleet(given: Grid, n_other_axes: int, fleets: tuple[Label, ...]) 
     if isinstance(given, Mapping | pd.Series):
         return set(map(label_key, given.keys())) == set(map(label_key, fleets))
     return np.ndim(given) > n_other_axes
-
-
-def _warn_if_past_end(by_step: np.ndarray, calendar: Calendar) -> None:
-    """Warn if the effort in a step that is cut short is more like that of a whole step."""
-    share = calendar.recorded / calendar.lengths
-    usual = np.median(by_step[share == 1]) if (share == 1).any() else np.inf
-    for step in np.flatnonzero((share < _MOSTLY_WHOLE) & (by_step > np.sqrt(share) * usual)):
-        warn(
-            f"The records cover {share[step]:.0%} of {calendar.times[step]}, but its effort looks like that of the "
-            "whole step. Give only the effort up to end=. If all of it had been spent by then, give the step's last "
-            "day as end=."
-        )

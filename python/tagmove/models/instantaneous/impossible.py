@@ -30,7 +30,8 @@ def possible_terms(
         return terms, pd.DataFrame()
     listed = labelled(structure, failed).assign(count=failed["count"]).reset_index(drop=True)
     advice = ""
-    if len(structure.regions) > 1 and structure.timing == "after":
+    has_strayed = (failed["steps"] == 1) & (failed["region"] != failed["origin"])
+    if structure.timing == "after" and has_strayed.mean() > 0.5:
         advice = "Fish caught elsewhere in their first step need movement_timing='continuous' or 'before'."
     refuse_or_drop(listed, options.impossible, _WHY, advice)
 

@@ -111,6 +111,8 @@ def warn_of_design(structure: InstantaneousStructure) -> None:
             warn(
                 f"{option} has no effect, since no rate varies by it. Put {variable!r} in a rate's by, or leave it out."
             )
+    if structure.effort and "time" not in structure.designs["fishing_mortality"].grid.by:
+        structure.effort.warn_if_past_end(structure.calendar)
     structure.designs.warn_of_uncentred_powers()
 
 

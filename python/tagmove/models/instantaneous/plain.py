@@ -28,7 +28,7 @@ _OPTION_OF = {name: name for name in RATES if name != "movement"} | {
     "movement_rate": "movement",
 }
 _HAZARDS = ("natural_mortality", "fishing_mortality", "catchability", "release_rate", "shedding", "movement_rate")
-_N_DATES = 4  # they have the first seven moments of all the dates of a cohort, and so stand for them
+_N_DATES = 5  # they have the first nine moments of all the dates of a cohort, and so stand for them
 _ESTIMATED, _NOT_FOLLOWED = -1, -1
 
 

@@ -101,11 +101,11 @@ class InstantaneousProfiles(Profiles):
         return replace(stated, by=tuple(by))
 
     def traits(self, data: DataSet) -> list[np.ndarray]:
-        """Any rate can be fixed by group."""
+        """Any rate can be fixed by group, and by the classes of ``since_release``."""
         traits = super().traits(data)
         if "group" in data.covariates:
             traits.append(data.covariates["group"].to_numpy())
-        if "age" in self.used:
+        if "age" in self.used or self.release_classes:
             traits.append(data.first)
         return traits
 
@@ -162,7 +162,7 @@ class InstantaneousProfiles(Profiles):
         return ~self.searched if role.needs_search else super().blocked(role)
 
     def fixable(self, role: Role, stated: StatedRate) -> list[str]:
-        at_hand = ("time", "group", "fate", *self.used)
+        at_hand = ("time", "group", "fate", "fleet", *self.used, *(["since_release"] if self.release_classes else []))
         return [*stated.variables, *(name for name in self.names(role) if name in at_hand)]
 
     def is_reserved(self, name: str, role: Role) -> bool:
