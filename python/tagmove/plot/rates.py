@@ -155,7 +155,7 @@ def _natural_beside(fishing: xr.Dataset, result: Result, interval: float) -> xr.
     # A result does not say which times are in each period, but its total mortality has M at each time.
     is_the_rest = (
         "total_mortality" in rates
-        and set(rates["fishing_mortality"].dims) - {"since_release"} <= set(rates["total_mortality"].dims)
+        and set(rates["fishing_mortality"].dims) - {"since_release", "fleet"} <= set(rates["total_mortality"].dims)
         and not fishing.attrs["at_baseline"]
         and not ("hooking_mortality" in rates and rates["hooking_mortality"].any())
     )
@@ -169,7 +169,8 @@ def _natural_beside(fishing: xr.Dataset, result: Result, interval: float) -> xr.
 
 
 def _not_from_fishing(rates: xr.Dataset) -> xr.Dataset:
-    mixed = rates["fishing_mortality"].isel(since_release=-1, drop=True, missing_dims="ignore")  # as in the total
+    fishing = rates.get("total_fishing_mortality", rates["fishing_mortality"])
+    mixed = fishing.isel(since_release=-1, drop=True, missing_dims="ignore")  # as in the total
     rest = (rates["total_mortality"] - mixed).drop_attrs()
     return xr.Dataset({"natural_mortality": rest})
 
