@@ -163,6 +163,11 @@ data {
 }
 transformed data {
   real overdispersion = 1; // optional: divides the log-likelihood
+  // Tags that fail. Their hazard is a sum of parts, each with a factor that the failures of test tags tell.
+  int n_tag_parts = 0; // optional: parts of the hazard of a tag's failure
+  vector[n_tag_parts] test_failures = rep_vector(0, n_tag_parts); // optional: in each part
+  matrix[n_survival_contexts, n_tag_parts] tag_hazard = rep_matrix(0, n_survival_contexts,
+                                                                   n_tag_parts); // optional: at factors of 1
   
   int S = n_states;
   vector[S] ones = rep_vector(1, S);
@@ -205,11 +210,13 @@ parameters {
   vector[n_initial_state_effects] initial_state_effect;
   vector[n_initial_state_deviations] initial_state_standard;
   vector[n_initial_state_deviations > 0] initial_state_raw_sd;
+  
+  vector[n_tag_parts] tag_failure_log;
 }
 transformed parameters {
   matrix[n_movement_reported, S] movement;
   matrix[n_initial_state_reported, S] initial_state;
-  vector[n_histories] log_probability;
+  vector[n_histories + n_tag_parts] log_probability; // of each history, and then of the test tags
   real log_prior = 0;
   log_prior += probability_log_prior(survival_logit, survival_prior, survival_effect,
                                      survival_effect_sd, survival_standard, survival_raw_sd,
@@ -241,6 +248,13 @@ transformed parameters {
     survival = probability_per_interval(survival_logit, survival_slots, survival_fixed,
                                         survival_design, survival_effect, survival_standard,
                                         survival_raw_sd, survival_sd_prior, survival_length);
+    if (n_tag_parts > 0) {
+      vector[n_tag_parts] factor = exp(tag_failure_log);
+      survival = survival .* exp(-tag_hazard * factor);
+      log_probability[n_histories + 1 : n_histories + n_tag_parts] = test_failures
+                                                                    .* (
+                                                                    tag_failure_log - factor + 1);
+    }
     vector[n_detection_contexts] detection;
     detection = probability_per_step(detection_logit, detection_slots, detection_fixed,
                                      detection_design, detection_effect, detection_standard,
@@ -360,11 +374,12 @@ transformed parameters {
     if (keeps_away) {
       gone += away * ones;
     }
-    log_probability = log_scale + log(gone + here * ones);
+    log_probability[1 : n_histories] = log_scale + log(gone + here * ones);
   }
 }
 model {
-  target += dot_product(history_count, log_probability) / overdispersion;
+  target += dot_product(append_row(history_count, rep_vector(1, n_tag_parts)), log_probability)
+            / overdispersion;
   if (use_prior) {
     target += log_prior;
   }

@@ -30,6 +30,7 @@ from tagmove.models.model import Model
 from tagmove.models.spatial_brownie import thesis_inputs
 from tagmove.tables.layout import Layout
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS
+from tagmove.telemetry.tag_life import TEST_TAGS
 from tagmove.telemetry.tags import TAGS
 from tests import every_input_studies as studies
 
@@ -43,6 +44,8 @@ COLUMN_VALUES = [
     ["harvested", "released"],
     ["inner", "outer"],
     ["2021-04-05 00:30"],
+    ["2021-03-30"],
+    [None, "B"],
     ["2021-04-02 00:10", None],
     ["UTC", "America/Halifax"],
     ["release", None, None, None, None],
@@ -118,7 +121,8 @@ def substance(made):
     if isinstance(made, tm.telemetry.Study | tm.telemetry.River):
         frame, own = made.histories.to_frame(), inside(made)
         tables = frame.filter(["history", "last", "lost", *TAGS.names]), made.histories.occasions, made.passages
-        rest = own.lengths if isinstance(made, tm.telemetry.River) else (made.moves, made.visits.to_csv())
+        is_river = isinstance(made, tm.telemetry.River)
+        rest = (own.lengths, own.tag_life) if is_river else (made.moves, made.visits.to_csv())
         return [*(table.to_csv() for table in tables), repr(rest), made.histories.simulated], repr(made)
     if isinstance(made, tm.Histories):
         tables = made.to_frame(), made.occasions, pd.Series([*made.states, made.simulated])
@@ -164,6 +168,8 @@ def doors(folder):
     yield Door(tm.telemetry.river, studies.telemetry(with_faults=True) | {"order": list("ABCD")}, telemetry_layouts)
     yield Door(tm.telemetry.river, studies.by_tag() | {"order": list("ABCD")}, telemetry_layouts)
     yield Door(tm.telemetry.prepare, studies.by_tag() | studies.BY_DAY, telemetry_layouts)
+    test_tags = {"order": list("ABCD"), "tag_life": pd.DataFrame({"days": [2, 4, 30, 40, 50, 60]})}
+    yield Door(tm.telemetry.river, telemetry | test_tags, {"tags": TAGS, "tag_life": TEST_TAGS})
     yield from (Door(build, arguments) for build, arguments in studies.models())
 
 

@@ -39,8 +39,9 @@ data {
   
   // Step t lies between searches t and t + 1. A code is the region in which the fish was found alive;
   // n_regions + 1 if found dead; 0 if not found; -1 before its release, and once it is not followed.
+  // With the optional reports_harvest, n_regions + 2 is a harvest that was reported.
   int<lower=0> n_histories;
-  array[n_histories, n_times + 1] int<lower=-1, upper=n_regions + 1> history;
+  array[n_histories, n_times + 1] int<lower=-1, upper=n_regions + 2> history;
   array[n_histories] int<lower=n_cohorts + 1, upper=n_kinds> history_kind;
   array[n_histories] int<lower=1> history_count; // fish with that history
   int<lower=0, upper=1> carcass_stays; // 1: one that is missed can be found later
@@ -114,6 +115,7 @@ transformed data {
   array[n_cohorts, n_dates] real time_left = rep_array(1.0, n_cohorts, n_dates); // optional: share of that step
   array[n_cohorts, n_dates] real date_share = rep_array(1.0, n_cohorts, n_dates); // optional: of the cohort
   vector[n_cohorts] last_share = rep_vector(1, n_cohorts); // optional: of its last step, that is recorded
+  array[n_kinds] int reports_harvest = rep_array(0, n_kinds); // optional: 1 if a kind's transmitters are reported
   
   int S = n_regions;
   int n_free_natural_mortality = n_estimated(fixed_natural_mortality);
@@ -246,20 +248,23 @@ transformed parameters {
       matrix[n_times, S] death = natural + release .* in_steps(hooking_mortality, hooking_at[k], S);
       array[n_times] matrix[S, S] onward;
       array[n_times] matrix[S, S] dies;
+      array[n_times] vector[S] reported;
+      matrix[n_times, S] kept = reports_harvest[k] * harvest .* in_steps(reporting, kept_at[k], S);
       array[n_times] row_vector[S] finds_alive;
       array[n_times] row_vector[S] finds_dead;
       for (t in 1 : n_times) {
         matrix[S, 2 * S] next = one_step((harvest[t] + death[t])', moves[t], movement_timing);
         onward[t] = next[ : , 1 : S];
         dies[t] = diag_post_multiply(next[ : , S + 1 : 2 * S], death[t]);
+        reported[t] = next[ : , S + 1 : 2 * S] * kept[t]';
         finds_alive[t] = in_regions(detection, detection_cell[k, t, 1], 0)';
         finds_dead[t] = in_regions(detection, detection_cell[k, t, 2], 0)';
       }
       for (j in (history_ends[k] + 1) : history_ends[k + 1]) {
         int i = history_rows[j];
         log_probability[n_recoveries + n_cohorts + i] = transmitter_log_lik(history[i], onward,
-                                                                    dies, finds_alive, finds_dead,
-                                                                    carcass_stays);
+                                                                    dies, reported, finds_alive,
+                                                                    finds_dead, carcass_stays);
       }
     }
   }

@@ -65,14 +65,13 @@ def small_study(pws, tags, truth, **options):
     return tm.telemetry.prepare(None, **options).simulate(truth, seed=len(tags)), options
 
 
-@pytest.mark.filterwarnings("ignore:Fish are heard on")  # these simulated fish die only away from the array
 def test_a_median_split_finds_a_real_effect(pws):
     tags = pd.DataFrame({"animal": range(601), "release": pd.Timestamp("2017-04-01", tz="UTC"), "weight": range(601)})
     light, options = small_study(pws, tags[:301], {"survival": 0.95, "movement": [[0.5, 0.5], [0.3, 0.7]]})
     heavy, _ = small_study(pws, tags[301:], {"survival": 0.95, "movement": [[0.5, 0.5], [0.5, 0.5]]})
     study = tm.telemetry.prepare([light, heavy], **options | {"tags": tags})
     assert inside(study).classified("weight").to_frame()["weight"].value_counts().to_dict() == {"low": 301, "high": 300}
-    fit = tm.ArnasonSchwarz.from_telemetry(study, by="weight").fit(seed=1, progress=False)
+    fit = tm.ArnasonSchwarz.from_telemetry(study, design="gates", by="weight").fit(seed=1, progress=False)
     effects = tm.telemetry.covariate_effects(fit, "weight", interval=0.99)
     assert len(effects) == 5
     for name, truth in {
@@ -83,14 +82,14 @@ def test_a_median_split_finds_a_real_effect(pws):
     assert effects.loc["movement_effect[all, high, Sound, Spawning]", "p_positive"] == 1
 
 
-@pytest.mark.filterwarnings("ignore:Fish are heard on")  # these simulated fish die only away from the array
 def test_the_split_season_finds_mortality_after_tagging(pws):
     tags = pd.DataFrame({"animal": range(500), "release": pd.Timestamp("2017-04-01", tz="UTC")})
     truth = {"survival": xr.DataArray([0.85, 0.98], {"season": ["a", "b"]}), "movement": [[0.5, 0.5], [0.4, 0.6]]}
     detections, options = small_study(pws, tags, truth, seasons={"a": "2017-04-01", "b": "2017-06-10"})
     study = tm.telemetry.prepare(detections, **options | {"seasons": None}).split_season("all")
     table = tm.telemetry.tagging_effect(
-        tm.ArnasonSchwarz.from_telemetry(study, directional=True).fit(seed=1, progress=False), interval=0.99
+        tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=True).fit(seed=1, progress=False),
+        interval=0.99,
     )
     assert table.loc["excess[Sound]", "lower"] < 0.13 < table.loc["excess[Sound]", "upper"]
     assert table.loc["excess[Sound]", "p_positive"] == 1
@@ -104,7 +103,7 @@ def test_a_split_season_keeps_only_its_own_fish(pws_study):
 
 
 def assert_converged(study):
-    fit = tm.ArnasonSchwarz.from_telemetry(study, directional=True).fit(
+    fit = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=True).fit(
         seed=1, progress=False
     )  # a warning would fail the test
     table = tm.summary(fit)

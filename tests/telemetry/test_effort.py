@@ -49,7 +49,11 @@ def simulated_visits(n_fish, n_weeks, deployments, rng):
 
 
 def estimates(study):
-    best = tm.ArnasonSchwarz.from_telemetry(study, directional=False).maximize().estimates.squeeze("season")
+    best = (
+        tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False)
+        .maximize()
+        .estimates.squeeze("season")
+    )
     moves = best["movement"]
     return [
         best["survival"].sel(state="inside").item(),
@@ -70,13 +74,12 @@ def test_coverage_counts_stations_with_a_receiver():
     plt.close(panel.figure)
 
 
-@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_fish_beside_an_array_that_was_pulled_do_not_die():
     rng = np.random.default_rng(1)
     visits = [(f, 7 * w + 1, "n1") for f in range(20) for w in range(1, 10) if rng.random() < 0.5 or w == 9]
     study = prepare(visits, deployed(("n1", 0, 70), ("s", 0, 280)), 20, STATIONS[:1], end=day(280))
     for detection in ({}, {"detection": tm.Rate(fixed=0.9)}, {"detection": tm.Rate(fixed={"North": 0.9})}):
-        best = tm.ArnasonSchwarz.from_telemetry(study, directional=False, **detection).maximize()
+        best = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False, **detection).maximize()
         assert best.estimates["survival"].sel(state="inside").item() == pytest.approx(1, abs=1e-4)
         assert best.estimates["detection"].sel(state="North", time="2020-06-01").item() == 0
 
@@ -85,9 +88,9 @@ def test_a_table_of_fixed_detection_must_say_when_arrays_are_out():
     study = prepare([(0, 8, "n1")], deployed(("n1", 0, 14), ("s", 0, 21)), end=day(21))
     fixed = pd.DataFrame({"state": ["North"], "value": [0.9]})
     with pytest.warns(UserWarning, match="Some arrays are out"):
-        tm.ArnasonSchwarz.from_telemetry(study, directional=False, detection=tm.Rate(fixed=fixed))
+        tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False, detection=tm.Rate(fixed=fixed))
     by_time = pd.DataFrame({"state": "North", "time": ["2020-01-13", "2020-01-20"], "value": [0.9, 0]})
-    tm.ArnasonSchwarz.from_telemetry(study, directional=False, detection=tm.Rate(fixed=by_time))
+    tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False, detection=tm.Rate(fixed=by_time))
 
 
 def test_a_gate_that_is_out_lets_a_fish_through_unheard():
@@ -96,7 +99,7 @@ def test_a_gate_that_is_out_lets_a_fish_through_unheard():
         prepare([(0, 22, "s")], deployed(("n1", 0, 35), ("s", 0, 35)), **options)
     study = prepare([(0, 22, "s")], deployed(("n1", 0, 7), ("n1", 14, 35), ("s", 0, 35)), **options)
     movement = np.array([[0.2, 0, 0.3, 0.5], [0, 0.4, 0, 0.6], [0.1, 0, 0.9, 0], [0.2, 0.3, 0, 0.5]])
-    model = tm.ArnasonSchwarz.from_telemetry(study, directional=False)
+    model = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False)
     only_path = (0.8 * 0.1) * 0.5 * (0.8 * 0.3) * 0.6  # inside, North unheard, sea, South, sea
     assert model.log_likelihood(survival=0.8, movement=movement) == pytest.approx(np.log(only_path))
 
@@ -104,7 +107,9 @@ def test_a_gate_that_is_out_lets_a_fish_through_unheard():
 def test_unbroken_deployments_change_nothing():
     visits = [(0, 8, "n1"), (0, 22, "s")]
     always = deployed(("n1", -9, 10), ("n1", 10.1, 99), ("n2", -9, 99), ("s", -9, 99))
-    models = [tm.ArnasonSchwarz.from_telemetry(prepare(visits, d), directional=False) for d in (always, None)]
+    models = [
+        tm.ArnasonSchwarz.from_telemetry(prepare(visits, d), design="gates", directional=False) for d in (always, None)
+    ]
     assert str(models[0]) == str(models[1])
 
 
@@ -132,7 +137,7 @@ def test_any_outages_give_a_full_account_and_a_possible_model(periods, visits):
     periods = deployed(("n1", 0, 2), *((station, start, start + length) for station, start, length in periods))
     study = prepare([(0, 1, "n1"), *visits], periods, 2, end=day(42), jumps="skip", presence_detections=1)
     assert study.account.sum() == 2 * len(visits) + 2
-    assert tm.ArnasonSchwarz.from_telemetry(study, directional=False).left_out.empty
+    assert tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False).left_out.empty
 
 
 def test_simulated_detections_follow_the_deployments():

@@ -22,7 +22,11 @@ def prepare(visits, tags, stations=REEF, **options):
 
 
 def best(study, **options):
-    return tm.ArnasonSchwarz.from_telemetry(study, directional=False, **options).maximize().estimates.squeeze("season")
+    return (
+        tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False, **options)
+        .maximize()
+        .estimates.squeeze("season")
+    )
 
 
 @pytest.mark.parametrize("header", ["glatos_caught_date", "Harvest date", "recovery_date", "recapture_date_time"])
@@ -45,7 +49,6 @@ def test_a_harvest_long_after_the_receivers_fell_silent_does_not_stretch_the_stu
         prepare([("a", 8, "S")], {"animal": ["a"], "harvest_date": "2019-01-01"})
 
 
-@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_harvest_is_not_natural_mortality():
     rng, visits, caught = np.random.default_rng(2), [], {}
     for fish in range(600):
@@ -64,7 +67,7 @@ def test_harvest_is_not_natural_mortality():
     assert rates["movement"].sel(origin="inside", destination="harvested") == pytest.approx(0.1, abs=0.015)
     with pytest.raises(tm.DataError, match="not simulated with harvest"):
         study.simulate(rates)
-    model = tm.ArnasonSchwarz.from_telemetry(study, directional=False)
+    model = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False)
     assert "harvested" in model.simulate(model.maximize().estimates, seed=1).states
 
 
@@ -147,7 +150,11 @@ def test_fates_give_fishing_and_natural_mortality():
         if natural[fish] == alive:
             visits += [(fish, natural[fish] + n, "C") for n in range(int(200 - alive))]
     stations = pd.DataFrame({"station": list("STC"), "array": "Lake"})
-    histories = prepare(visits, {"animal": range(n_fish)}, stations, stationary="dead", end=day(140)).fate_histories()
+    options = {"stationary": "dead", "end": day(140)}
+    with pytest.warns(UserWarning, match="fish that vanish counts as fished"):
+        prepare(visits, {"animal": range(n_fish)}, stations, **options).fate_histories()
+    confirmed = prepare(visits, {"animal": range(n_fish)}, stations, **options, confirm=["carcasses in range"])
+    histories = confirmed.fate_histories()
     assert histories.states == ("alive",)
     rates = tm.InstantaneousRates(histories, fishing_mortality=tm.Rate(by=[])).maximize().estimates
     assert rates["natural_mortality"].mean() == pytest.approx(0.03, abs=0.006)

@@ -49,7 +49,7 @@ def test_fish_taken_out_at_an_array_do_not_die_below_it(column):
         "harvest_date": pd.Series(START + DAY + pd.Timedelta(minutes=10), tags.index).where(barged),
     }
     assert_survival_is_right(river(detections, tags.assign(**{column: marks[column]})))
-    with pytest.warns(UserWarning, match="count as deaths in the reach.*'lost' column"):
+    with pytest.warns(UserWarning, match="count as deaths in the reach.*'removed_at' column"):
         river(detections, tags.assign(harvest_date=marks["harvest_date"] + DAY))
     with pytest.warns(UserWarning, match="'lost' marks.*harvest_date"):
         lake = {
@@ -126,15 +126,10 @@ def test_a_row_that_counts_pings_is_no_lone_detection():
     assert reef(0.3, **single, presence_detections=1).histories.to_frame().equals(reef(0.3).histories.to_frame())
 
 
-def test_a_lake_that_is_covered_by_receivers_is_questioned_and_the_remedy_is_right():
-    study = reef(0.9)
-    with pytest.warns(UserWarning, match=r"by default none dies on such an occasion.*survival=tm.Rate\(by=\[\]\)"):
+def test_a_design_that_could_be_a_lake_is_questioned_and_the_remedy_is_right():
+    study = reef(0.4)
+    with pytest.warns(UserWarning, match='by default none dies on such an occasion.*design="lake"'):
         tm.ArnasonSchwarz.from_telemetry(study)
-    best = tm.ArnasonSchwarz.from_telemetry(study, survival=tm.Rate(by=[])).maximize()
-    assert abs(best.estimates["survival"].item() - 0.95) < 3 * best.se["survival"].item() < 0.02
-
-    def harvests(lives):
-        return {"harvest_date": pd.Series(START + 30 * lives * DAY).where((lives < 10) & (np.arange(200) % 5 == 0))}
-
-    with pytest.warns(UserWarning, match="every fish that vanishes counts as fished"):
-        reef(0.9, harvests).fate_histories()
+    assert "state" in tm.ArnasonSchwarz.from_telemetry(study, design="gates").prior(1)["survival"].dims
+    best = tm.ArnasonSchwarz.from_telemetry(study, design="lake").maximize()
+    assert abs(best.estimates["survival"].item() - 0.95) < 3 * best.se["survival"].item() < 0.03

@@ -40,11 +40,10 @@ def test_glatos_walleye(outside):
         study = walleye(folder, deployments=folder / "sample_receivers.csv")
     assert study.account.sum() == 7180 and (study.coverage["Erie coast"] == 0).sum() == 53
     assert study.fates.set_index("animal")["fate"].to_dict() == {153: "unknown", 22: "unknown", 23: "harvested"}
-    model = tm.ArnasonSchwarz.from_telemetry(study, directional=False)
+    model = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False)
     assert model.left_out.empty
 
 
-@pytest.mark.filterwarnings("ignore:Fish are heard on")
 def test_otns_blue_sharks(outside):
     folder = outside / "otn_exports"
     sharks = tm.read_detections(folder / "blue_shark_detections.csv")
@@ -62,5 +61,5 @@ def test_otns_blue_sharks(outside):
     study = tm.telemetry.prepare(sharks, receivers, tags, areas={"HFX": ("shelf", "ocean")}, **options)
     assert study.account["kept"] == 3000 and (study.coverage["HFX"] == 252).all()
     with pytest.warns(tm.IdentifiabilityWarning, match="survival"):  # one line cannot tell death from leaving
-        best = tm.ArnasonSchwarz.from_telemetry(study, directional=False).maximize()
+        best = tm.ArnasonSchwarz.from_telemetry(study, design="gates", directional=False).maximize()
     assert 0.4 < best.estimates["movement"].sel(origin="HFX", destination="HFX").item() < 0.7

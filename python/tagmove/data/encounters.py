@@ -52,6 +52,7 @@ class Encounters:
     unused: tuple[str, ...]
     dead: str | None = None  # the code for found dead, if the study looked for dead animals
     dead_are: Literal["carcasses", "recoveries"] | None = None  # found by searches, or reported by others; if known
+    reports_harvest: bool = False  # whether fishers report their catch; ``rows`` then has ``harvested``
     unreported: tuple[int, ...] = ()  # the intervals in which no dead animal was looked for
     uncertain: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # each such code's possible states
     varying: Mapping[str, np.ndarray] = field(default_factory=dict)  # covariates by (row, occasion), with no gaps
@@ -70,6 +71,11 @@ class Encounters:
     def found_dead(self) -> np.ndarray:
         """Whether the animals were found dead, in the interval that ends at ``end``."""
         return _at(self.codes, self.end) == FOUND_DEAD
+
+    @property
+    def harvested(self) -> np.ndarray:
+        """Whether the animals that were found dead were reported by a fisher, as against those that are carcasses."""
+        return self.found_dead & (self.rows["harvested"].to_numpy() if self.reports_harvest else False)
 
     @property
     def first(self) -> np.ndarray:
@@ -136,7 +142,7 @@ class Encounters:
         from_death = np.logical_or.accumulate(dead, axis=1)
         codes = np.where(from_death, np.where(unsampled, NOT_SOUGHT, MISSED), self.codes).astype(np.int8)
         rows = self.rows.assign(end=np.where(self.found_dead, self.last, self.end))
-        return replace(self, codes=codes, rows=rows, dead=None, unreported=())
+        return replace(self, codes=codes, rows=rows, dead=None, reports_harvest=False, unreported=())
 
     def with_varying(self, given: Mapping[str, pd.DataFrame]) -> "Encounters":
         """With more covariates that change over time, each a table by (row, time) that may have gaps."""
@@ -164,6 +170,8 @@ class Encounters:
     def to_frame(self) -> pd.DataFrame:
         last = pd.Index(self.times)[self.last]
         own = self.rows[["animal"]].assign(history=self.texts(), count=self.count, last=last, lost=self.lost)
+        if self.reports_harvest and self.dead_are == "carcasses":
+            own["reported_harvest"] = self.harvested
         frame = own.join(self.covariates)
         return frame.join(self.varying_columns()) if self.varying else frame
 

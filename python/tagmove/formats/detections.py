@@ -107,7 +107,8 @@ def read_detections(
         are text. The tag stands in for a missing animal, and the receiver for a missing station.
         Rows that repeat an animal, time, station and receiver appear once, and
         ``attrs["duplicates"]`` counts the others. A table of summaries keeps its ``count`` of pings. OTN's
-        records of releases are no detections, and ``attrs["release_records"]`` counts them.
+        records of releases are no detections, and ``attrs["release_records"]`` counts them. Nor are rows that say
+        "not detected", by a count of 0 or an empty time, which ``attrs["not_detected"]`` counts if there are any.
     """
     frame = read_exports(sources, timezone, check_columns(columns, _LAYOUT))
     tags = frame["tag"].cat.categories
@@ -125,14 +126,12 @@ def read_exports(sources: Source | Sequence[Source], timezone: str | None, colum
     """`read_detections`, for a caller that itself settles which code space is meant."""
     check_timezone(timezone)
     parts, total, simulated = [], 0, False
-    set_aside = dict.fromkeys(("duplicates", "release_records"), 0)
+    set_aside = dict.fromkeys(("duplicates", "release_records", "not_detected"), 0)
     for source in _expanded(sources):
         if isinstance(source, pd.DataFrame):
             set_aside = {kind: count + source.attrs.get(kind, 0) for kind, count in set_aside.items()}
         is_utc, headers = _recognise(source, columns)
-        for block in clocks.with_one_day_order(_tables(source, headers)):
-            table = _without_release_records(block)
-            set_aside["release_records"] += len(block) - len(table)
+        for table in clocks.with_one_day_order(_detections_alone(_tables(source, headers), set_aside)):
             if (total := total + len(table)) > MAX_DETECTIONS:
                 raise DataError(f"{table.name} takes the detections past the limit of {MAX_DETECTIONS:,}.")
             simulated |= bool(table.flags("simulated").any())
@@ -146,8 +145,39 @@ def read_exports(sources: Source | Sequence[Source], timezone: str | None, colum
     if simulated:
         frame["simulated"] = True
     set_aside["duplicates"] += total - len(frame)
-    frame.attrs |= set_aside
+    frame.attrs |= {kind: count for kind, count in set_aside.items() if count or kind != "not_detected"}
     return frame
+
+
+def _detections_alone(blocks: Iterable[Table], set_aside: dict[str, int]) -> Iterator[Table]:
+    """Adds the rows that are no detections to ``set_aside``."""
+    for block in blocks:
+        of_tags = _without_release_records(block)
+        heard = of_tags.take(~_says_not_detected(of_tags))
+        set_aside["release_records"] += len(block) - len(of_tags)
+        set_aside["not_detected"] += len(of_tags) - len(heard)
+        yield heard
+
+
+def _says_not_detected(table: Table) -> np.ndarray:
+    """A count of 0 does. So does an empty time: beside no place, or where each fish has one row for each station."""
+    is_zero = np.zeros(len(table), bool)
+    if "count" in table:
+        codes, counts = table.distinct("count", required=False)
+        is_zero = np.array([label_key(count) in ("0", "0.0") for count in counts], bool)[codes]
+    times = table.frame["time"]
+    is_blank = times.isna().to_numpy()
+    if not pd.api.types.is_datetime64_any_dtype(times):
+        is_blank = is_blank | times.isin(["", "NA"]).to_numpy()
+    if "date" in table:
+        is_blank = is_blank & ~table.filled("date")
+    if not is_blank.any():
+        return is_zero
+    places = [name for name in ("station", "receiver") if name in table]
+    is_nowhere = ~np.any([table.filled(name) for name in places], axis=0)
+    placed = table.frame.loc[~is_nowhere, [name for name in LABELS if name in table]]
+    is_grid = len(placed[places].drop_duplicates()) > 1 and not placed.duplicated().any()
+    return is_zero | (is_blank & (is_nowhere | is_grid))
 
 
 def _without_release_records(table: Table) -> Table:
@@ -191,10 +221,12 @@ def _recognise(source: pd.DataFrame | File, columns: Mapping[str, str]) -> tuple
 
 
 def _with_offsets(present: Sequence[str]) -> dict[str, str]:
-    """The time and date columns, where their headers hold an offset such as UTC+10."""
+    """The time and date columns, where their headers hold an offset such as UTC+10, or a date stands alone."""
     bare = [clocks.without_offset(header) for header in present]
     found = _LAYOUT.candidates(bare, {})
     firsts = {name: found[name][0] for name in ("time", "date") if len(found.get(name, [])) == 1}
+    if "time" not in found and "date" in firsts and "count" in found:  # a daily summary
+        return {"time": present[firsts["date"]]}
     return {name: present[i] for name, i in firsts.items() if present[i] != bare[i]}
 
 
@@ -242,7 +274,7 @@ def _ping_counts(table: Table) -> pd.Categorical:
     if "count" not in table or not any(map(looks_numeric, table.distinct("count", required=False)[1])):
         return _text(table.without(["count"]) if "count" in table else table, "count")
     codes, counts = table.distinct_numbers("count", required=False)
-    problem = "is not a count of one ping or more. Correct it, or remove the rows in which nothing was heard."
+    problem = "is not a count of pings. Correct it."
     table.refuse_cells(codes, (counts < 1) | (counts % 1 > 0), "count", problem)
     return _categories(codes, [None if np.isnan(count) else f"{count:.0f}" for count in counts])
 

@@ -252,6 +252,14 @@ class Profiles:
             return ~self.is_met(role)
         return np.zeros((1, 1), bool)
 
+    def acts_in(self, role: Role) -> np.ndarray | None:
+        """By (column, place), for a rate that acts in only some."""
+        return None
+
+    def kept_apart(self, role: Role) -> np.ndarray:
+        """By (profile, column): numbers for situations that must not share a context, even at one rate."""
+        return np.zeros((1, 1), int)
+
     def fixable(self, role: Role, stated: StatedRate) -> list[str]:
         """The variables by which ``fixed`` may name cells, in the order that they take in the results."""
         return [name for name in self.names(role) if name in ("time", *self.used, *self.occasion_covariates)]
@@ -374,6 +382,8 @@ class Profiles:
             variables=variables,
             weights=laid_out(self.count[:, None]),
             blocked=laid_out(self.blocked(role)),
+            acts_in=self.acts_in(role),
+            apart=laid_out(self.kept_apart(role)),
             duration=laid_out(self.step_lengths) if role.per_unit_time else 1.0,
         )
 

@@ -20,18 +20,23 @@ class _Cases:
         self._spec = spec = stated.spec
         self._situations, variables = situations, situations.variables
         used = [name for name in dict.fromkeys([*grid.names, *stated.in_formula, *stated.random]) if name != spec.place]
-        keys = []
+        keys: list[np.ndarray | float] = []
         for name in used:
             numbers = variables[name].numbers if name in stated.in_formula else None
             keys.append(variables[name].codes if numbers is None else numbers)
         blocked = situations.blocked
         for name, inactive in spec.inactive.items():
             blocked = blocked | inactive[variables[name].codes]
-        self.of_situation, self._examples = group_codes([*keys, blocked, situations.duration], situations.shape)
+        step = np.arange(situations.shape[1]) if situations.acts_in is not None else 0
+        keys += [blocked, situations.duration, situations.apart, step]
+        self.of_situation, self._examples = group_codes(keys, situations.shape)
 
         place = np.tile(np.arange(len(spec.places)), len(self._examples))
         self.codes = {spec.place: place} | {name: self._taken(variables[name].codes) for name in used}
         self.duration, self.blocked = self._taken(situations.duration), self._taken(blocked)
+        self.apart = self._taken(situations.apart)
+        if situations.acts_in is not None:
+            self.blocked |= ~situations.acts_in[self._taken(step), place]
         if spec.closed is not None and not spec.is_row:
             self.blocked |= spec.closed[place]
 
@@ -62,9 +67,10 @@ class RateDesign:
     ----------
     case, context
         ``context[case[situation], place]`` is the context in force.
-    cell, level, matrix, blocked, duration
-        For each context: its cell, its random deviation, its design row, whether the rate is 0 there, and for
-        how long it acts. The row holds the terms, and then an indicator for each deviation.
+    cell, level, matrix, blocked, duration, apart
+        For each context: its cell, its random deviation, its design row, whether the rate does not act there, for
+        how long it acts, and as in `Situations`.
+        The row holds the terms, and then an indicator for each deviation.
     scale
         The root mean square of each term, where it is not 0. Stan's effects, and their prior, are per that much.
     """
@@ -91,7 +97,8 @@ class RateDesign:
         level = cases.codes[deviations.variable] if deviations else np.zeros(len(cell), int)
 
         matrix = columns.to_numpy(float)
-        context, first = group_codes([cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level], cell.shape)
+        keys = [cell, cases.blocked, cases.duration, *matrix.T, *multiplied, level, cases.apart]
+        context, first = group_codes(keys, cell.shape)
         self.case = cases.of_situation
         self.context = context.reshape(-1, len(self.spec.places))
         self.cell = cell[first]
@@ -101,6 +108,7 @@ class RateDesign:
         self.matrix = np.hstack([terms, indicators])
         self.blocked = cases.blocked[first]
         self.duration = cases.duration[first]
+        self.apart = cases.apart[first]
         term_scale = np.sqrt((terms**2).sum(axis=0) / (terms != 0).sum(axis=0))
         self.scale = np.append(term_scale, np.ones(indicators.shape[1]))
 
@@ -221,7 +229,9 @@ def spans(wide: RateDesign, wide_contexts: np.ndarray, narrow: RateDesign, narro
 
 
 def _fixed_values(design: RateDesign, contexts: np.ndarray) -> np.ndarray:
-    return np.where(design.blocked[contexts, None], 0, design.grid.fixed_values[design.cell[contexts]])
+    return np.where(
+        design.blocked[contexts, None], design.spec.when_blocked, design.grid.fixed_values[design.cell[contexts]]
+    )
 
 
 def _columns(design: RateDesign, contexts: np.ndarray) -> np.ndarray:

@@ -129,7 +129,7 @@ class SingleParameters(Parameters):
             f"{name}_prior": self.prior,
             f"n_{name}_contexts": len(design.cell),
             f"{name}_slots": np.where(design.blocked, _FIXED, self._slots[design.cell]),
-            f"{name}_fixed": np.where(design.blocked, 0.0, fixed),
+            f"{name}_fixed": np.where(design.blocked, design.spec.when_blocked, fixed),
             f"n_{name}_terms": matrix.shape[1],
             f"{name}_design": matrix,
         }

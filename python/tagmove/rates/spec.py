@@ -27,6 +27,7 @@ class RateSpec:
     median_factors: Mapping[str, np.ndarray] = field(default_factory=dict)
     dims: Mapping[str, str] = field(default_factory=dict)  # a variable's dim in the results, if not its own name
     closed: np.ndarray | None = None  # the places, or for shares the (origin, destination) pairs, where the rate is 0
+    when_blocked: float = 0.0  # its value where it does not act
     closed_by: str = "the model"  # the option that closes them, for messages
     # For some variables, the labels at which the rate had no chance to act. It is 0 there, whatever a user gives.
     inactive: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -94,7 +94,9 @@ class RateValues:
         """(..., context, width): the rate in each context, over its duration."""
         design = self.design
         rates = self._shifted(design.cell, design.matrix)
-        return np.where(design.blocked[:, None], 0, design.spec.family.over(rates, design.duration[:, None]))
+        return np.where(
+            design.blocked[:, None], design.spec.when_blocked, design.spec.family.over(rates, design.duration[:, None])
+        )
 
     def at(self, covariates: Mapping[str, object]) -> np.ndarray:
         """(..., cell, width): the rate with some variables of its formula away from their baseline."""

@@ -122,7 +122,9 @@ class Situations:
     shape: tuple[int, ...]
     variables: Mapping[str, Variable]  # those that the rate depends on or may be fixed by, bar the place
     weights: np.ndarray  # how many animals each stands for, with a length of 1 along the axes of time
-    blocked: np.ndarray | bool = False  # where the rate is 0, whatever its cell
+    blocked: np.ndarray | bool = False  # where the rate does not act, whatever its cell
+    acts_in: np.ndarray | None = None  # by the second axis and the place, if it acts in only some
+    apart: np.ndarray | int = 0  # situations that differ in this share no context
     duration: np.ndarray | float = 1.0  # the units of time for which the rate acts
 
     def sample(self, names: Sequence[str]) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from tagmove.telemetry.analyses import alternation, covariate_effects, mortality
 from tagmove.telemetry.cumulative import cumulative_survival
 from tagmove.telemetry.preparation import prepare
 from tagmove.telemetry.rivers import River, river
+from tagmove.telemetry.routing import routes
 from tagmove.telemetry.study import Study
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "mortality",
     "prepare",
     "river",
+    "routes",
     "tagging_effect",
 ]

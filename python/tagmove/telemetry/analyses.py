@@ -121,12 +121,13 @@ def _posterior(fit: Fit) -> xr.Dataset:
 
 
 def _by_season(rates: xr.Dataset) -> xr.Dataset:
-    if "survival" not in rates or not {"season", "state"} <= set(rates["survival"].dims):
-        raise DataError("This needs a fit with rates by season and state, as from tm.ArnasonSchwarz.from_telemetry.")
+    if "survival" not in rates or "season" not in rates["survival"].dims:
+        raise DataError("This needs a fit with rates by season, as from tm.ArnasonSchwarz.from_telemetry.")
     return rates
 
 
 def _mortal_states(result: Result) -> np.ndarray:
+    """In a lake, survival has no states, and this is one value."""
     survival = _by_season(reported(result))["survival"]
     can_die = survival < 1
     if isinstance(result, MaximumLikelihood):  # an estimate on the bound is not a fixed 1
@@ -135,7 +136,7 @@ def _mortal_states(result: Result) -> np.ndarray:
 
 
 def _mortality(rates: xr.Dataset, states: np.ndarray) -> xr.Dataset:
-    return xr.Dataset({"mortality": 1 - rates["survival"].isel(state=states)})
+    return xr.Dataset({"mortality": 1 - rates["survival"].isel(state=states, missing_dims="ignore")})
 
 
 def _with_sign(draws: xr.Dataset, interval: float) -> pd.DataFrame:

@@ -1,30 +1,15 @@
 """Survival from release to each array of a river."""
 
 import json
-from dataclasses import asdict, dataclass
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from tagmove.errors import DataError, warn
+from tagmove.errors import DataError
 from tagmove.results.derive import Derived, derive, reported
 from tagmove.results.rate_sets import Result
-
-ATTRIBUTE = "reaches"  # of ``survival`` in a result, which is how it outlasts the study and a saved file
-
-
-@dataclass(frozen=True)
-class Reaches:
-    """A *cohort* is the fish of one release site and class."""
-
-    arrays: list[str]  # at which each interval ends
-    cohorts: list[dict[str, str]]  # the labels of each, by dim
-    first: list[int]  # its first interval
-    kilometres: list[list[float]]  # its length of each interval; empty if no distances are known
-
-    def to_text(self) -> str:
-        return json.dumps(asdict(self))
+from tagmove.telemetry.reaches import Reaches, survival_name
+from tagmove.telemetry.routing import along_routes
 
 
 def cumulative_survival(result: Result) -> Derived:
@@ -40,23 +25,21 @@ def cumulative_survival(result: Result) -> Derived:
     -------
     ``cumulative_survival(array)``, by release site and class where the model has them; NaN above a site. With
     distances, also ``survival_per_km`` in the reach that ends at each array, and ``cumulative_survival_per_km``.
+    Where the river branches, that of an array on a route is for the fish that take the route, and
+    ``share_reaching`` is the share of all the released fish that get to the array.
     A Dataset of draws for a fit, a `MaximumLikelihood` for a maximum.
     """
     rates = reported(result)
-    name = "survival_by_interval" if "survival_by_interval" in rates else "survival"
-    if name not in rates or "interval" not in rates[name].dims or "movement" in rates:
+    reaches = Reaches.of(rates) if "survival" in rates else None
+    if reaches and reaches.course:
+        return along_routes(result, reaches, reaches.course)
+    if "movement" in rates:
         raise DataError("This needs one state and survival by reach, as from tm.telemetry.river: by=['time'].")
-    if changing := {"since_release", "age", "season"} & set(rates[name].dims):
-        raise DataError(f"Survival by {changing.pop()} cannot be multiplied along a river. Let it vary by time.")
-    if "survival_effect" in rates:
-        baseline = rates["survival_effect"].attrs["baseline"]
-        warn(
-            f"Survival has effects, so this is for fish at the baseline ({baseline}). "
-            "To choose the fish, pass model.predict(result, ...) in place of the result."
-        )
-    reaches = _reaches(rates)
+    name = survival_name(rates)
+    reaches = reaches or _of_other_model(rates)
     steps = xr.DataArray(rates["survival"].attrs.get("intervals", [1])[: len(reaches.arrays)], dims="array")
-    first, kilometres = _by_cohort(reaches, rates[name])
+    first = reaches.starts(rates[name])
+    kilometres = reaches.by_cohort(np.array(reaches.kilometres), rates[name]) if reaches.kilometres else None
     below = first <= xr.DataArray(np.arange(len(reaches.arrays)), {"array": reaches.arrays})
 
     def along_the_river(at: xr.Dataset) -> xr.Dataset:
@@ -73,27 +56,9 @@ def cumulative_survival(result: Result) -> Derived:
     return derive(result, along_the_river, "logit")
 
 
-def _reaches(rates: xr.Dataset) -> Reaches:
-    if ATTRIBUTE in rates["survival"].attrs:
-        return Reaches(**json.loads(rates["survival"].attrs[ATTRIBUTE]))
+def _of_other_model(rates: xr.Dataset) -> Reaches:
     if ends := rates["survival"].attrs.get("interval_ends"):
         return Reaches(arrays=json.loads(ends), cohorts=[{}], first=[0], kilometres=[])
     if "time" not in rates.dims:
         raise DataError("The result does not name the arrays. Let detection vary by time, or use tm.telemetry.river.")
     return Reaches(arrays=rates["time"].values.tolist(), cohorts=[{}], first=[0], kilometres=[])
-
-
-def _by_cohort(reaches: Reaches, survival: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray | None]:
-    """Each cohort's first interval and its lengths; NaN where a site had no fish of a class."""
-    labels = pd.DataFrame(reaches.cohorts, index=range(len(reaches.first)))
-    dims = [dim for dim in labels if dim in survival.dims or dim == "release_site"]
-    axes = {dim: list(survival[dim].values if dim in survival.dims else labels[dim].unique()) for dim in dims}
-    shape = [len(values) for values in axes.values()]
-    first = np.full(shape, np.nan)
-    kilometres = np.full([*shape, len(reaches.arrays)], np.nan)
-    for i, cohort in enumerate(reaches.cohorts):
-        cell = tuple(list(map(str, axes[dim])).index(cohort[dim]) for dim in dims)
-        first[cell] = reaches.first[i]
-        kilometres[cell] = reaches.kilometres[i] if reaches.kilometres else np.nan
-    lengths = xr.DataArray(kilometres, {**axes, "array": reaches.arrays}, [*dims, "array"])
-    return xr.DataArray(first, axes, dims), lengths if reaches.kilometres else None

@@ -11,6 +11,7 @@ from tagmove.tables.table import check_labels
 from tagmove.telemetry.screening import Screened
 
 PARTLY_LISTENING = "array partly listening"
+CARCASSES_IN_RANGE = "carcasses in range"
 # What each reason does to the estimates, and what may lie behind it.
 _REMEDIES = {
     "before release": "Their fish count as unheard. Check the release dates, their year and the time zone",
@@ -22,6 +23,7 @@ _REMEDIES = {
     ),
     "over the minimum lag": "Their fish count as unheard. Check that min_lag is some 30 times the tags' mean delay",
     "on the way back upstream": "Only a fish's first way down counts. Check order= and the receivers' clocks",
+    "on another route": "A fish counts on the route where it was heard last. Check the routes in order=",
 }
 # Every other reason is in this table, so that a new one cannot go unweighed by oversight.
 NOT_WEIGHED = {
@@ -38,6 +40,8 @@ NOT_WEIGHED = {
     "forbidden jump": "the user asked for it, in answer to an error",
     "stationary tag": "the user asked for it, in answer to a warning",
     "array not in the order": "the array is no occasion, for heard and unheard fish alike",
+    "after removal": "the history ends at the array that took the fish out",
+    "not detected": "the row says that nothing was heard",
     "not below the release site": "the history starts below it",
 }
 _SHARE_OF_SIGHTINGS = 0.1  # false detections and the edges of range take a few percent in any real study
@@ -49,7 +53,7 @@ def check_confirmed(confirm: Sequence[str]) -> tuple[str, ...]:
     listed = [confirm] if isinstance(confirm, str) else confirm
     confirmed = check_labels(listed, "confirm") if listed is None or len(listed) else ()
     for reason in confirmed:
-        check_choice("confirm", reason, [*_REMEDIES, PARTLY_LISTENING])
+        check_choice("confirm", reason, [*_REMEDIES, PARTLY_LISTENING, CARCASSES_IN_RANGE])
     return confirmed
 
 

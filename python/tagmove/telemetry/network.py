@@ -53,7 +53,7 @@ class Network:
     arrays: tuple[str, ...]
     areas: tuple[str, ...]
     sides: tuple[tuple[int, ...], ...]  # each array's area, or a gate's inner and outer areas
-    releases: Mapping[str, int] = field(default_factory=dict)  # sites with no receiver: the first array ahead
+    releases: Mapping[str, list[int]] = field(default_factory=dict)  # sites with no receiver: the first arrays ahead
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -126,13 +126,14 @@ def _is_release(table: Table) -> np.ndarray:
     return np.array([label_key(cell) == "release" for cell in table.frame["type"].astype(str)], bool)
 
 
-def _releases(table: Table, arrays: Sequence[Label]) -> dict[str, int]:
+def _releases(table: Table, arrays: Sequence[Label]) -> dict[str, list[int]]:
     """Above parallel channels, actel writes the arrays as A1|A2."""
     (site, sites) = table.labels("station")
     (ahead, names) = table.labels("array")
-    array = lookup(pd.Series([str(name).split("|")[0] for name in names], dtype="category"), arrays)[ahead]
-    table.refuse(array < 0, "array", "has no receivers. For a release site, name the first array that fish meet.")
-    return {str(sites[i]): int(j) for i, j in zip(site, array, strict=True)}
+    found = [lookup(pd.Series(str(name).split("|"), dtype="category"), arrays).tolist() for name in names]
+    problem = "has no receivers. For a release site, name the first array that fish meet."
+    table.refuse([found[j][0] < 0 for j in ahead], "array", problem)
+    return {str(sites[i]): [array for array in found[j] if array >= 0] for i, j in zip(site, ahead, strict=True)}
 
 
 def _lines(table: Table) -> np.ndarray:

@@ -111,7 +111,8 @@ def prepare(
         ``"keep"`` count the fish as alive, ``"dead"`` as found dead, and ``"censor"`` ends its history there.
     confirm
         Reasons in the study's ``account``, such as ``"before release"``, for which it is right to leave out many
-        detections. Otherwise that draws a warning.
+        detections. Otherwise that draws a warning. ``"carcasses in range"`` confirms what `Study.fate_histories`
+        assumes without harvest dates.
     columns
         Your headers for ours in the stations, tags and deployments.
     """
@@ -174,6 +175,7 @@ def prepare(
         effort=effort,
         fates=fates,
         sightings=sightings[["animal", "occasion"]],
+        confirmed=confirmed,
     )
     return wrapped(Study, prepared)
 
@@ -189,12 +191,15 @@ def _occasions(screened: Screened, calendar: Calendar, rows: np.ndarray) -> np.n
 
 
 def _warn_about_lost(fish: Tags) -> None:
-    if (lost := fish.lost & (fish.harvest == NEVER)).any():
-        warn(
-            f"{fish.table.place(int(lost.argmax()))}: the column 'lost' marks {lost.sum():,} fish, but is only a "
-            "covariate here, so a fish that was taken out counts as dead. Give each a harvest_date. If the column "
-            "means something else, rename it."
-        )
+    table = fish.table
+    marked = {"lost": fish.lost, **({"removed_at": table.filled("removed_at")} if "removed_at" in table else {})}
+    for column, is_marked in marked.items():
+        if (lost := is_marked & (fish.harvest == NEVER)).any():
+            warn(
+                f"{table.place(int(lost.argmax()))}: the column {column!r} marks {lost.sum():,} fish, but is only a "
+                "covariate here, so a fish that was taken out counts as dead. Give each a harvest_date. If the column "
+                "means something else, rename it."
+            )
 
 
 def _study_span(screened: Screened) -> tuple[np.datetime64, np.datetime64]:

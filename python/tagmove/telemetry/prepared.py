@@ -8,12 +8,14 @@ import pandas as pd
 from tagmove.arguments import check_choice
 from tagmove.data.encounters import Encounters
 from tagmove.data.histories import Histories
+from tagmove.data.state_codes import FOUND_DEAD, NOT_SOUGHT
 from tagmove.errors import DataError
 from tagmove.facade import inside, wrapped
+from tagmove.formats.history_strings import dead_code
 from tagmove.tables.table import Label
 from tagmove.telemetry.calendar import Calendar
 from tagmove.telemetry.deployments import Deployments, Effort
-from tagmove.telemetry.fates import Fates
+from tagmove.telemetry.fates import NONE, Fates
 from tagmove.telemetry.network import Network
 from tagmove.telemetry.tags import Tags
 
@@ -35,6 +37,7 @@ class Prepared:
     effort: Effort
     fates: Fates  # of each fish in the tags
     sightings: pd.DataFrame  # ``animal, occasion``, as positions: each time that a fish was present at an array
+    confirmed: tuple[str, ...]  # what the user has said to be right
 
     @property
     def encounters(self) -> Encounters:
@@ -51,6 +54,41 @@ class Prepared:
         moves = np.pad(self.allowed, (0, len(self.removed)))
         moves[:, len(self.allowed) :] = True
         return moves
+
+    @property
+    def harvest_ends(self) -> np.ndarray:
+        """For each fish in the tags, the occasion that ends the interval of its harvest; NONE if it has none.
+
+        A fish that was heard on the occasion of its harvest lived to that occasion, as any fish that is heard did.
+        """
+        fates = self.fates
+        animal, occasion = (self.sightings[name].to_numpy() for name in ("animal", "occasion"))
+        was_heard = np.isin(np.arange(len(fates.first)), animal[occasion == fates.harvest[animal]])
+        ends = fates.harvest.astype(np.int64) + was_heard
+        return np.where(ends <= fates.powered, ends, NONE)
+
+    @property
+    def in_tags(self) -> np.ndarray:
+        """The position in the tags of each fish in the histories, which after `split_season` are not all."""
+        return pd.Index(self.tags.animals).get_indexer(self.encounters.rows["animal"])
+
+    def with_harvest_as_death(self) -> "Prepared":
+        """With each harvested fish found dead, in place of a state that it survives to enter."""
+        if not self.removed:
+            return self
+        old = self.encounters
+        is_harvested = old.codes == len(self.network.states)
+        caught = is_harvested.any(axis=1)
+        codes = np.where(is_harvested, NOT_SOUGHT, old.codes).astype(old.codes.dtype)
+        ends = self.harvest_ends[self.in_tags]
+        is_dead = caught & (ends < NONE)
+        codes[is_dead, ends[is_dead]] = FOUND_DEAD
+        last = np.where(caught, self.fates.powered[self.in_tags], old.last)
+        end = np.select([is_dead, caught], [ends, last], old.end)
+        rows = old.rows.assign(lost=old.lost & ~caught, last=last, end=end)
+        states = self.network.states
+        new = replace(old, codes=codes, rows=rows, states=states, dead=old.dead or dead_code(states))
+        return replace(self, histories=wrapped(Histories, new))
 
     def classified(self, by: str | None) -> Histories:
         if by in ("origin", "destination", "concentration"):

@@ -10,6 +10,7 @@ from tagmove.errors import DataError, is_many, some, warn
 from tagmove.facade import inside, wrapped
 from tagmove.telemetry.calendar import NEVER
 from tagmove.telemetry.fates import NONE
+from tagmove.telemetry.losses import CARCASSES_IN_RANGE
 from tagmove.telemetry.prepared import Prepared
 
 _TREATED = {"warn": "counted as alive", "keep": "counted as alive", "dead": "found dead", "censor": "censored"}
@@ -36,7 +37,7 @@ def fate_table(study: Prepared) -> pd.DataFrame:
             "last_heard": pd.DatetimeIndex(last_heard, tz="UTC"),
         }
     )
-    return table.iloc[_in_histories(study)].reset_index(drop=True)
+    return table.iloc[study.in_tags].reset_index(drop=True)
 
 
 def fate_histories(study: Prepared) -> Histories:
@@ -54,16 +55,20 @@ def fate_histories(study: Prepared) -> Histories:
     cells[dead, fates.death[dead] + 1] = "dead"
     has_left = _has_left(study, _final_visits(study)) & (study.tags.harvest == NEVER)
     censored = (has_left | (fates.still < NONE)) & (fates.death == NONE)
-    rows = _in_histories(study)
+    rows = study.in_tags
     if not (cells[rows] != "0")[:, 1:].any():
         raise DataError("No fish was heard after the first occasion, so there are no fates to model.")
-    harvested = np.count_nonzero(fates.harvest[rows] < NONE)
-    vanished = int(np.sum((fates.harvest == NONE) & ~censored & (cells[fish, fates.powered] == "0")))
-    if harvested and not len(dead) and is_many(vanished, len(fish)):
+    reports_harvest = "harvest_date" in study.tags.table
+    is_harvested = study.harvest_ends < NONE
+    cells[is_harvested, study.harvest_ends[is_harvested]] = "dead"
+    finds_carcasses = np.isin(rows, dead).any()
+    vanished = (fates.death == NONE) & ~censored & (cells[fish, fates.powered] == "0")
+    is_in_doubt = finds_carcasses and not reports_harvest and is_many(vanished[rows].sum(), len(rows))
+    if is_in_doubt and CARCASSES_IN_RANGE not in study.confirmed:
         warn(
-            f"No tag is found dead, so every fish that vanishes counts as fished, though {harvested:,} of "
-            f"{len(rows):,} are known to be, and M comes out as 0. To set the known harvest apart from other deaths, "
-            "use tm.ArnasonSchwarz.from_telemetry(study, survival=tm.Rate(by=[]))."
+            f"The tags have no harvest dates, so each of the {vanished[rows].sum():,} fish that vanish counts as "
+            "fished. That is right only if every fish that dies otherwise lies where a receiver hears it. If so, give "
+            f"prepare confirm=[{CARCASSES_IN_RANGE!r}]. If not, give the tags a harvest_date."
         )
     histories = Histories(
         cells[rows].tolist(),
@@ -72,11 +77,14 @@ def fate_histories(study: Prepared) -> Histories:
         last=np.array(calendar.labels)[fates.powered[rows]].tolist(),
         lost=censored[rows].tolist(),
         states=["alive"],
-        dead="dead" if fates.stationary.treatment == "dead" else None,
+        dead="dead" if finds_carcasses or reports_harvest else None,
         occasions=calendar.table(),
         simulated=inside(study.histories).simulated,
     )
-    return wrapped(Histories, replace(inside(histories), dead_are="carcasses"))
+    written = inside(histories)
+    if reports_harvest:
+        written = replace(written, reports_harvest=True, rows=written.rows.assign(harvested=is_harvested[rows]))
+    return wrapped(Histories, replace(written, dead_are="carcasses" if finds_carcasses else None))
 
 
 def notes(study: Prepared) -> list[str]:
@@ -93,7 +101,7 @@ def notes(study: Prepared) -> list[str]:
         assumed = ", as assumed without deployments" if study.deployments is None else ""
         lines.append(f"coverage: every array listens throughout{assumed}")
 
-    rows = _in_histories(study)
+    rows = study.in_tags
     if (study.tags.expiry == NEVER).all():
         lines.append("batteries: they outlast the study, as assumed without battery_days or battery_end")
     known = (study.tags.harvest[rows] < NEVER).sum()
@@ -108,11 +116,6 @@ def notes(study: Prepared) -> list[str]:
     if study.tags.renamed:
         lines.append(f"columns of the tags renamed: {some(study.tags.renamed)}")
     return lines
-
-
-def _in_histories(study: Prepared) -> np.ndarray:
-    """The position in the tags of each fish in the histories, which after `split_season` are not all."""
-    return pd.Index(study.tags.animals).get_indexer(study.encounters.rows["animal"])
 
 
 def _final_visits(study: Prepared) -> pd.DataFrame:

@@ -11,13 +11,16 @@ from tagmove.data.histories import Histories
 from tagmove.data.state_codes import NOT_SOUGHT
 from tagmove.errors import DataError, some, warn
 from tagmove.facade import Facade, inside, wrapped
+from tagmove.formats.clocks import read_times
 from tagmove.tables.dates import Duration
 from tagmove.tables.reading import Source, check_columns
 from tagmove.tables.table import Label
-from tagmove.telemetry import false_detections, losses, river_histories, screening
+from tagmove.telemetry import false_detections, losses, screening
+from tagmove.telemetry.course import Course, lay_out
 from tagmove.telemetry.network import DEPLOYMENTS, STATIONS, read_network
-from tagmove.telemetry.river_histories import RELEASE
+from tagmove.telemetry.river_histories import Tracks
 from tagmove.telemetry.river_layout import (
+    RELEASE,
     Distances,
     Order,
     RiverLayout,
@@ -26,28 +29,35 @@ from tagmove.telemetry.river_layout import (
     read_layout,
 )
 from tagmove.telemetry.screening import Screened
+from tagmove.telemetry.tag_life import TagLife, TestTags, read_test_tags
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
 SITE = "release_site"
-_REASONS = (*screening.REASONS, "array not in the order", "not below the release site", "on the way back upstream")
+_ONLY_IF_ANY = ("on another route", "after removal")  # in an account
+_REASONS = (
+    *screening.REASONS,
+    "array not in the order",
+    "not below the release site",
+    "on the way back upstream",
+    *_ONLY_IF_ANY,
+)
 _CODE = {reason: np.int8(i) for i, reason in enumerate(_REASONS)}
 _FEWEST_TO_JUDGE_ORDER = 5
+_LATE_RECORD = np.timedelta64(1, "h")  # by which a release may be written down after the first fish reach an array
 
 
 @dataclass(frozen=True, eq=False)
 class RiverStudy:
-    """The inside of `River`. Interval k of the histories ends at ``arrays[k]``; one more joins two last lines."""
+    """The inside of `River`."""
 
     histories: Histories
     arrays: tuple[str, ...]
+    course: Course
     first: Mapping[Label, int]  # the first interval of each release site
     lengths: Mapping[Label, np.ndarray]  # for each site, kilometres of each interval; empty without distances
     passages: pd.DataFrame
     screened: Screened
-
-    @property
-    def has_two_lines(self) -> bool:
-        return len(self.histories.times) > len(self.arrays) + 1
+    tag_life: TagLife | None
 
 
 class River(Facade[RiverStudy]):
@@ -55,7 +65,7 @@ class River(Facade[RiverStudy]):
 
     @property
     def histories(self) -> Histories:
-        """A row for each fish, heard or not. The occasions are the release and then the arrays."""
+        """A row for each fish, heard or not. The occasions are the release and the arrays; routes are states."""
         return self._inside.histories
 
     @property
@@ -72,7 +82,8 @@ class River(Facade[RiverStudy]):
     def account(self) -> pd.Series:
         """How many detections were kept, and left out for each reason. They sum to the number read."""
         screened = self._inside.screened
-        return screening.account(screened.detections, screened.fate, _REASONS)
+        counts = screening.account(screened.detections, screened.fate, _REASONS)
+        return counts[(counts > 0) | ~counts.index.isin(_ONLY_IF_ANY)]
 
     @property
     def left_out(self) -> pd.DataFrame:
@@ -85,12 +96,20 @@ class River(Facade[RiverStudy]):
         account = self.account
         encounters = inside(self.histories)
         heard = (encounters.codes >= 0) & (np.arange(len(encounters.times)) > encounters.first[:, None])
-        counts = [f"{name} {n:,}" for name, n in zip(encounters.times[1:], heard.sum(axis=0)[1:], strict=True)]
+        course = own.course
+        at_arrays = [k for k, place in enumerate(course.place) if place >= 0]
+        counts = [f"{course.occasions[k]} {heard[:, k].sum():,}" for k in at_arrays]
         returning = len(np.unique(own.screened.animal[own.screened.fate == _CODE["on the way back upstream"]]))
-        unsought = dict(zip(encounters.times, (encounters.codes == NOT_SOUGHT).sum(axis=0), strict=True))
+        unsought = {course.occasions[k]: (encounters.codes[:, k] == NOT_SOUGHT).sum() for k in at_arrays}
+        below = {
+            site: " or ".join(course.occasions[k].removesuffix(" inner") for k in course.ahead[first])
+            for site, first in own.first.items()
+        }
         lines = [
             f"River study{' (simulated)' if encounters.simulated else ''}: {len(self.histories):,} fish",
-            *(f"released above {own.arrays[first]}: {site}" for site, first in own.first.items() if site != RELEASE),
+            *(f"released above {arrays}: {site}" for site, arrays in below.items() if site != RELEASE),
+            *(f"routes: {' or '.join(split)}" for split in course.splits),
+            *([f"tag life: from {len(own.tag_life.days):,} test tags"] if own.tag_life else []),
             f"fish heard: {some(counts, 30)}",
             *([f"{returning:,} went back upstream; only their first way down counts"] if returning else []),
             *([f"{encounters.lost.sum():,} were taken out at their last array"] if encounters.lost.any() else []),
@@ -110,6 +129,7 @@ def river(
     timezone: str | None = None,
     release_site: Label | None = None,
     distances: Distances | None = None,
+    tag_life: TestTags | None = None,
     min_lag: Duration | None = None,
     isolated: str | None = None,
     confirm: Sequence[str] = (),
@@ -126,13 +146,19 @@ def river(
         efficiency from survival in the last reach. actel's release rows name the first array below each site.
     tags
         As in `prepare`. A ``release_site`` is such a row, an entry of ``order``, or an array or station at
-        which the fish were let go. Without the column, all were released above the first array. A fish that
-        ``lost`` marks, or that is harvested within an hour of its last detection, is followed no further than that.
+        which the fish were let go. Without the column, all were released above the first array. ``removed_at``
+        names the array at which a fish was taken out: it counts as heard there, and is followed no further. Nor is
+        one that ``lost`` marks, or that is harvested within an hour of its last detection.
     order
         The arrays as the fish meet them, with any release sites between. Arrays in parallel channels
-        share a list, and count as one: ``["Hatchery", "A1", ["East", "West"], "A3"]``.
+        share a list, and count as one: ``["Hatchery", "A1", ["East", "West"], "A3"]``. A split is a dict with the
+        order of each route: ``["Top", {"main": ["M1", "M2"], "side": ["S1"]}, "Bay"]``. The routes join at the
+        next entry, if there is one, and can split again.
     distances
         The river kilometre of each array and release site, as a dict; or actel's matrix of metres.
+    tag_life
+        The days until each of some test tags failed, or a table with them as ``days``. Survival is then corrected
+        for tags that fail on the way. Their age runs from the tags' ``activation``, or else from the release.
     isolated
         Whether to ``"keep"`` or ``"drop"`` a single ping from a fish that was heard neither at the array just
         above nor at any below. By default it is kept, with a warning.
@@ -145,27 +171,44 @@ def river(
     fish = read_tags(tags, network, network.areas[0], timezone, columns)  # the sites are read here instead
     site, sites = _sites(fish, release_site)
     check_order_is_used(order, network, sites)
-    firsts = {name: layout.first_place(name, only_site=len(sites) == 1) for name in sites}
-    first = np.array(list(firsts.values()))[site]
-
-    screened = screening.screen(
-        detections, network, fish, deployments=deployments, timezone=timezone, columns=columns, min_lag=min_lag
-    )
-    _keep_first_descents(screened, layout, first, fish, isolated)
-    top = int(first.min())
+    heads = {name: layout.heads(name, only_site=len(sites) == 1) for name in sites}
+    course, starts = lay_out(layout, heads)
     lengths = {}
     if distances is not None:
-        lengths = {name: reach_lengths(distances, layout, name, firsts[name])[top:] for name in sites}
+        top = min(map(min, heads.values()))
+        lengths = {name: reach_lengths(distances, layout, name, min(heads[name]))[top:] for name in sites}
+    test_tags = None if tag_life is None else read_test_tags(tag_life)
+    is_head = np.array([np.isin(np.arange(len(layout.places)), below) for below in heads.values()])[site]
+    removed_at = _removed_at(fish, layout, is_head)
+
+    screened = screening.screen(
+        detections,
+        network,
+        fish,
+        deployments=deployments,
+        timezone=timezone,
+        columns=columns,
+        min_lag=min_lag,
+        late_record=_LATE_RECORD,
+    )
+    _keep_first_descents(screened, layout, is_head, removed_at, isolated)
     covariates = fish.covariates
     if len(sites) > 1:
         covariates = covariates.assign(**{SITE: pd.Categorical.from_codes(site, sites)})
+    tracks = Tracks.of(screened, layout, course, np.array(list(starts.values()))[site], removed_at)
+    life = None
+    if test_tags is not None:
+        life = TagLife(days=test_tags, arrivals=tracks.arrivals(_activation(fish, timezone)))
+        life.warn_if_outlived()
     study = RiverStudy(
-        histories=river_histories.histories(screened, layout, first, covariates, _REASONS, confirmed),
-        arrays=layout.places[top:],
-        first={name: place - top for name, place in firsts.items()},
+        histories=tracks.histories(covariates, _REASONS, confirmed),
+        arrays=tuple(layout.places[place] for place in dict.fromkeys(course.place) if place >= 0),
+        course=course,
+        first=starts,
         lengths=lengths,
         passages=_passages(screened, layout, fish),
         screened=screened,
+        tag_life=life,
     )
     return wrapped(River, study)
 
@@ -176,28 +219,72 @@ def _sites(fish: Tags, given: Label | None) -> tuple[np.ndarray, tuple[Label, ..
     return np.zeros(len(fish.animals), int), (RELEASE if given is None else given,)
 
 
+def _removed_at(fish: Tags, layout: RiverLayout, is_head: np.ndarray) -> np.ndarray:
+    """The place at which each fish was taken out; -1 if it was not."""
+    table = fish.table
+    place = np.full(len(table), -1)
+    if "removed_at" not in table:
+        return place
+    network = layout.network
+    is_removed = table.filled("removed_at")
+    places = {name: at for name, at in zip(network.stations, layout.place, strict=True) if at >= 0}
+    places = {
+        network.arrays[array]: at for array, at in zip(network.array, layout.place, strict=True) if at >= 0
+    } | places
+    remedy = "Name an array of order=, or leave it empty for a fish that was not taken out."
+    place[is_removed] = np.array(list(places.values()))[
+        table.take(is_removed).positions("removed_at", list(places), remedy)
+    ]
+    is_met = is_head | (is_head @ layout.below)
+    table.refuse(
+        is_removed & ~is_met[np.arange(len(place)), place], "removed_at", "is not below the release site. Correct it."
+    )
+    return place
+
+
+def _activation(fish: Tags, timezone: str | None) -> np.ndarray:
+    if "activation" not in fish.table:
+        return fish.release
+    activation = read_times(fish.table, "activation", timezone, required=True)
+    fish.table.refuse(activation > fish.release, "activation", "is after the release. Correct it.")
+    return activation
+
+
 def _keep_first_descents(
-    screened: Screened, layout: RiverLayout, first: np.ndarray, fish: Tags, isolated: str | None
+    screened: Screened, layout: RiverLayout, is_head: np.ndarray, removed_at: np.ndarray, isolated: str | None
 ) -> None:
     """Give every other detection its reason in ``screened.fate``."""
     fate = screened.fate
     animal = screened.animal
-    time = screened.time
     place = layout.place[screened.station]
     fate[(fate == 0) & (place < 0)] = _CODE["array not in the order"]
+    is_above_removal = layout.below.T[removed_at] | (np.arange(len(layout.places)) == removed_at[:, None])
+    is_followed = is_above_removal | (removed_at[:, None] < 0)
+    fate[(fate == 0) & ~is_followed[animal, place]] = _CODE["after removal"]
 
-    rows = np.flatnonzero(fate == 0)
-    pings = false_detections.flag_false_detections(animal[rows], place[rows], time[rows], first, screened.pings(rows))
-    fate[rows[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
-    fate[(fate == 0) & (place < first[animal])] = _CODE["not below the release site"]
-    doubtful = rows[pings["isolated"]]
+    def kept() -> pd.DataFrame:
+        rows = np.flatnonzero(fate == 0)
+        columns = {"animal": animal[rows].astype(np.int64), "place": place[rows].astype(np.int64)}
+        return pd.DataFrame({**columns, "time": screened.time[rows], "pings": screened.pings(rows)}, rows)
 
-    rows = np.flatnonzero(fate == 0)
-    if not len(rows):
+    pings = false_detections.flag_false_detections(kept(), layout, is_head)
+    fate[pings.index[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
+    is_met = is_head | (is_head @ layout.below)
+    fate[(fate == 0) & ~is_met[animal, place]] = _CODE["not below the release site"]
+
+    heard = kept()
+    if heard.empty:
         raise DataError("No fish was heard below its release site. List the arrays in order= as the fish meet them.")
-    is_back = false_detections.on_the_way_back(animal[rows], place[rows], time[rows])
-    fate[rows[is_back]] = _CODE["on the way back upstream"]
-    only_coming_back = pd.Series(is_back).groupby([place[rows], animal[rows]]).all().groupby(level=0)
+    is_back = false_detections.on_the_way_back(heard, layout)
+    fate[heard.index[is_back]] = _CODE["on the way back upstream"]
+    if layout.routes:
+        going_down = heard[~is_back]
+        is_trusted = pings["confirmed"][going_down.index].to_numpy() | (isolated == "keep")
+        fate[going_down.index[false_detections.on_another_route(going_down, layout, is_trusted)]] = _CODE[
+            "on another route"
+        ]
+    doubtful = pings.index[pings["isolated"] & (fate[pings.index] != _CODE["on another route"])]
+    only_coming_back = heard.assign(is_back=is_back).groupby(["place", "animal"])["is_back"].all().groupby(level=0)
     for at, flags in only_coming_back:
         if flags.sum() >= _FEWEST_TO_JUDGE_ORDER and flags.mean() > 0.5:
             raise DataError(
@@ -205,7 +292,7 @@ def _keep_first_descents(
                 "array that order= puts below it. Correct the order, or check that array's clocks."
             )
     if isolated is None and len(doubtful):
-        named = some([f"{fish.animals[animal[row]]} at {layout.places[place[row]]}" for row in doubtful], 4)
+        named = some([f"{screened.fish.animals[animal[row]]} at {layout.places[place[row]]}" for row in doubtful], 4)
         warn(
             f"{len(doubtful):,} fish reach their last array on a single ping, unheard at the array before: {named}. "
             'If those pings are false, survival is overstated. Give isolated="keep" to confirm them, or "drop".'

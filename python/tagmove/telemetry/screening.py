@@ -38,8 +38,10 @@ REASONS = (
     "occasion of harvest",
     "stationary tag",
     "release record",
+    "not detected",
 )
 _ONLY_IF_ANY = REASONS[REASONS.index("over the minimum lag") :]  # in an account
+_WITHIN_THE_DAY = np.timedelta64(1, "D") - np.timedelta64(1, "s")
 CODE = {reason: np.int8(i) for i, reason in enumerate(REASONS)}
 
 
@@ -69,8 +71,12 @@ def screen(
     timezone: str | None,
     columns: Mapping[str, str],
     min_lag: Duration | None = None,
+    late_record: np.timedelta64 | None = None,
 ) -> Screened:
-    """Read the detections, match each to a fish and a station, and give a reason for each that cannot be used."""
+    """Read the detections, match each to a fish and a station, and give a reason for each that cannot be used.
+
+    With ``late_record``, a detection that long before the release counts; and in daily summaries, any on its day.
+    """
     longest_lag = None if min_lag is None else duration(min_lag, "min_lag").to_timedelta64()
     nothing = pd.DataFrame(columns=["animal", "time", "station"])
     heard = read_exports(nothing if detections is None else detections, timezone, {})
@@ -82,7 +88,10 @@ def screen(
     else:
         station = deployed.stations_of(heard, time, network)
 
-    fate = in_slices(partial(_first_faults, fish), animal, station, time)
+    earliest = fish.release
+    if late_record is not None:
+        earliest = earliest - (_WITHIN_THE_DAY if _is_daily(heard, timezone) else late_record)
+    fate = in_slices(partial(_first_faults, fish, earliest), animal, station, time)
     screened = Screened(heard, animal, np.maximum(station, -1, out=station), time, fate, fish, deployed)
     _check_tags(screened)
     _check_stations(heard, fate)
@@ -92,14 +101,24 @@ def screen(
     return screened
 
 
-def _first_faults(fish: Tags, animal: np.ndarray, station: np.ndarray, time: np.ndarray) -> np.ndarray:
+def _is_daily(heard: pd.DataFrame, timezone: str | None) -> bool:
+    """Whether the rows sum up whole days, and so bear dates without times."""
+    if "count" not in heard:
+        return False
+    clocks = (heard["time"].dt.tz_convert(zone).dt.tz_localize(None) for zone in {timezone or "UTC", "UTC"})
+    return any((clock == clock.dt.normalize()).all() for clock in clocks)
+
+
+def _first_faults(
+    fish: Tags, earliest: np.ndarray, animal: np.ndarray, station: np.ndarray, time: np.ndarray
+) -> np.ndarray:
     """The reasons that a detection shows by itself. Later lines overrule earlier ones."""
     fate = np.zeros(len(time), np.int8)
     if (fish.expiry < NEVER).any():
         fate[time >= fish.expiry.take(animal)] = CODE["after battery life"]
     if (fish.harvest < NEVER).any():
         fate[time > fish.harvest.take(animal)] = CODE["after harvest"]
-    fate[time < fish.release.take(animal)] = CODE["before release"]
+    fate[time < earliest.take(animal)] = CODE["before release"]
     fate[(station == OUTSIDE) & (fate == 0)] = CODE["outside a deployment"]
     fate[station == -1] = CODE["unknown station"]
     fate[animal < 0] = CODE["unknown tag"]
@@ -112,6 +131,7 @@ def account(detections: pd.DataFrame, fate: np.ndarray, reasons: Sequence[str] =
     counts.iloc[0] = len(fate) - counts.sum()
     counts["duplicate"] += detections.attrs["duplicates"]
     counts["release record"] = detections.attrs["release_records"]
+    counts["not detected"] = detections.attrs.get("not_detected", 0)
     return counts[(counts > 0) | ~counts.index.isin(_ONLY_IF_ANY)]
 
 

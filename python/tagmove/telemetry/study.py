@@ -97,8 +97,9 @@ class Study(Facade[Prepared]):
     def fate_histories(self) -> Histories:
         """Histories with the one state ``alive``, for `InstantaneousRates`, whose rates are then per occasion.
 
-        A harvested fish vanishes. A stationary tag is found dead or censored, as `prepare` was told. A fish
-        that left is censored at its last detection. Occasions on which every array was out are unsampled.
+        A fish with a ``harvest_date`` is a reported harvest. A stationary tag is found dead or censored, as `prepare`
+        was told. A fish that left is censored at its last detection. Occasions on which every array was out are
+        unsampled.
         """
         return reports.fate_histories(self._inside)
 

@@ -32,10 +32,13 @@ TAGS = Layout(
         "code_space": (),
         "harvest_date": (),
         "lost": (),
+        "removed_at": (),
+        "activation": ("activated", "activation date", "activation time", "tag activation"),
         "group": (),
     },
     keep_others=True,
 )
+_ALSO_COVARIATES = ("group", "lost", "removed_at", "activation")
 # Headers that stand in for a missing column, best first. Unlike synonyms, they also stay covariates.
 _STAND_INS = {
     "tag": ("tag id code", "transmitter id"),
@@ -89,7 +92,7 @@ def read_tags(
         # Rows are picked once for each covariate, which is slow across many Arrow columns.
         cells = pd.DataFrame(table.frame.to_numpy(object), table.frame.index, table.frame.columns, dtype=object)
         table = replace(table, frame=cells)
-    names = [name for name in table.frame if name not in TAGS.names or name in ("group", "lost")]
+    names = [name for name in table.frame if name not in TAGS.names or name in _ALSO_COVARIATES]
     _warn_about_batteries(table)
     table = _with_stand_ins(table)
     fish, animals = table.labels("animal")
@@ -225,7 +228,7 @@ def _harvest(table: Table, release: np.ndarray, timezone: Zone | None) -> np.nda
 
 def _release_states(table: Table, network: Network, release_site: Label | None) -> np.ndarray:
     places = [*network.stations, *network.releases, *network.states]
-    before_array = [network.sides[array][0] for array in network.releases.values()]
+    before_array = [network.sides[arrays[0]][0] for arrays in network.releases.values()]
     states = np.array([*network.array, *before_array, *range(len(network.states))])
     if release_site is not None:
         known = {label_key(place): i for i, place in enumerate(places)}

@@ -92,6 +92,11 @@ class MultistateDefinition(Definition[Histories, MultistateOptions]):
     def blocks(self) -> list[Block]:
         return self.designs.blocks()
 
+    @property
+    def kept_in_predictions(self) -> tuple[str, ...]:
+        """The rates that `predict` returns though they have no effects."""
+        return ()
+
     def derived(self, quantities: Quantities) -> Quantities:
         reported = self.designs.in_results(quantities)
         intervals = self.structure.encounters.intervals

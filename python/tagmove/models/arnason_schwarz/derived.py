@@ -75,7 +75,8 @@ def predict(model: Multistate, result: Result, covariates: Mapping[str, Label]) 
     predicted = model.designs.predictor(covariates)
 
     def at_covariates(rates: xr.Dataset) -> xr.Dataset:
-        return xr.Dataset(initial.as_rows(predicted(initial.as_squares(rates))))
+        kept = {name: rates[name] for name in model.kept_in_predictions}
+        return xr.Dataset(kept | initial.as_rows(predicted(initial.as_squares(rates))))
 
     return derive(validate_rates_or_result(model, result), at_covariates, model.scales)
 

@@ -103,6 +103,10 @@ class DirectedDefinition(Definition[Histories, DirectedOptions]):
         return [*self.undirected.blocks, errors]
 
     @property
+    def kept_in_predictions(self) -> tuple[str, ...]:
+        return ()
+
+    @property
     def sample_size(self) -> int:
         return self.undirected.sample_size
 

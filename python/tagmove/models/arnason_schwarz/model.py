@@ -119,6 +119,7 @@ class ArnasonSchwarz(Model[Multistate]):
         *,
         by: str | None = None,
         directional: telemetry.Directional = telemetry.AS_IN_THE_PAPER,
+        design: str | None = None,
         **options: Any,
     ) -> "ArnasonSchwarz":
         """The model of Bishop & Bernard (2021) for a prepared telemetry study.
@@ -127,7 +128,8 @@ class ArnasonSchwarz(Model[Multistate]):
         has a Beta(2, 2) prior, and movement the priors of ``study.movement_priors``.
 
         For a river, it is the Cormack-Jolly-Seber model with survival by reach and release site, and the
-        efficiency of each array as ``detection``. Over n reaches, survival has a Beta(1, 1 / n) prior.
+        efficiency of each array as ``detection``. Over n reaches, survival has a Beta(1, 1 / n) prior. Any
+        routes are states, and ``movement`` is free only at the splits.
 
         Parameters
         ----------
@@ -139,10 +141,14 @@ class ArnasonSchwarz(Model[Multistate]):
             How the direction of visits to gates is used. ``"likelihood"`` takes it as an observation of where the
             fish came from and went, and adds ``turning_back`` and ``missed_entry`` to the results. True builds the
             paper's priors from it, whose intervals are too narrow. False leaves it out.
+        design
+            ``"gates"`` for the paper's model. ``"lake"`` where fish live among the receivers: survival is then the
+            same in every state, and a reported harvest is a dead recovery. By default it is a lake if there are no
+            gates and fish are heard on over 80% of occasions; a study that could be either draws a warning.
         options
             Any option of the model, to use in place of the paper's.
         """
-        return wrapped(cls, telemetry.definition(study, by, directional, options))
+        return wrapped(cls, telemetry.definition(study, by, directional, design, options))
 
     def log_likelihood(self, *, engine: str | None = None, **rates: RateValue) -> float:
         """The log-likelihood at ``survival``, ``detection``, ``movement``, any other rates, and any ``*_effect``.

@@ -31,7 +31,7 @@ class MultistateProfiles(Profiles):
     """
 
     def __init__(self, encounters: Encounters, states: States, options: MultistateOptions) -> None:
-        self._options = options
+        self.options = options
         self._times = encounters.times
         data = DataSet.of_histories(encounters)
         self.computed = {"cohort", "seen_before"} - {*data.covariates, *data.occasions, *data.varying}
@@ -56,7 +56,7 @@ class MultistateProfiles(Profiles):
 
     def names(self, role: Role) -> list[str]:
         """With ``age_at_release="age"``, that name stands for the age as it advances."""
-        shared = [name for name in super().names(role) if not name == self._options.age_at_release == "age"]
+        shared = [name for name in super().names(role) if not name == self.options.age_at_release == "age"]
         return [*shared, *sorted(self.computed)]
 
     def traits(self, data: DataSet) -> list[np.ndarray]:
@@ -78,7 +78,7 @@ class MultistateProfiles(Profiles):
         ages = self._release_ages[self.example, None] + self.elapsed_since_release(self.occasions(role))
         is_met = self.is_met(role)
         ages = np.round(np.where(is_met, ages, ages[is_met].min()), TIME_DIGITS)
-        classes = Classes.read("age", self._options.age)
+        classes = Classes.read("age", self.options.age)
         if classes is None:
             whole = Variable.of_steps(np.floor(ages), None)
             return replace(whole, numbers=ages, reference=float(ages.min()))
@@ -140,7 +140,7 @@ def _roles(
     )
     detection = probability("detection", unsampled, states.unobservable)
     found = [
-        Role(spec=probability("survival"), start=lifetime, per_unit_time=True),
+        Role(spec=replace(probability("survival"), when_blocked=1), start=lifetime, per_unit_time=True),
         Role(spec=detection, start=-0.5, timing=Timing.SIGHTING, needs_search=True),
         Role(spec=movement, start=-1.5),
     ]

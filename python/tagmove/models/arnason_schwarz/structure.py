@@ -78,8 +78,11 @@ class MultistateStructure:
             regimes = np.where(codes[:, :-1] >= 0, regime_at[profile + self.after_sighting], regimes)
         return Sequences(codes, regimes, first, end, profile, self._first_sightings[profile, first])
 
-    def steps(self, values: Values) -> StepMatrices:
+    def steps(self, values: Values, tag_survival: np.ndarray | None = None) -> StepMatrices:
+        """Any ``tag_survival`` is for each context of survival."""
         in_contexts = {name: values[name].in_contexts() for name in self.designs}
+        if tag_survival is not None:
+            in_contexts["survival"] = in_contexts["survival"] * tag_survival[:, None]
 
         def taken(contexts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             rates = {name: np.take(in_contexts[name], where, axis=-2) for name, where in contexts.items()}

@@ -8,22 +8,26 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from tagmove.arguments import check_choice
 from tagmove.errors import DataError, is_many, warn
-from tagmove.facade import inside
-from tagmove.models.arnason_schwarz import river
+from tagmove.facade import inside, wrapped
 from tagmove.models.arnason_schwarz.definition import MultistateDefinition
 from tagmove.models.arnason_schwarz.direction import DirectedDefinition, DirectedOptions, Multistate
 from tagmove.models.arnason_schwarz.options import MultistateOptions
+from tagmove.models.arnason_schwarz.river import RiverDefinition, RiverOptions, river_options
+from tagmove.models.arnason_schwarz.tag_failure import TagFailureDefinition, with_tag_life
 from tagmove.models.defaults import Default, Prior
 from tagmove.rates.rate import Rate
+from tagmove.tables.unused import refuse_options
 from tagmove.telemetry.lines import read_lines
-from tagmove.telemetry.prepared import Prepared
-from tagmove.telemetry.rivers import River
+from tagmove.telemetry.prepared import Prepared, classified
+from tagmove.telemetry.rivers import River, RiverStudy
 from tagmove.telemetry.study import Study
 
 Directional: TypeAlias = bool | Literal["likelihood"]
-_MOST_AT_ARRAYS = 0.5  # of the occasions
-_MOST_AT_GATES = 0.8  # where the default is meant, since a fish that is heard is on its way through
+# Shares of the occasions on which living fish are heard.
+_SELDOM_HEARD = 0.1  # below this, it hardly matters whether fish can die at arrays
+_MOSTLY_HEARD = 0.8  # above this, they are not on their way through
 
 
 class _DefaultTrue(Default):
@@ -35,12 +39,14 @@ AS_IN_THE_PAPER = cast(Directional, _DefaultTrue())
 
 
 def definition(
-    study: Study | River, by: str | None, directional: Directional, options: Mapping[str, Any]
+    study: Study | River, by: str | None, directional: Directional, design: str | None, options: Mapping[str, Any]
 ) -> Multistate:
+    check_choice("design", design, (None, "gates", "lake"))
     if isinstance(study, River):
+        refuse_options("a river", design=design)
         if directional and not isinstance(directional, Default):
             raise DataError("A river has no gates, so directional does not apply. Leave it out.")
-        return river.definition(inside(study), by, options)
+        return _of_river(inside(study), by, options)
     if not isinstance(study, Study):
         raise DataError(
             f"from_telemetry takes the result of tm.telemetry.prepare or river, not {type(study).__name__}."
@@ -55,12 +61,14 @@ def definition(
             'twice, and the intervals are too narrow. Give directional="likelihood" to use each passage once, or '
             "directional=True to keep the paper's priors."
         )
-    if "survival" not in options:
-        _warn_about_time_at_arrays(study)
-    dims = ["season", *([] if by is None else [by]), "state"]
+    is_lake = design == "lake" or (design is None and "survival" not in options and _is_lake(study))
+    if is_lake:
+        study = wrapped(Study, inside(study).with_harvest_as_death())
+    classes = ["season", *([] if by is None else [by])]
+    dims = [*classes, "state"]
     certain = pd.DataFrame({"state": study.arrays, "value": 1})
     paper: dict[str, Any] = {
-        "survival": Rate(by=dims, fixed=certain, prior=Prior((2, 2))),
+        "survival": Rate(by=classes) if is_lake else Rate(by=dims, fixed=certain, prior=Prior((2, 2))),
         "movement": Rate(by=dims, prior=study.movement_priors(by=by, directional=in_priors)),
         "unobservable": study.areas,
         "moves": study.moves,
@@ -74,21 +82,36 @@ def definition(
     return MultistateDefinition(histories, MultistateOptions(**chosen))
 
 
-def _warn_about_time_at_arrays(study: Study) -> None:
-    """The paper lets no fish die at an array. That suits gates, where fish spend little time, and not a whole lake."""
+def _of_river(study: RiverStudy, by: str | None, options: Mapping[str, Any]) -> RiverDefinition:
+    histories = classified(study.histories, by)
+    settled = river_options(study, by, options)
+    if study.tag_life is None:
+        return RiverDefinition(histories, RiverOptions(**settled))
+    return TagFailureDefinition(histories, with_tag_life(study, study.tag_life, by, settled))
+
+
+def _is_lake(study: Study) -> bool:
+    """Whether the fish plainly live among the receivers. Where the tables leave it in doubt, ask.
+
+    The paper lets no fish die at an array. That suits gates, where fish spend little time, and not a whole lake.
+    """
     encounters = inside(study.histories)
     occasion = np.arange(len(encounters.times))
     at_array = (encounters.codes >= 0) & (encounters.codes < len(study.arrays)) & (occasion > encounters.first[:, None])
     last_heard = np.where(at_array, occasion, encounters.first[:, None]).max(axis=1)
     known_alive = (last_heard - encounters.first).sum()
-    most = _MOST_AT_GATES if study.gates else _MOST_AT_ARRAYS
-    if is_many(at_array.any(axis=1).sum(), len(at_array)) and at_array.sum() > most * known_alive:
+    share = at_array.sum() / max(known_alive, 1)
+    if not is_many(at_array.any(axis=1).sum(), len(at_array)):
+        return False
+    if share > _MOSTLY_HEARD and not study.gates:
+        return True
+    if share > (_MOSTLY_HEARD if study.gates else _SELDOM_HEARD):
         warn(
-            f"Fish are heard on {at_array.sum() / known_alive:.0%} of the occasions that they are known to have lived "
-            "through, and by default none dies on such an occasion. All deaths then fall on the rest, whose survival "
-            "is far below that of the fish. Give survival=tm.Rate(by=[]), or by=['season']. To keep the default, give "
-            f"survival=tm.Rate(by=['season', 'state'], fixed={dict.fromkeys(study.arrays, 1)}, prior=(2, 2))."
+            f"Fish are heard on {share:.0%} of the occasions that they are known to have lived through, and by default "
+            "none dies on such an occasion. All deaths then fall on the rest, whose survival is below that of the "
+            'fish. If they live among the receivers, give design="lake". If they only pass them, give design="gates".'
         )
+    return False
 
 
 _LEAST_RANGE = 0.2  # of an array's share of its full effort, for a slope to be worth estimating
@@ -101,7 +124,7 @@ def known_rates(study: Prepared, survival: Rate, options: Mapping[str, Rate | No
         certain = pd.DataFrame({"state": [*study.network.arrays, *study.removed], "value": 1})
         rates["survival"] = replace(survival, fixed=certain)
     if study.encounters.dead is not None and "recovery" not in options:
-        rates["recovery"] = Rate(by=[])  # the chance that a dead fish lies within range of a receiver
+        rates["recovery"] = Rate(by=[])  # the chance that a dead fish lies in range or, in a lake, is reported
     return rates
 
 

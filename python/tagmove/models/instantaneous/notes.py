@@ -55,7 +55,7 @@ def assumptions(structure: InstantaneousStructure) -> list[str]:
         lines.append(_TIMING[structure.timing] + (", as much in a short one as in a long one" if is_uneven else ""))
     if structure.finds_carcasses:
         carcass = "can be found later" if structure.carcass_stays else "is never found"
-        lines.append(f"a fish found dead was not harvested; a carcass that is missed {carcass}")
+        lines.append(f"a fish found dead by a search was not harvested; a carcass that is missed {carcass}")
     if structure.has_transmitters:
         lines.append("transmitters do not fail or leave the regions before their last occasion")
     for number, source in enumerate(structure.sources, 1):
@@ -104,6 +104,11 @@ def warn_of_design(structure: InstantaneousStructure) -> None:
                 f"reporting=tm.Rate(by=[{name!r}]). To confirm the pooling, give it returns.pool({name!r})."
             )
     options = structure.options
+    if "reporting" in structure.designs.assumed:
+        warn(
+            "Every harvested fish is taken to have been reported, so the fish that vanish count as natural deaths. "
+            "Confirm that with reporting=1, or give the share that is reported."
+        )
     if options.dispersion is not None and options.likelihood != "negative_binomial":
         warn("dispersion has no effect without likelihood='negative_binomial'. Give that too, or leave it out.")
     for option, variable in {"periods": "period", "since_release": "since_release"}.items():
@@ -133,14 +138,16 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
         return structure.designs[name].rate.prior is not None and not is_maximum
 
     def is_known(name: str) -> bool:
-        """In some cell."""
+        """In some cell, or as the data have no fish that it acts on."""
+        if name not in structure.designs:
+            return True
         return has_prior(name) or bool((structure.designs[name].grid.fixed_values > 0).any())
 
-    is_reporting_known = len(structure.fleets) > 1 or ("reporting" in structure.designs and is_known("reporting"))
+    is_reporting_known = len(structure.fleets) > 1 or is_known("reporting")
     transmitters = "transmitters whose carcasses are found (tm.Histories with dead=)"
     if "reporting" not in structure.designs:
         problem = "A transmitter that vanishes may have met either death"
-        remedy = f"reward tags, or {transmitters}"
+        remedy = f"reward tags, the harvest_date of each fish that was reported, or {transmitters}"
     elif len(structure.fleets) > 1 and (unpinned := _unpinned_fleets(structure, is_maximum)):
         if is_known("natural_mortality") and "natural_mortality" not in confounded:
             return
@@ -163,7 +170,7 @@ def warn_if_confounded(structure: InstantaneousStructure, result: Result) -> Non
         if name == "reporting":
             remedy = f"reward tags (reporting=tm.Rate(by=['group'], fixed={{'reward': 1}})), or {remedy}"
     elif (structure.profiles.tags < 2).all() and not all(
-        is_known(name) or not is_free[name] for name in ("shedding", "tag_retention")
+        is_known(name) or not is_free.get(name) for name in ("shedding", "tag_retention")
     ):
         problem = "Single tags that are lost look like natural deaths"
         remedy = f"double tags ({TAGS_AT_RELEASE})"

@@ -119,14 +119,14 @@ class _Layout:
         self._profile = np.broadcast_to(self.profiles[:, None], steps.shape)
 
     def design(self, name: str) -> RateDesign | None:
-        """That of a rate of the plain program, if the model reports it."""
+        """That of a rate of the plain program, unless the program assumes the same as the model."""
         option = _OPTION_OF.get(name, name)
         design = self._structure.designs.get(option)
         if (
             design is None
             or design.spec.name != name
             or design.spec.is_trivial
-            or option in self._structure.designs.assumed
+            or (option in self._structure.designs.assumed and name != "reporting")
         ):
             return None
         return design
@@ -208,13 +208,22 @@ class _Layout:
             occasion = np.arange(len(real.times))
             seen = real.codes[rows]
             coded = np.where(seen >= 0, source.regions[np.maximum(seen, 0)] + 1, 0)
-            coded[seen == FOUND_DEAD] = len(structure.regions) + 1
+            coded = np.where(seen == FOUND_DEAD, len(structure.regions) + 1 + real.harvested[rows, None], coded)
             coded[(occasion < real.first[rows, None]) | (occasion > real.end[rows, None])] = _NOT_FOLLOWED
             padding = (own.time[0], n_searches - own.time[0] - len(occasion))
             codes += np.pad(coded, ((0, 0), padding), constant_values=_NOT_FOLLOWED).tolist()
             profiles += (self._position[structure.profiles.of_rows_in(number)[rows]] + 1).tolist()
             counts += source.outcomes.table["count"].tolist()
-        return {"n_histories": len(codes), "history": codes, "history_kind": profiles, "history_count": counts}
+        data: dict[str, object] = {
+            "n_histories": len(codes),
+            "history": codes,
+            "history_kind": profiles,
+            "history_count": counts,
+        }
+        reports = np.array([each.is_telemetry and each.reports_harvest for each in structure.sources], int)
+        if reports.any():
+            data["reports_harvest"] = reports[structure.profiles.data_set[self.profiles]]
+        return data
 
     def _cells(self, name: str, detail: int) -> np.ndarray:
         """(profile, time, region): the value that applies, from 1; or 0."""

@@ -233,6 +233,7 @@ def _roles(
     median = _YEARLY_MEDIAN / year
     tags = [number for number, source in enumerate(sources) if not source.is_telemetry]
     transmitters = [number for number, source in enumerate(sources) if source.is_telemetry]
+    reported = [number for number, source in enumerate(sources) if source.reports_harvest]
     has_releases = any(source.has_releases for source in sources)
     has_double_tags = any((source.tags == 2).any() for source in sources)
 
@@ -255,7 +256,9 @@ def _roles(
         movement = Role(spec=each_move, n_details=len(regions))
     release = spec("release_rate", Hazard(), ("time", "region", *of_fleet), each_fleet)
     shedding = spec("shedding", Hazard(), median=_YEARLY_SHEDDING / year)
-    detection = spec("detection", Probability(), ("region",), time="occasion")
+    # With harvests reported, a carcass need not be as easy to find as a live fish to tell M from F.
+    by_status = any(each.is_telemetry and each.reports_harvest and each.searched[:, :, 1].any() for each in sources)
+    detection = spec("detection", Probability(), (*(["status"] if by_status else []), "region"), time="occasion")
     at_release = Role(
         spec=spec("tag_survival", Probability()), assumed=1, start=2, timing=Timing.RELEASE, data_sets=tags
     )
@@ -265,7 +268,11 @@ def _roles(
         "release_rate": Role(spec=release, assumed=None if has_releases else 0, n_details=len(fleets)),
         "hooking_mortality": Role(spec=spec("hooking_mortality", Probability()), assumed=0, start=-2),
         "reporting": Role(
-            spec=spec("reporting", Probability()), data_sets=tags, n_details=N_RETURNS * max(len(fleets), 1)
+            # A transmitter is seldom reported as often as a common tag.
+            spec=spec("reporting", Probability(), ("data_set",) if tags and reported != tags else ()),
+            assumed=None if tags else 1,
+            data_sets=reported,
+            n_details=N_RETURNS * max(len(fleets), 1),
         ),
         "shedding": Role(spec=shedding, assumed=None if has_double_tags else 0, data_sets=tags),
         "tag_retention": replace(

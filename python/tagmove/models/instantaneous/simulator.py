@@ -10,6 +10,7 @@ from tagmove.data.encounters import Encounters
 from tagmove.data.state_codes import FOUND_DEAD, MISSED, NOT_SOUGHT
 from tagmove.models.counts import draw_counts
 from tagmove.models.instantaneous.likelihood import LikelihoodTerms, cell_probabilities
+from tagmove.models.instantaneous.rates import N_RETURNS
 from tagmove.models.instantaneous.sources import FATES, last_chance
 from tagmove.models.instantaneous.steps import StepHazards
 from tagmove.models.instantaneous.structure import InstantaneousStructure
@@ -86,11 +87,18 @@ def simulate_histories(
     # Alive in a region, then dead in one, then gone.
     state = source.regions[codes[fish, first]]
     gone = 2 * size
+    harvested = np.zeros(len(row), bool)
     for step in range(len(real.intervals)):
         followed = (first <= step) & (step < last)
         alive = np.flatnonzero(followed & (state < size))
         limits = cumulative[structure.regime_at(profile[alive], step)[:, 0], state[alive]]
+        if real.reports_harvest:
+            limits = np.column_stack(
+                [limits, limits[:, -1] + _reported(structure, steps, rate, profile[alive], step, state[alive])]
+            )
         state[alive] = (rng.random(len(alive))[:, None] >= limits).sum(axis=1)
+        is_reported = (state == gone) & np.isin(fish, alive) & real.reports_harvest
+        harvested |= is_reported
 
         is_dead = state >= size
         region = state % size
@@ -102,11 +110,29 @@ def simulate_histories(
             followed & ~found & ~structure.profiles.searched[profile, structure.profiles.column(profile, step), 0],
             step + 1,
         ] = NOT_SOUGHT
+        codes[is_reported, step + 1] = FOUND_DEAD
         state[is_dead & (found | (not structure.carcass_stays))] = gone
 
     is_dead = codes == FOUND_DEAD
     end = np.where(is_dead.any(axis=1), is_dead.argmax(axis=1), last)
     drawn = real.take(row, count=1, last=last, lost=False, end=end)
+    if real.reports_harvest:
+        drawn = replace(drawn, rows=drawn.rows.assign(harvested=harvested))
     if len(row) > len(real.count):
         drawn = replace(drawn, named=False, rows=drawn.rows.assign(animal=fish))
     return replace(drawn, codes=codes, simulated=True, dead=real.dead_label if real.found_dead.any() else real.dead)
+
+
+def _reported(
+    structure: InstantaneousStructure,
+    steps: StepHazards,
+    rate: np.ndarray,
+    profile: np.ndarray,
+    step: int,
+    region: np.ndarray,
+) -> np.ndarray:
+    """The chance that each of some fish is harvested in a step, and reported."""
+    regime = structure.regime_at(profile, step)[:, 0]
+    at = np.full(len(profile), step)
+    reporting = [rate[structure.at("reporting", profile, at, fleet * N_RETURNS)] for fleet in range(structure.n_fleets)]
+    return np.einsum("nr,fnr,fnr->n", steps.exposure[regime, region], steps.caught[0][:, regime], reporting)

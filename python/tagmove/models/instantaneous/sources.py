@@ -71,6 +71,11 @@ class Source:
         return isinstance(self.data, Encounters)
 
     @property
+    def reports_harvest(self) -> bool:
+        """Whether fishers report the fish that they catch."""
+        return isinstance(self.data, Cohorts) or self.data.reports_harvest
+
+    @property
     def has_releases(self) -> bool:
         """Whether the data have fish that were let go without their tags."""
         return isinstance(self.data, Cohorts) and bool(fate_codes(self.data).any())
@@ -262,8 +267,9 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...]) -> Source
     skipped = (not_sought(histories) & followed(histories)) | unsampled
     searched = np.repeat(~skipped[:, :, None], 2, axis=2)
     # A carcass that was found on an unsampled occasion shows that any carcass could have been.
-    searched[:, unsampled & (histories.codes[:, 1:] == FOUND_DEAD).any(axis=0), 1] = True
+    searched[:, unsampled & (histories.codes[~histories.harvested, 1:] == FOUND_DEAD).any(axis=0), 1] = True
     searched[:, :, 1] &= histories.dead is not None or histories.found_dead.any()
+    searched[:, :, 1] &= histories.dead_are == "carcasses" or not histories.reports_harvest
     searched[:, list(histories.unreported), 1] = False
 
     outcome_of_row, table = _distinct_histories(histories)
@@ -276,7 +282,9 @@ def _from_histories(histories: Encounters, regions: tuple[Label, ...]) -> Source
         "origin": region_of[gaps["from"]],
         "steps": gaps["stop"] - gaps["start"],
         "observation": np.select(
-            [to >= 0, to == FOUND_DEAD], [Observation.ALIVE, Observation.DEAD], Observation.NOTHING
+            [to >= 0, histories.harvested[row], to == FOUND_DEAD],
+            [Observation.ALIVE, Observation.HARVESTED, Observation.DEAD],
+            Observation.NOTHING,
         ),
         "fleet": 0,
         "region": np.where(to >= 0, region_of[np.maximum(to, 0)], 0),
@@ -301,6 +309,7 @@ def _refuse_recoveries(histories: Encounters) -> None:
     final = histories.codes[:, -1]
     ends_unsearched = (final == NOT_SOUGHT).any() and np.isin(final, [NOT_SOUGHT, FOUND_DEAD]).all()
     is_in_doubt = histories.dead is not None and histories.dead_are is None and ends_unsearched
+    is_in_doubt = is_in_doubt and not histories.reports_harvest
     message = (
         "The histories end in an occasion with no search, as those read with layout='live_dead' do. This model "
         "takes every fish found dead for a carcass that a search found, so recoveries by fishers would count as "
@@ -316,10 +325,13 @@ def _refuse_recoveries(histories: Encounters) -> None:
 def _distinct_histories(histories: Encounters) -> tuple[np.ndarray, pd.DataFrame]:
     """Each row's outcome, and a table of those, in an order that neither the model nor the user's rows affect."""
     keys = ranks(replace(histories, varying={}))  # the model cannot use covariates that change
+    keys = np.column_stack([keys, histories.harvested])
     _, first, outcome = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     table = {
         "history": np.array(histories.texts(), object)[first],
         "last": pd.Index(histories.times)[histories.end[first]],
         "count": np.bincount(outcome.ravel(), histories.count).astype(np.int64),
     }
+    if histories.reports_harvest:
+        table["fate"] = np.where(histories.harvested[first], FATES[0], "")
     return outcome.ravel(), pd.DataFrame(table)

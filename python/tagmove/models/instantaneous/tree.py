@@ -188,16 +188,21 @@ class StepTree:
         )
 
     def _returns(self) -> list[Ways]:
-        """A fish keeps exactly one tag of two if it keeps either, less twice the chance that it keeps both."""
+        """A fish keeps exactly one tag of two if it keeps either, less twice the chance that it keeps both.
+
+        A transmitter that is reported from the harvest is like one tag, which is never lost.
+        """
         structure = self._structure
         tags = structure.profiles.tags[self._profile]
         data_set = structure.profiles.data_set[self._profile]
         tells_fates = np.array([source.tells_fates for source in structure.sources])[data_set]
         tells_fleets = np.array([source.tells_fleets for source in structure.sources])[data_set]
+        reports_harvest = np.array([source.reports_harvest for source in structure.sources])[data_set]
         parts = []
         for fate, fleet in product(range(2 if structure.has_releases else 1), range(structure.n_fleets)):
             for at_release, returned, kept, weight in ((1, 1, 1, 1), (2, 1, 1, 2), (2, 1, 2, -2), (2, 2, 2, 1)):
-                visits = np.flatnonzero(tags == at_release)
+                is_transmitter = (tags == 0) & reports_harvest & (at_release == 1 and fate == 0)
+                visits = np.flatnonzero((tags == at_release) | is_transmitter)
                 with_two = 2 * (returned - 1)
                 detail = fleet * N_RETURNS + fate + with_two
                 survival = self._at_release("tag_survival", visits)
@@ -232,7 +237,7 @@ class StepTree:
         ]
 
     def _at_release(self, name: str, visits: np.ndarray) -> np.ndarray:
-        places = self._structure.at(name, self._profile[visits], self._step[visits])
+        places = self._structure.at(name, self._profile[visits], self._step[visits], otherwise=ONE)
         return np.take_along_axis(places, self._origin[visits, None], axis=1)
 
 
