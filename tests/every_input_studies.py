@@ -165,4 +165,4 @@ def models():
     yield tm.ArnasonSchwarz.from_telemetry, {"study": study, "directional": False}
     yield tm.InstantaneousRates, {"data": mixed_tags(regions=("A", "B"))}
     yield tm.InstantaneousRates, {"data": monthly}
-    yield tm.InstantaneousRates, {"data": plain, "movement_timing": "after", "impossible": "drop"}
+    yield tm.InstantaneousRates, {"data": plain, "fishing_mortality": tm.Rate(by=["region"], fixed={"A": 0})}

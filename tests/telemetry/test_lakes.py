@@ -64,6 +64,12 @@ def test_survival_in_a_lake_counts_every_death(study):
     assert_near(tm.telemetry.mortality(best), mortality=-np.expm1(-M - F))
 
 
+def test_each_class_has_its_own_share_of_deaths_that_is_reported():
+    study = lake(100, np.random.default_rng(1))
+    study.histories = study.histories.with_covariates(species=["char", "trout"] * 50)
+    assert "species" in tm.ArnasonSchwarz.from_telemetry(study, by="species").prior(1)["recovery"].dims
+
+
 def test_a_fish_that_vanishes_may_have_died_either_way(study):
     assert_near(fates(study).maximize(starts=1), natural_mortality=M, fishing_mortality=F)
     with pytest.warns(UserWarning, match="taken to have been reported.*reporting=1"):

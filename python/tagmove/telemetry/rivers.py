@@ -29,7 +29,7 @@ from tagmove.telemetry.river_layout import (
     read_layout,
 )
 from tagmove.telemetry.screening import Screened
-from tagmove.telemetry.tag_life import TagLife, TestTags, read_test_tags
+from tagmove.telemetry.tag_life import TEST_TAGS, TagLife, TestTags, read_test_tags
 from tagmove.telemetry.tags import TAGS, Tags, read_tags
 
 SITE = "release_site"
@@ -165,7 +165,7 @@ def river(
     """
     confirmed = losses.check_confirmed(confirm)
     check_choice("isolated", isolated, (None, "keep", "drop"))
-    columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS)
+    columns = check_columns(columns, STATIONS, TAGS, DEPLOYMENTS, TEST_TAGS)
     network = read_network(stations, None, columns)
     layout = read_layout(order, network)
     fish = read_tags(tags, network, network.areas[0], timezone, columns)  # the sites are read here instead
@@ -177,7 +177,7 @@ def river(
     if distances is not None:
         top = min(map(min, heads.values()))
         lengths = {name: reach_lengths(distances, layout, name, min(heads[name]))[top:] for name in sites}
-    test_tags = None if tag_life is None else read_test_tags(tag_life)
+    test_tags = None if tag_life is None else read_test_tags(tag_life, columns)
     is_head = np.array([np.isin(np.arange(len(layout.places)), below) for below in heads.values()])[site]
     removed_at = _removed_at(fish, layout, is_head)
 

@@ -4,7 +4,7 @@ The test tags give a cumulative hazard of failure H(t). Only fish with live tags
 fish that arrived, and the share of live tags at an array is the inverse of the mean of that.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeAlias, cast
@@ -91,10 +91,10 @@ class TagLife:
         return mean * np.log(stands_for.mean()) / max(mean.sum(), 1e-300)
 
 
-def read_test_tags(given: TestTags) -> np.ndarray:
+def read_test_tags(given: TestTags, columns: Mapping[str, str]) -> np.ndarray:
     """The days until each failed, in order; infinite for one that outlasted the test."""
     if is_table(given):
-        days = read_table(given, TEST_TAGS).numbers("days")
+        days = read_table(given, TEST_TAGS, columns).numbers("days")
     else:
         try:
             values = np.array(list(cast(Collection[float], given)))
@@ -104,6 +104,6 @@ def read_test_tags(given: TestTags) -> np.ndarray:
     if days.ndim != 1 or len(days) < _FEWEST_TEST_TAGS or not (days > 0).all():
         raise DataError(
             f"tag_life must give the days until each test tag failed: at least {_FEWEST_TEST_TAGS} positive numbers, "
-            "with no gaps. Write inf for a tag that still worked when a test that outlasted the fish was stopped."
+            "with no gaps. In a list, write inf for a tag that still worked when the test was stopped."
         )
     return np.sort(days)

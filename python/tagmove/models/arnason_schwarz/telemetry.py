@@ -74,6 +74,8 @@ def definition(
         "moves": study.moves,
     }
     known: dict[str, Any] = known_rates(inside(study), paper["survival"], options)
+    if is_lake and by is not None and "recovery" in known:
+        known["recovery"] = Rate(by=[by])  # if shared, it would tie each class's deaths to its harvests
     histories = inside(study).classified(by)
     chosen = paper | dict(options) | known
     if in_likelihood:
