@@ -145,6 +145,7 @@ def test_a_stretched_logit_has_the_stated_jacobian():
 def test_a_double_tagged_fish_keeps_one_tag_or_both():
     """Over one step half of the fish are lost, and half of the tags."""
     fish = {"region": 1, "first": 1, "last": 1, "n_tags": 2, "retained": 0.5, "moves": [[[1.0]]], "timing": 1}
+    fish |= {"time_left": [1.0], "date_share": [1.0]}
     one, both = plain("time_with_tags", "instantaneous_rates")(**fish, loss=[[LOG_2]], shedding=[[LOG_2]])
     assert both.item() * LOG_2 == pytest.approx(0.25 * 7 / 24)
     assert one.item() * LOG_2 == pytest.approx(2 * (0.5 * 3 / 8 - 0.25 * 7 / 24))
@@ -153,8 +154,10 @@ def test_a_double_tagged_fish_keeps_one_tag_or_both():
 @pytest.mark.parametrize(("stays", "expected"), [(0, 0.3 * 0.2 * 0.5), (1, (0.3 * 0.2 + 0.2 * 0.5) * 0.5)])
 def test_a_transmitter_that_is_missed_and_then_found_dead(stays, expected):
     steps = {"onward": [[[0.6]]] * 2, "dies": [[[0.2]]] * 2, "finds_alive": [[0.5]] * 2, "finds_dead": [[0.5]] * 2}
-    log_lik = plain("transmitter_log_lik", "instantaneous_rates")(history=[1, 0, 2], **steps, carcass_stays=stays)
-    assert np.exp(log_lik) == pytest.approx(expected)
+    steps |= {"reported": [[0.1]] * 2, "carcass_stays": stays}
+    log_lik = plain("transmitter_log_lik", "instantaneous_rates")
+    assert np.exp(log_lik(history=[1, 0, 2], **steps)) == pytest.approx(expected)
+    assert np.exp(log_lik(history=[1, 0, 3], **steps)) == pytest.approx(0.3 * 0.1)
 
 
 def test_the_forward_algorithm_of_live_encounters():
