@@ -153,7 +153,8 @@ def _detections_alone(blocks: Iterable[Table], set_aside: dict[str, int]) -> Ite
     """Adds the rows that are no detections to ``set_aside``."""
     for block in blocks:
         of_tags = _without_release_records(block)
-        heard = of_tags.take(~_says_not_detected(of_tags))
+        is_unheard = _says_not_detected(of_tags)
+        heard = of_tags.take(~is_unheard) if is_unheard.any() else of_tags
         set_aside["release_records"] += len(block) - len(of_tags)
         set_aside["not_detected"] += len(of_tags) - len(heard)
         yield heard

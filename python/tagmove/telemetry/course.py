@@ -32,6 +32,12 @@ class Course:
     def second_lines(self) -> list[int]:
         return [k for k in range(1, len(self.place)) if self.place[k] == self.place[k - 1] >= 0]
 
+    @property
+    def starts_reach(self) -> np.ndarray:
+        """Whether a reach follows each occasion, and not just a second line or the end of the river."""
+        second_lines = set(self.second_lines)
+        return np.array([bool(set(ahead) - second_lines) for ahead in self.ahead])
+
     def met_from(self, start: int) -> np.ndarray:
         """Whether a fish that starts on one occasion can come to each."""
         met = np.arange(len(self.occasions)) == start
@@ -68,7 +74,7 @@ def _chain(layout: RiverLayout, heads: Mapping[Label, Sequence[int]]) -> tuple[C
 
 def _branching(layout: RiverLayout, heads: Mapping[Label, Sequence[int]]) -> tuple[Course, dict[Label, int]]:
     arrays = set(map(label_key, layout.places))
-    is_met = np.any([layout.from_heads(below) for below in heads.values()], axis=0)
+    is_met = layout.from_heads(layout.marked(heads.values())).any(axis=0)
     occasions: list[str] = []
     place: list[int] = []
     start = {}

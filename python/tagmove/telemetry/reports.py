@@ -59,8 +59,9 @@ def fate_histories(study: Prepared) -> Histories:
     if not (cells[rows] != "0")[:, 1:].any():
         raise DataError("No fish was heard after the first occasion, so there are no fates to model.")
     reports_harvest = "harvest_date" in study.tags.table
-    is_harvested = study.harvest_ends < NONE
-    cells[is_harvested, study.harvest_ends[is_harvested]] = "dead"
+    harvest_ends = study.harvest_ends
+    is_harvested = harvest_ends < NONE
+    cells[is_harvested, harvest_ends[is_harvested]] = "dead"
     finds_carcasses = np.isin(rows, dead).any()
     vanished = (fates.death == NONE) & ~censored & (cells[fish, fates.powered] == "0")
     is_in_doubt = finds_carcasses and not reports_harvest and is_many(vanished[rows].sum(), len(rows))

@@ -147,7 +147,7 @@ def _taken_out(screened: Screened, pings: pd.DataFrame, course: Course, is_remov
     is_harvested = fish.harvest < NEVER
     lost = is_removed | fish.lost | (is_harvested & (fish.harvest - last_heard <= _AT_THE_ARRAY))
     # Fish that reached a last array have no reach left to die in.
-    last_arrays = [k for k, ahead in enumerate(course.ahead) if not set(ahead) - set(course.second_lines)]
+    last_arrays = np.flatnonzero(~course.starts_reach)
     finished = np.isin(np.arange(len(lost)), pings["fish"][pings["occasion"].isin(last_arrays)])
     in_reach = is_harvested & ~lost & ~finished
     if is_many(in_reach.sum(), len(lost)) and not (fish.lost | is_removed).any():

@@ -50,9 +50,13 @@ class RiverLayout:
         lines = [set(self.network.line[self.place == at]) for at in range(len(self.places))]
         return np.array([{INNER, OUTER} <= each for each in lines]) & ~self.ahead.any(axis=1)
 
-    def from_heads(self, heads: Sequence[int]) -> np.ndarray:
-        """Whether each place is one of these, or lies below one."""
-        return np.isin(np.arange(len(self.places)), heads) | self.below[list(heads)].any(axis=0)
+    def marked(self, heads: Iterable[Sequence[int]]) -> np.ndarray:
+        """By (site, place): whether the place is among that site's heads."""
+        return np.array([np.isin(np.arange(len(self.places)), own) for own in heads])
+
+    def from_heads(self, is_head: np.ndarray) -> np.ndarray:
+        """Whether each place is one of those marked along the last axis, or lies below one."""
+        return is_head | (is_head @ self.below)
 
     def heads(self, site: Label, *, only_site: bool) -> Sequence[int]:
         """The first places below a release site."""

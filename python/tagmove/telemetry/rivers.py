@@ -178,7 +178,7 @@ def river(
         top = min(map(min, heads.values()))
         lengths = {name: reach_lengths(distances, layout, name, min(heads[name]))[top:] for name in sites}
     test_tags = None if tag_life is None else read_test_tags(tag_life, columns)
-    is_head = np.array([np.isin(np.arange(len(layout.places)), below) for below in heads.values()])[site]
+    is_head = layout.marked(heads.values())[site]
     removed_at = _removed_at(fish, layout, is_head)
 
     screened = screening.screen(
@@ -235,7 +235,7 @@ def _removed_at(fish: Tags, layout: RiverLayout, is_head: np.ndarray) -> np.ndar
     place[is_removed] = np.array(list(places.values()))[
         table.take(is_removed).positions("removed_at", list(places), remedy)
     ]
-    is_met = is_head | (is_head @ layout.below)
+    is_met = layout.from_heads(is_head)
     table.refuse(
         is_removed & ~is_met[np.arange(len(place)), place], "removed_at", "is not below the release site. Correct it."
     )
@@ -269,7 +269,7 @@ def _keep_first_descents(
 
     pings = false_detections.flag_false_detections(kept(), layout, is_head)
     fate[pings.index[pings["false"] | (pings["isolated"] & (isolated == "drop"))]] = _CODE["lone detection"]
-    is_met = is_head | (is_head @ layout.below)
+    is_met = layout.from_heads(is_head)
     fate[(fate == 0) & ~is_met[animal, place]] = _CODE["not below the release site"]
 
     heard = kept()

@@ -122,7 +122,7 @@ class _Flow:
             ways = [self.onward[k, j] * to_end.get(j, 1) for j in course.ahead[k]]
             to_end[k] = _sum(ways) if ways else 1.0
         heads = self._heads(route)
-        if not any(set(course.ahead[k]) - set(course.second_lines) for k in heads):
+        if not course.starts_reach[heads].any():
             return np.nan * self.alive[0]
         return _sum([self.alive[k] * to_end[k] for k in heads])
 

@@ -90,7 +90,7 @@ def river_options(river: RiverStudy, by: str | None, options: Mapping[str, Any])
 
     labels = pd.DataFrame(cohorts, index=range(len(cohorts)))
     met = np.array([course.met_from(first) for first in reaches.first])
-    can_die = met & [bool(set(ahead) - set(course.second_lines)) for ahead in course.ahead]
+    can_die = met & course.starts_reach
     can_be_heard = met & (np.arange(len(course.occasions)) != np.array(reaches.first)[:, None])
     survival = _with_prior(options.get("survival") or Rate(by=[*dims, "time"]), _most_reaches(course))
     detection = options.get("detection") or Rate(by=[*([] if by is None else [by]), "time"])
